@@ -1,0 +1,17 @@
+import pytest
+from support import noisy_image, save
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The tests in mpi/ are launched by test_on_ranks.py."""
+    return True if collection_path.name == "mpi" and not config.getoption("--with-mpi") else None
+
+
+@pytest.fixture
+def source(tmp_path):
+    return save(tmp_path / "in.h5", noisy_image())
+
+
+@pytest.fixture
+def target(tmp_path):
+    return tmp_path / "out.h5"

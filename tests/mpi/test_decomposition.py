@@ -1,0 +1,126 @@
+"""Any process grid gives the answer of one process."""
+
+import numpy as np
+import pytest
+from support import PAPER, load, noisy_image, projection_matrix, save
+
+from tvstokes_mpi import InputError, denoise, denoise_block, denoise_file
+from tvstokes_mpi.io import blocks
+from tvstokes_mpi.options import VARIANTS
+from tvstokes_mpi.parallel import mpi
+from tvstokes_mpi.parallel.geometry import Partition, lay_out
+from tvstokes_mpi.parallel.ranks import ranks_of
+from tvstokes_mpi.parallel.subdomain import decompose
+from tvstokes_mpi.poisson.distributed import DistributedPoisson
+from tvstokes_mpi.poisson.projection import project
+from tvstokes_mpi.workspace import Workspace
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture
+def matches_one_process(comm, folder, once):
+    def check(image, tolerance, spread=None, **options):
+        once(save, folder / "in.h5", image)
+        report = denoise_file(
+            folder / "in.h5", folder / "out.h5", comm, overwrite=True, save="tau", **options, **spread or {}
+        )
+        alone = denoise(image, save="tau", **options)
+        for name, expected in (("denoised", alone.image), ("tau", alone.tau)):
+            np.testing.assert_allclose(once(load, folder / "out.h5", name), expected, rtol=0, atol=tolerance)
+        assert report["parameters"] == alone.report["parameters"]
+        for name, step in report["steps"].items():
+            assert step["iterations"] == alone.report["steps"][name]["iterations"]
+            assert step["gap"] == pytest.approx(alone.report["steps"][name]["gap"], rel=1e-2)
+        return report
+
+    return check
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-4), ("float64", 1e-10)])
+def test_every_grid_gives_the_same_picture(matches_one_process, grids, variant, precision, tolerance):
+    for grid in grids:
+        report = matches_one_process(
+            noisy_image((61, 73)), tolerance, {"grid": grid}, variant=variant, precision=precision
+        )
+        assert report["grid"] == list(grid)
+
+
+@pytest.mark.parametrize("overlap", [1, 2, (3, 5), 17])
+def test_the_depth_of_the_halo_changes_nothing(matches_one_process, grids, overlap):
+    spread = {"grid": grids[len(grids) // 2], "overlap": overlap}
+    matches_one_process(noisy_image((53, 59)), 1e-10, spread, precision="float64")
+
+
+@pytest.mark.parametrize("shape", [(1, 41), (43, 1), (2, 13), (13, 3)])
+def test_thin_images_find_a_grid(matches_one_process, shape):
+    matches_one_process(noisy_image(shape), 1e-10, precision="float64", **PAPER)
+
+
+def test_chambolle_runs_on_any_grid(matches_one_process, grids):
+    for grid in grids:
+        matches_one_process(
+            noisy_image((19, 23)), 1e-10, {"grid": grid}, method="chambolle", tol=0.03, precision="float64"
+        )
+
+
+def test_filled_holes_do_not_depend_on_the_grid(matches_one_process, grids):
+    image = noisy_image((61, 73))
+    image[14:47, 20:55] = image[0, 0] = np.nan
+    matches_one_process(image, 1e-10, {"grid": grids[len(grids) // 2]}, nan="fill", precision="float64")
+
+
+def test_tuning_does_not_depend_on_the_rank_count(matches_one_process):
+    matches_one_process(noisy_image((61, 73)), 1e-4, tune=True)
+
+
+def test_transfers_are_split_under_a_limit(matches_one_process, grids, monkeypatch):
+    monkeypatch.setattr(mpi, "TRANSFER_LIMIT", 1000)
+    monkeypatch.setattr(blocks, "STRIP_PIXELS", 50)
+    matches_one_process(noisy_image((41, 43)), 1e-4, {"grid": grids[len(grids) // 2]})
+
+
+def test_auto_names_the_back_end_that_ran(matches_one_process, comm):
+    report = matches_one_process(noisy_image((41, 43)), 1e-4, {"grid": (1, comm.size)})
+    assert report["projection"] == ("block-dct" if comm.size == 2 else "transpose")
+
+
+@pytest.mark.parametrize("backend", ["block-dct", "transpose"])
+@pytest.mark.parametrize("shape", [(13, 17), (14, 15)])
+def test_the_projection_equals_the_dense_matrix(comm, grids, backend, shape):
+    field = np.random.default_rng(1).normal(size=(2, *shape))
+    expected = (projection_matrix(shape) @ field.ravel()).reshape(field.shape)
+    for grid in grids:
+        with decompose(ranks_of(comm), Partition.even(shape, grid), (2, 2)) as subdomain:
+            workspace = Workspace("float64")
+            planes = workspace.planes(subdomain.frame.shape, 2)
+            planes[0][:], planes[1][:] = field[:, *subdomain.frame.slices]
+            project(planes, DistributedPoisson(subdomain, backend, workspace))
+            np.testing.assert_allclose(
+                np.array(planes)[:, *subdomain.inner], expected[:, *subdomain.block.slices], atol=1e-11
+            )
+
+
+def test_blocks_of_uneven_sizes_on_a_cartesian_communicator(comm, grids):
+    grid = grids[len(grids) // 2]
+    partition = Partition(lay_out([9, 30, 4][: grid[0]]), lay_out([21, 5, 14][: grid[1]]))
+    image, cart = noisy_image(partition.shape), comm.Create_cart(grid)
+    result = denoise_block(image[partition.block(comm.rank).slices], cart, precision="float64", save="tau")
+    cart.Free()
+    alone = denoise(image, precision="float64", save="tau")
+    np.testing.assert_allclose(result.image, alone.image[partition.block(comm.rank).slices], rtol=0, atol=1e-10)
+    np.testing.assert_allclose(
+        result.tau, alone.tau[:, *partition.extended().block(comm.rank).slices], rtol=0, atol=1e-10
+    )
+    assert result.report["shape"] == list(image.shape)
+
+
+def test_blocks_that_do_not_tile_are_refused_on_every_rank(comm):
+    with pytest.raises(InputError, match="do not tile"):
+        denoise_block(noisy_image((10, 10 + comm.rank)), comm)
+
+
+def test_ranks_with_different_options_are_refused(comm):
+    with pytest.raises(InputError, match="other options than rank 0"):
+        denoise_block(noisy_image((10, 10)), comm, tol=0.01 * (1 + comm.rank))

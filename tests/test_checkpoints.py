@@ -1,0 +1,187 @@
+"""Jobs that are stopped or killed, and resumed."""
+
+import shutil
+import signal
+import sys
+import time
+
+import h5py
+import numpy as np
+import pytest
+from support import ROOT, execute, finish, load, messages, noisy_image, save, start, tvstokes
+
+from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, restart, signals
+from tvstokes_mpi.io.checkpoint import read_header
+
+PAUSE = "restart:Checkpoints.pause"
+
+
+@pytest.fixture
+def state(tmp_path):
+    return tmp_path / "state.h5"
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return denoise(noisy_image())
+
+
+def with_fault(*words, **keywords):
+    return execute(sys.executable, ROOT / "tests/faults.py", *words, **keywords)
+
+
+@pytest.fixture
+def interrupt(source, target, state, monkeypatch):
+    """Stop an in-process run at the first pause of a step."""
+
+    def run(at="tangent", **options):
+        pause = restart.Checkpoints.pause
+
+        def signalled(self, step, *rest):
+            if step == at:
+                signal.raise_signal(signal.SIGUSR1)
+            pause(self, step, *rest)
+
+        with monkeypatch.context() as patch, pytest.raises(Checkpointed):
+            patch.setattr(restart.Checkpoints, "pause", signalled)
+            denoise_file(source, target, checkpoint=state, **options)
+
+    return run
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize(
+    ("moment", "rank", "step", "resumed_on"),
+    [
+        ("step 1", 1, "tangent", 3),
+        ("step 2", 0, "image", 1),
+        ("checkpoint", 1, "tangent", 2),
+        ("final write", 1, "image", 4),
+    ],
+)
+def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
+    source, target, state, whole, moment, rank, step, resumed_on
+):
+    place, call = {
+        "step 1": (PAUSE, 3),
+        "step 2": (PAUSE, whole.report["steps"]["tangent"]["iterations"] // 8 + 1),
+        "checkpoint": ("io.checkpoint:write_block", 10),  # the second checkpoint's third plane
+        "final write": ("conversion:Converter._cast", 1),
+    }[moment]
+    target.write_bytes(b"earlier")
+    words = "denoise", source, target, "--checkpoint", state, "--overwrite", "--resume"
+    assert (
+        with_fault(place, call, rank, "SIGKILL", *words, "--checkpoint-every", 0, ranks=2, status=None).returncode != 0
+    )
+    assert target.read_bytes() == b"earlier"
+    assert read_header(state)["current"]["step"] == step
+
+    assert "resuming step" in tvstokes(*words, ranks=resumed_on).stderr
+    np.testing.assert_allclose(load(target), whole.image, rtol=0, atol=1e-4)
+    assert sorted(path.name for path in target.parent.iterdir()) == ["in.h5", "out.h5"]
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM"])
+def test_a_signal_to_one_rank_stops_all_at_a_checkpoint(source, target, state, name):
+    result = with_fault(PAUSE, 2, 2, name, "denoise", source, target, "--checkpoint", state, ranks=3, status=75)
+    assert len(messages(result)) == 1 and "--resume" in result.stderr
+    assert read_header(state)["current"]["tangent"]["iterations"] == 16 and not target.exists()
+
+
+def test_a_signal_during_start_up_is_not_lost(source, target, state):
+    with_fault("parallel.launcher:world", 1, 0, "SIGUSR1", "denoise", source, target, "--checkpoint", state, status=75)
+    assert state.exists()
+
+
+def test_without_a_checkpoint_sigterm_ends_the_run_and_leaves_nothing(source, target, tmp_path):
+    words = "denoise", source, target, "--tol", 0, "--max-iter", 10**9, "--scratch", tmp_path
+    process, deadline = start(sys.executable, "-m", "tvstokes_mpi", *words), time.monotonic() + 60
+    while not (tmp_path / ".out.h5.partial/token").exists() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    time.sleep(2)
+    process.terminate()
+    assert finish(process).returncode == 1 and list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.launch
+def test_an_exception_on_one_rank_ends_the_job(source, target):
+    result = with_fault("pipeline:choose_parameters", 1, 1, "raise", "denoise", source, target, ranks=3, status=1)
+    assert result.stderr.count("RuntimeError: injected fault") == 1 and list(target.parent.iterdir()) == [source]
+
+
+@pytest.mark.launch
+def test_schwarz_resumes_on_its_own_grid_only(source, target, state, tmp_path):
+    words = "--method", "schwarz", "--tol", 0.01
+    tvstokes("denoise", source, tmp_path / "whole.h5", *words, ranks=2)
+    words = "denoise", source, target, *words, "--checkpoint", state, "--resume"
+    with_fault(PAUSE, 5, 0, "SIGUSR1", *words, ranks=2, status=75)
+    assert "--grid was 1x2 and is now 1x1" in tvstokes(*words, status=2).stderr
+    tvstokes(*words, ranks=2)
+    np.testing.assert_allclose(load(target), load(tmp_path / "whole.h5"), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("step", ["tangent", "image"])
+@pytest.mark.parametrize(
+    "options", [{"variant": "irv2"}, {"method": "chambolle", "tol": 0.01}, {"tune": True, "history": True}]
+)
+def test_a_resumed_run_equals_an_uninterrupted_one(source, target, state, interrupt, step, options):
+    interrupt(step, **options)
+    assert not signals.received and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+    report = denoise_file(source, target, checkpoint=state, resume=True, save="tau", **options)
+    expected = denoise(noisy_image(), save="tau", **options)
+    np.testing.assert_allclose(load(target), expected.image, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(load(target, "tau"), expected.tau, rtol=0, atol=1e-6)
+    for name, end in report["steps"].items():
+        assert end["iterations"] == expected.report["steps"][name]["iterations"]
+
+
+def one_pixel_changed(source, state):
+    with h5py.File(source, "r+") as file:
+        file["image"][50, 60] += 1e-9
+
+
+def bit_flipped(name):
+    def flip(source, state):
+        with h5py.File(state) as file:
+            place = file[name].id.get_offset() + 101
+        content = bytearray(state.read_bytes())
+        content[place] ^= 1
+        state.write_bytes(content)
+
+    return flip
+
+
+def from_the_future(source, state):
+    with h5py.File(state, "r+") as file:
+        file.attrs["format_version"] = 99
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (one_pixel_changed, {}, "another image"),
+        (lambda source, state: save(source, noisy_image((20, 30))), {}, "another image"),
+        (lambda source, state: None, {"alpha": 5}, "--alpha was not given and is now 5"),
+        (lambda source, state: state.write_bytes(state.read_bytes()[:9000]), {}, "damaged or cut off"),
+        (bit_flipped("p3"), {}, "damaged: its plane p3"),
+        (bit_flipped("header"), {}, "damaged: its header"),
+        (from_the_future, {}, "format version 99"),
+    ],
+)
+def test_an_unfit_checkpoint_is_refused_by_name_and_kept(source, target, state, interrupt, change, options, cause):
+    interrupt()
+    change(source, state)
+    before = state.read_bytes()
+    with pytest.raises(InputError, match=f"{state}.*{cause}"):
+        denoise_file(source, target, checkpoint=state, resume=True, **options)
+    assert state.read_bytes() == before and not target.exists()
+
+
+@pytest.mark.parametrize("step", ["tangent", "image"])
+def test_stored_files_of_format_1_still_open(target, state, step):
+    stored = ROOT / "tests/data/format-1"
+    shutil.copy(stored / f"checkpoint-{step}.h5", state)
+    result = tvstokes("denoise", stored / "input.npy", target, "--checkpoint", state, "--resume")
+    assert "resuming" in result.stderr
+    np.testing.assert_allclose(load(target), load(stored / "output.h5"), rtol=0, atol=1e-4)

@@ -1,0 +1,108 @@
+"""Each compiled kernel computes what its NumPy twin says."""
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from tvstokes_mpi.kernels import gap, recurrences, stencils, sweeps, twins
+from tvstokes_mpi.workspace import LANES, RING, Workspace, row_vector
+
+pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-5), ("float64", 1e-12)])
+
+
+def shapes(test):
+    test = given(shape=st.tuples(st.integers(1, 80), st.integers(1, 90)))(test)
+    for shape in (1, 1), (2, 2), (1, 40), (40, 1), (RING, LANES), (RING + 1, LANES + 1), (77, 150):
+        test = example(shape=shape)(test)
+    return settings(max_examples=15, derandomize=True, deadline=None, database=None)(test)
+
+
+class Case:
+    """Random planes of one shape."""
+
+    def __init__(self, shape, dtype):
+        self.shape, self.workspace, self.random = shape, Workspace(dtype), np.random.default_rng(shape)
+
+    def planes(self, count):
+        planes = self.workspace.planes(self.shape, count)
+        for plane in planes:
+            plane[:] = self.random.uniform(-0.7, 0.7, self.shape)
+        return planes
+
+    def duals(self, components):
+        planes = self.planes(2 * components)
+        for x, y in zip(planes[::2], planes[1::2], strict=True):
+            x[:, -1] = y[-1] = 0
+        return planes
+
+    def problem(self, components):
+        (data,) = self.planes(1)
+        stencils.tangent_field(*self.planes(2), data, 1.0)
+        return self.planes(components), self.duals(components), self.planes(1)[0] if components == 2 else None, data
+
+    def vector(self, size, dtype="float64"):
+        return row_vector(self.random.uniform(0, 1, size) * (self.random.random(size) < 0.8), dtype)
+
+
+def agree(kernel, arguments, tolerance, ignored=()):
+    def copy(value):
+        return (
+            tuple(map(copy, value))
+            if isinstance(value, tuple)
+            else value.astype(float)
+            if hasattr(value, "ndim")
+            else value
+        )
+
+    copies = [copy(argument) for argument in arguments]
+    result, expected = kernel(*arguments), getattr(twins, kernel.__name__)(*copies)
+    for n, pair in enumerate([*zip(arguments, copies, strict=True), (result, expected)]):
+        if pair[1] is not None and n not in ignored:
+            np.testing.assert_allclose(*pair, rtol=tolerance, atol=tolerance)
+
+
+@shapes
+def test_sweep(dtype, tolerance, shape):
+    case = Case(shape, dtype)
+    for components, count, tile in (2, 8, 2 * LANES), (2, 1, 1024), (1, 8, LANES), (1, 3, 1024):
+        steps = (case.random.uniform(0.8, 1, (count, 5)) * (0.5, 0.6, 0.3, 0.1, 1.8)).astype(dtype)
+        bar = case.workspace.planes((min(RING, shape[0]), shape[1]), components)
+        agree(sweeps.sweep, (*case.problem(components), bar, 3.0, steps, tile), tolerance, ignored=[4])
+
+
+@shapes
+def test_gap_sums(dtype, tolerance, shape):
+    case = Case(shape, dtype)
+    for components in (1, 2):
+        for box in (0, shape[0], 0, shape[1]), (shape[0] // 3, shape[0] - 1, shape[1] // 4, shape[1] - 1):
+            agree(gap.gap_sums, (*case.problem(components), 3.0, 0.5, box), tolerance)
+
+
+@shapes
+def test_stencils(dtype, tolerance, shape):
+    case = Case(shape, dtype)
+    agree(stencils.tangent_field, (*case.planes(3), 3.0), tolerance)
+    agree(stencils.add_grad, (*case.planes(3), -1.0), tolerance)
+    for accumulate in (True, False):
+        agree(stencils.subtract_div, (*case.planes(3), accumulate), tolerance)
+    (u,) = case.planes(1)
+    u[: shape[0] // 2] = 0  # with theta's zeros, this makes the update 0 / 0
+    agree(stencils.chambolle_update, (*case.duals(1), u, *(case.vector(size, dtype) for size in shape)), tolerance)
+
+
+@shapes
+def test_recurrences(dtype, tolerance, shape):
+    case = Case(shape, dtype)
+    for downward in (True, False):
+        for write in (True, False):
+            agree(
+                recurrences.recur,
+                (*case.planes(1), *(case.vector(shape[1]) for _ in range(3)), downward, write),
+                tolerance,
+            )
+        vectors = (case.vector(shape[1]) for _ in range(3))
+        agree(recurrences.recur_and_weigh, (*case.planes(1), *vectors, downward, np.ones(shape[0])), tolerance)
+    agree(
+        recurrences.add_outer, (*case.planes(1), case.random.random(shape[0]), case.vector(shape[1], dtype)), tolerance
+    )

@@ -1,0 +1,26 @@
+"""Launches the collective tests in mpi/."""
+
+import re
+import sys
+
+import pytest
+from support import ROOT, execute
+
+pytestmark = pytest.mark.launch
+
+
+@pytest.mark.parametrize(
+    ("ranks", "tests"),
+    [
+        *((ranks, "test_decomposition.py") for ranks in (2, 3, 4, 6)),
+        *((ranks, "test_schwarz.py") for ranks in (2, 6)),
+        *((ranks, tests) for tests in ("test_formats.py", "test_refusals.py", "test_stacks.py") for ranks in (1, 3)),
+    ],
+)
+def test_collective_tests_pass(ranks, tests):
+    options = "-x", "-q", "--with-mpi", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"
+    result = execute(
+        sys.executable, "-m", "mpi4py", "-m", "pytest", *options, ROOT / "tests/mpi" / tests, ranks=ranks, timeout=200
+    )
+    assert len(re.findall(r"\d+ passed", result.stdout)) == ranks
+    assert "skipped" not in result.stdout

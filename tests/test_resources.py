@@ -1,0 +1,131 @@
+"""Memory, scratch files, limits and `plan`."""
+
+import errno
+import json
+import os
+import resource
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+from support import load, messages, noisy_image, save, tvstokes
+
+from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
+from tvstokes_mpi.io import blocks
+from tvstokes_mpi.io.stack import Axes
+from tvstokes_mpi.layout import arrange
+from tvstokes_mpi.options import METHODS, VARIANTS, Options
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.sizing import memory_bytes, plane_shapes
+
+
+def peak_bytes(*arguments, **options):
+    denoise(noisy_image())  # compiling is not the run's memory
+    tracemalloc.start()
+    try:
+        denoise_file(*arguments, **options)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("variant", VARIANTS[1:])
+def test_a_run_needs_no_plane_beyond_those_planned(tmp_path, monkeypatch, method, variant):
+    sizes, allocate = [], workspace.Workspace._allocate
+    monkeypatch.setattr(
+        workspace.Workspace,
+        "_allocate",
+        lambda self, size: sizes.append(size * bool(self._scratch)) or allocate(self, size),
+    )
+    image = np.where(np.eye(53, 67), np.nan, noisy_image())
+    denoise(image, method=method, variant=variant, nan="fill", save="tau", tol=0.1, scratch=tmp_path)
+    assert np.count_nonzero(sizes) == len(plane_shapes(arrange(image.shape, 1, 1, Options(method=method)), 0))
+
+
+def test_a_run_allocates_under_48_bytes_a_pixel_and_what_plan_says(tmp_path, target):
+    source = save(tmp_path / "in.h5", noisy_image((1201, 1303)), chunks=(100, 100), compression="gzip")
+    peak = peak_bytes(source, target, variant="irv2", save="tau", checkpoint=tmp_path / "state.h5", checkpoint_every=0)
+    assert peak < 48 * 1201 * 1303
+    assert memory_bytes(arrange((1201, 1303), 1, 1, Options())) == pytest.approx(peak, rel=0.15)
+
+
+def test_a_stack_needs_the_memory_of_one_plane(tmp_path):
+    peaks = []
+    for count in (2, 12):
+        source = save(tmp_path / f"{count}.h5", [noisy_image((400, 400))] * count)
+        peaks.append(peak_bytes(source, tmp_path / f"{count}.tif", stack_axis=0))
+    assert peaks[1] < 1.05 * peaks[0]
+
+
+def test_scratch_gives_the_same_result_in_a_fraction_of_the_memory(tmp_path, target):
+    image, scratch = noisy_image((1201, 1303)), tmp_path / "scratch"
+    scratch.mkdir()
+    assert peak_bytes(save(tmp_path / "in.h5", image), target, scratch=scratch) < 6 * image.size
+    assert np.array_equal(load(target), denoise(image).image) and not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("purpose", ["scratch files", "out.h5"])
+def test_a_disk_that_fills_up_is_a_clear_error(source, target, tmp_path, monkeypatch, purpose):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
+    with pytest.raises(InputError, match=f"{purpose}.*No space left"):
+        denoise_file(source, target, scratch=tmp_path if purpose == "scratch files" else None)
+    assert list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job/step\n0::/", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_job_too_large_for_its_cgroup_is_refused(tmp_path, monkeypatch, membership, limit):
+    for name, text in {"self/cgroup": membership, limit: str(10 << 20), "job/step/memory.max": "max"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "PROC", tmp_path)
+    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    with pytest.raises(InputError, match=r"cgroup leaves 10 MiB.*--scratch"):
+        denoise(noisy_image((700, 700)))
+
+
+def test_a_data_limit_is_refused_at_once(tmp_path, target):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file.create_dataset("image", (8192, 8192), "f4", chunks=True)
+    result = tvstokes(
+        "denoise",
+        tmp_path / "in.h5",
+        target,
+        status=2,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (1 << 30,) * 2),
+    )
+    assert "ulimit -d" in messages(result)[0]
+
+
+def test_blocks_are_written_beyond_4_gib(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "claim_disk", lambda *_: None)  # the file stays sparse
+    path, corner = tmp_path / "wide.h5", Box(range(69_990, 70_000), range(69_995, 70_000))
+    region = blocks.lay_out_file(path, {"a": (Axes((70_000, 70_000), 0, 1), np.dtype("f4"))})["a"]
+    blocks.write_block(Ranks(), region, 0, corner, lambda box: np.full(box.shape, 7))
+    with h5py.File(path) as file:
+        assert file["a"][-11:, -6:].sum() == file["a"][corner.slices].sum() == 350
+
+
+def test_plan_finds_the_fewest_ranks_that_fit():
+    found = json.loads(tvstokes("plan", "50000x50000", "--memory", "2G", "--json").stdout)
+    assert found["fits"] and 36 * 50000**2 / found["ranks"] < found["memory_per_rank"] <= 2 << 30
+    assert found["output_disk"] == 4 * 50000**2 and np.prod(found["grid"]) == found["ranks"]
+    assert "TOO MUCH" in tvstokes("plan", "50000x50000", "--memory", "2G", "--ranks", found["ranks"] - 1).stdout
+
+
+def test_plan_reads_a_file_and_refuses_nonsense(source):
+    assert "53 x 67" in tvstokes("plan", source, "--ranks", 2).stdout
+    for words, cause in (
+        (["--memory", "2"], "with a unit"),
+        (["--memory", "1M"], "no number of ranks"),
+        (["--ranks", "0"], "--ranks"),
+    ):
+        assert cause in tvstokes("plan", source, *words, status=2).stderr

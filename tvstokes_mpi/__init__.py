@@ -1,0 +1,33 @@
+"""TV-Stokes image denoising, in one process or over MPI. Importing the package starts neither MPI nor Numba."""
+
+from typing import TYPE_CHECKING, Any
+
+from tvstokes_mpi.errors import Checkpointed, ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from tvstokes_mpi.api import Result, denoise, denoise_block, denoise_file, denoise_tv_stokes
+
+__version__ = "0.1.0"
+__all__ = [
+    "Checkpointed",
+    "ConvergenceWarning",
+    "InputError",
+    "Result",
+    "denoise",
+    "denoise_block",
+    "denoise_file",
+    "denoise_tv_stokes",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # The command must set its signal handlers and thread counts before NumPy is loaded.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from tvstokes_mpi import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The `tvstokes` command: arguments, messages and exit status."""

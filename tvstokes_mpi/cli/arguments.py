@@ -1,0 +1,154 @@
+"""The command line's grammar. Values stay text here; `Options.check` judges them."""
+
+import argparse
+from typing import Any, NoReturn
+
+from tvstokes_mpi import __version__
+from tvstokes_mpi.errors import InputError
+
+# Flag, placeholder for its value if it takes one, and help.
+_COMMON = [
+    ("--sigma", "S", "noise level in the image's units (default: estimated)"),
+    ("--tune", "", "choose the variant and its parameters from the image"),
+    ("--dataset", "PATH", "the HDF5 dataset, where a file holds several"),
+    ("--channel-axis", "N", "the axis of colours, where the file does not say"),
+    ("--stack-axis", "N", "the axis of slices, where the file does not say"),
+    ("--nan", "refuse|fill", "what to do about missing pixels (default: refuse)"),
+    ("--preview", "FILE.png", "draw the input, the result and the convergence"),
+    ("--overwrite", "", "replace existing files"),
+]
+_MORE = {
+    "model": [
+        ("--variant", "NAME", "irv1-aligned (default), irv1 or irv2"),
+        ("--delta", "D", "step 1's smoothing, for intensity / data range (default: from sigma)"),
+        ("--alpha", "A", "step 2's fidelity, likewise; smaller smooths more"),
+        ("--epsilon", "E", "softening of the normals in irv1, likewise"),
+        ("--data-range", "R", "default: the type's range for integers, 1 for floats"),
+    ],
+    "solver": [
+        ("--method", "NAME", "primal-dual (default), schwarz or chambolle"),
+        ("--tol", "T", "relative gap at which a step stops (default: 1e-3; 0 runs to the cap)"),
+        ("--max-iter", "N", "cap on a step's (outer) iterations (default: 5000; chambolle: 100000)"),
+        ("--stop", "gap|paper", "paper: stop when the RMS residual changes by less than --tol (default: 1e-7)"),
+        ("--history", "", "record the energies and the gap in the report as the solver goes"),
+        ("--inner-iter", "N", "schwarz: inner iterations (default: 10)"),
+        ("--relaxation", "A", "schwarz: weight of the update (default: 1, 1/2 or 1/4 by colouring)"),
+        ("--precision", "TYPE", "float32 (default) or float64"),
+    ],
+    "large jobs": [
+        ("--grid", "RxC", "the process grid (default: from the image's shape)"),
+        ("--overlap", "N|YxX", "depth of the halo; schwarz: width of the shared stripe"),
+        ("--projection", "NAME", "auto (default), block-dct or transpose"),
+        ("--scratch", "DIR", "keep the solver's arrays in files there"),
+        ("--checkpoint", "FILE", "save the run there at intervals, and on SIGUSR1 or SIGTERM"),
+        ("--checkpoint-every", "SECONDS", "the interval (default: 600)"),
+        ("--resume", "", "continue from the checkpoint, if there is one"),
+    ],
+    "output": [
+        ("--output-dtype", "TYPE", "default: the precision for HDF5 and .npy, the input's type for pictures"),
+        ("--compression", "none|gzip", "of an HDF5 output (default: none)"),
+        ("--save", "tau", "also write the tangent field"),
+        ("--report", "FILE", "write the JSON report; - is standard output"),
+        ("--progress", "auto|bar|lines", "auto: a bar in a terminal, lines elsewhere"),
+        ("--quiet", "", "print only warnings and errors"),
+    ],
+}
+_FLAGS = {entry[0]: entry for entries in (_COMMON, *_MORE.values()) for entry in entries}
+_READING = ("--dataset", "--channel-axis", "--stack-axis")
+_SIZING = (
+    "--method",
+    "--precision",
+    "--grid",
+    "--overlap",
+    "--projection",
+    "--scratch",
+    "--save",
+    "--output-dtype",
+    "--tune",
+)
+
+_EXAMPLES = """examples:
+  tvstokes denoise noisy.tif clean.tif --preview look.png
+  mpiexec -n 4 tvstokes denoise scan.h5 clean.h5 --dataset /entry/data/data"""
+
+
+class Answered(Exception):
+    """The command line asked for a text, such as the help, and for nothing else."""
+
+
+class _Parser(argparse.ArgumentParser):
+    """Raises where argparse would print, since only one of several processes should."""
+
+    def __init__(self, **keywords: Any) -> None:
+        def formatter(prog: str) -> argparse.HelpFormatter:
+            return argparse.RawDescriptionHelpFormatter(prog, max_help_position=30)
+
+        super().__init__(**keywords, formatter_class=formatter, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def print_help(self, file: Any = None) -> NoReturn:
+        raise Answered(self.format_help())
+
+
+def _add(parser: Any, flag: str, shown: bool = True) -> None:
+    _, placeholder, text = _FLAGS[flag]
+    kind = {"metavar": placeholder} if placeholder else {"action": "store_true"}
+    parser.add_argument(flag, help=text if shown else argparse.SUPPRESS, **kind)
+
+
+def _build(all_help: bool) -> _Parser:
+    parser = _Parser(
+        prog="tvstokes", description="TV-Stokes image denoising, on a laptop or over MPI.", epilog=_EXAMPLES
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    denoise = commands.add_parser(
+        "denoise",
+        help="remove the noise from an image",
+        usage="[mpiexec -n N] tvstokes denoise INPUT OUTPUT [options]",
+        description="Remove the noise from an HDF5, NeXus, TIFF, PNG, JPEG or .npy image.",
+        epilog=_EXAMPLES,
+    )
+    denoise.add_argument("input", metavar="INPUT", help=argparse.SUPPRESS)
+    denoise.add_argument("output", metavar="OUTPUT", help=argparse.SUPPRESS)
+    denoise.add_argument("--help-all", action="help", help="show every option")
+    for flag, *_ in _COMMON:
+        _add(denoise, flag)
+    for title, entries in _MORE.items():
+        group = denoise.add_argument_group(title) if all_help else denoise
+        for flag, *_ in entries:
+            _add(group, flag, all_help)
+
+    plan = commands.add_parser("plan", help="size a job: process grid, memory, disk and time")
+    plan.add_argument("input", metavar="INPUT|HxW", nargs="?", help="an image file, or a shape such as 50000x50000")
+    plan.add_argument("--shape", metavar="HxW", help="the same as giving the shape in place of the file")
+    plan.add_argument("--ranks", metavar="N", help="the number of ranks (default: the fewest that fit --memory, or 1)")
+    plan.add_argument("--memory", metavar="SIZE", help="the memory of one rank, such as 2G or 1800M")
+    plan.add_argument("--json", action="store_true", help="print JSON")
+    for flag in (*_READING, *_SIZING):
+        _add(plan, flag)
+
+    compare = commands.add_parser("compare", help="print the PSNR, MSSIM and SSIM of two images")
+    compare.add_argument("first", metavar="A", help="the reference, whose type sets the default data range")
+    compare.add_argument("second", metavar="B")
+    compare.add_argument("--json", action="store_true", help="print JSON")
+    for flag in (*_READING, "--data-range"):
+        _add(compare, flag)
+    compare.add_argument("--dataset-b", metavar="PATH", help="B's dataset; --dataset is A's")
+
+    commands.add_parser("doctor", help="check MPI, HDF5, threads and the JIT cache")
+    return parser
+
+
+def parse(words: list[str]) -> dict[str, Any]:
+    """The `command` and its arguments, by name."""
+    parser = _build(all_help="--help-all" in words)
+    arguments = vars(parser.parse_args(words))
+    if arguments.pop("version"):
+        raise Answered(f"tvstokes {__version__}\n")
+    if arguments["command"] is None:
+        parser.error("name a command: denoise, plan, compare or doctor")
+    return arguments

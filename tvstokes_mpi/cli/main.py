@@ -1,0 +1,66 @@
+"""The entry point. It imports nothing slow until the signal handlers and thread counts are set."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+from tvstokes_mpi import signals
+from tvstokes_mpi.cli.arguments import Answered, parse
+from tvstokes_mpi.cli.threads import limit_threads
+from tvstokes_mpi.errors import Checkpointed, InputError
+from tvstokes_mpi.parallel import launcher
+
+_BAD_INPUT, _TRY_AGAIN = 2, 75
+
+
+def main(words: list[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    signals.listen()
+    limit_threads()
+    warnings.formatwarning = lambda message, *_, **__: f"tvstokes: warning: {message}\n"
+    try:
+        return _dispatch(parse(sys.argv[1:] if words is None else words))
+    except Answered as answer:
+        return _end(0, str(answer), sys.stdout)
+    except InputError as error:
+        return _end(_BAD_INPUT, f"tvstokes: error: {error}\n", sys.stderr)
+    except Checkpointed as stop:
+        return _end(_TRY_AGAIN, f"tvstokes: {stop}\n", sys.stderr)
+    except KeyboardInterrupt:
+        return _end(1, "tvstokes: interrupted\n", sys.stderr)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python fails again as it exits
+        return 1
+
+
+def _end(status: int, text: str, stream: Any) -> int:
+    if launcher.speaks():
+        stream.write(text)
+        stream.flush()
+    launcher.wait_for_speaker()
+    return status
+
+
+def _dispatch(arguments: dict[str, Any]) -> int:
+    command = arguments.pop("command")
+    if not arguments.get("checkpoint"):
+        signals.interrupt_on_sigterm()
+    if command == "doctor":
+        from tvstokes_mpi.cli.doctor import doctor
+
+        return doctor()
+    comm = launcher.world()
+    if command == "denoise":
+        from tvstokes_mpi.api import denoise_file
+
+        denoise_file(arguments.pop("input"), arguments.pop("output"), comm, **arguments)
+    elif command == "compare":
+        from tvstokes_mpi.cli.compare import compare
+
+        compare(arguments, comm)
+    else:
+        from tvstokes_mpi.cli.plan import plan
+
+        plan(arguments)
+    return 0

@@ -1,0 +1,113 @@
+"""Reading a plane: a first pass to vet it, and a second into the solver's precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.io.digest import digest
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.model.noise import PATCH, PATCHES, estimate_sigma
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.sampling import Sample, lattice, sample
+from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.workspace import Array
+
+_OFFSET_SAMPLES = 1024
+_FILL_REACH = 2  # pixels; no halo is shallower
+_FILL_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a pass over a plane found. The solver works on `(value - offset) / scale`."""
+
+    low: float
+    high: float
+    offset: float
+    missing: int = 0  # pixels that are NaN or infinite
+    first_missing: tuple[int, int] = (0, 0)
+    digest: int = 0
+
+    @property
+    def scale(self) -> float:
+        return max(self.high - self.offset, self.offset - self.low) or 1.0
+
+
+def survey(stack: Stack, plane: int, subdomain: Subdomain, with_digest: bool) -> Survey:
+    """Collective: read this rank's block once. The result does not depend on the process grid."""
+    ranks, width = subdomain.ranks, subdomain.shape[1]
+    typical = Sample(*lattice(subdomain.shape, 1, _OFFSET_SAMPLES))
+    peaks = np.full(3, -np.inf)  # minus the lowest value, the highest, and minus the first missing pixel's number
+    sums = np.zeros(2, np.uint64)  # missing pixels, digest
+    with ranks.together():
+        for tile, values in stack.tiles(plane, subdomain.block):
+            typical.take(tile, values)
+            low, high, first = float(values.min()), float(values.max()), np.inf
+            if not np.isfinite([low, high]).all():
+                known = np.isfinite(values)
+                low, high = (
+                    float(values.min(where=known, initial=np.inf)),
+                    float(values.max(where=known, initial=-np.inf)),
+                )
+                row, column = np.unravel_index(np.argmin(known), known.shape)
+                first = float(tile.rows[row] * width + tile.columns[column])
+                sums[:1] += np.uint64(known.size - np.count_nonzero(known))
+                values = np.where(known, values, np.nan)  # one bit pattern for the digest
+            np.maximum(peaks, (-low, high, -first), out=peaks)
+            if with_digest:
+                sums[1:] += digest(values, tile)
+    low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
+    missing, fingerprint = ranks.sum(sums).tolist()
+    if low > high:
+        low = high = 0.0
+    values = ranks.sum(typical.values)
+    values = np.sort(values[np.isfinite(values)])
+    # The median, unlike the middle of the range, keeps float32's digits where hot pixels or blank borders abound.
+    offset = float(values[len(values) // 2]) if len(values) else low
+    return Survey(low, high, offset, missing, divmod(int(first), width) if missing else (0, 0), fingerprint)
+
+
+def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array) -> None:
+    """Collective: read this rank's block into `d0`, a plane over the frame. Missing pixels become NaN."""
+    with subdomain.ranks.together():
+        for tile, values in stack.tiles(plane, subdomain.block):
+            centred = np.subtract(values, found.offset, dtype=np.float64)
+            if found.missing:
+                centred[np.isinf(centred)] = np.nan
+            np.divide(centred, found.scale, out=d0[tile.within(subdomain.frame)], casting="same_kind")
+    subdomain.exchange([d0])
+
+
+def noise_level(subdomain: Subdomain, d0: Array) -> float:
+    """Collective: the noise estimate, in the units of `d0`, from patches at places fixed by the image's shape."""
+    rows, columns = lattice(subdomain.shape, PATCH, PATCHES)
+    patches = sample(subdomain, d0, rows, columns).reshape(*rows.shape, *columns.shape).swapaxes(1, 2)
+    return estimate_sigma(patches.reshape(-1, rows.shape[1], columns.shape[1]))
+
+
+def fill_holes(subdomain: Subdomain, d0: Array, spare: Array) -> None:
+    """Collective: grow the image into its NaN holes by local means, which carry neither an edge nor the rim's noise.
+
+    What lies too deep inside a hole to affect its rim gets the image's typical value, 0.
+    """
+    from scipy.ndimage import correlate1d
+
+    def window_sums(values: Array) -> Array:
+        ones = np.ones(2 * _FILL_REACH + 1)
+        return np.asarray(correlate1d(correlate1d(values, ones, 0, mode="constant"), ones, 1, mode="constant"))
+
+    read, write = subdomain.reader(d0), subdomain.reader(spare)
+    holed: list[Box] = list(subdomain.block.tiles())
+    for _ in range(_FILL_ROUNDS):
+        holed = [tile for tile in holed if np.isnan(read(tile)).any()]
+        for tile in holed:
+            around = tile.grown((_FILL_REACH, _FILL_REACH)) & subdomain.frame
+            known = ~np.isnan(read(around))
+            with np.errstate(invalid="ignore"):
+                means = window_sums(np.where(known, read(around), 0)) / window_sums(known.astype(d0.dtype))
+            write(tile)[:] = np.where(known, read(around), means)[tile.within(around)]
+        for tile in holed:
+            read(tile)[:] = write(tile)
+        subdomain.exchange([d0])
+    for tile in subdomain.frame.tiles():
+        np.nan_to_num(read(tile), copy=False)

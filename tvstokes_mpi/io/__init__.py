@@ -1,0 +1,1 @@
+"""A block in, a block out: image files, outputs and checkpoints."""

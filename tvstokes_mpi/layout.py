@@ -1,0 +1,114 @@
+"""How a run is spread over its ranks: the process grid, the halo and the projection's back end."""
+
+import math
+from dataclasses import dataclass, replace
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.options import SWEEP, Options
+from tvstokes_mpi.parallel.geometry import Partition
+from tvstokes_mpi.workspace import Shape
+
+_SMALLEST_HALO = 2
+_SCHWARZ_OVERLAP = 8
+_SMALL_PLANE = 1 << 22  # pixels up to which the planes of a stack go to a rank each
+_SPLIT_ROWS_COST = 0.06  # the share of a run that moving rows for the DCT adds
+_MOST_BLOCK_DCT_COLUMNS = 2  # beyond that, the repeated transforms exceed a quarter of a run: docs/performance.md
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`teams` groups of ranks work on different planes: one group of all, or each rank by itself.
+
+    `options` are the run's, with the grid, overlap, projection and relaxation settled.
+    """
+
+    partition: Partition
+    halo: Shape
+    teams: int
+    options: Options
+
+
+def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: Partition | None = None) -> Layout:
+    """The layout for planes of this shape, or for blocks that are cut already."""
+    teams = 1
+    if partition is None:
+        grid = options.grid or _best_grid(shape, ranks, options)
+        if options.grid and math.prod(options.grid) != ranks:
+            raise InputError(
+                f"--grid {_text(options.grid)} needs {math.prod(options.grid)} ranks, but the job has {ranks}"
+            )
+        small = planes >= ranks and math.prod(shape) <= _SMALL_PLANE and options.method != "schwarz"
+        if options.grid is None and planes > 1 and (small or grid is None):
+            grid, teams = (1, 1), ranks
+        if grid is None:
+            raise InputError(
+                f"a {shape[0]} x {shape[1]} image is too small for {ranks} ranks: {_need(options)}; use fewer ranks"
+            )
+        partition = Partition.even(shape, grid)
+
+    grid = partition.grid
+    sides = [min(map(len, spans)) for spans in partition]
+    overlap = options.overlap or (_default_overlap(sides[0], options), _default_overlap(sides[1], options))
+    halo = [_halo(width, options) if parts > 1 else 0 for width, parts in zip(overlap, grid, strict=True)]
+    if any(
+        parts > 1 and side < _least_side(width, options)
+        for side, width, parts in zip(sides, overlap, grid, strict=True)
+    ):
+        raise InputError(
+            f"a {shape[0]} x {shape[1]} image on a {_text(grid)} grid has blocks of {sides[0]} x {sides[1]}, too small "
+            f"for that many ranks: {_need(options)}"
+        )
+    # Schwarz repeats the transforms in every inner iteration anyway.
+    few_columns = grid[1] <= _MOST_BLOCK_DCT_COLUMNS or options.method == "schwarz"
+    settled = replace(
+        options,
+        grid=grid,
+        overlap=overlap,
+        projection=options.projection if options.projection != "auto" else "block-dct" if few_columns else "transpose",
+        relaxation=options.relaxation or 1 / 2 ** sum(parts > 1 for parts in grid),  # one over the number of colours
+    )
+    return Layout(partition, (halo[0], halo[1]), teams, settled)
+
+
+def _text(pair: tuple[int, int]) -> str:
+    return f"{pair[0]}x{pair[1]}"
+
+
+def _halo(overlap: int, options: Options) -> int:
+    """Schwarz's overlap straddles the cut, and its operators reach two pixels further."""
+    return math.ceil(overlap / 2) + 2 if options.method == "schwarz" else max(overlap, _SMALLEST_HALO)
+
+
+def _least_side(overlap: int, options: Options) -> int:
+    return max(overlap, _halo(overlap, options))
+
+
+def _default_overlap(side: int, options: Options) -> int:
+    wanted = {"primal-dual": SWEEP + 1, "schwarz": _SCHWARZ_OVERLAP, "chambolle": _SMALLEST_HALO}[options.method]
+    return next((width for width in range(wanted, 1, -1) if _least_side(width, options) <= side), 1)
+
+
+def _least_sides(options: Options) -> list[int]:
+    return [_least_side(width, options) for width in options.overlap or (1, 1)]
+
+
+def _need(options: Options) -> str:
+    rows, columns = _least_sides(options)
+    cause = f"--overlap {_text(options.overlap)} is too wide, as it needs" if options.overlap else "they need"
+    return f"{cause} blocks of at least {rows} x {columns} pixels"
+
+
+def _best_grid(shape: Shape, ranks: int, options: Options) -> tuple[int, int] | None:
+    """The grid with the least halo. Cutting rows costs extra, since the DCT runs along them."""
+
+    def fits(grid: tuple[int, int]) -> bool:
+        return all(
+            n == 1 or size // n >= least for n, size, least in zip(grid, shape, _least_sides(options), strict=True)
+        )
+
+    def cost(grid: tuple[int, int]) -> float:
+        halo = sum(min(parts - 1, 2) * (SWEEP + 1) * parts / size for parts, size in zip(grid, shape, strict=True))
+        return halo + (_SPLIT_ROWS_COST if grid[1] > 1 and options.method != "schwarz" else 0)
+
+    grids = [(ranks // columns, columns) for columns in range(1, ranks + 1) if ranks % columns == 0]
+    return min(filter(fits, grids), key=cost, default=None)

@@ -1,0 +1,69 @@
+"""How much memory this process may still take, and who it shares that with."""
+
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`room` bytes, shared by all processes whose limit has the same `owner`."""
+
+    name: str
+    owner: str
+    room: int
+
+
+def size_text(size: float) -> str:
+    """Bytes, for people."""
+    power = min(max(int(size).bit_length() - 1, 0) // 10, 6)
+    return f"{size / 1024**power:.4g} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB')[power]}"
+
+
+def _table(path: Path) -> dict[str, int]:
+    """A file of names and numbers, or nothing where the system has no such file."""
+    with suppress(OSError):
+        rows = (line.split() for line in path.read_text().splitlines())
+        return {row[0].rstrip(":"): int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+    return {}
+
+
+def memory_limits() -> Iterator[Limit]:
+    """Those of the node, of every cgroup around this process, and of the process itself."""
+    host = os.uname().nodename
+    available = _table(PROC / "meminfo").get("MemAvailable")
+    yield Limit(
+        "this node", host, available * 1024 if available else os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
+    )
+    for folder, size, used in _cgroup_limits():
+        yield Limit("the job's cgroup", f"{host}:{folder}", size - used)
+    status = _table(PROC / "self/status")
+    for kind, key, name in ((resource.RLIMIT_DATA, "VmData", "ulimit -d"), (resource.RLIMIT_AS, "VmSize", "ulimit -v")):
+        size = resource.getrlimit(kind)[0]
+        if size != resource.RLIM_INFINITY:
+            yield Limit(name, f"{host}:{os.getpid()}:{key}", size - status.get(key, 0) * 1024)
+
+
+def _cgroup_limits() -> Iterator[tuple[Path, int, int]]:
+    """Each limit, and what is used of it apart from the page cache, which gives way."""
+    lines: list[str] = []
+    with suppress(OSError):
+        lines = (PROC / "self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, file, key = (
+            (CGROUPS / "memory", "memory.limit_in_bytes", "total_rss")
+            if controllers
+            else (CGROUPS, "memory.max", "anon")
+        )
+        own = Path(path.lstrip("/"))
+        for folder in (root / part for part in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # no such level here, or "max"
+                yield folder, int((folder / file).read_text()), _table(folder / "memory.stat").get(key, 0)

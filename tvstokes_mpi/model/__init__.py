@@ -1,0 +1,1 @@
+"""The mathematics, on whole arrays: no MPI and no files."""

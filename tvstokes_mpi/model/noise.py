@@ -1,0 +1,58 @@
+"""The level of white noise in an image, from a sample of small patches."""
+
+import numpy as np
+
+from tvstokes_mpi.workspace import Array
+
+PATCH = 8
+PATCHES = 4096
+
+_CALM_SHARE = 0.1
+_FEWEST = 16
+_HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two frequencies
+
+
+def estimate_sigma(patches: Array) -> float:
+    """The noise's standard deviation, or 0 if none shows. `patches` is (count, height, width) and may hold NaN.
+
+    In the DCT of a patch, white noise gives every coefficient an independent share of the same variance.
+    So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
+    """
+    patches = _unsaturated(patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))])
+    if len(patches) == 0:
+        return 0.0
+    _, height, width = patches.shape
+    power = (_dct_matrix(height) @ patches @ _dct_matrix(width).T) ** 2
+    frequency = np.add.outer(np.arange(height), np.arange(width))
+    high = frequency >= _HIGH_BAND * frequency.max()
+    texture = power[:, ~high & (frequency > 0)].sum(axis=1)
+    calm = np.argsort(texture, kind="stable")[: max(int(_CALM_SHARE * len(patches)), _FEWEST)]
+    sigma = float(np.sqrt(power[calm][:, high].mean()))
+    is_rounding = sigma < 4 * np.finfo(np.float32).eps * np.abs(patches[calm]).max()
+    return 0.0 if is_rounding else sigma
+
+
+def _dct_matrix(size: int) -> Array:
+    k = np.arange(size)[:, None]
+    return np.cos(np.pi * k * (k.T + 0.5) / size) * np.sqrt(np.where(k == 0, 1, 2) / size)
+
+
+def _has_blank(patches: Array) -> Array:
+    """Whether a patch has a constant row, column or 3 x 3 square, as padding and masks do and noise does not."""
+    _, height, width = patches.shape
+    along, across = patches[:, :, 1:] == patches[:, :, :-1], patches[:, 1:] == patches[:, :-1]
+    blank = along.all(axis=(1, 2)) & across.all(axis=(1, 2))
+    if width > 3:
+        blank |= along.all(axis=2).any(axis=1)
+    if height > 3:
+        blank |= across.all(axis=1).any(axis=1)
+    triples, stacked = along[:, :, 1:] & along[:, :, :-1], (across[:, 1:] & across[:, :-1])[:, :, 2:]
+    return blank | (triples[:, 2:] & triples[:, 1:-1] & triples[:, :-2] & stacked).any(axis=(1, 2))
+
+
+def _unsaturated(patches: Array) -> Array:
+    """The patches with the fewest pixels at the sample's extremes, where clipping hides the noise."""
+    if len(patches) == 0:
+        return patches
+    clipped = ((patches == patches.min()) | (patches == patches.max())).sum(axis=(1, 2))
+    return patches[clipped <= max(np.sort(clipped)[len(clipped) // 4], 1)].astype(np.float64)

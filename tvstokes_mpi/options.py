@@ -1,0 +1,169 @@
+"""The options of a run, checked once for both the command line and Python."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from tvstokes_mpi.errors import InputError
+
+VARIANTS = ("irv1-aligned", "irv1", "irv2")
+METHODS = ("primal-dual", "schwarz", "chambolle")
+OUTPUT_TYPES = ("float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
+SWEEP = 8  # iterations of the primal-dual method per pass through memory
+
+_CAPS = {"primal-dual": 5000, "schwarz": 5000, "chambolle": 100_000}
+
+
+def flag(name: str) -> str:
+    """An option's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+class _Unfit(Exception):
+    """Carries what the value should have been."""
+
+
+def _choice(*choices: str) -> Callable[[Any], str]:
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise _Unfit(f"one of {', '.join(choices)}")
+        return value
+
+    return check
+
+
+def _type(*choices: str) -> Callable[[Any], str]:
+    """A choice that may also be given as a NumPy type."""
+    return lambda value: _choice(*choices)(getattr(value, "name", getattr(value, "__name__", value)))
+
+
+def _number(wanted: str, allowed: Callable[[float], bool]) -> Callable[[Any], float]:
+    def check(value: Any) -> float:
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            raise _Unfit(wanted) from None
+        if isinstance(value, bool) or not math.isfinite(number) or not allowed(number):
+            raise _Unfit(wanted)
+        return number
+
+    return check
+
+
+def _whole(wanted: str, least: float) -> Callable[[Any], int]:
+    return lambda value: int(_number(wanted, lambda n: n.is_integer() and n >= least)(value))
+
+
+def _pair(wanted: str, one_for_both: bool) -> Callable[[Any], tuple[int, int]]:
+    def check(value: Any) -> tuple[int, int]:
+        parts = re.split("[xX,]", value) if isinstance(value, str) else value
+        parts = list(parts) if isinstance(parts, list | tuple) else [parts]
+        parts *= 2 if one_for_both and len(parts) == 1 else 1
+        if len(parts) != 2:
+            raise _Unfit(wanted)
+        return _whole(wanted, 1)(parts[0]), _whole(wanted, 1)(parts[1])
+
+    return check
+
+
+def _path(value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise _Unfit("a path")
+    return Path(value)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, numbers.Integral) and type(value).__name__ != "bool":  # NumPy's has that name too
+        raise _Unfit("True or False")
+    return bool(value)
+
+
+_POSITIVE = _number("a number above 0", lambda n: n > 0)
+_COUNT = _whole("a whole number, 1 or more", 1)
+_AXIS = _whole("an axis number", -math.inf)
+
+
+def _option(default: Any, check: Callable[[Any], Any], files_only: bool = False) -> Any:
+    return field(default=default, metadata={"check": check, "files_only": files_only})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every option; docs/command.md describes them. None stands for a default that depends on the image or the run."""
+
+    variant: str | None = _option(None, _choice(*VARIANTS))
+    method: str = _option(METHODS[0], _choice(*METHODS))
+    sigma: float | None = _option(None, _POSITIVE)
+    delta: float | None = _option(None, _POSITIVE)
+    alpha: float | None = _option(None, _POSITIVE)
+    epsilon: float | None = _option(None, _POSITIVE)
+    data_range: float | None = _option(None, _POSITIVE)
+    tune: bool = _option(False, _switch)
+    tol: float | None = _option(None, _number("a number from 0 up to, but not, 1", lambda n: 0 <= n < 1))
+    max_iter: int | None = _option(None, _COUNT)
+    stop: str = _option("gap", _choice("gap", "paper"))
+    history: bool = _option(False, _switch)
+    inner_iter: int = _option(10, _COUNT)
+    relaxation: float | None = _option(None, _number("above 0 and at most 1", lambda n: 0 < n <= 1))
+    precision: str = _option("float32", _type("float32", "float64"))
+    grid: tuple[int, int] | None = _option(None, _pair("rows by columns of ranks, such as 2x3", False))
+    overlap: tuple[int, int] | None = _option(None, _pair("1 or more pixels, as N or as YxX", True))
+    projection: str = _option("auto", _choice("auto", "block-dct", "transpose"))
+    scratch: Path | None = _option(None, _path)
+    save: str | None = _option(None, _choice("tau"))
+    output_dtype: str | None = _option(None, _type(*OUTPUT_TYPES))
+    channel_axis: int | None = _option(None, _AXIS)
+    stack_axis: int | None = _option(None, _AXIS)
+    nan: str = _option("refuse", _choice("refuse", "fill"))
+    quiet: bool = _option(True, _switch)
+    progress: str = _option("auto", _choice("auto", "bar", "lines"))
+    dataset: str | None = _option(None, str, files_only=True)
+    compression: str = _option("none", _choice("none", "gzip"), files_only=True)
+    checkpoint: Path | None = _option(None, _path, files_only=True)
+    checkpoint_every: float = _option(600.0, _number("0 or more seconds", lambda n: n >= 0), files_only=True)
+    resume: bool = _option(False, _switch, files_only=True)
+    report: Path | None = _option(None, _path, files_only=True)
+    preview: Path | None = _option(None, _path, files_only=True)
+    overwrite: bool = _option(False, _switch, files_only=True)
+
+    @classmethod
+    def check(cls, given: dict[str, Any], files: bool = True) -> "Options":
+        """Options from keywords, or from the strings of a command line. A value of None means the default."""
+        known = {option.name: option.metadata for option in fields(cls)}
+        values = {}
+        for name, value in given.items():
+            if name not in known:
+                raise InputError(f"there is no option {name!r}")
+            if value is None:
+                continue
+            if known[name]["files_only"] and not files:
+                raise InputError(f"the option {name!r} is for denoise_file only")
+            try:
+                values[name] = known[name]["check"](value)
+            except _Unfit as wanted:
+                raise InputError(f"{flag(name)} must be {wanted}, not {value!r}") from None
+        options = cls(**values)
+        for name in ("resume", "checkpoint_every"):
+            if values.get(name, False) is not False and options.checkpoint is None:
+                raise InputError(f"{flag(name)} needs --checkpoint FILE")
+        for name in ("inner_iter", "relaxation"):
+            if name in values and options.method != "schwarz":
+                raise InputError(f"{flag(name)} is for --method schwarz only")
+        if options.stop == "paper" and options.method == "primal-dual":
+            raise InputError("--stop paper is for the paper's methods: --method chambolle or --method schwarz")
+        return options
+
+    @property
+    def tolerance(self) -> float:
+        """The threshold of the stop rule."""
+        return self.tol if self.tol is not None else 1e-7 if self.stop == "paper" else 1e-3
+
+    @property
+    def cap(self) -> int:
+        """The most iterations of each step."""
+        return self.max_iter or _CAPS[self.method]

@@ -1,0 +1,102 @@
+"""Rectangles of pixels, and the cutting of an image into one for each rank."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+Spans = tuple[range, ...]
+
+TILE_PIXELS = 1 << 16  # work in NumPy goes tile by tile, which keeps its temporary arrays in the cache
+_TILE_WIDTH = 1 << 12
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle, in the coordinates of the whole image."""
+
+    rows: range
+    columns: range
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "Box":
+        """All of an image of this shape."""
+        return cls(range(shape[0]), range(shape[1]))
+
+    def __iter__(self) -> Iterator[range]:
+        return iter((self.rows, self.columns))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        """The index of this box in the whole image."""
+        return self.within(Box.of((0, 0)))
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        """The index of this box in an array that covers `outer`."""
+        y, x = (slice(own.start - other.start, own.stop - other.start) for own, other in zip(self, outer, strict=True))
+        return y, x
+
+    def __and__(self, other: "Box") -> "Box":
+        return Box(*(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)))
+
+    def grown(self, by: tuple[int, int]) -> "Box":
+        """With `by` more rows and columns on each side."""
+        return Box(*(range(span.start - n, span.stop + n) for span, n in zip(self, by, strict=True)))
+
+    def tiles(self, unit: tuple[int, int] = (1, 1)) -> Iterator["Box"]:
+        """Small boxes that cover this one in reading order, cut only at multiples of `unit`."""
+        width = max(min(_TILE_WIDTH, TILE_PIXELS // unit[0]) // unit[1], 1) * unit[1]
+        height = max(TILE_PIXELS // min(width, max(len(self.columns), 1)) // unit[0], 1) * unit[0]
+        for rows in chop(self.rows, height):
+            for columns in chop(self.columns, width):
+                yield Box(rows, columns)
+
+
+def chop(span: range, size: int) -> Spans:
+    """Cut a span at the multiples of `size`."""
+    starts = range(span.start - span.start % size, span.stop, size)
+    return tuple(range(max(start, span.start), min(start + size, span.stop)) for start in starts)
+
+
+def lay_out(sizes: list[int]) -> Spans:
+    """Spans of these sizes, one after the other."""
+    return tuple(range(a, b) for a, b in pairwise(accumulate(sizes, initial=0)))
+
+
+def split(size: int, parts: int) -> Spans:
+    """Spans that differ by at most one. The longer come first, so the extended grid's split is as even."""
+    return lay_out([size // parts + (n < size % parts) for n in range(parts)])
+
+
+@dataclass(frozen=True)
+class Partition:
+    """An image cut along rows and columns into blocks. Ranks own them in reading order."""
+
+    rows: Spans
+    columns: Spans
+
+    @classmethod
+    def even(cls, shape: tuple[int, int], grid: tuple[int, int]) -> "Partition":
+        return cls(split(shape[0], grid[0]), split(shape[1], grid[1]))
+
+    def __iter__(self) -> Iterator[Spans]:
+        return iter((self.rows, self.columns))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows[-1].stop, self.columns[-1].stop
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def block(self, rank: int) -> Box:
+        row, column = divmod(rank, len(self.columns))
+        return Box(self.rows[row], self.columns[column])
+
+    def extended(self) -> "Partition":
+        """The same cuts on the tangent field's grid, whose extra row and column go to the last blocks."""
+        return Partition(*((*spans[:-1], range(spans[-1].start, spans[-1].stop + 1)) for spans in self))

@@ -1,0 +1,89 @@
+"""Finding out how this process was started, and starting MPI only if a launcher was involved."""
+
+import os
+import sys
+import time
+from typing import Any
+
+from tvstokes_mpi.errors import InputError
+
+# SLURM_NTASKS is absent on purpose: plain `python` in a batch script sees it too.
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID", "PMI_ID")
+
+_SPEAKER_SECONDS = 1.5
+
+NO_LIBRARY = "load your site's MPI module, or install one with: pip install mpich"
+
+
+def announced_size() -> tuple[str, int] | None:
+    """The variable in which the launcher gave the number of processes, and that number."""
+    return next(((name, int(os.environ[name])) for name in _SIZES if os.environ.get(name, "").isdigit()), None)
+
+
+def announced_rank() -> int:
+    """This process's number according to the launcher, which holds even where MPI does not work."""
+    names = (*_RANKS, "SLURM_PROCID") if "SLURM_STEP_NUM_TASKS" in os.environ else _RANKS
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
+
+
+def launched() -> bool:
+    """Whether this may be one process of several."""
+    size = announced_size()
+    return size[1] > 1 if size else any(name in os.environ for name in _RANKS)
+
+
+def start_mpi() -> Any:
+    """Collective: mpi4py's `MPI` module."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"no MPI library could be loaded ({str(error).splitlines()[0]}); {NO_LIBRARY}") from error
+    return MPI
+
+
+def library() -> str:
+    """Collective: the MPI library's name and version."""
+    return " ".join(start_mpi().Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+
+
+def world() -> Any:
+    """Collective: the communicator of all launched processes, or None for a process on its own."""
+    if not launched():
+        return None
+    comm = start_mpi().COMM_WORLD
+    size = announced_size()
+    if size and comm.Get_size() == 1:
+        raise InputError(
+            f"the launcher started {size[1]} processes ({size[0]}), but {library()} sees each as a job of its own. "
+            "Use the mpiexec that belongs to this library; with srun, pass --mpi=pmi2 for MPICH or --mpi=pmix "
+            "for Open MPI"
+        )
+    return comm
+
+
+def cartesian_grid(comm: Any) -> tuple[int, int] | None:
+    """The shape of a 2-D Cartesian communicator, or None for any other."""
+    if comm is None or comm.Get_topology() != start_mpi().CART or comm.Get_dim() != 2:
+        return None
+    return comm.dims[0], comm.dims[1]
+
+
+def _working_world() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.COMM_WORLD.Get_size() > 1 else None
+
+
+def speaks() -> bool:
+    """Whether this is the one process that prints for the job."""
+    comm = _working_world()
+    return (comm.Get_rank() if comm else announced_rank()) == 0
+
+
+def wait_for_speaker() -> None:
+    """Launchers end a job when the first process fails, which must not be before the reason is printed.
+
+    Where MPI works, its shutdown waits for every rank. Elsewhere only time can do that.
+    """
+    if not speaks() and _working_world() is None:
+        time.sleep(_SPEAKER_SECONDS)

@@ -1,0 +1,98 @@
+"""`Ranks` over an MPI communicator. Importing this module starts MPI."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from tvstokes_mpi.errors import Checkpointed, InputError
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.workspace import Array
+
+T = TypeVar("T")
+
+TRANSFER_LIMIT = 1 << 30  # bytes; several MPI libraries fail on a single transfer of 2 GiB
+
+
+def _pieces(values: Array, count: int) -> list[Array]:
+    return np.array_split(values.reshape(-1), count)
+
+
+def _piece_count(values: Array) -> int:
+    return max(-(-values.nbytes // TRANSFER_LIMIT), 1)
+
+
+class MpiRanks(Ranks):
+    """The ranks of a communicator. See `Ranks` for what each method does."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
+
+    def sum(self, values: Array) -> Array:
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, values: Array) -> Array:
+        return self._reduce(values, MPI.MAX)
+
+    def _reduce(self, values: Array, operation: MPI.Op) -> Array:
+        for piece in _pieces(values, _piece_count(values)):
+            self.comm.Allreduce(MPI.IN_PLACE, piece, operation)
+        return values
+
+    def sum_before(self, values: Array) -> Array:
+        result = np.zeros_like(values)
+        self.comm.Exscan(values, result)
+        return result if self.rank else np.zeros_like(values)  # MPI leaves rank 0's undefined
+
+    def share(self, value: T, root: int = 0) -> T:
+        return self.comm.bcast(value, root)
+
+    def collect(self, value: T) -> list[T]:
+        return self.comm.allgather(value)
+
+    def collect_at_root(self, value: T) -> list[T]:
+        return self.comm.gather(value) or []
+
+    def shift(self, outgoing: Array, incoming: Array, step: int) -> None:
+        target, source = (n if 0 <= n < self.size else MPI.PROC_NULL for n in (self.rank + step, self.rank - step))
+        count = max(_piece_count(outgoing), _piece_count(incoming))
+        for sent, received in zip(_pieces(outgoing, count), _pieces(incoming, count), strict=True):
+            self.comm.Sendrecv(sent, target, recvbuf=received, source=source)
+
+    def all_to_all(self, outgoing: Array, sent: list[int], received: list[int]) -> Array:
+        incoming = np.empty(sum(received), outgoing.dtype)
+        self.comm.Alltoallv([outgoing, sent], [incoming, received])
+        return incoming
+
+    def barrier(self) -> None:
+        self.comm.Barrier()
+
+    @contextmanager
+    def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple[Ranks, Ranks]]:
+        cart = self.comm.Create_cart(grid, periods=(False, False), reorder=False)
+        column, row = cart.Sub((True, False)), cart.Sub((False, True))
+        try:
+            yield type(self)(column) if grid[0] > 1 else Ranks(), type(self)(row) if grid[1] > 1 else Ranks()
+        finally:
+            for comm in (row, column, cart):
+                comm.Free()
+
+    @contextmanager
+    def aborting(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, Checkpointed):
+            raise
+        except BaseException as error:
+            if not isinstance(error, KeyboardInterrupt):
+                sys.stderr.write(f"tvstokes: rank {self.rank} failed:\n{traceback.format_exc()}")
+            sys.stderr.flush()
+            time.sleep(0.2)  # launchers drop what they have not forwarded when the job is aborted
+            self.comm.Abort(1)

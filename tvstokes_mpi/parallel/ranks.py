@@ -1,0 +1,88 @@
+"""The processes that work together, and how they fail together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.workspace import Array
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """One process on its own, which needs no MPI. `MpiRanks` is the same for several.
+
+    Every method is collective. Arrays must be contiguous.
+    """
+
+    rank = 0
+    size = 1
+
+    def sum(self, values: Array) -> Array:
+        """Replace `values` by their sum over the ranks, and return them."""
+        return values
+
+    def sum_before(self, values: Array) -> Array:
+        """The sum of `values` over the lower ranks."""
+        return np.zeros_like(values)
+
+    def max(self, values: Array) -> Array:
+        """Replace `values` by their maximum over the ranks, and return them."""
+        return values
+
+    def share(self, value: T, root: int = 0) -> T:
+        """The root's `value`."""
+        return value
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's `value`, on every rank."""
+        return [value]
+
+    def collect_at_root(self, value: T) -> list[T]:
+        """Every rank's `value` on rank 0, and nothing on the others."""
+        return [value]
+
+    def shift(self, outgoing: Array, incoming: Array, step: int) -> None:
+        """Send to the rank `step` higher and receive from the one `step` lower, where those exist."""
+
+    def all_to_all(self, outgoing: Array, sent: list[int], received: list[int]) -> Array:
+        """Deal out a flat array in pieces of the sizes `sent`, and return the pieces dealt to this rank."""
+        return outgoing
+
+    def barrier(self) -> None:
+        """Wait for every rank."""
+
+    @contextmanager
+    def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple["Ranks", "Ranks"]]:
+        """Arrange the ranks on a grid, and give those in this rank's column and those in its row."""
+        yield self, self
+
+    @contextmanager
+    def aborting(self) -> Iterator[None]:
+        """End every rank if this one meets an exception that the others may not have met."""
+        yield
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank the first `InputError` that any meets in this block, which must not communicate."""
+        failure = None
+        try:
+            yield
+        except InputError as error:
+            failure = error
+        lowest = self.size - int(self.max(np.array([self.size - self.rank if failure else 0]))[0])
+        if lowest < self.size:
+            message = self.share(str(failure), lowest)
+            raise failure if failure and lowest == self.rank else InputError(message)
+
+
+def ranks_of(comm: Any) -> Ranks:
+    """The ranks of an mpi4py communicator. None means this process alone."""
+    if comm is None or comm.Get_size() == 1:
+        return Ranks()
+    from tvstokes_mpi.parallel.mpi import MpiRanks
+
+    return MpiRanks(comm)

@@ -1,0 +1,44 @@
+"""Small samples of a distributed image that are the same on any process grid."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.workspace import Array
+
+
+def runs(size: int, length: int, most: int) -> Array:
+    """Up to `most` runs of `length` indices, spread evenly over an axis without overlap. One run per row."""
+    length = min(length, size)
+    count = min(most, size // length)
+    starts = (2 * np.arange(count) + 1) * size // (2 * count) - length // 2
+    return np.clip(starts, 0, size - length)[:, None] + np.arange(length)
+
+
+def lattice(shape: tuple[int, int], length: int, most: int) -> tuple[Array, Array]:
+    """The `runs` along y and x of about `most` squares with sides of `length`, as far as they fit."""
+    across = len(runs(shape[1], length, round(most**0.5)))
+    rows = runs(shape[0], length, most // across)
+    return rows, runs(shape[1], length, most // len(rows))
+
+
+class Sample:
+    """Collects the pixels at the crossings of some rows and columns from the tiles that pass by."""
+
+    def __init__(self, rows: Array, columns: Array, dtype: DTypeLike = np.float64) -> None:
+        self._indices = rows.ravel(), columns.ravel()
+        self.values = np.zeros((rows.size, columns.size), dtype)
+
+    def take(self, tile: Box, values: Array) -> None:
+        """Keep the wanted pixels of a tile."""
+        y, x = (slice(*np.searchsorted(i, (s.start, s.stop))) for i, s in zip(self._indices, tile, strict=True))
+        rows, columns = self._indices[0][y] - tile.rows.start, self._indices[1][x] - tile.columns.start
+        self.values[y, x] = values[np.ix_(rows, columns)]
+
+
+def sample(subdomain: Subdomain, plane: Array, rows: Array, columns: Array) -> Array:
+    """Collective: `whole[rows][:, columns]` of a distributed plane. Exact, since all ranks but one add zero."""
+    result = Sample(rows, columns, plane.dtype)
+    result.take(subdomain.block, plane[subdomain.inner])
+    return subdomain.ranks.sum(result.values)

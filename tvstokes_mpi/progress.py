@@ -1,0 +1,105 @@
+"""Telling the user on standard error how a run is going: a bar in a terminal, sparse lines in a log."""
+
+import math
+import shutil
+import sys
+import time
+from typing import Any
+
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.report import Progress
+
+_BAR_WIDTH = 20
+_REDRAW_SECONDS = 0.1
+_FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 10, 300
+_TITLES = {"tangent": "step 1", "image": "step 2"}
+
+
+def duration(seconds: float) -> str:
+    """Seconds, for people."""
+    if seconds < 100:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Display:
+    """Silent on every rank but 0, and with the option `quiet`."""
+
+    def __init__(self, options: Options, rank: int, planes: int) -> None:
+        self._options, self._planes = options, planes
+        self._silent = options.quiet or rank > 0
+        self._bar = options.progress == "bar" or (options.progress == "auto" and sys.stderr.isatty())
+        self._interval = _REDRAW_SECONDS if self._bar else _FIRST_LINE_SECONDS
+        self._due = time.monotonic() + (0 if self._bar else self._interval)
+        self._drawn = False
+        self._began, self._skipped = time.monotonic(), 0
+
+    def say(self, text: str) -> None:
+        """A line that stays."""
+        self.clear()
+        self._write(f"tvstokes: {text}\n")
+
+    def clear(self) -> None:
+        """Take the bar away."""
+        if self._drawn:
+            self._write("\r\x1b[K")
+            self._drawn = False
+
+    def begin(self, finished_planes: int) -> None:
+        """The solving starts now, with some planes done by an earlier run."""
+        self._began, self._skipped = time.monotonic(), finished_planes
+
+    def iterating(self, plane: int, step: str, progress: Progress) -> None:
+        """Show the step's progress or, once a plane gives its measure, that of the whole stack."""
+        if self._silent or time.monotonic() < self._due:
+            return
+        text = f"{_TITLES[step]}, iteration {progress.iterations}"
+        text += f", gap {progress.checks[-1][1]:.1e}" if progress.checks else ""
+        text = f"plane {plane + 1} of {self._planes}, {text}" if self._planes > 1 else text
+        if plane > self._skipped:
+            share = plane / self._planes
+            left = (time.monotonic() - self._began) * (self._planes - plane) / (plane - self._skipped)
+        else:
+            tol = self._options.tolerance if self._options.stop == "gap" else 0
+            expected = min(progress.expected_iterations(tol), self._options.cap)
+            share = min(progress.iterations / expected, 1)
+            left = progress.seconds * (1 / share - 1) if progress.checks else math.nan
+        self._show(share, text if math.isnan(left) else f"{text}, {duration(left)} left")
+
+    def _show(self, share: float, text: str) -> None:
+        if self._bar:
+            filled = round(share * _BAR_WIDTH)
+            line = f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] {text}"
+            self._write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}")
+            self._drawn = True
+        else:
+            self.say(text)
+            self._interval = min(2 * self._interval, _MOST_LINE_SECONDS)
+        self._due = time.monotonic() + self._interval
+
+    def summarise(self, report: dict[str, Any]) -> None:
+        """The parameters and how each step ended."""
+        used = report["parameters"]
+        if used["sigma"] == 0 and used["delta"] is None:
+            self.say("no noise found, so the image is unchanged; --sigma overrides the estimate")
+            return
+        if used["sigma"] is not None:
+            self.say(f"noise level {used['sigma']:.4g} ({'given' if self._options.sigma else 'estimated'})")
+        for number, plane in enumerate(report.get("planes", [report])):
+            chosen = plane["parameters"]
+            if chosen["delta"] and (self._options.tune or self._planes == 1):
+                flags = " ".join(f"--{name} {chosen[name]:.6g}" for name in ("delta", "alpha", "epsilon"))
+                flags += f" --data-range {chosen['data_range']:.12g}" if self._options.data_range else ""
+                title = ("tuned" if self._options.tune else "used") + (
+                    f" for plane {number + 1}" if self._planes > 1 else ""
+                )
+                self.say(f"{title}: --variant {chosen['variant']} {flags}")
+        for step, end in report["steps"].items():
+            self.say(
+                f"{_TITLES[step]}: gap {end['gap']:.1e} after {end['iterations']} iterations, {duration(end['seconds'])}"
+            )
+
+    def _write(self, text: str) -> None:
+        if not self._silent:
+            sys.stderr.write(text)
+            sys.stderr.flush()

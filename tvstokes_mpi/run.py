@@ -1,0 +1,170 @@
+"""A run over all planes of an image, wherever they come from and go to."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi import __version__, intake
+from tvstokes_mpi.conversion import Converter, result_type
+from tvstokes_mpi.errors import ConvergenceWarning, InputError
+from tvstokes_mpi.intake import Survey
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.layout import Layout
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.subdomain import Reader, decompose
+from tvstokes_mpi.pipeline import Solution, denoise_plane, pass_through
+from tvstokes_mpi.progress import Display
+from tvstokes_mpi.report import REPORT_VERSION, STEPS, Progress, combine
+from tvstokes_mpi.restart import Restart
+from tvstokes_mpi.sizing import plane_shapes
+from tvstokes_mpi.solvers.base import Solver
+from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.warmup import warm_up
+from tvstokes_mpi.workspace import Workspace
+
+# Takes the ranks that hold a plane, "denoised" or "tau", the plane's number there, this rank's block and its values.
+Sink = Callable[[Ranks, str, int, Box, Reader], None]
+
+_MUCH_CLIPPED = 0.01
+
+
+class Run:
+    """Creating one claims its memory and vets every pixel. That and `solve` are collective."""
+
+    def __init__(self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack) -> None:
+        self._stack, self._layout, self._options, self._ranks = stack, layout, layout.options, ranks
+        self._apart = layout.teams > 1
+        self._team = Ranks() if self._apart else ranks
+        self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))
+        self._workspace = Workspace(self._options.precision, self._options.scratch)
+        self.display = Display(self._options, ranks.rank, stack.axes.count)
+        cleanup.callback(self.display.clear)
+        with ranks.together():
+            self._workspace.reserve(plane_shapes(layout, self._team.rank))
+        with self._in_step():
+            mine = range(ranks.rank if self._apart else 0, stack.axes.count, layout.teams)
+            found = {n: intake.survey(stack, n, self._subdomain, self._options.checkpoint is not None) for n in mine}
+        merged = {n: each for part in self._from_teams(found) for n, each in part.items()}
+        self.surveys = [merged[n] for n in range(stack.axes.count)]
+        self._refuse_missing()
+
+    def _in_step(self) -> AbstractContextManager[None]:
+        """Ranks that work apart still fail together."""
+        return self._ranks.together() if self._apart else nullcontext()
+
+    def _from_teams(self, value: Any) -> list[Any]:
+        return self._ranks.collect(value) if self._apart else [value]
+
+    def _refuse_missing(self) -> None:
+        stack, missing = self._stack, sum(found.missing for found in self.surveys)
+        if missing == stack.axes.count * math.prod(stack.shape):
+            raise InputError(f"all {missing} values of {stack.name} are NaN or infinite")
+        if missing and self._options.nan == "refuse":
+            first = min(
+                stack.axes.index(n, *found.first_missing) for n, found in enumerate(self.surveys) if found.missing
+            )
+            raise InputError(
+                f"{stack.name} has {missing} NaN or infinite value{'s' * (missing > 1)}, the first at {list(first)}; "
+                "--nan fill denoises around them"
+            )
+
+    def result_type(self, chosen: np.dtype[Any] | None) -> np.dtype[Any]:
+        return result_type(chosen, self._options.precision, self._stack.dtype, self.surveys)
+
+    def solve(self, dtype: np.dtype[Any], sink: Sink, restart: Restart) -> dict[str, Any]:
+        """Denoise every plane that `restart` has not finished, and return the report."""
+        count, records = self._stack.axes.count, restart.finished_planes()
+        warm_up(self._ranks, self._options)
+        self.display.begin(len(records))
+        for first in range(len(records), count, self._layout.teams):
+            plane = first + (self._ranks.rank if self._apart else 0)
+            with self._in_step():
+                record = (
+                    self._plane(plane, dtype, sink, Restart() if self._apart else restart) if plane < count else None
+                )
+            records += filter(None, self._from_teams(record))
+            if len(records) < count:
+                restart.between_planes(records)
+        return self._report(records, dtype)
+
+    def _plane(self, plane: int, dtype: np.dtype[Any], sink: Sink, restart: Restart) -> dict[str, Any]:
+        def attend(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
+            progress = restart.restore(step, solver)
+            if progress.iterations:
+                self.display.say(f"resuming step {STEPS.index(step) + 1} from iteration {progress.iterations}")
+
+            def pause() -> None:
+                self.display.iterating(plane, step, progress)
+                restart.pause(step, solver, progress)
+
+            return progress, pause
+
+        found: Survey = restart.resumed(self.surveys[plane])
+        with self._workspace.scope():
+            steps = Steps(self._subdomain, self._options, self._workspace, found.offset, found.scale, attend)
+            if self._stack.is_alpha(plane):
+                solution: Solution = pass_through(self._stack, plane, steps)
+            else:
+                solution = denoise_plane(self._stack, plane, found, steps, restart)
+            converter = Converter(dtype)
+            sink(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))
+            for n, component in enumerate(solution.tau if self._options.save else []):
+                sink(self._team, "tau", 2 * plane + n, steps.extended.block, component)
+        clipped = int(self._team.sum(np.array([converter.clipped]))[0])
+        return self._team.share(solution.record | {"clipped": clipped})  # one rank's clock for all
+
+    def _report(self, records: list[dict[str, Any]], dtype: np.dtype[Any]) -> dict[str, Any]:
+        stack, options = self._stack, self._options
+        shape = list(stack.axes.shape)
+        shape[stack.axes.y], shape[stack.axes.x] = stack.shape
+        report = {
+            "format_version": REPORT_VERSION,
+            "shape": shape,
+            "ranks": self._ranks.size,
+            "grid": list(self._layout.partition.grid),
+            "overlap": list(options.overlap or ()),
+            "projection": options.projection,
+            "output_dtype": dtype.name,
+            "missing": sum(found.missing for found in self.surveys),
+            **combine(records),
+            "versions": _versions(),
+        }
+        self.display.summarise(report)
+        return report
+
+    def warn(self, report: dict[str, Any]) -> None:
+        """Raise on rank 0 the warnings that a report calls for."""
+        if self._ranks.rank > 0:
+            return
+        for number, (step, end) in enumerate(report["steps"].items(), 1):
+            if not end["converged"]:
+                hint = (
+                    " or --precision float64"
+                    if self._options.precision == "float32" and end["iterations"] > 1000
+                    else ""
+                )
+                text = f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of {end['gap']:.2g}"
+                warnings.warn(f"{text}; a higher --max-iter{hint} goes further", ConvergenceWarning, stacklevel=1)
+        share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
+        if share > _MUCH_CLIPPED:
+            warnings.warn(
+                f"{share:.1%} of the values were clipped to fit {kind}; --output-dtype float32 keeps them", stacklevel=1
+            )
+        spread = max(found.high - found.low for found in self.surveys)
+        if "int" in kind and self._stack.dtype.kind == "f" and 0 < spread < 8:
+            warnings.warn(
+                f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels", stacklevel=1
+            )
+
+
+def _versions() -> dict[str, str]:
+    import h5py
+    import numba
+    import scipy
+
+    return {"tvstokes_mpi": __version__} | {module.__name__: module.__version__ for module in (np, scipy, numba, h5py)}

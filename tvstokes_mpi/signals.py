@@ -1,0 +1,39 @@
+"""Noting the signals by which a scheduler announces the end of a job. Imports nothing slow."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
+
+received: set[int] = set()
+
+
+def listen() -> None:
+    """From now on, note these signals instead of dying of them."""
+    for number in _SIGNALS:
+        signal.signal(number, lambda number, frame: received.add(number))
+
+
+def interrupt_on_sigterm() -> None:
+    """For a run that has no checkpoint to write: unwind as for Ctrl-C, which removes its hidden files."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.SIGTERM in received:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def listening() -> Iterator[None]:
+    """`listen` for a while. Only the main thread can."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = {number: signal.getsignal(number) for number in _SIGNALS}
+    listen()
+    try:
+        yield
+    finally:
+        received.clear()
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,90 @@
+"""The memory and disk that a run needs, and the refusal of one that cannot fit."""
+
+import math
+import os
+from collections import Counter
+
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.paths import check_room
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.layout import Layout
+from tvstokes_mpi.machine import memory_limits, size_text
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.poisson.local import group_width
+from tvstokes_mpi.poisson.transforms import fast_length, strip_height
+from tvstokes_mpi.workspace import RING, Shape, plane_bytes
+
+INTERPRETER_BYTES = 200 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded
+
+_TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
+_TUNING_BYTES = 40 << 20
+# Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
+_PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
+_SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
+
+
+def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
+    """What a rank's workspace holds at its fullest."""
+    partition, method = layout.partition.extended(), layout.options.method
+    height, width = (partition.block(rank).grown(layout.halo) & Box.of(partition.shape)).shape
+    frequencies = math.ceil(fast_length(partition.shape[1]) / partition.grid[1])
+    shapes = [(height, width)] * _PLANES[method] + [(height, max(width, frequencies))]
+    if method == "primal-dual":
+        shapes += [(min(RING, height), width)] * 2
+    if method == "schwarz":
+        shapes += [(height, group_width(width, partition.shape[1]))]
+    return shapes
+
+
+def workspace_bytes(layout: Layout) -> int:
+    """For the rank with the largest frame, which is among the first two and the last of each axis."""
+    rows, columns = layout.partition.grid
+    ranks = {r * columns + c for r in (0, min(1, rows - 1), rows - 1) for c in (0, min(1, columns - 1), columns - 1)}
+    return max(sum(plane_bytes(shape, layout.options.precision) for shape in plane_shapes(layout, r)) for r in ranks)
+
+
+def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
+    """The peak of the heaviest rank, above the interpreter's own."""
+    options, (rows, columns) = layout.options, layout.partition.grid
+    itemsize = np.dtype(options.precision).itemsize
+    (height, width), length = layout.partition.block(0).shape, fast_length(layout.partition.shape[1] + 1)
+    halos = 2 * _SAVED_PLANES[options.method] * max(layout.halo[0] * width, layout.halo[1] * height) * itemsize
+    transforms = 4 * strip_height(length) * length * itemsize + 8 * (2 * rows + 16) * length // columns
+    vectors = 8 * 8 * layout.partition.shape[0]
+    decoding = 0
+    if stack and stack.stored.chunks:  # a chunk as stored, as decoded, and as handed over
+        decoding = 3 * math.prod(stack.stored.chunks) * stack.dtype.itemsize
+    passing = max(halos, transforms + vectors, decoding, _TUNING_BYTES * options.tune * itemsize // 4)
+    return _TILE_BYTES + passing + (0 if options.scratch else workspace_bytes(layout))
+
+
+def checkpoint_bytes(layout: Layout) -> int:
+    """The size of one checkpoint. The old one stays until the new one is whole."""
+    options = layout.options
+    return (
+        _SAVED_PLANES[options.method]
+        * math.prod(layout.partition.extended().shape)
+        * np.dtype(options.precision).itemsize
+    )
+
+
+def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
+    """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
+    need, scratch, limits = memory_bytes(layout, stack) + extra, layout.options.scratch, list(memory_limits())
+    host = os.uname().nodename
+    sharers = Counter(owner for owners in ranks.collect({limit.owner for limit in limits}) for owner in owners)
+    with ranks.together():
+        for limit in limits:
+            count = sharers[limit.owner]
+            if need * count > limit.room:
+                whose = f"{count} ranks need" if count > 1 else "it needs"
+                raise InputError(
+                    f"not enough memory for a {stack.shape[0]} x {stack.shape[1]} image: {whose} {size_text(need * count)}, "
+                    f"and {limit.name} leaves {size_text(max(limit.room, 0))}. Use more ranks on more nodes"
+                    f"{'' if scratch else ', or --scratch DIR'}; `tvstokes plan` sizes the job"
+                )
+        if scratch:
+            check_room(scratch, workspace_bytes(layout) * sharers[host], "scratch files")

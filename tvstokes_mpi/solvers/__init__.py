@@ -1,0 +1,1 @@
+"""The three methods, the two problems that they solve, and the loop that drives them."""

@@ -1,0 +1,56 @@
+"""What the methods have in common."""
+
+from abc import ABC, abstractmethod
+
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.solvers.problems import Measure, Problem
+from tvstokes_mpi.workspace import Planes, Workspace
+
+
+class Solver(ABC):
+    """A primal `u` and a dual `p` for a problem. Creating one, and every method, is collective.
+
+    `p` has the x and y planes of each component in turn. The defaults here suit a dual method,
+    which keeps `u = P (F - Div p)`.
+    """
+
+    stride = 1  # the most iterations that `advance` takes at once
+
+    def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
+        self.problem, self.subdomain = problem, problem.subdomain
+        self.u = workspace.planes(problem.data.shape, problem.components)
+        self.p = workspace.planes(problem.data.shape, 2 * problem.components)
+        self.numbers: dict[str, float] = {}  # the part of the state that is not in planes
+        problem.start(self.u, self.p)
+
+    @abstractmethod
+    def advance(self, count: int) -> None:
+        """Iterate."""
+
+    def estimate(self) -> float | None:
+        """A guess at the gap, where that is much cheaper than `certify`."""
+        return None
+
+    def certify(self) -> Measure:
+        """Make `u` fit to be the result, and bound its gap."""
+        return self.problem.measure(self.u, self.p, self.problem.pressure)
+
+    def observe(self) -> Measure:
+        """What `certify` would give, with no effect on later iterates."""
+        return self.certify()
+
+    def state(self) -> dict[str, Piece]:
+        """The planes that a checkpoint must hold."""
+        return self._pieces("p", self.p)
+
+    def restored(self) -> None:
+        """Rebuild the rest, after `state` and `numbers` have been overwritten."""
+        self._follow_dual()
+
+    def _follow_dual(self) -> None:
+        self.subdomain.exchange(self.p)
+        self.problem.primal(self.u, self.p)
+
+    def _pieces(self, name: str, planes: Planes) -> dict[str, Piece]:
+        return {f"{name}{n}": self.subdomain.piece(plane) for n, plane in enumerate(planes)}

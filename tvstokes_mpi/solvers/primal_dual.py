@@ -1,0 +1,82 @@
+"""The default method: Chambolle and Pock's accelerated scheme, over-relaxed, with a multiplier for `div u = 0`."""
+
+import numpy as np
+
+from tvstokes_mpi.kernels.stencils import add_grad
+from tvstokes_mpi.kernels.sweeps import sweep
+from tvstokes_mpi.options import SWEEP, Options
+from tvstokes_mpi.parallel.geometry import chop
+from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.solvers.base import Solver
+from tvstokes_mpi.solvers.problems import Measure, Problem
+from tvstokes_mpi.workspace import RING, Array, Workspace
+
+_FIRST_STEP = 1.5  # of the primal variable
+_RHO = 1.8  # over-relaxation: 1.6 times fewer iterations than 1, and little worse than the best in every case tried
+_PRESSURE_SHARE = 0.25  # of the dual step size
+_TILE = 2304  # columns
+
+
+class PrimalDual(Solver):
+    """The pressure `lam` carries the constraint, so an iteration is a local stencil and needs no projection.
+
+    A halo k + 1 deep lasts k iterations. The last iteration of each `advance` is not over-relaxed, which
+    puts `p` back into its disc, as the gap requires.
+    """
+
+    stride = SWEEP
+
+    def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
+        super().__init__(problem, options, workspace)
+        height, width = problem.data.shape
+        self._bar = workspace.planes((min(RING, height), width), problem.components)
+        self._lam = None
+        if problem.pressure is not None:
+            self._lam = workspace.plane((height, width))
+            self._lam[:] = problem.pressure
+        self.numbers["t"] = _FIRST_STEP
+        depths = [depth for depth in self.subdomain.halo if depth]
+        self._range = min(depths) - 1 if depths else SWEEP  # iterations that a fresh halo lasts
+        self._left = 0
+
+    def advance(self, count: int) -> None:
+        steps = self._schedule(count)
+        for span in chop(range(count), self._range):
+            if self._left < len(span):
+                self.subdomain.exchange([*self.u, *self.p, *([] if self._lam is None else [self._lam])])
+                self._left = self._range
+            self._left -= len(span)
+            batch = steps[span.start : span.stop]
+            sweep(self.u, self.p, self._lam, self.problem.data, self._bar, self.problem.scale, batch, _TILE)
+
+    def _schedule(self, count: int) -> Array:
+        share = 0 if self._lam is None else _PRESSURE_SHARE
+        t, steps = self.numbers["t"], []
+        for rho in [_RHO] * (count - 1) + [1.0]:
+            pull, theta = t / (1 + t), (1 + rho * t) ** -0.5
+            t *= theta
+            s = 1 / (8 * t)  # 8 bounds the squared norms of Grad and div
+            steps.append((rho * pull, (1 + theta) * pull, s * (1 - share), rho * s * share, rho))
+        self.numbers["t"] = t
+        return np.array(steps, self.problem.data.dtype)
+
+    def estimate(self) -> float | None:
+        return None if self._lam is None else self.problem.measure(self.u, self.p, self._lam).gap
+
+    def certify(self) -> Measure:
+        self.problem.project(self.u)
+        self._left = 0
+        return self.problem.measure(self.u, self.p, self._lam)
+
+    def observe(self) -> Measure:
+        measure = self.certify()
+        if self._lam is not None:
+            add_grad(self.u[0], self.u[1], self.problem.pressure, -1.0)
+        return measure
+
+    def state(self) -> dict[str, Piece]:
+        pressure = {} if self._lam is None else {"lam": self.subdomain.piece(self._lam)}
+        return super().state() | self._pieces("u", self.u) | pressure
+
+    def restored(self) -> None:
+        self._left = 0

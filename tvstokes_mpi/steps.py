@@ -1,0 +1,128 @@
+"""The two steps of TV-Stokes on one rank's subdomain of a normalised image."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.model import operators
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
+from tvstokes_mpi.poisson.distributed import DistributedPoisson
+from tvstokes_mpi.report import Progress
+from tvstokes_mpi.solvers.base import Solver
+from tvstokes_mpi.solvers.chambolle import Chambolle
+from tvstokes_mpi.solvers.driver import iterate
+from tvstokes_mpi.solvers.primal_dual import PrimalDual
+from tvstokes_mpi.solvers.problems import ImageReconstruction, Problem, TangentFieldSmoothing
+from tvstokes_mpi.solvers.schwarz import Schwarz
+from tvstokes_mpi.workspace import Array, Planes, Workspace
+
+SOLVERS: dict[str, type[Solver]] = {"primal-dual": PrimalDual, "chambolle": Chambolle, "schwarz": Schwarz}
+
+# Called with a step's name and its new solver. Returns the progress to go on from, and what to call at each pause.
+Attend = Callable[[str, Solver], tuple[Progress, Callable[[], None]]]
+
+
+def unattended(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
+    return Progress(), lambda: None
+
+
+@dataclass
+class Steps:
+    """Both steps for the image `offset + scale * d0`. Its methods are collective.
+
+    `d0` is a plane over the extended frame, of which `image` is the part on the image's grid. Tangent fields
+    are handed over as `tau / delta`, which has no unit.
+    """
+
+    subdomain: Subdomain
+    options: Options
+    workspace: Workspace
+    offset: float = 0.0
+    scale: float = 1.0
+    attend: Attend = unattended
+
+    def __post_init__(self) -> None:
+        self.extended = self.subdomain.extended()
+        self.d0 = self.workspace.plane(self.extended.frame.shape)
+        height, width = self.subdomain.frame.shape
+        self.image = self.d0[:height, :width]
+
+    def tangent_problem(self, scale: float, delta: float) -> Problem:
+        """Step 1 for `F = scale * tau0(d0)`."""
+        height, width = self.image.shape
+        self.d0[height:, :width] = self.image[-1]
+        self.d0[:, width:] = self.d0[:, width - 1 : width]
+        poisson = DistributedPoisson(self.extended, self.options.projection, self.workspace)
+        return TangentFieldSmoothing(self.extended, self.d0, scale, delta, poisson)
+
+    def smooth_tangents(self, parameters: Parameters) -> tuple[Planes, Progress]:
+        """Step 1: `tau / delta`."""
+        started = time.perf_counter()
+        with self.workspace.scope() as kept:
+            problem = self.tangent_problem(self._unit(parameters) / parameters.delta, parameters.delta)
+            solver, progress = self._solve("tangent", problem, started)
+            kept += solver.u
+        return solver.u, progress
+
+    def reconstruct(self, tangents: Planes, parameters: Parameters) -> tuple[Reader, Progress]:
+        """Step 2: a reader of the denoised image in the input's units, on this rank's block."""
+        started = time.perf_counter()
+        unit, alpha = self._unit(parameters), parameters.alpha
+        g = self._g(tangents[1], parameters.delta / unit) if parameters.variant == "irv2" else None
+        with self.workspace.scope() as kept:
+            f = self.workspace.plane(self.image.shape)
+            for tile in self.subdomain.block.tiles():
+                taken = self._div_xi(tangents, parameters, tile) / (alpha * unit) if g is None else g(tile)
+                np.subtract(self.subdomain.reader(self.image)(tile), taken, out=self.subdomain.reader(f)(tile))
+            self.subdomain.exchange([f])
+            shift = alpha * self.offset / parameters.data_range
+            problem = ImageReconstruction(self.subdomain, f, alpha * unit, 1 / alpha, shift)
+            solver, progress = self._solve("image", problem, started)
+            kept += solver.u
+        u = self.subdomain.reader(solver.u[0])
+
+        def denoised(box: Box) -> Array:
+            values = np.multiply(u(box), parameters.data_range / alpha, dtype=np.float64)
+            if g is not None:
+                values += np.multiply(g(box), self.scale, dtype=np.float64)
+            values += self.offset
+            return values
+
+        return denoised, progress
+
+    def _unit(self, parameters: Parameters) -> float:
+        """One unit of `d0`, in the intensities that the parameters are for."""
+        return self.scale / parameters.data_range
+
+    def _solve(self, step: str, problem: Problem, started: float) -> tuple[Solver, Progress]:
+        solver = SOLVERS[self.options.method](problem, self.options, self.workspace)
+        set_up = time.perf_counter() - started
+        progress, pause = self.attend(step, solver)
+        progress.seconds += set_up
+        iterate(solver, progress, self.options, pause)
+        problem.subdomain.exchange(solver.u)
+        return solver, progress
+
+    def _div_xi(self, tangents: Planes, parameters: Parameters, tile: Box) -> Array:
+        around = tile.grown((1, 1)) & self.subdomain.frame
+        corners = Box(*(range(span.start, span.stop + 1) for span in around))
+        tau_x, tau_y = (self.extended.reader(component)(corners) for component in tangents)
+        # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
+        epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
+        return operators.div_xi(tau_x, tau_y, epsilon, parameters.variant == "irv1-aligned")[tile.within(around)]
+
+    def _g(self, tangent_y: Array, delta: float) -> Reader:
+        """In the units of `d0`. The running sums start from those of the ranks to the left."""
+        block, read = self.subdomain.block, self.extended.reader(tangent_y)
+        g = self.subdomain.reader(self.workspace.plane(self.image.shape))
+        before = self.subdomain.along[1].sum_before(read(block).sum(axis=1, dtype=np.float64))
+        for tile in block.tiles():
+            rows = tile.within(block)[0]
+            sums = operators.g(read(tile), before[rows])
+            g(tile)[:], before[rows] = sums * delta, sums[:, -1]
+        return g

@@ -1,0 +1,34 @@
+"""Compiling the kernels before the clock starts, on one rank before the others."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from tvstokes_mpi.layout import arrange
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.subdomain import decompose
+from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.workspace import Workspace
+
+
+def warm_up(ranks: Ranks, options: Options) -> None:
+    """Collective: rank 0 fills the cache, so that the others, who may share its disk, only read."""
+    for turn in (ranks.rank == 0, ranks.rank > 0):
+        if turn:
+            for method in {options.method, "primal-dual" if options.tune else options.method}:
+                _solve_something(method, options.precision)
+        ranks.barrier()
+
+
+@cache
+def _solve_something(method: str, precision: str) -> None:
+    shape = (3, 6)  # 6 + 1 is not a fast length, so every kernel runs
+    layout = arrange(shape, 1, 1, replace(Options(), method=method, precision=precision, max_iter=1))
+    with decompose(Ranks(), layout.partition, layout.halo) as subdomain:
+        steps = Steps(subdomain, layout.options, Workspace(precision))
+        steps.image[:] = np.eye(*shape)
+        parameters = Parameters("irv1", 1.0, 1.0, 1.0, 1.0, 1.0)
+        steps.reconstruct(steps.smooth_tangents(parameters)[0], parameters)
