@@ -6,7 +6,7 @@ import numpy as np
 
 from tvstokes_mpi.io.digest import digest
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.model.noise import PATCH, PATCHES, estimate_sigma
+from tvstokes_mpi.model.noise import PATCH, PATCHES, Noise, assess
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import Sample, lattice, sample
 from tvstokes_mpi.parallel.subdomain import Subdomain
@@ -78,11 +78,12 @@ def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Arra
     subdomain.exchange([d0])
 
 
-def noise_level(subdomain: Subdomain, d0: Array) -> float:
-    """Collective: the noise estimate, in the units of `d0`, from patches at places fixed by the image's shape."""
+def assess_noise(subdomain: Subdomain, d0: Array, scale: float, sigma: float | None) -> Noise:
+    """Collective: the noise in the input's units, from patches at places that the image's shape fixes."""
     rows, columns = lattice(subdomain.shape, PATCH, PATCHES)
     patches = sample(subdomain, d0, rows, columns).reshape(*rows.shape, *columns.shape).swapaxes(1, 2)
-    return estimate_sigma(patches.reshape(-1, rows.shape[1], columns.shape[1]))
+    noise = assess(patches.reshape(-1, rows.shape[1], columns.shape[1]), sigma and sigma / scale)
+    return Noise(sigma or noise.sigma * scale, noise.detail)
 
 
 def fill_holes(subdomain: Subdomain, d0: Array, spare: Array) -> None:

@@ -110,5 +110,6 @@ def _best_grid(shape: Shape, ranks: int, options: Options) -> tuple[int, int] | 
         halo = sum(min(parts - 1, 2) * (SWEEP + 1) * parts / size for parts, size in zip(grid, shape, strict=True))
         return halo + (_SPLIT_ROWS_COST if grid[1] > 1 and options.method != "schwarz" else 0)
 
-    grids = [(ranks // columns, columns) for columns in range(1, ranks + 1) if ranks % columns == 0]
+    wide = [(n, ranks // n) for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0]
+    grids = [(rows, columns) for columns, rows in wide] + wide
     return min(filter(fits, grids), key=cost, default=None)

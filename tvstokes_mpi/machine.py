@@ -12,7 +12,7 @@ PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 @dataclass(frozen=True)
 class Limit:
-    """`room` bytes, shared by all processes whose limit has the same `owner`."""
+    """`room` bytes, shared by all processes on this node whose limit has the same `owner`."""
 
     name: str
     owner: str
@@ -35,18 +35,17 @@ def _table(path: Path) -> dict[str, int]:
 
 def memory_limits() -> Iterator[Limit]:
     """Those of the node, of every cgroup around this process, and of the process itself."""
-    host = os.uname().nodename
     available = _table(PROC / "meminfo").get("MemAvailable")
     yield Limit(
-        "this node", host, available * 1024 if available else os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
+        "this node", "node", available * 1024 if available else os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
     )
     for folder, size, used in _cgroup_limits():
-        yield Limit("the job's cgroup", f"{host}:{folder}", size - used)
+        yield Limit("the job's cgroup", str(folder), size - used)
     status = _table(PROC / "self/status")
     for kind, key, name in ((resource.RLIMIT_DATA, "VmData", "ulimit -d"), (resource.RLIMIT_AS, "VmSize", "ulimit -v")):
         size = resource.getrlimit(kind)[0]
         if size != resource.RLIM_INFINITY:
-            yield Limit(name, f"{host}:{os.getpid()}:{key}", size - status.get(key, 0) * 1024)
+            yield Limit(name, f"{os.getpid()}:{key}", size - status.get(key, 0) * 1024)
 
 
 def _cgroup_limits() -> Iterator[tuple[Path, int, int]]:

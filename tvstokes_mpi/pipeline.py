@@ -30,11 +30,11 @@ def denoise_plane(stack: Stack, plane: int, found: Survey, steps: Steps, restart
     """Collective over the ranks of `steps`. The readers last as long as its workspace's scope."""
     subdomain = steps.subdomain
     intake.load(stack, plane, found, subdomain, steps.image)
-    sigma = steps.options.sigma or intake.noise_level(subdomain, steps.image) * found.scale
+    noise = intake.assess_noise(subdomain, steps.image, found.scale, steps.options.sigma)
     if found.missing:
         with steps.workspace.scope():
             intake.fill_holes(subdomain, steps.image, steps.workspace.plane(steps.image.shape))
-    parameters = restart.parameters() or choose_parameters(steps, sigma, stack.data_range)
+    parameters = restart.parameters() or choose_parameters(steps, noise, stack.data_range)
     if parameters is None:
         return pass_through(stack, plane, steps)
     restart.begin(parameters, found.offset)

@@ -1,7 +1,6 @@
 """The memory and disk that a run needs, and the refusal of one that cannot fit."""
 
 import math
-import os
 from collections import Counter
 
 import numpy as np
@@ -74,8 +73,8 @@ def checkpoint_bytes(layout: Layout) -> int:
 def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
     """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
     need, scratch, limits = memory_bytes(layout, stack) + extra, layout.options.scratch, list(memory_limits())
-    host = os.uname().nodename
-    sharers = Counter(owner for owners in ranks.collect({limit.owner for limit in limits}) for owner in owners)
+    neighbours = ranks.collect_on_node({limit.owner for limit in limits})
+    sharers = Counter(owner for owners in neighbours for owner in owners)
     with ranks.together():
         for limit in limits:
             count = sharers[limit.owner]
@@ -87,4 +86,4 @@ def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> Non
                     f"{'' if scratch else ', or --scratch DIR'}; `tvstokes plan` sizes the job"
                 )
         if scratch:
-            check_room(scratch, workspace_bytes(layout) * sharers[host], "scratch files")
+            check_room(scratch, workspace_bytes(layout) * len(neighbours), "scratch files")

@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from tvstokes_mpi.model.parameters import MULTIPLES, Parameters
-from tvstokes_mpi.options import VARIANTS, Options
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, sample
@@ -81,14 +81,11 @@ def _is_noisy(mosaic: Array) -> Array:
     return ~np.logical_and.reduce([mosaic == neighbour for neighbour in neighbours])
 
 
-def tune(steps: Steps, start: Parameters, fixed: set[str]) -> Parameters:
-    """Collective: the parameters of least estimated risk. Those named in `fixed` stay as in `start`."""
-    trials = _Trials(steps, start.sigma)
-    found = []
-    for variant in [steps.options.variant] if steps.options.variant else VARIANTS:
-        default = Parameters.scaled(variant, start.sigma, start.data_range, MULTIPLES[variant])
-        default = replace(default, **{name: getattr(start, name) for name in fixed})
-        free = [name for name in _REACH if name not in fixed and (name, variant) != ("epsilon", "irv2")]
+def tune(steps: Steps, defaults: list[Parameters], fixed: set[str]) -> Parameters:
+    """Collective: the parameters of least estimated risk, searched from each variant's defaults but for the `fixed`."""
+    trials, found = _Trials(steps, defaults[0].sigma), []
+    for default in defaults:
+        free = [name for name in _REACH if name not in fixed and (name, default.variant) != ("epsilon", "irv2")]
         found.append((_descend(trials, default, default, free, _STRIDES[:1]), default, free))
     return _descend(trials, *min(found, key=lambda each: trials.risk(each[0])), _STRIDES[1:])
 

@@ -80,7 +80,7 @@ def test_the_local_loop_gives_the_iterates_of_whole_arrays(schwarz, grid, varian
     np.testing.assert_allclose(result.image, image[block], rtol=0, atol=1e-10)
 
 
-def test_the_dual_energy_never_rises_and_the_minimiser_is_the_same(schwarz):
+def test_the_dual_energy_never_rises_and_the_minimiser_is_the_same(schwarz, comm):
     d0 = noisy_image((30, 45))
     result, block, extended = schwarz(d0, tol=1e-3, history=True)
     exact = denoise(d0, tol=1e-6, precision="float64", save="tau", **PAPER)
@@ -88,8 +88,12 @@ def test_the_dual_energy_never_rises_and_the_minimiser_is_the_same(schwarz):
         assert step["converged"] and step["gap"] <= 1e-3
         assert len(step["history"]["dual_energy"]) == step["iterations"]
         assert np.all(np.diff(step["history"]["dual_energy"]) <= 0)
-    assert np.sqrt(np.mean((result.tau - exact.tau[extended]) ** 2)) < 5e-4
-    assert np.sqrt(np.mean((result.image - exact.image[block]) ** 2)) < 2e-3
+    # Step 1's energy is strongly convex, so its gap bounds the distance.
+    first = result.report["steps"]["tangent"]
+    assert comm.allreduce(np.sum((result.tau - exact.tau[extended]) ** 2)) <= 2 * 0.15 * first["gap"] * first["energy"]
+    closer = schwarz(d0, tol=2e-4)[0]
+    errors = [comm.allreduce(np.sum((each.image - exact.image[block]) ** 2)) for each in (result, closer)]
+    assert errors[1] < errors[0] / 4 and np.sqrt(errors[1] / d0.size) < 2e-3
 
 
 def test_the_inner_loop_sends_no_message(schwarz, monkeypatch):

@@ -136,9 +136,9 @@ def _virtual_sources(dataset: h5py.Dataset, title: str, files: ExitStack) -> Ite
         if "%b" in file_name + name:  # a pattern for sources that are still being added
             continue
         given = Path(dataset.file.filename if file_name == "." else file_name)
-        relative = given.name if given.is_absolute() else given
+        relative = Path(given.name) if given.is_absolute() else given
         places = [given] * (given.is_absolute() or file_name == ".")
-        places += [Path(folder, relative) for folder in (*prefixes, home, ".")]
+        places += [Path(folder, relative) for folder in (*prefixes, str(home), ".")]
         found = next((place for place in places if place.is_file()), None)
         source = found and _get(files.enter_context(open_file(found)), name)
         if not isinstance(source, h5py.Dataset):

@@ -77,10 +77,14 @@ class Output:
             if self._ranks.rank == 0:
                 cleanup.enter_context(locked_folder(self._target))
         self.keep = self._options.resume and self._staged.exists()
-        cleanup.callback(lambda: self.keep or shutil.rmtree(self._folder, ignore_errors=True))
+        cleanup.callback(self._discard)
         with self._ranks.together():
             reused = self._staged.stat().st_size if self._staged.exists() else 0
             check_room(self._folder.parent, self.disk_bytes() - reused, "the output")
+
+    def _discard(self) -> None:
+        if not self.keep:
+            shutil.rmtree(self._folder, ignore_errors=True)
 
     def prepare(self, dtype: np.dtype[Any], token: str | None) -> bool:
         """Make the hidden file, unless the one that goes with `token` is still there. Returns whether it was."""

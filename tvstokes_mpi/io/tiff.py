@@ -80,11 +80,15 @@ def _logged_errors_raised() -> Iterator[None]:
     """tifffile logs a broken chain of pages and carries on with those it has."""
     records: list[logging.LogRecord] = []
     logger = logging.getLogger("tifffile")
-    logger.addFilter(records.append)
+    def withhold(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    logger.addFilter(withhold)
     try:
         yield
     finally:
-        logger.removeFilter(records.append)
+        logger.removeFilter(withhold)
     for record in records:
         if record.levelno >= logging.ERROR:
             raise ValueError(record.getMessage())

@@ -36,7 +36,7 @@ class _ForgivingCache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, and keep the machine code on disk if there is a place to write it."""
-    compiled: Any = njit(**_FLAGS)(function)  # type: ignore[call-overload]
+    compiled: Any = njit(**_FLAGS)(function)
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
     return compiled
@@ -44,4 +44,4 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
-    return njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function)  # type: ignore[call-overload]
+    return njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function)

@@ -1,5 +1,7 @@
 """The level of white noise in an image, from a sample of small patches."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from tvstokes_mpi.workspace import Array
@@ -12,15 +14,29 @@ _FEWEST = 16
 _HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two frequencies
 
 
-def estimate_sigma(patches: Array) -> float:
-    """The noise's standard deviation, or 0 if none shows. `patches` is (count, height, width) and may hold NaN.
+@dataclass(frozen=True)
+class Noise:
+    """The noise's standard deviation, and the mean share of a patch's variance that is not noise, from 0 to 1."""
 
-    In the DCT of a patch, white noise gives every coefficient an independent share of the same variance.
+    sigma: float
+    detail: float
+
+
+def assess(patches: Array, sigma: float | None = None) -> Noise:
+    """`patches` is (count, height, width) and may hold NaN. Unless given, `sigma` is estimated; it is 0 if none shows."""
+    patches = patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))].astype(np.float64)
+    if len(patches) == 0:
+        return Noise(sigma or 0.0, 0.0)
+    sigma = sigma or _estimate_sigma(_unsaturated(patches))
+    noise_share = np.mean(np.minimum(sigma / patches.std(axis=(1, 2), ddof=1), 2) ** 2)
+    return Noise(sigma, max(1 - float(noise_share), 0.0))
+
+
+def _estimate_sigma(patches: Array) -> float:
+    """In the DCT of a patch, white noise gives every coefficient an independent share of the same variance.
+
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
     """
-    patches = _unsaturated(patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))])
-    if len(patches) == 0:
-        return 0.0
     _, height, width = patches.shape
     power = (_dct_matrix(height) @ patches @ _dct_matrix(width).T) ** 2
     frequency = np.add.outer(np.arange(height), np.arange(width))
@@ -52,7 +68,5 @@ def _has_blank(patches: Array) -> Array:
 
 def _unsaturated(patches: Array) -> Array:
     """The patches with the fewest pixels at the sample's extremes, where clipping hides the noise."""
-    if len(patches) == 0:
-        return patches
     clipped = ((patches == patches.min()) | (patches == patches.max())).sum(axis=(1, 2))
-    return patches[clipped <= max(np.sort(clipped)[len(clipped) // 4], 1)].astype(np.float64)
+    return patches[clipped <= max(np.sort(clipped)[len(clipped) // 4], 1)]

@@ -57,6 +57,12 @@ class MpiRanks(Ranks):
     def collect(self, value: T) -> list[T]:
         return self.comm.allgather(value)
 
+    def collect_on_node(self, value: T) -> list[T]:
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        values = node.allgather(value)
+        node.Free()
+        return values
+
     def collect_at_root(self, value: T) -> list[T]:
         return self.comm.gather(value) or []
 

@@ -41,6 +41,10 @@ class Ranks:
         """Every rank's `value`, on every rank."""
         return [value]
 
+    def collect_on_node(self, value: T) -> list[T]:
+        """The `value` of every rank that shares this one's memory."""
+        return [value]
+
     def collect_at_root(self, value: T) -> list[T]:
         """Every rank's `value` on rank 0, and nothing on the others."""
         return [value]

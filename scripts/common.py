@@ -1,0 +1,119 @@
+"""Pictures and small tools shared by the benchmarks and experiments."""
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+from skimage import color, data, transform, util
+
+from tvstokes_mpi.layout import arrange
+from tvstokes_mpi.model.metrics import Comparison
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.workspace import Array, Shape, Workspace
+
+# All ship inside scikit-image, which names their makers and licences. No picture is in both sets.
+SCORED = ("astronaut", "brick", "camera", "chelsea", "coffee", "coins", "immunohistochemistry", "moon", "rocket", "text")
+CALIBRATION = ("cell", "clock", "grass", "gravel", "hubble_deep_field", "page", "retina", "stereo_motorcycle")
+
+
+def grey(image: Array) -> Array:
+    """In [0, 1]."""
+    image = util.img_as_float64(image)
+    return image if image.ndim == 2 else color.rgb2gray(image[..., :3]) if image.shape[2] > 2 else image[..., 0]
+
+
+def picture(name: str, shape: Shape | None = None) -> Array:
+    """One of scikit-image's, or one of the phantoms `ramps` and `shapes`. With a shape, scaled and cropped to it."""
+    if name in ("ramps", "shapes"):
+        return _phantom(name, shape or (512, 512))
+    image = getattr(data, name)()
+    image = grey(image[0] if isinstance(image, tuple) else image)
+    if shape is None:
+        return image
+    factor = max(wanted / size for wanted, size in zip(shape, image.shape, strict=True))
+    image = transform.resize(image, [round(size * factor) for size in image.shape])
+    top, left = ((size - wanted) // 2 for wanted, size in zip(shape, image.shape, strict=True))
+    return image[top : top + shape[0], left : left + shape[1]]
+
+
+def _phantom(name: str, shape: Shape) -> Array:
+    y, x = np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij")
+    radius, diamond = np.hypot(y - 0.35, x - 0.3), np.abs(y - 0.65) + np.abs(x - 0.7)
+    if name == "shapes":
+        return 0.2 + 0.5 * (radius < 0.22) + 0.7 * (diamond < 0.25) + 0.25 * ((y > 0.75) & (x < 0.4))
+    return np.select([radius < 0.22, diamond < 0.25], [0.95 - 10 * radius**2, 0.05 + 2 * diamond], 0.15 + 0.4 * x + 0.2 * y)
+
+
+def photograph(shape: Shape, top: int = 0) -> Array:
+    """`camera` mirrored over any shape, from row `top` on, so that detail per pixel is the same at every size."""
+    camera = np.pad(picture("camera"), ((0, 512), (0, 512)), mode="symmetric")
+    return camera[np.ix_((top + np.arange(shape[0])) % 1024, np.arange(shape[1]) % 1024)]
+
+
+def add_noise(image: Array, sigma: float, seed: int = 0) -> Array:
+    """Gaussian, and not clipped."""
+    return image + sigma * np.random.default_rng(seed).standard_normal(image.shape)
+
+
+def save_noisy_photograph(path: Path, shape: Shape) -> Path:
+    """With noise 0.1, in float32, a strip at a time."""
+    with h5py.File(path, "w") as file:
+        image = file.create_dataset("image", shape, "f4")
+        for top in range(0, shape[0], 256):
+            image[top : top + 256] = add_noise(photograph((min(256, shape[0] - top), shape[1]), top), 0.1, top)
+    return path
+
+
+def psnr(a: Array, b: Array) -> float:
+    return Comparison(1.0).add_pixels(a, b).psnr
+
+
+def table(header: list[str], rows: list[list[object]]) -> str:
+    """In Markdown."""
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]) + "\n"
+
+
+def launch(ranks: int, *words: object) -> str:
+    """Run this Python on some ranks, however few the cores, and return what it printed."""
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    command = [*([mpiexec or "mpiexec", "-n", ranks] if ranks > 1 else []), sys.executable, *words]
+    environment = os.environ | (crowded if ranks > (os.cpu_count() or 1) else {})
+    return subprocess.run(list(map(str, command)), env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+class Trial:
+    """One noisy picture in this process, for running step 2 many times on one tangent field."""
+
+    def __init__(self, noisy: Array, **options: object) -> None:
+        layout, alone = arrange(noisy.shape, 1, 1, Options.check(options)), Ranks()
+        whole = Subdomain(alone, (alone, alone), layout.partition, layout.halo)
+        self.steps = Steps(whole, layout.options, Workspace(layout.options.precision))
+        self.steps.image[:] = noisy
+        self._tangents = self.steps.workspace.planes(self.steps.d0.shape, 2)
+        self._parameters = Parameters("irv1", 0.0, 1.0, 1.0, 1.0, 1.0)
+
+    def smooth(self, delta: float) -> Array:
+        """Step 1. Returns tau."""
+        self._parameters = replace(self._parameters, delta=delta)
+        with self.steps.workspace.scope():
+            tangents, self.progress = self.steps.smooth_tangents(self._parameters)
+            self._tangents[0][:], self._tangents[1][:] = tangents
+        return delta * np.array(self._tangents)
+
+    def reconstruct(self, variant: str, alpha: float, epsilon: float = 1.0) -> Array:
+        """Step 2. The variant `tv` ignores the tangent field."""
+        with self.steps.workspace.scope():
+            tangents = self.steps.workspace.planes(self.steps.d0.shape, 2) if variant == "tv" else self._tangents
+            parameters = replace(self._parameters, variant=variant.replace("tv", "irv1"), alpha=alpha, epsilon=epsilon)
+            read, self.progress = self.steps.reconstruct(tangents, parameters)
+            return read(self.steps.subdomain.block)
