@@ -35,7 +35,9 @@ def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
 def fit(cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, float]:
     """The multiples at no detail and at all detail that give the best mean PSNR, and that PSNR."""
     axes = [np.log(axis) for axis in GRID]
-    curves = [(detail, RegularGridInterpolator(axes, scores, bounds_error=False, fill_value=None)) for detail, scores in cases]
+    curves = [
+        (detail, RegularGridInterpolator(axes, scores, bounds_error=False, fill_value=None)) for detail, scores in cases
+    ]
 
     def loss(ends: np.ndarray) -> float:
         return -np.mean([curve(ends[:3] + detail * (ends[3:] - ends[:3])) for detail, curve in curves])

@@ -4,24 +4,39 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import h5py
 import numpy as np
 from skimage import color, data, transform, util
 
+from tvstokes_mpi.array_job import run_arrays
+from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.layout import arrange
 from tvstokes_mpi.model.metrics import Comparison
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, decompose
 from tvstokes_mpi.steps import Steps
 from tvstokes_mpi.workspace import Array, Shape, Workspace
 
 # All ship inside scikit-image, which names their makers and licences. No picture is in both sets.
-SCORED = ("astronaut", "brick", "camera", "chelsea", "coffee", "coins", "immunohistochemistry", "moon", "rocket", "text")
+SCORED = (
+    "astronaut",
+    "brick",
+    "camera",
+    "chelsea",
+    "coffee",
+    "coins",
+    "immunohistochemistry",
+    "moon",
+    "rocket",
+    "text",
+)
 CALIBRATION = ("cell", "clock", "grass", "gravel", "hubble_deep_field", "page", "retina", "stereo_motorcycle")
 
 
@@ -50,13 +65,19 @@ def _phantom(name: str, shape: Shape) -> Array:
     radius, diamond = np.hypot(y - 0.35, x - 0.3), np.abs(y - 0.65) + np.abs(x - 0.7)
     if name == "shapes":
         return 0.2 + 0.5 * (radius < 0.22) + 0.7 * (diamond < 0.25) + 0.25 * ((y > 0.75) & (x < 0.4))
-    return np.select([radius < 0.22, diamond < 0.25], [0.95 - 10 * radius**2, 0.05 + 2 * diamond], 0.15 + 0.4 * x + 0.2 * y)
+    return np.select(
+        [radius < 0.22, diamond < 0.25], [0.95 - 10 * radius**2, 0.05 + 2 * diamond], 0.15 + 0.4 * x + 0.2 * y
+    )
 
 
-def photograph(shape: Shape, top: int = 0) -> Array:
-    """`camera` mirrored over any shape, from row `top` on, so that detail per pixel is the same at every size."""
-    camera = np.pad(picture("camera"), ((0, 512), (0, 512)), mode="symmetric")
-    return camera[np.ix_((top + np.arange(shape[0])) % 1024, np.arange(shape[1]) % 1024)]
+@cache
+def _mirrored_camera() -> Array:
+    return np.pad(picture("camera"), ((0, 512), (0, 512)), mode="symmetric")
+
+
+def photograph(shape: Shape, top: int = 0, left: int = 0) -> Array:
+    """`camera` mirrored over any shape, from a given corner on, so that detail per pixel is the same at every size."""
+    return _mirrored_camera()[np.ix_((top + np.arange(shape[0])) % 1024, (left + np.arange(shape[1])) % 1024)]
 
 
 def add_noise(image: Array, sigma: float, seed: int = 0) -> Array:
@@ -71,6 +92,16 @@ def save_noisy_photograph(path: Path, shape: Shape) -> Path:
         for top in range(0, shape[0], 256):
             image[top : top + 256] = add_noise(photograph((min(256, shape[0] - top), shape[1]), top), 0.1, top)
     return path
+
+
+def denoise_photograph(ranks: Ranks, partition: Partition) -> dict:
+    """Collective: the report of a default run on the noisy photograph, each rank making its own block."""
+    block = partition.block(ranks.rank)
+    noisy = np.empty(block.shape, np.float32)
+    for tile in block.tiles():
+        top, left = tile.rows.start, tile.columns.start
+        noisy[tile.within(block)] = add_noise(photograph(tile.shape, top, left), 0.1, top * partition.shape[1] + left)
+    return run_arrays(noisy, Options(grid=partition.grid), ranks)[2]
 
 
 def psnr(a: Array, b: Array) -> float:
@@ -88,27 +119,39 @@ def launch(ranks: int, *words: object) -> str:
     crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
     command = [*([mpiexec or "mpiexec", "-n", ranks] if ranks > 1 else []), sys.executable, *words]
     environment = os.environ | (crowded if ranks > (os.cpu_count() or 1) else {})
-    return subprocess.run(list(map(str, command)), env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        list(map(str, command)), env=environment, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 class Trial:
-    """One noisy picture in this process, for running step 2 many times on one tangent field."""
+    """One small noisy picture, for running step 2 many times on one tangent field.
 
-    def __init__(self, noisy: Array, **options: object) -> None:
-        layout, alone = arrange(noisy.shape, 1, 1, Options.check(options)), Ranks()
-        whole = Subdomain(alone, (alone, alone), layout.partition, layout.halo)
-        self.steps = Steps(whole, layout.options, Workspace(layout.options.precision))
-        self.steps.image[:] = noisy
+    On several ranks every method is collective, and takes and returns whole arrays.
+    """
+
+    def __init__(self, noisy: Array, ranks: Ranks | None = None, **options: object) -> None:
+        ranks = ranks or Ranks()
+        layout, self._communicators = arrange(noisy.shape, 1, ranks.size, Options.check(options)), ExitStack()
+        subdomain = self._communicators.enter_context(decompose(ranks, layout.partition, layout.halo))
+        self.steps = Steps(subdomain, layout.options, Workspace(layout.options.precision))
+        self.steps.image[:] = noisy[subdomain.frame.slices]
         self._tangents = self.steps.workspace.planes(self.steps.d0.shape, 2)
         self._parameters = Parameters("irv1", 0.0, 1.0, 1.0, 1.0, 1.0)
 
     def smooth(self, delta: float) -> Array:
-        """Step 1. Returns tau."""
-        self._parameters = replace(self._parameters, delta=delta)
+        """Step 1. Returns tau, and adopts it."""
+        extended = self.steps.extended
         with self.steps.workspace.scope():
-            tangents, self.progress = self.steps.smooth_tangents(self._parameters)
-            self._tangents[0][:], self._tangents[1][:] = tangents
-        return delta * np.array(self._tangents)
+            tangents, self.progress = self.steps.smooth_tangents(replace(self._parameters, delta=delta))
+            tau = delta * np.array([_whole(extended, extended.reader(component)) for component in tangents])
+        self.adopt(tau, delta)
+        return tau
+
+    def adopt(self, tau: Array, delta: float) -> None:
+        """Use this tangent field in step 2."""
+        self._parameters = replace(self._parameters, delta=delta)
+        self._tangents[0][:], self._tangents[1][:] = tau[:, *self.steps.extended.frame.slices] / delta
 
     def reconstruct(self, variant: str, alpha: float, epsilon: float = 1.0) -> Array:
         """Step 2. The variant `tv` ignores the tangent field."""
@@ -116,4 +159,10 @@ class Trial:
             tangents = self.steps.workspace.planes(self.steps.d0.shape, 2) if variant == "tv" else self._tangents
             parameters = replace(self._parameters, variant=variant.replace("tv", "irv1"), alpha=alpha, epsilon=epsilon)
             read, self.progress = self.steps.reconstruct(tangents, parameters)
-            return read(self.steps.subdomain.block)
+            return _whole(self.steps.subdomain, read)
+
+
+def _whole(subdomain: Subdomain, read: Reader) -> Array:
+    values = np.zeros(subdomain.shape)
+    values[subdomain.block.slices] = read(subdomain.block)
+    return subdomain.ranks.sum(values)

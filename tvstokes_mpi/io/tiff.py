@@ -80,6 +80,7 @@ def _logged_errors_raised() -> Iterator[None]:
     """tifffile logs a broken chain of pages and carries on with those it has."""
     records: list[logging.LogRecord] = []
     logger = logging.getLogger("tifffile")
+
     def withhold(record: logging.LogRecord) -> bool:
         records.append(record)
         return False

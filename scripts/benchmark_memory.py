@@ -1,0 +1,67 @@
+"""Peak resident memory from file to file, against the pixel count and against `tvstokes plan`. Linux only."""
+
+import argparse
+import json
+import re
+import tempfile
+from pathlib import Path
+
+from common import launch, save_noisy_photograph, table
+from tvstokes_mpi import denoise_file
+from tvstokes_mpi.parallel import launcher
+from tvstokes_mpi.parallel.ranks import ranks_of
+
+MIB = 2**20
+
+
+def status(key: str) -> int:
+    return 1024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def work(folder: Path) -> None:
+    """Collective. A run on a tiny image loads all code; what is resident after it is the interpreter's own."""
+    comm = launcher.world()
+    denoise_file(folder / "tiny.h5", folder / "out.h5", comm, overwrite=True)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    own = status("VmRSS")
+    report = denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True)
+    if memory := ranks_of(comm).collect_at_root((own, status("VmHWM"))):
+        print(json.dumps([memory, report]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sides", type=int, nargs="+", default=[2048, 6476])
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
+    parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.worker:
+        work(arguments.worker)
+        return
+
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        save_noisy_photograph(folder / "tiny.h5", (64, 64))
+        launch(1, "-m", "tvstokes_mpi", "denoise", folder / "tiny.h5", folder / "out.h5", "--quiet")  # compiles
+        for side in arguments.sides:
+            source = save_noisy_photograph(folder / "in.h5", (side, side))
+            for ranks in arguments.ranks:
+                memory, report = json.loads(launch(ranks, __file__, "--worker", folder))
+                plan = json.loads(launch(1, "-m", "tvstokes_mpi", "plan", source, "--ranks", ranks, "--json"))
+                used, peak = [top - own for own, top in memory], max(top for _, top in memory)
+                planned = plan["memory_per_rank"] - plan["interpreter_memory"]
+                step = report["steps"]["tangent"]
+                rows.append([
+                    f"{side}²", ranks, f"{sum(used) / side**2:.1f}",
+                    f"{used[0] / MIB:.0f} / {max(used[1:]) / MIB:.0f}" if ranks > 1 else f"{used[0] / MIB:.0f}",
+                    f"{planned / max(used) - 1:+.0%}", f"{peak / MIB:.0f}", f"{plan['memory_per_rank'] / peak - 1:+.0%}",
+                    f"{report['seconds']:.2f}", f"{step['seconds'] / step['iterations'] / side**2 * 1e9:.2f}",
+                ])  # fmt: skip
+    header = ["image", "ranks", "bytes per pixel", "MiB, rank 0 / heaviest other", "`plan` off by"]
+    header += ["MiB with interpreter", "`plan` off by", "seconds", "step 1, ns per pixel and iteration"]
+    print(table(header, rows))
+
+
+if __name__ == "__main__":
+    main()

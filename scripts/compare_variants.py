@@ -1,0 +1,125 @@
+"""The paper's comparison of IRV1 and IRV2, with irv1-aligned and plain TV beside them.
+
+For each picture and noise level, delta is the one whose tangent field scores best. Step 2 then runs over the
+paper's grids. Every solve goes to a certified gap, except in the column that uses the paper's own stop rule.
+"""
+
+import argparse
+import itertools
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from skimage import io
+
+from common import SCORED, Trial, add_noise, grey, picture, table
+from tvstokes_mpi.model.metrics import Comparison, tangent_score
+from tvstokes_mpi.model.operators import tau0
+
+VARIANCES = (0.0001, 0.0025, 0.01, 0.09)
+DELTAS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6, 1.2, 2.5, 5.0, 10.0)
+MUS = (30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
+EPSILONS = (10, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-7, 1e-10, 1e-13)
+ALPHAS = (*(float(f"{digit}e{power}") for power in range(-6, 3) for digit in (1, 3)), 1e3)
+METRICS = ("psnr", "mssim", "ssim")
+EARLY = "irv2, paper's rule"
+COLUMNS = ("irv1", "irv2", EARLY, "irv1-aligned", "tv")
+
+Best = dict[tuple[str, str], tuple[float, str]]  # by metric and column: the best value, and its parameters
+
+
+def study(case: tuple[np.ndarray, float, int]) -> tuple[float, Best]:
+    """The best delta, and the best results of step 2. Every `stride`-th value of each grid is tried."""
+    clean, variance, stride = case
+    noisy = add_noise(clean, variance**0.5)
+    trial = Trial(noisy, tol=1e-4, max_iter=2000)
+
+    def score(delta: float) -> float:
+        return tangent_score(
+            [Comparison(1).add_pixels(*pair) for pair in zip(trial.smooth(delta), tau0(clean), strict=True)]
+        )
+
+    delta = max(DELTAS[::stride], key=score)
+    early = Trial(noisy, method="chambolle", stop="paper", precision="float64", max_iter=2000 // stride)
+    early.adopt(trial.smooth(delta), delta)
+
+    pairs = list(itertools.product(MUS[::stride], EPSILONS[::stride]))
+    runs = [(name, 1 / mu, eps, f"μ {mu:g}, ε {eps:g}") for name in ("irv1", "irv1-aligned") for mu, eps in pairs]
+    runs += [(name, alpha, 1, f"alpha {alpha:g}") for name in ("irv2", EARLY) for alpha in ALPHAS[::stride]]
+    runs += [("tv", 1 / mu, 1, f"μ {mu:g}") for mu in MUS[::stride]]
+    best: Best = {}
+    for name, alpha, epsilon, label in runs:
+        image = early.reconstruct("irv2", alpha) if name == EARLY else trial.reconstruct(name, alpha, epsilon)
+        likeness = Comparison(1).add_pixels(image, clean).add_windows(image, clean)
+        for metric in METRICS:
+            best[metric, name] = max(best.get((metric, name), (-np.inf, "")), (getattr(likeness, metric), label))
+    return delta, best
+
+
+def write_tables(results: dict[tuple[str, float], tuple[float, Best]], names: list[str], folder: Path) -> None:
+    def values(metric: str, variance: float) -> np.ndarray:
+        return np.array([[results[name, variance][1][metric, column][0] for column in COLUMNS] for name in names])
+
+    def number(metric: str, value: float) -> str:
+        return f"{value:.2f}" if metric == "psnr" else f"{value:.5f}"
+
+    text = "# Best values of each variant\n\nWritten by `scripts/compare_variants.py`.\n"
+    for variance in VARIANCES:
+        rows = []
+        for name, metric in itertools.product(names, METRICS):
+            delta, best = results[name, variance]
+            cells = (f"{number(metric, best[metric, column][0])} ({best[metric, column][1]})" for column in COLUMNS)
+            rows.append([name, delta, metric.upper(), *cells])
+        text += f"\n## Noise variance {variance}\n\n" + table(["picture", "delta", "metric", *COLUMNS], rows)
+    (folder / "variants.md").write_text(text)
+
+    means, wins = [], []
+    for metric, variance in itertools.product(METRICS, VARIANCES):
+        found = values(metric, variance)
+        means.append([metric.upper(), variance, *(number(metric, mean) for mean in found.mean(axis=0))])
+        duels = (f"{np.sum(found[:, 0] > found[:, n])} : {np.sum(found[:, 0] < found[:, n])}" for n in range(1, 5))
+        wins.append([metric.upper(), variance, *duels])
+    summary = table(["mean best", "variance", *COLUMNS], means) + "\n"
+    summary += table(["wins", "variance", *(f"irv1 : {column}" for column in COLUMNS[1:])], wins)
+    (folder / "variants-summary.md").write_text(summary)
+    print(summary)
+
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.subplots()
+    psnr = np.array([values("psnr", variance).mean(axis=0) for variance in VARIANCES])
+    axes.plot([str(variance) for variance in VARIANCES], psnr[:, :-1] - psnr[:, -1:], "o-", label=COLUMNS[:-1])
+    axes.axhline(0, color="grey")
+    axes.set(xlabel="noise variance", ylabel="mean best PSNR above plain TV, dB")
+    axes.legend()
+    figure.savefig(folder / "variants.png")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pictures", type=Path, help="a folder of clean PNG, JPEG or TIFF pictures to use instead")
+    parser.add_argument("--quick", action="store_true", help="two tiny pictures and a few parameters")
+    parser.add_argument("--out", type=Path, default=Path("out"))
+    arguments = parser.parse_args()
+    if arguments.pictures:
+        endings = ".png", ".jpg", ".jpeg", ".tif", ".tiff"
+        paths = [path for path in sorted(arguments.pictures.glob("*")) if path.suffix.lower() in endings]
+        clean = {path.name: grey(io.imread(path)) for path in paths}
+        if not clean:
+            parser.error(f"there is no PNG, JPEG or TIFF picture in {arguments.pictures}")
+    else:
+        names, shape = (
+            (("ramps", "camera"), (27, 48)) if arguments.quick else (("shapes", "ramps", *SCORED), (270, 480))
+        )
+        clean = {name: picture(name, shape) for name in names}
+
+    cases = list(itertools.product(clean, VARIANCES))
+    with ProcessPoolExecutor() as pool:
+        found = pool.map(study, [(clean[name], variance, 3 if arguments.quick else 1) for name, variance in cases])
+        results = dict(zip(cases, found, strict=True))
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    write_tables(results, list(clean), arguments.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: makes a virtual environment in the checkout, installs into it and activates it.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+activate() {
+    [[ -x $1/bin/pip ]] || "${PYTHON:-python3}" -m venv "$1"
+    export PATH="$1/bin:$PATH"
+}
+
+# The MPICH wheel with ordinary h5py. Takes the extras to install.
+set_up_mpich() {
+    activate "$ROOT/.venv"
+    pip install --quiet --editable "${ROOT}[mpich,$1]"
+}
+
+# Debian's Open MPI with a parallel h5py built against it. Takes the extras to install.
+set_up_openmpi() {
+    local packages=(gcc pkg-config libhdf5-openmpi-dev openmpi-bin)
+    install_debian "${packages[@]}"
+    activate "$ROOT/.venv-openmpi"
+    if ! python -c 'import h5py, sys; sys.exit(not h5py.get_config().mpi)' 2>/dev/null; then
+        pip install --quiet --upgrade mpi4py numpy cython pkgconfig packaging setuptools
+        CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi CFLAGS="-O0 -g0" pip install --quiet \
+            --force-reinstall --no-deps --no-cache-dir --no-build-isolation --no-binary h5py h5py
+    fi
+    pip install --quiet --editable "${ROOT}[$1]"
+    python -c 'import h5py, sys; sys.exit(None if h5py.get_config().mpi else "h5py is not parallel")'
+}
+
+install_debian() {
+    local sudo=()
+    [[ $(dpkg-query --show --showformat '${db:Status-Status}\n' "$@" 2>/dev/null | grep -cx installed) == "$#" ]] && return
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" apt-get update --quiet=2
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install --quiet=2 --yes --no-install-recommends "$@"
+}

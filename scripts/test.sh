@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Set up and run all tests, on the MPICH wheel. Arguments go to pytest.
+# With --openmpi first, run those that start MPI jobs on Debian's Open MPI and a parallel h5py instead.
+set -euo pipefail
+# shellcheck source=scripts/environment.sh
+source "$(dirname "$0")/environment.sh"
+cd "$ROOT"
+
+if [[ ${1:-} == --openmpi ]]; then
+    set_up_openmpi test
+    exec python -m pytest -m launch "${@:2}"
+fi
+set_up_mpich test
+exec python -m pytest "$@"
