@@ -1,5 +1,6 @@
 """The entry point. It imports nothing slow until the signal handlers and thread counts are set."""
 
+import gc
 import os
 import sys
 import warnings
@@ -12,12 +13,14 @@ from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.parallel import launcher
 
 _BAD_INPUT, _TRY_AGAIN = 2, 75
+_ALLOCATIONS_PER_COLLECTION = 200_000  # the imports make many objects and no garbage
 
 
 def main(words: list[str] | None = None) -> int:
     """Run a command and return its exit status."""
     signals.listen()
     limit_threads()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     warnings.formatwarning = lambda message, *_, **__: f"tvstokes: warning: {message}\n"
     try:
         return _dispatch(parse(sys.argv[1:] if words is None else words))
@@ -32,6 +35,8 @@ def main(words: list[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python fails again as it exits
         return 1
+    finally:
+        gc.freeze()  # spares the collections that Python would run as it exits
 
 
 def _end(status: int, text: str, stream: Any) -> int:
