@@ -55,7 +55,8 @@ def main() -> None:
                 rows.append([
                     f"{side}²", ranks, f"{sum(used) / side**2:.1f}",
                     f"{used[0] / MIB:.0f} / {max(used[1:]) / MIB:.0f}" if ranks > 1 else f"{used[0] / MIB:.0f}",
-                    f"{planned / max(used) - 1:+.0%}", f"{peak / MIB:.0f}", f"{plan['memory_per_rank'] / peak - 1:+.0%}",
+                    f"{planned / max(used) - 1:+.0%}",
+                    f"{peak / MIB:.0f}", f"{plan['memory_per_rank'] / peak - 1:+.0%}",
                     f"{report['seconds']:.2f}", f"{step['seconds'] / step['iterations'] / side**2 * 1e9:.2f}",
                 ])  # fmt: skip
     header = ["image", "ranks", "bytes per pixel", "MiB, rank 0 / heaviest other", "`plan` off by"]

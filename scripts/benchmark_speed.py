@@ -31,7 +31,9 @@ Row = tuple[str, float, float, float, bool]
 
 
 def noisy(height: int, width: int) -> np.ndarray:
-    return add_noise(photograph((height, width)), 0.1).astype(np.float32)
+    """A low image gets successive bands of the photograph, so that every shape shows the same things."""
+    bands = [photograph((height, min(512, width - left)), left // 512 * height) for left in range(0, width, 512)]
+    return add_noise(np.hstack(bands) if height < 512 else photograph((height, width)), 0.1).astype(np.float32)
 
 
 def timed(function: Callable[..., object], *arguments: object, **keywords: object) -> Callable[[], float]:

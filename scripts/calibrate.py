@@ -8,8 +8,8 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
 from common import CALIBRATION, Trial, add_noise, picture, psnr
-from tvstokes_mpi.intake import assess_noise
 from tvstokes_mpi.options import VARIANTS
+from tvstokes_mpi.stages.intake import assess_noise
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level
 GRID = np.geomspace(0.5, 2, 6), np.geomspace(0.15, 1.7, 10), np.geomspace(0.15, 10, 6)

@@ -1,7 +1,7 @@
 """The paper's comparison of IRV1 and IRV2, with irv1-aligned and plain TV beside them.
 
 For each picture and noise level, delta is the one whose tangent field scores best. Step 2 then runs over the
-paper's grids. Every solve goes to a certified gap, except in the column that uses the paper's own stop rule.
+paper's grids. Solves stop at a gap of 1e-4, or in one column by the paper's own rule, or at 2000 iterations.
 """
 
 import argparse

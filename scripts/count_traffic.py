@@ -8,10 +8,10 @@ import timeit
 import numpy as np
 
 from common import denoise_photograph, launch, table
-from tvstokes_mpi import scaling
-from tvstokes_mpi.layout import arrange
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
+from tvstokes_mpi.planning import scaling
+from tvstokes_mpi.planning.layout import arrange
 
 GRIDS = ((2, 1), (1, 2), (2, 2), (8, 1), (3, 3), (2, 6), (4, 4))
 

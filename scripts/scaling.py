@@ -8,11 +8,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from common import denoise_photograph, table
-from tvstokes_mpi import scaling
-from tvstokes_mpi.layout import Layout, arrange
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import ranks_of
+from tvstokes_mpi.planning import scaling
+from tvstokes_mpi.planning.layout import Layout, arrange
 
 
 def layout_for(kind: str, side: int, ranks: int) -> Layout:

@@ -110,7 +110,10 @@ tvstokes denoise "big one.h5" plain.h5 --quiet "${long[@]}"
 same_picture "big out.h5" plain.h5
 
 echo "== an array job"
-sbatch --wait --array=1-2 --ntasks=2 "$ROOT/slurm/array.sbatch" "array out" a*.h5 -- --variant irv2
+# Task 1 has two files and too little time for the second, so it requeues itself between them.
+job=$(sbatch --parsable --array=1-2 --ntasks=2 --time=6 "$ROOT/slurm/array.sbatch" "array out" a*.h5 -- --variant irv2)
+await queue_is_empty
+grep requeueing "slurm-${job}_1.out"
 for file in a*.h5; do
     tvstokes denoise "$file" plain.h5 --quiet --overwrite --variant irv2
     same_picture "array out/$file" plain.h5

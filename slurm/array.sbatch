@@ -35,8 +35,11 @@ while (($#)) && [[ $1 != -- ]]; do
 done
 mkdir -p "$folder"
 
-status=0
+status=0 started=0
 for ((n = SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN; n < ${#inputs[@]}; n += SLURM_ARRAY_TASK_COUNT)); do
-    [[ -e ${outputs[n]} ]] || tvstokes_job "${inputs[n]}" "${outputs[n]}" "${@:2}" || status=$?
+    [[ -e ${outputs[n]} ]] && continue
+    # A signal that came between two files reached nobody.
+    ((started++)) && tvstokes_time_is_short && tvstokes_requeue
+    tvstokes_job "${inputs[n]}" "${outputs[n]}" "${@:2}" || status=$?
 done
 exit "$status"

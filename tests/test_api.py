@@ -8,10 +8,12 @@ import pytest
 from scipy import ndimage
 from skimage import data
 from skimage.restoration import calibrate_denoiser
-from support import clean_image, execute, load, noisy_image, psnr
 
 import tvstokes_mpi
-from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stokes, run, tuning
+from support import clean_image, execute, load, noisy_image, psnr
+from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stokes
+from tvstokes_mpi.jobs import run
+from tvstokes_mpi.stages import tuning
 
 
 def add_noise(image, sigma):
@@ -84,6 +86,11 @@ def test_the_noise_estimate_is_not_fooled_by_blank_borders_or_saturation():
     camera = data.camera() / 255
     assert estimate(np.pad(add_noise(camera, 0.05), 403, constant_values=0.5)) == pytest.approx(0.05, rel=0.08)
     assert estimate(np.clip(add_noise(1.6 * camera - 0.2, 0.05), 0, 1)) == pytest.approx(0.05, rel=0.12)
+
+
+def test_shot_noise_is_estimated_at_a_typical_brightness_not_the_darkest():
+    photons = data.camera() * 0.4
+    assert estimate(np.random.default_rng(0).poisson(photons)) == pytest.approx(np.median(photons) ** 0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("image", [data.shepp_logan_phantom(), np.add.outer(np.arange(40), np.arange(50)) / 7.0])

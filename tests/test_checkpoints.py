@@ -8,12 +8,13 @@ import time
 import h5py
 import numpy as np
 import pytest
+
 from support import ROOT, execute, finish, load, messages, noisy_image, save, start, tvstokes
-
-from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, restart, signals
+from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, signals
 from tvstokes_mpi.io.checkpoint import read_header
+from tvstokes_mpi.jobs.checkpoints import Checkpoints
 
-PAUSE = "restart:Checkpoints.pause"
+PAUSE = "jobs.checkpoints:Checkpoints.pause"
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def interrupt(source, target, state, monkeypatch):
     """Stop an in-process run at the first pause of a step."""
 
     def run(at="tangent", **options):
-        pause = restart.Checkpoints.pause
+        pause = Checkpoints.pause
 
         def signalled(self, step, *rest):
             if step == at:
@@ -43,7 +44,7 @@ def interrupt(source, target, state, monkeypatch):
             pause(self, step, *rest)
 
         with monkeypatch.context() as patch, pytest.raises(Checkpointed):
-            patch.setattr(restart.Checkpoints, "pause", signalled)
+            patch.setattr(Checkpoints, "pause", signalled)
             denoise_file(source, target, checkpoint=state, **options)
 
     return run
@@ -66,7 +67,7 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
         "step 1": (PAUSE, 3),
         "step 2": (PAUSE, whole.report["steps"]["tangent"]["iterations"] // 8 + 1),
         "checkpoint": ("io.checkpoint:write_block", 10),  # the second checkpoint's third plane
-        "final write": ("conversion:Converter._cast", 1),
+        "final write": ("jobs.conversion:Converter._cast", 1),
     }[moment]
     target.write_bytes(b"earlier")
     words = "denoise", source, target, "--checkpoint", state, "--overwrite", "--resume"

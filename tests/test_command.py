@@ -11,9 +11,10 @@ import h5py
 import hdf5plugin
 import numpy as np
 import pytest
-from support import clean_image, execute, finish, load, messages, noisy_image, psnr, save, start, tvstokes
 
-from tvstokes_mpi import denoise, progress
+from support import clean_image, execute, finish, load, messages, noisy_image, psnr, save, start, tvstokes
+from tvstokes_mpi import denoise
+from tvstokes_mpi.jobs import progress
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.report import Progress
 

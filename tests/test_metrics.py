@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
-from support import clean_image, messages, noisy_image, save, tvstokes
 
+from support import clean_image, messages, noisy_image, save, tvstokes
 from tvstokes_mpi.model.metrics import Comparison, tangent_score
 
 

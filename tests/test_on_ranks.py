@@ -4,6 +4,7 @@ import re
 import sys
 
 import pytest
+
 from support import ROOT, execute
 
 pytestmark = pytest.mark.launch

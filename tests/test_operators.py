@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import gradient_matrix, projection_matrix
 
+from support import gradient_matrix, projection_matrix
 from tvstokes_mpi.model.operators import div, grad
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks

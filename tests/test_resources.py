@@ -9,16 +9,16 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from support import load, messages, noisy_image, save, tvstokes
 
+from support import load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
 from tvstokes_mpi.io import blocks
 from tvstokes_mpi.io.stack import Axes
-from tvstokes_mpi.layout import arrange
 from tvstokes_mpi.options import METHODS, VARIANTS, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.sizing import memory_bytes, plane_shapes
+from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 
 
 def peak_bytes(*arguments, **options):

@@ -3,8 +3,8 @@
 import cvxpy
 import numpy as np
 import pytest
-from support import PAPER, gradient_matrix, noisy_image, noisy_tangents, projection_matrix, reconstruction_data
 
+from support import PAPER, gradient_matrix, noisy_image, noisy_tangents, projection_matrix, reconstruction_data
 from tvstokes_mpi import ConvergenceWarning, denoise
 from tvstokes_mpi.model.operators import tau0
 from tvstokes_mpi.options import METHODS, VARIANTS

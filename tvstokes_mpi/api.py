@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvstokes_mpi.array_job import run_arrays
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.file_job import run_files
+from tvstokes_mpi.jobs.arrays import run_arrays
+from tvstokes_mpi.jobs.files import run_files
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import Ranks, ranks_of
@@ -44,7 +44,7 @@ def denoise(image: ArrayLike, **options: Any) -> Result:
 
 
 def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:
-    """Collective: denoise an image that is spread over the ranks of an mpi4py communicator, and return this rank's block.
+    """Collective: denoise an image that is spread over an mpi4py communicator, and return this rank's block.
 
     The blocks tile the image without overlap, in the reading order of the ranks. Their `grid` is the option
     of that name, else the shape of a 2-D Cartesian `comm`, else one column of blocks. Blocks in a row of the
@@ -62,9 +62,10 @@ def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:
 def denoise_file(
     source: str | os.PathLike[str], target: str | os.PathLike[str], comm: Any = None, **options: Any
 ) -> dict[str, Any]:
-    """Collective: denoise one file into another on the ranks of `comm`, and return the report. None is this process alone.
+    """Collective: denoise one file into another on the ranks of `comm`, and return the report.
 
-    `InputError` and `Checkpointed` are raised on every rank. Any other exception on one of several ranks aborts the job.
+    Without `comm`, this process works alone. `InputError` and `Checkpointed` are raised on every rank; any other
+    exception on one of several ranks aborts the job.
     """
     ranks = ranks_of(comm)
     with ranks.aborting():

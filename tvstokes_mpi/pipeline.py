@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi import intake
-from tvstokes_mpi.choice import choose_parameters
-from tvstokes_mpi.intake import Survey
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.report import Progress
-from tvstokes_mpi.restart import Restart
-from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.stages import intake
+from tvstokes_mpi.stages.choice import choose_parameters
+from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Planes
 
 
@@ -70,7 +70,7 @@ def pass_through(stack: Stack, plane: int, steps: Steps) -> Solution:
         problem.write_data_term(field)
         problem.project(field)
         tau = _tau(steps, field, steps.scale)
-    return Solution(lambda box: stack.read(plane, box), tau, _record(steps, None, done, done))
+    return Solution(lambda box: stack.read_again(plane, box), tau, _record(steps, None, done, done))
 
 
 def _tau(steps: Steps, field: Planes, unit: float) -> list[Reader]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from support import PAPER, load, noisy_image, projection_matrix, save
 
+from support import PAPER, load, noisy_image, projection_matrix, save
 from tvstokes_mpi import InputError, denoise, denoise_block, denoise_file
 from tvstokes_mpi.io import blocks
 from tvstokes_mpi.options import VARIANTS

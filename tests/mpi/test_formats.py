@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from support import load, noisy_image, save
 
+from support import load, noisy_image, save
 from tvstokes_mpi import __version__, denoise, denoise_file
 from tvstokes_mpi.parallel import geometry
 

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from support import noisy_image, save
 
-from tvstokes_mpi import InputError, denoise_file, run
+from support import noisy_image, save
+from tvstokes_mpi import InputError, denoise_file
 from tvstokes_mpi.io.paths import locked_folder
+from tvstokes_mpi.jobs import run
 
 pytestmark = pytest.mark.mpi
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from support import PAPER, gradient_matrix, noisy_image, noisy_tangents, projection_matrix, reconstruction_data
 
+from support import PAPER, gradient_matrix, noisy_image, noisy_tangents, projection_matrix, reconstruction_data
 from tvstokes_mpi import InputError, denoise, denoise_block
 from tvstokes_mpi.options import VARIANTS
 from tvstokes_mpi.parallel.geometry import Partition

@@ -5,9 +5,10 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from support import load, noisy_image, save
 
-from tvstokes_mpi import Checkpointed, denoise, denoise_file, run, signals
+from support import load, noisy_image, save
+from tvstokes_mpi import Checkpointed, denoise, denoise_file, signals
+from tvstokes_mpi.jobs import run
 
 pytestmark = pytest.mark.mpi
 

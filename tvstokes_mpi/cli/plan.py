@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi import scaling, sizing
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack, Stored
-from tvstokes_mpi.layout import Layout, arrange
+from tvstokes_mpi.jobs.progress import duration
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.progress import duration
+from tvstokes_mpi.planning import scaling, sizing
+from tvstokes_mpi.planning.layout import Layout, arrange
 
 _MOST_RANKS = 1 << 20
 
@@ -67,18 +67,17 @@ def _per_rank(stack: Stack, layout: Layout) -> int:
 
 
 def _fewest(stack: Stack, options: Options, room: int | None) -> int:
-    """Memory does not fall steadily with the rank count, so the counts are tried in turn: small ones all."""
+    """Memory does not fall steadily with the rank count, so counts are tried in turn: all small ones, then rounder."""
+    if room is None:
+        return 1
     count = 1
-    while room is not None and count <= _MOST_RANKS:
+    while count <= _MOST_RANKS:
         with suppress(InputError):
             if _per_rank(stack, arrange(stack.shape, stack.axes.count, count, options)) <= room:
-                break
+                return count
         count += 1 << max(count.bit_length() - 7, 0)
-    if room is not None and count > _MOST_RANKS:
-        raise InputError(
-            f"no number of ranks fits in {size_text(room)} each; the interpreter alone takes {size_text(sizing.INTERPRETER_BYTES)}"
-        )
-    return count
+    own = size_text(sizing.INTERPRETER_BYTES)
+    raise InputError(f"no number of ranks fits in {size_text(room)} each; the interpreter alone takes {own}")
 
 
 def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
@@ -107,7 +106,7 @@ def _table(figures: dict[str, Any]) -> str:
         "ranks": figures["ranks"],
         "process grid": "{}x{}".format(*figures["grid"]) + apart,
         "projection": figures["projection"],
-        "memory per rank": f"{size['memory_per_rank']}, of which {size['interpreter_memory']} is the interpreter{verdict}",
+        "memory per rank": f"{size['memory_per_rank']}, {size['interpreter_memory']} of it Python's own{verdict}",
         "disk for the output": size["output_disk"],
         "disk for checkpoints": f"{size['checkpoint_disk']}, with --checkpoint",
         "disk for scratch": f"{size['scratch_disk_per_rank']} per rank, with --scratch",

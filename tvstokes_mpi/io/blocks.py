@@ -1,7 +1,6 @@
 """Parallel writes to HDF5. One rank lays out a file of contiguous datasets; then each writes only its block."""
 
 import math
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,12 +77,3 @@ def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Read
         file.close()  # collective, so not in a `with`: a rank that fails must not wait for the others
     else:
         mpi_file.write_block(ranks, region.path, start, shape, itemsize, block, strips)
-
-
-def flush(path: Path) -> None:
-    """Wait until what this node has written to a file or a folder is on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

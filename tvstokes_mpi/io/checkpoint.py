@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.blocks import flush, lay_out_file, open_own, write_block
+from tvstokes_mpi.io.blocks import lay_out_file, open_own, write_block
 from tvstokes_mpi.io.digest import digest
 from tvstokes_mpi.io.formats import opening
-from tvstokes_mpi.io.paths import partial_name, publish
+from tvstokes_mpi.io.paths import flush, partial_name, publish
 from tvstokes_mpi.io.stack import Axes, reading
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Piece
@@ -65,10 +65,8 @@ def read_header(path: Path) -> dict[str, Any]:
     with reading(f"the checkpoint {path}"), open_own(path, "r") as file:
         if file.attrs.get("format") != FORMAT.encode():
             raise InputError(f"{path} is not a tvstokes checkpoint")
-        if file.attrs["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"the checkpoint {path} has format version {file.attrs['format_version']}; upgrade tvstokes_mpi to resume it"
-            )
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"the checkpoint {path} has format version {version}; upgrade tvstokes_mpi to resume it")
         text = file["header"][:].tobytes()
         if zlib.crc32(text) != file.attrs["header_crc32"]:
             raise InputError(f"the checkpoint {path} is damaged: its header fails its checksum")

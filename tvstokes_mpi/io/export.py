@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -125,7 +126,10 @@ def describe(path: Path, target: Path, stack: Stack, report: dict[str, Any]) -> 
     with open_own(path, "r+") as file:
         image = file["denoised"]
         for name, (value, dtype) in stack.stored.attributes.items():
-            image.attrs.create(f"input_{name}" if name in about else name, value, dtype=dtype)
+            try:
+                image.attrs.create(f"input_{name}" if name in about else name, value, dtype=dtype)
+            except (OSError, TypeError, ValueError) as error:  # no reason to lose the result
+                warnings.warn(f"the attribute {name!r} could not be copied: {error}", stacklevel=1)
         image.attrs.update(about)
         file.attrs.update(about | {"signal": "denoised"})
         axes = stack.axes

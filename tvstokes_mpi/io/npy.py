@@ -11,7 +11,7 @@ from tvstokes_mpi.workspace import Array
 
 
 class RawArray:
-    """An uncompressed array in a file. It is mapped anew for each read, so that what was read does not stay resident."""
+    """An uncompressed array in a file. Each read maps it anew, so that what was read does not stay resident."""
 
     def __init__(self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any, order: Any = "C") -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)

@@ -11,25 +11,14 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import export, pictures
-from tvstokes_mpi.io.blocks import Region, flush, lay_out_file, open_own, write_block
+from tvstokes_mpi.io.blocks import Region, lay_out_file, open_own, write_block
 from tvstokes_mpi.io.formats import opening, output_format, require
-from tvstokes_mpi.io.paths import check_room, locked_folder, partial_name, publish
-from tvstokes_mpi.io.stack import Axes, Stack, Stored
+from tvstokes_mpi.io.paths import check_room, flush, locked_folder, partial_name, publish
+from tvstokes_mpi.io.stack import Axes, Stack, Stored, planar, tau_axes
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
-
-
-def planar(counts: tuple[int, ...], height: int, width: int) -> Axes:
-    """The axes of planes that come last."""
-    return Axes((*counts, height, width), len(counts), len(counts) + 1)
-
-
-def tau_axes(axes: Axes) -> Axes:
-    """Two planes of the extended grid for each plane of the image."""
-    height, width = axes.plane_shape
-    return planar((*axes.counts, 2), height + 1, width + 1)
 
 
 class Output:

@@ -10,7 +10,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.blocks import flush
 from tvstokes_mpi.io.formats import opening
 from tvstokes_mpi.machine import size_text
 
@@ -59,6 +58,15 @@ def check_room(folder: Path, size: int, purpose: str) -> None:
         raise InputError(
             f"not enough disk space in {folder} for {purpose}: {size_text(size)} needed, {size_text(free)} free"
         )
+
+
+def flush(path: Path) -> None:
+    """Wait until what this node has written to a file or a folder is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def publish(finished: Path, target: Path, replace: bool) -> None:

@@ -80,6 +80,17 @@ class Axes:
         return tuple(index[axis] for axis in range(len(self.shape)))
 
 
+def planar(counts: tuple[int, ...], height: int, width: int) -> Axes:
+    """The axes of planes that come last."""
+    return Axes((*counts, height, width), len(counts), len(counts) + 1)
+
+
+def tau_axes(axes: Axes) -> Axes:
+    """Two planes of the extended grid for each plane of the image."""
+    height, width = axes.plane_shape
+    return planar((*axes.counts, 2), height + 1, width + 1)
+
+
 def _find_axes(stored: Stored, channel_axis: int | None, stack_axis: int | None) -> Axes:
     shape = tuple(int(size) for size in stored.array.shape)
     if len(shape) < 2 or math.prod(shape) < 2:
@@ -138,7 +149,11 @@ class Stack:
     def read(self, plane: int, box: Box) -> Array:
         """Part of a plane, in its stored type."""
         with reading(self.name):
-            return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
+            return self.read_again(plane, box)
+
+    def read_again(self, plane: int, box: Box) -> Array:
+        """`read`, for pixels that were read before. A failure now is no bad input, and so ends the job."""
+        return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
 
     def tiles(self, plane: int, box: Box) -> Iterator[tuple[Box, Array]]:
         """A box of a plane in small tiles, decoding each chunk of the file once."""

@@ -110,7 +110,7 @@ def _image_row(
 def sweep(
     u: Planes, p: Planes, lam: Array | None, data: Array, bar: Planes, scale: float, steps: Array, tile: int
 ) -> None:
-    """Iterate in tiles `tile` columns wide. Step 1 has `F = scale * tau0(data)`; step 2 `scale * data`, and no `lam`."""
+    """Iterate, `tile` columns at a time. Step 1 has `F = scale * tau0(data)`; step 2 `scale * data`, no `lam`."""
     height, width = data.shape
     count = len(steps)
     band = RING - count - 1

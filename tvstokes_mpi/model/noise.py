@@ -11,6 +11,8 @@ PATCHES = 4096
 
 _CALM_SHARE = 0.1
 _FEWEST = 16
+_BANDS = 8
+_UNEVEN = 1.2  # more than the bands of evenly noisy images scatter
 _HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two frequencies
 
 
@@ -23,7 +25,7 @@ class Noise:
 
 
 def assess(patches: Array, sigma: float | None = None) -> Noise:
-    """`patches` is (count, height, width) and may hold NaN. Unless given, `sigma` is estimated; it is 0 if none shows."""
+    """`patches` is (count, height, width), NaN allowed. Unless given, `sigma` is estimated, as 0 if none shows."""
     patches = patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))].astype(np.float64)
     if len(patches) == 0:
         return Noise(sigma or 0.0, 0.0)
@@ -41,11 +43,24 @@ def _estimate_sigma(patches: Array) -> float:
     power = (_dct_matrix(height) @ patches @ _dct_matrix(width).T) ** 2
     frequency = np.add.outer(np.arange(height), np.arange(width))
     high = frequency >= _HIGH_BAND * frequency.max()
-    texture = power[:, ~high & (frequency > 0)].sum(axis=1)
-    calm = np.argsort(texture, kind="stable")[: max(int(_CALM_SHARE * len(patches)), _FEWEST)]
-    sigma = float(np.sqrt(power[calm][:, high].mean()))
-    is_rounding = sigma < 4 * np.finfo(np.float32).eps * np.abs(patches[calm]).max()
-    return 0.0 if is_rounding else sigma
+    texture, noise = power[:, ~high & (frequency > 0)].sum(axis=1), power[:, high].mean(axis=1)
+    calm = _calmest(texture, np.arange(len(patches)))
+    sigma = float(np.sqrt(noise[calm].mean()))
+    if sigma < 4 * np.finfo(np.float32).eps * np.abs(patches[calm]).max():  # only rounding
+        return 0.0
+
+    # Where noise grows with brightness, the calmest patches are merely the darkest. So ask each band of
+    # brightness too, but believe only those whose calmest patches have the flat spectrum of noise.
+    by_brightness = np.argsort(patches.mean(axis=(1, 2)), kind="stable")
+    bands = [_calmest(texture, band) for band in np.array_split(by_brightness, _BANDS) if len(band) >= 2 * _FEWEST]
+    low_count = np.count_nonzero(~high) - 1
+    levels = [np.sqrt(noise[band].mean()) for band in bands if texture[band].mean() < low_count * noise[band].mean()]
+    typical = float(np.median(levels)) if len(levels) >= _BANDS // 2 else 0.0
+    return typical if typical > _UNEVEN * sigma else sigma
+
+
+def _calmest(texture: Array, among: Array) -> Array:
+    return among[np.argsort(texture[among], kind="stable")[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
 
 
 def _dct_matrix(size: int) -> Array:

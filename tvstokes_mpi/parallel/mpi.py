@@ -20,7 +20,8 @@ TRANSFER_LIMIT = 1 << 30  # bytes; several MPI libraries fail on a single transf
 
 
 def _pieces(values: Array, count: int) -> list[Array]:
-    return np.array_split(values.reshape(-1), count)
+    flat, size = values.reshape(-1), -(-values.size // count)
+    return [flat[n * size : (n + 1) * size] for n in range(count)]
 
 
 def _piece_count(values: Array) -> int:

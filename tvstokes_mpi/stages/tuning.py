@@ -17,7 +17,7 @@ from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, sample
 from tvstokes_mpi.parallel.subdomain import Subdomain
-from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 TILE, TILES = 64, 36

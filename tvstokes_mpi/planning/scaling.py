@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.layout import Layout
+from tvstokes_mpi.model.noise import PATCH, PATCHES
 from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 
-TYPICAL_ITERATIONS = (48, 32)  # of the two steps of the default method, on a photograph with the default parameters
+_SMALL_REDUCTIONS = 17  # gap checks, the survey, and agreement on errors
+TYPICAL_ITERATIONS = (64, 32)  # of the two steps of the default method, on a photograph with the default parameters
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def traffic(layout: Layout, iterations: tuple[int, int] = TYPICAL_ITERATIONS) ->
             total.reduce(columns, 2 * math.ceil(block_rows / strip_height(length)), 2 * block_rows * length * itemsize)
         total.reduce(rows, sweeps + 1, 8 * (sweeps * 2 * rows * length / columns + height))
         total.reduce(ranks, sweeps - 1, 8 * height * (sweeps - 1))
-    total.reduce(ranks, 8, 8 * 32)
+    total.reduce(ranks, _SMALL_REDUCTIONS + 1, PATCHES * PATCH**2 * itemsize)
     return total
 
 

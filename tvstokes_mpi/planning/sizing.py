@@ -8,10 +8,10 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.paths import check_room
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.layout import Layout
 from tvstokes_mpi.machine import memory_limits, size_text
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.local import group_width
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
@@ -80,10 +80,11 @@ def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> Non
             count = sharers[limit.owner]
             if need * count > limit.room:
                 whose = f"{count} ranks need" if count > 1 else "it needs"
+                remedy = "more ranks on more nodes" + ("" if scratch else ", or --scratch DIR")
                 raise InputError(
-                    f"not enough memory for a {stack.shape[0]} x {stack.shape[1]} image: {whose} {size_text(need * count)}, "
-                    f"and {limit.name} leaves {size_text(max(limit.room, 0))}. Use more ranks on more nodes"
-                    f"{'' if scratch else ', or --scratch DIR'}; `tvstokes plan` sizes the job"
+                    f"not enough memory for a {stack.shape[0]} x {stack.shape[1]} image: "
+                    f"{whose} {size_text(need * count)}, and {limit.name} leaves {size_text(max(limit.room, 0))}. "
+                    f"Use {remedy}; `tvstokes plan` sizes the job"
                 )
         if scratch:
             check_room(scratch, workspace_bytes(layout) * len(neighbours), "scratch files")

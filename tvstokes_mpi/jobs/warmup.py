@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from tvstokes_mpi.layout import arrange
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
-from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Workspace
 
 

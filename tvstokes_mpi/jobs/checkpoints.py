@@ -11,7 +11,6 @@ import numpy as np
 
 from tvstokes_mpi import signals
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.intake import Survey
 from tvstokes_mpi.io import checkpoint
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.paths import partial_name, real
@@ -22,7 +21,9 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Piece
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
-from tvstokes_mpi.steps import Steps
+from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Planes
 
 # The options that decide the result. Schwarz's iterates also depend on its subdomains.
@@ -40,42 +41,6 @@ _DECISIVE = (
     "stop",
 )
 _DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
-
-
-class Restart:
-    """The moments at which a run may be saved or resumed. This base class is a run without checkpoints."""
-
-    def finished_planes(self) -> list[dict[str, Any]]:
-        """The records of the planes that need no more work."""
-        return []
-
-    def resumed(self, found: Survey) -> Survey:
-        """The survey to use for the next plane."""
-        return found
-
-    def parameters(self) -> Parameters | None:
-        """Those of the plane that was interrupted."""
-        return None
-
-    def begin(self, parameters: Parameters, offset: float) -> None:
-        """A plane's steps are about to start."""
-
-    def tangents(self, steps: Steps) -> tuple[Planes, Progress] | None:
-        """Collective: the result of step 1, if it was step 2 that was interrupted."""
-        return None
-
-    def carry(self, steps: Steps, tangents: Planes, progress: Progress) -> None:
-        """Step 1 is done."""
-
-    def restore(self, step: str, solver: Solver) -> Progress:
-        """Collective: put a new solver into its saved state, if it has one."""
-        return Progress()
-
-    def pause(self, step: str, solver: Solver, progress: Progress) -> None:
-        """Collective: the solver's state is whole."""
-
-    def between_planes(self, records: list[dict[str, Any]]) -> None:
-        """Collective: these planes are written, and more follow."""
 
 
 class Checkpoints(Restart):

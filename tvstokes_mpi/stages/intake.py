@@ -14,7 +14,8 @@ from tvstokes_mpi.workspace import Array
 
 _OFFSET_SAMPLES = 1024
 _FILL_REACH = 2  # pixels; no halo is shallower
-_FILL_ROUNDS = 8
+# The known pixels that a mean needs, round by round: many at first, as few would copy the rim's noise into the hole.
+_FILL_QUORUMS = (12, 12, 9, 9, 9, 9, 9, 9, 1, 1, 1, 1, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -99,13 +100,13 @@ def fill_holes(subdomain: Subdomain, d0: Array, spare: Array) -> None:
 
     read, write = subdomain.reader(d0), subdomain.reader(spare)
     holed: list[Box] = list(subdomain.block.tiles())
-    for _ in range(_FILL_ROUNDS):
+    for quorum in _FILL_QUORUMS:
         holed = [tile for tile in holed if np.isnan(read(tile)).any()]
         for tile in holed:
             around = tile.grown((_FILL_REACH, _FILL_REACH)) & subdomain.frame
             known = ~np.isnan(read(around))
-            with np.errstate(invalid="ignore"):
-                means = window_sums(np.where(known, read(around), 0)) / window_sums(known.astype(d0.dtype))
+            counts = window_sums(known.astype(d0.dtype))
+            means = window_sums(np.where(known, read(around), 0)) / np.where(counts >= quorum, counts, np.nan)
             write(tile)[:] = np.where(known, read(around), means)[tile.within(around)]
         for tile in holed:
             read(tile)[:] = write(tile)

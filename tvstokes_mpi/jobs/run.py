@@ -2,35 +2,37 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi import __version__, intake
-from tvstokes_mpi.conversion import Converter, result_type
+from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import ConvergenceWarning, InputError
-from tvstokes_mpi.intake import Survey
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.layout import Layout
+from tvstokes_mpi.jobs.conversion import Converter, result_type
+from tvstokes_mpi.jobs.progress import Display
+from tvstokes_mpi.jobs.warmup import warm_up
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader, decompose
-from tvstokes_mpi.pipeline import Solution, denoise_plane, pass_through
-from tvstokes_mpi.progress import Display
+from tvstokes_mpi.pipeline import denoise_plane, pass_through
+from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.planning.sizing import plane_shapes
 from tvstokes_mpi.report import REPORT_VERSION, STEPS, Progress, combine
-from tvstokes_mpi.restart import Restart
-from tvstokes_mpi.sizing import plane_shapes
 from tvstokes_mpi.solvers.base import Solver
-from tvstokes_mpi.steps import Steps
-from tvstokes_mpi.warmup import warm_up
+from tvstokes_mpi.stages import intake
+from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Workspace
 
 # Takes the ranks that hold a plane, "denoised" or "tau", the plane's number there, this rank's block and its values.
 Sink = Callable[[Ranks, str, int, Box, Reader], None]
 
 _MUCH_CLIPPED = 0.01
+_FEW_LEVELS = 8
+_MANY_ITERATIONS = 1000
 
 
 class Run:
@@ -104,11 +106,11 @@ class Run:
 
             return progress, pause
 
-        found: Survey = restart.resumed(self.surveys[plane])
+        found = restart.resumed(self.surveys[plane])
         with self._workspace.scope():
             steps = Steps(self._subdomain, self._options, self._workspace, found.offset, found.scale, attend)
             if self._stack.is_alpha(plane):
-                solution: Solution = pass_through(self._stack, plane, steps)
+                solution = pass_through(self._stack, plane, steps)
             else:
                 solution = denoise_plane(self._stack, plane, found, steps, restart)
             converter = Converter(dtype)
@@ -139,27 +141,23 @@ class Run:
 
     def warn(self, report: dict[str, Any]) -> None:
         """Raise on rank 0 the warnings that a report calls for."""
-        if self._ranks.rank > 0:
-            return
+        for warning in self._warnings(report) if self._ranks.rank == 0 else ():
+            warnings.warn(warning, stacklevel=1)
+
+    def _warnings(self, report: dict[str, Any]) -> Iterator[Warning]:
         for number, (step, end) in enumerate(report["steps"].items(), 1):
             if not end["converged"]:
-                hint = (
-                    " or --precision float64"
-                    if self._options.precision == "float32" and end["iterations"] > 1000
-                    else ""
+                stalled = self._options.precision == "float32" and end["iterations"] > _MANY_ITERATIONS
+                yield ConvergenceWarning(
+                    f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of "
+                    f"{end['gap']:.2g}; a higher --max-iter{' or --precision float64' * stalled} goes further"
                 )
-                text = f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of {end['gap']:.2g}"
-                warnings.warn(f"{text}; a higher --max-iter{hint} goes further", ConvergenceWarning, stacklevel=1)
         share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
         if share > _MUCH_CLIPPED:
-            warnings.warn(
-                f"{share:.1%} of the values were clipped to fit {kind}; --output-dtype float32 keeps them", stacklevel=1
-            )
+            yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
         spread = max(found.high - found.low for found in self.surveys)
-        if "int" in kind and self._stack.dtype.kind == "f" and 0 < spread < 8:
-            warnings.warn(
-                f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels", stacklevel=1
-            )
+        if "int" in kind and self._stack.dtype.kind == "f" and 0 < spread < _FEW_LEVELS:
+            yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
 
 
 def _versions() -> dict[str, str]:

@@ -95,9 +95,8 @@ class Display:
                 )
                 self.say(f"{title}: --variant {chosen['variant']} {flags}")
         for step, end in report["steps"].items():
-            self.say(
-                f"{_TITLES[step]}: gap {end['gap']:.1e} after {end['iterations']} iterations, {duration(end['seconds'])}"
-            )
+            effort = f"{end['iterations']} iterations, {duration(end['seconds'])}"
+            self.say(f"{_TITLES[step]}: gap {end['gap']:.1e} after {effort}")
 
     def _write(self, text: str) -> None:
         if not self._silent:

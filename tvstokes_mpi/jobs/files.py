@@ -6,17 +6,19 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from tvstokes_mpi import preview, signals
+from tvstokes_mpi import signals
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.paths import check_room, check_targets, real, write_whole
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.layout import Layout, arrange
+from tvstokes_mpi.jobs import preview
+from tvstokes_mpi.jobs.checkpoints import Checkpoints
+from tvstokes_mpi.jobs.run import Run
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.restart import Checkpoints, Restart
-from tvstokes_mpi.run import Run
-from tvstokes_mpi.sizing import check_fit, checkpoint_bytes
+from tvstokes_mpi.planning.layout import Layout, arrange
+from tvstokes_mpi.planning.sizing import check_fit, checkpoint_bytes
+from tvstokes_mpi.stages.restart import Restart
 
 _STANDARD_OUTPUT = Path("-")
 

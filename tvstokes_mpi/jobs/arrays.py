@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.output import tau_axes
-from tvstokes_mpi.io.stack import Stack, Stored
-from tvstokes_mpi.layout import arrange
+from tvstokes_mpi.io.stack import Stack, Stored, tau_axes
+from tvstokes_mpi.jobs.run import Run
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.restart import Restart
-from tvstokes_mpi.run import Run
-from tvstokes_mpi.sizing import check_fit
+from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.sizing import check_fit
+from tvstokes_mpi.stages.restart import Restart
 from tvstokes_mpi.workspace import Array
 
 

@@ -6,8 +6,8 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.model.noise import Noise
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
 from tvstokes_mpi.options import VARIANTS
-from tvstokes_mpi.steps import Steps
-from tvstokes_mpi.tuning import tune
+from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.stages.tuning import tune
 
 _MOST_CONTRAST = {"float32": 1e15, "float64": 1e100}  # F, whose squares times the step size must stay finite
 

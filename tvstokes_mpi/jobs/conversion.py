@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.intake import Survey
 from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.workspace import Array
 
 _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose

@@ -1,0 +1,49 @@
+"""The examples in the docs run. Blocks marked `bash` are left out: they install, take long, or need a cluster."""
+
+import re
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+from support import ROOT, clean_image, execute, noisy_image, save
+from tvstokes_mpi.options import Options, flag
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path):
+    save(tmp_path / "noisy.h5", noisy_image())
+    save(tmp_path / "truth.h5", clean_image())
+    tifffile.imwrite(tmp_path / "noisy.tif", noisy_image())
+    np.save(tmp_path / "colour.npy", np.dstack([noisy_image()] * 3))
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["entry/frames"], file["entry/dark"] = [noisy_image()] * 2, clean_image()
+    inputs = set(tmp_path.iterdir())
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "sh":
+            execute("bash", "-ec", code, cwd=tmp_path)
+        else:
+            execute(sys.executable, "-c", code, cwd=tmp_path, ranks=2 if "mpi4py" in code else 1)
+        for path in set(tmp_path.iterdir()) - inputs:
+            path.unlink()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_code_exist(page):
+    text = page.read_text()
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for file, name in re.findall(r"`([\w/]+\.py):(\w+)`", text):
+        assert re.search(rf"(def|class) {name}\b", (ROOT / "tvstokes_mpi" / file).read_text()), (file, name)
+
+
+def test_every_option_is_documented():
+    text = (ROOT / "docs/command.md").read_text()
+    assert [name for name in Options.__annotations__ if f"`{flag(name)}" not in text] == []

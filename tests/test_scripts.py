@@ -1,0 +1,64 @@
+"""The experiments and benchmarks, at sizes that only show that they work."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from support import ROOT, clean_image, execute
+
+
+def script(name, *words, **keywords):
+    return execute(sys.executable, ROOT / "scripts" / f"{name}.py", *words, timeout=220, **keywords).stdout
+
+
+def rows(text):
+    """The cells of Markdown tables, without their headers."""
+    tables = re.findall(r"^\| ---.*\n((?:\|.*\n)+)", text, re.M)
+    return [line.strip("| ").split(" | ") for table in tables for line in table.splitlines()]
+
+
+@pytest.mark.parametrize("own_pictures", [False, True])
+def test_the_comparison_of_variants_writes_its_tables(tmp_path, own_pictures):
+    Image.fromarray((clean_image((20, 30)) * 255).astype("u1")).save(tmp_path / "mine.PNG")
+    summary = rows(script("compare_variants", "--quick", "--out", tmp_path, *["--pictures", tmp_path] * own_pictures))
+    means = np.array([row[2:] for row in summary[:4]], float)
+    assert np.all(np.diff(means, axis=0) < 0) and means.min() > 12
+    names = {row[0] for row in rows((tmp_path / "variants.md").read_text())}
+    assert names == ({"mine.PNG"} if own_pictures else {"ramps", "camera"})
+
+
+def test_the_validation_runs_on_nine_ranks_and_draws(tmp_path):
+    runs = rows(script("validate_decomposition", "--quick", "--out", tmp_path))
+    assert len(runs) == 5 and all(0 < float(run[3]) < 0.03 for run in runs)
+    assert len(list(tmp_path.glob("validation-*.png"))) == 2
+
+
+def test_the_speed_benchmark_gives_every_ratio(tmp_path):
+    verdicts = [row for row in rows(script("benchmark_speed", "--quick", "--out", tmp_path)) if len(row) == 5]
+    assert len(verdicts) == 9 and all(float(row[2]) > 0 for row in verdicts)
+
+
+def test_the_quality_benchmark_runs():
+    assert float(rows(script("benchmark_quality", "--quick"))[0][1]) > 30
+
+
+def test_the_memory_benchmark_finds_resident_memory_within_the_bound():
+    for row in rows(script("benchmark_memory", "--sides", 2048, "--ranks", 2)):
+        assert 36 < float(row[2]) <= 48 and abs(int(row[4].rstrip("%"))) <= 15
+
+
+def test_the_traffic_model_matches_the_counts():
+    counts = np.array([row[2:] for row in rows(script("count_traffic", "--side", 700, "--most-ranks", 4))], float)
+    np.testing.assert_allclose(counts[:, 1::2], counts[:, ::2], rtol=0.15)
+
+
+def test_measured_and_predicted_scaling_share_a_table(tmp_path):
+    (tmp_path / "runs").write_text("".join(script("scaling", "measure", "weak", 100, ranks=n) for n in (1, 2)))
+    measured, predicted = (
+        script("scaling", *words, "--out", tmp_path) for words in (["table", tmp_path / "runs"], ["predict"])
+    )
+    assert [row[1:3] for row in rows(measured)] == [["100²", "1"], ["141²", "2"]]
+    assert rows(predicted)[-1][1:3] == ["200,000²", "4096"] and "predicted" in predicted

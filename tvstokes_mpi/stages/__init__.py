@@ -1,0 +1,1 @@
+"""The stages that `pipeline.py` takes a plane through."""
