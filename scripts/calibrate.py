@@ -32,7 +32,7 @@ def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
     return noise.detail, scores
 
 
-def fit(cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, float]:
+def fit(variant: str, cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, float]:
     """The multiples at no detail and at all detail that give the best mean PSNR, and that PSNR."""
     axes = [np.log(axis) for axis in GRID]
     curves = [
@@ -44,6 +44,8 @@ def fit(cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, float]:
 
     starts = np.log([[1.2, 1, 0.3, 1, 0.4, 5], [1, 1, 1, 1, 1, 1]])
     bounds = [(axis[0], axis[-1]) for axis in axes] * 2
+    if variant == "irv1":  # with a large epsilon on calm pictures too it would be plain TV, for a gain of 0.02 dB
+        bounds[2] = axes[2][0], 0
     best = min((minimize(loss, start, method="Nelder-Mead", bounds=bounds) for start in starts), key=lambda r: r.fun)
     return np.exp(best.x).reshape(2, 3), -best.fun
 
@@ -52,7 +54,7 @@ def main() -> None:
     with ProcessPoolExecutor() as pool:
         cases = list(pool.map(survey, itertools.product(CALIBRATION, (0.02, 0.05, 0.1))))
     for variant in VARIANTS:
-        ends, score = fit([(detail, scores[variant]) for detail, scores in cases])
+        ends, score = fit(variant, [(detail, scores[variant]) for detail, scores in cases])
         if variant == "irv2":
             ends[:, 2] = 1  # it has no epsilon
         print(f'"{variant}": {tuple(map(tuple, ends.round(2).tolist()))},  # mean PSNR {score:.2f} dB')

@@ -11,7 +11,7 @@ DEFAULT_VARIANT = "irv1-aligned"
 # detail. From scripts/calibrate.py.
 MULTIPLES = {
     "irv1-aligned": ((1.59, 1.0, 0.72), (1.0, 0.49, 2.14)),
-    "irv1": ((0.5, 1.01, 10.0), (0.5, 0.24, 10.0)),
+    "irv1": ((1.15, 1.04, 0.88), (0.5, 0.22, 10.0)),
     "irv2": ((1.18, 1.0, 1.0), (0.64, 0.24, 1.0)),
 }
 
