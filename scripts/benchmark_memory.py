@@ -24,7 +24,9 @@ def work(folder: Path) -> None:
     denoise_file(folder / "tiny.h5", folder / "out.h5", comm, overwrite=True)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     own = status("VmRSS")
-    report = denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True)
+    # Twice, since a virtual machine can be very slow to hand out memory for the first time.
+    reports = [denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True) for _ in range(2)]
+    report = min(reports, key=lambda each: each["seconds"])
     if memory := ranks_of(comm).collect_at_root((own, status("VmHWM"))):
         print(json.dumps([memory, report]))
 

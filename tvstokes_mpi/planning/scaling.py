@@ -16,14 +16,14 @@ TYPICAL_ITERATIONS = (64, 32)  # of the two steps of the default method, on a ph
 
 @dataclass(frozen=True)
 class Hardware:
-    """Seconds. Those per pixel are for float32 on one Zen 3 core; the network's are assumed, for InfiniBand."""
+    """Seconds. Those per pixel are for float32 on one Zen 3 core."""
 
-    tangent_iteration: float = 1.8e-9
+    tangent_iteration: float = 1.9e-9
     image_iteration: float = 0.75e-9
-    transforms: float = 6.5e-9  # forward and back, along x
-    remainder: float = 45e-9  # all else: set-up, sweeps along y, gap checks
-    latency: float = 2e-6  # per message
-    per_byte: float = 1 / 0.5e9  # a rank's share of its node's link
+    transforms: float = 5e-9  # forward and back, along x
+    remainder: float = 40e-9  # all else: set-up, sweeps along y, gap checks
+    latency: float = 16e-6  # per message, as fitted by scripts/count_traffic.py; mostly Python's
+    per_byte: float = 1 / 0.5e9  # assumed: a rank's share of its node's link, far below the fit within a node
 
 
 @dataclass

@@ -16,7 +16,7 @@ from tvstokes_mpi.poisson.local import group_width
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 
-INTERPRETER_BYTES = 200 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded
+INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 _TUNING_BYTES = 40 << 20
