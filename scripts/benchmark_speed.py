@@ -185,7 +185,7 @@ def main() -> None:
         benchmark = Benchmark(*((128, 1) if arguments.quick else (2048, 7)), Path(folder))
         rows = [row for part in arguments.only for row in getattr(benchmark, part)()]
     lines = [
-        [name, f"{seconds_text(a)} / {seconds_text(b)}", f"{a / b:.2f}", f"{'≥' if at_least else '≤'} {target}",
+        [name, f"{seconds_text(a)} / {seconds_text(b)}", f"{a / b:.3g}", f"{'≥' if at_least else '≤'} {target}",
          "met" if (a / b >= target if at_least else a / b <= target) else "MISSED"]
         for name, a, b, target, at_least in rows
     ]  # fmt: skip

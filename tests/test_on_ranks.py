@@ -7,15 +7,21 @@ import pytest
 
 from support import ROOT, execute
 
-pytestmark = pytest.mark.launch
+
+def launched(ranks, tests):
+    return pytest.param(ranks, tests, marks=[pytest.mark.launch] * (ranks > 1))
 
 
 @pytest.mark.parametrize(
     ("ranks", "tests"),
     [
-        *((ranks, "test_decomposition.py") for ranks in (2, 3, 4, 6)),
-        *((ranks, "test_schwarz.py") for ranks in (2, 6)),
-        *((ranks, tests) for tests in ("test_formats.py", "test_refusals.py", "test_stacks.py") for ranks in (1, 3)),
+        *(launched(ranks, "test_decomposition.py") for ranks in (2, 3, 4, 6)),
+        *(launched(ranks, "test_schwarz.py") for ranks in (2, 6)),
+        *(
+            launched(ranks, tests)
+            for tests in ("test_formats.py", "test_refusals.py", "test_stacks.py")
+            for ranks in (1, 3)
+        ),
     ],
 )
 def test_collective_tests_pass(ranks, tests):

@@ -81,7 +81,7 @@ def test_the_local_loop_gives_the_iterates_of_whole_arrays(schwarz, grid, varian
 
 
 def test_the_dual_energy_never_rises_and_the_minimiser_is_the_same(schwarz, comm):
-    d0 = noisy_image((30, 45))
+    d0 = noisy_image((14, 19))
     result, block, extended = schwarz(d0, tol=1e-3, history=True)
     exact = denoise(d0, tol=1e-6, precision="float64", save="tau", **PAPER)
     for step in result.report["steps"].values():

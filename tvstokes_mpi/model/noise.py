@@ -26,11 +26,11 @@ class Noise:
 
 def assess(patches: Array, sigma: float | None = None) -> Noise:
     """`patches` is (count, height, width), NaN allowed. Unless given, `sigma` is estimated, as 0 if none shows."""
-    patches = patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))].astype(np.float64)
+    patches = patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))]
     if len(patches) == 0:
         return Noise(sigma or 0.0, 0.0)
     sigma = sigma or _estimate_sigma(_unsaturated(patches))
-    noise_share = np.mean(np.minimum(sigma / patches.std(axis=(1, 2), ddof=1), 2) ** 2)
+    noise_share = np.mean(np.minimum(sigma / patches.std(axis=(1, 2), ddof=1, dtype=np.float64), 2) ** 2)
     return Noise(sigma, max(1 - float(noise_share), 0.0))
 
 
@@ -40,7 +40,8 @@ def _estimate_sigma(patches: Array) -> float:
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
     """
     _, height, width = patches.shape
-    power = (_dct_matrix(height) @ patches @ _dct_matrix(width).T) ** 2
+    power = _dct_matrix(height) @ patches @ _dct_matrix(width).T
+    power **= 2
     frequency = np.add.outer(np.arange(height), np.arange(width))
     high = frequency >= _HIGH_BAND * frequency.max()
     texture, noise = power[:, ~high & (frequency > 0)].sum(axis=1), power[:, high].mean(axis=1)

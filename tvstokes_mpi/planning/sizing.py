@@ -19,6 +19,7 @@ from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
+_NOISE_BYTES = 5 << 20  # the noise estimate, which is over before planes in memory are touched
 _TUNING_BYTES = 40 << 20
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
@@ -57,7 +58,7 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     if stack and stack.stored.chunks:  # a chunk as stored, as decoded, and as handed over
         decoding = 3 * math.prod(stack.stored.chunks) * stack.dtype.itemsize
     passing = max(halos, transforms + vectors, decoding, _TUNING_BYTES * options.tune * itemsize // 4)
-    return _TILE_BYTES + passing + (0 if options.scratch else workspace_bytes(layout))
+    return _TILE_BYTES + passing + (_NOISE_BYTES if options.scratch else workspace_bytes(layout))
 
 
 def checkpoint_bytes(layout: Layout) -> int:
