@@ -19,6 +19,7 @@ set_up_openmpi() {
     local packages=(gcc pkg-config libhdf5-openmpi-dev openmpi-bin)
     install_debian "${packages[@]}"
     activate "$ROOT/.venv-openmpi"
+    ln -sf /usr/bin/mpiexec.openmpi "$ROOT/.venv-openmpi/bin/mpiexec" # whatever other launcher is on the PATH
     if ! python -c 'import h5py, sys; sys.exit(not h5py.get_config().mpi)' 2>/dev/null; then
         pip install --quiet --upgrade mpi4py numpy cython pkgconfig packaging setuptools
         CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi CFLAGS="-O0 -g0" pip install --quiet \

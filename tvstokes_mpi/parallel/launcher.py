@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
@@ -36,7 +37,9 @@ def launched() -> bool:
 def start_mpi() -> Any:
     """Collective: mpi4py's `MPI` module."""
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():  # mpi4py would warn of a foreign launcher on every rank; `world` says it once
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(f"no MPI library could be loaded ({str(error).splitlines()[0]}); {NO_LIBRARY}") from error
     return MPI
