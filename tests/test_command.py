@@ -98,6 +98,14 @@ def test_a_launcher_that_does_not_match_the_library_is_refused_once(source, targ
     assert ["--mpi=pmi2" in line for line in messages(result)] == [True] * (rank == 0) and not target.exists()
 
 
+def test_mpich_under_a_pmix_launcher_is_refused_before_it_can_crash(source, target):
+    if "MPICH" not in tvstokes("doctor").stdout:
+        pytest.skip("this library speaks PMIx")
+    variables = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "job"}
+    (message,) = messages(tvstokes("denoise", source, target, env=variables, status=2))
+    assert "speaks PMIx" in message
+
+
 def test_plain_python_in_a_batch_script_is_no_mismatch(source, target):
     tvstokes("denoise", source, target, env={"SLURM_NTASKS": "8", "SLURM_PROCID": "0"})
     assert target.exists()

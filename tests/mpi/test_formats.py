@@ -248,6 +248,16 @@ def test_a_tiff_keeps_its_resolution_and_polarity(through):
         assert file.shaped_metadata[0]["tvstokes"]["format_version"] == 1
 
 
+@pytest.mark.parametrize(("layout", "axis"), [("contig", 2), ("separate", 0)])
+def test_a_cmyk_tiff_stays_cmyk(through, layout, axis):
+    def write(path):
+        tifffile.imwrite(path, np.stack([PICTURE] * 4, axis), photometric="separated", planarconfig=layout)
+
+    with tifffile.TiffFile(through("in.tif", write, "out.tif")) as file:
+        assert (file.pages[0].photometric, file.pages[0].samplesperpixel) == (5, 4)
+        np.testing.assert_allclose(file.asarray().take(3, axis), denoise(PICTURE).image, rtol=0, atol=0.51)
+
+
 def test_an_imagej_tiff_keeps_its_unit(through):
     write = tiff(imagej=True, resolution=(4, 4), metadata={"unit": "um"})
     with tifffile.TiffFile(through("in.tif", write, "out.tif")) as file:

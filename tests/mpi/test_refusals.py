@@ -62,6 +62,10 @@ def vast(*shape):
     return write
 
 
+def stored_outside(path):
+    save(path, IMAGE, external=[("pixels.raw", 0, IMAGE.nbytes)])
+
+
 good = holding(image=IMAGE)
 BYTES = (IMAGE * 200).clip(0, 255).astype("u1")
 
@@ -101,6 +105,8 @@ CASES = [
     ("nan stack.h5", with_holes((4, 1, 2), shape=(5, 20, 20)), {"stack_axis": 0}, r"1 NaN .* at \[4, 1, 2\]"),
     ("all nan.h5", holding(x=IMAGE * np.nan), {"nan": "fill"}, "all 3551 values"),
     ("nan as integer.h5", with_holes((1, 1)), {"nan": "fill", "output_dtype": "uint8"}, "cannot hold the NaN"),
+    ("span.h5", holding(x=np.array([[1e308, -1e308]] * 9)), {}, "more than float64 can hold"),
+    ("in.h5", stored_outside, {"report": "pixels.raw", "overwrite": True}, "is the input"),
     ("delta.h5", good, {"delta": -1}, "--delta must be a number above 0"),
     ("alpha.h5", good, {"alpha": float("nan")}, "--alpha must be"),
     ("tol.h5", good, {"tol": 1}, "--tol must be"),

@@ -32,7 +32,7 @@ class Finding(NamedTuple):
 def doctor() -> int:
     """Print the findings. The exit status is 1 if any is a problem."""
     findings = {
-        "launcher": _launcher(),  # before MPI starts here, which would mark the environment that a launcher inherits
+        "launcher": _launcher(),
         "MPI library": _library(),
         "HDF5": _hdf5(),
         "threads": _threads(),

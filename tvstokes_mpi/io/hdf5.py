@@ -43,6 +43,7 @@ def open_image(path: Path, name: str | None, files: ExitStack) -> Stored:
     origins = [dataset, *_virtual_sources(dataset, title, files)]
     for origin in origins:
         _load_filters(origin, title)
+    raw_files = [Path(file) for origin in origins for file, *_ in origin.external or () if Path(file).exists()]
     roles = _roles(dataset, file[name.rpartition("/")[0] or "/"])
     return Stored(
         dataset,
@@ -50,7 +51,7 @@ def open_image(path: Path, name: str | None, files: ExitStack) -> Stored:
         roles,
         chunks=next((o.chunks for o in origins if o.chunks and o.ndim == dataset.ndim), None),
         alpha=(3,) if _text(dataset.attrs.get("interpretation")) == "rgba-image" else (),
-        files=[Path(origin.file.filename) for origin in origins],
+        files=[Path(origin.file.filename) for origin in origins] + raw_files,
         attributes=dict(_attributes(dataset)),
     )
 

@@ -17,7 +17,8 @@ from tvstokes_mpi.io.pictures import without_equal_colours
 from tvstokes_mpi.io.stack import Axes, Stored
 from tvstokes_mpi.workspace import Array
 
-_WHITE_IS_ZERO, _PALETTE = 0, 3  # photometric interpretations
+_PALETTE = 3
+_KEPT_PHOTOMETRICS = {0: "miniswhite", 5: "separated"}  # the latter is CMYK
 _ALPHA = (1, 2)  # kinds of extra sample
 _CLASSIC_LIMIT = 2**32 - 2**25  # bytes of pixels, leaving room for the tags
 _PLAIN_CODECS = (1, 8, 32946, 32773)  # none, deflate twice, PackBits: tifffile decodes these by itself
@@ -130,7 +131,7 @@ def open_image(path: Path, files: ExitStack) -> Stored:
 
 
 def _tags(file: Any, page: Any) -> dict[str, Any]:
-    tags: dict[str, Any] = {"photometric": "miniswhite"} if page.photometric == _WHITE_IS_ZERO else {}
+    tags: dict[str, Any] = {"photometric": _KEPT_PHOTOMETRICS.get(page.photometric, "minisblack")}
     resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     if all(value and all(value) for value in resolution):
         tags |= {"resolution": tuple(resolution), "resolutionunit": page.resolutionunit}
@@ -147,13 +148,13 @@ def write(path: Path, axes: Axes, dtype: np.dtype[Any], slabs: Iterable[Array], 
     """Write an array that arrives in consecutive pieces, uncompressed, with the tags of the input `like`."""
     letters = {axes.y: "Y", axes.x: "X"}
     keywords: dict[str, Any] = {"photometric": "minisblack"} | like.tags
-    kept = keywords.pop("extrasamples", ())
+    kept, is_cmyk = keywords.pop("extrasamples", ()), keywords["photometric"] == "separated"
     samples = [axis for axis in axes.others if axis > axes.x and axes.shape[axis] > 1]
-    if not samples and axes.channel == axes.y - 1 and (axes.shape[axes.y - 1] == 3 or like.alpha):
+    if not samples and axes.channel == axes.y - 1 and (axes.shape[axes.y - 1] == 3 or like.alpha or is_cmyk):
         samples = [axes.y - 1]
     if len(samples) == 1 and abs(2 * samples[0] - axes.y - axes.x) == 3:  # next to the plane's axes
         count, letters[samples[0]] = axes.shape[samples[0]], "S"
-        colours = 3 if count - max(len(like.alpha), len(kept)) == 3 else 1
+        colours = 4 if is_cmyk else 3 if count - max(len(like.alpha), len(kept)) == 3 else 1
         extra = [2 if n in like.alpha else 0 for n in range(colours, count)]
         keywords["extrasamples"] = kept if len(kept) == len(extra) else extra
         keywords["planarconfig"] = "contig" if samples[0] > axes.x else "separate"

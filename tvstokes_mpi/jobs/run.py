@@ -53,7 +53,7 @@ class Run:
             found = {n: intake.survey(stack, n, self._subdomain, self._options.checkpoint is not None) for n in mine}
         merged = {n: each for part in self._from_teams(found) for n, each in part.items()}
         self.surveys = [merged[n] for n in range(stack.axes.count)]
-        self._refuse_missing()
+        self._refuse_unfit_values()
 
     def _in_step(self) -> AbstractContextManager[None]:
         """Ranks that work apart still fail together."""
@@ -62,8 +62,10 @@ class Run:
     def _from_teams(self, value: Any) -> list[Any]:
         return self._ranks.collect(value) if self._apart else [value]
 
-    def _refuse_missing(self) -> None:
+    def _refuse_unfit_values(self) -> None:
         stack, missing = self._stack, sum(found.missing for found in self.surveys)
+        if any(math.isinf(found.high - found.low) for found in self.surveys):
+            raise InputError(f"the values of {stack.name} span more than float64 can hold")
         if missing == stack.axes.count * math.prod(stack.shape):
             raise InputError(f"all {missing} values of {stack.name} are NaN or infinite")
         if missing and self._options.nan == "refuse":

@@ -13,6 +13,7 @@ _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID", "PMI_ID")
 
 _SPEAKER_SECONDS = 1.5
+_REMEDY = "Use the mpiexec of this library; with srun, pass --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI"
 
 NO_LIBRARY = "load your site's MPI module, or install one with: pip install mpich"
 
@@ -34,47 +35,55 @@ def launched() -> bool:
     return size[1] > 1 if size else any(name in os.environ for name in _RANKS)
 
 
-def start_mpi() -> Any:
-    """Collective: mpi4py's `MPI` module."""
+def _load_mpi() -> Any:
+    """mpi4py's `MPI` module. This does not start MPI."""
     try:
-        with warnings.catch_warnings():  # mpi4py would warn of a foreign launcher on every rank; `world` says it once
-            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            from mpi4py import MPI
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
+        from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(f"no MPI library could be loaded ({str(error).splitlines()[0]}); {NO_LIBRARY}") from error
     return MPI
 
 
 def library() -> str:
-    """Collective: the MPI library's name and version."""
-    return " ".join(start_mpi().Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    """The MPI library's name and version."""
+    first_line = _load_mpi().Get_library_version().strip("\0").splitlines()[0]
+    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
 
 
 def world() -> Any:
-    """Collective: the communicator of all launched processes, or None for a process on its own."""
+    """Collective: start MPI and return the communicator of all launched processes, or None for a process on its own."""
     if not launched():
         return None
-    comm = start_mpi().COMM_WORLD
+    mpi = _load_mpi()
+    if not mpi.Is_initialized():
+        only_pmix = "PMIX_RANK" in os.environ and "PMI_SIZE" not in os.environ
+        if only_pmix and library().startswith("MPICH") and "pmix" not in mpi.Get_library_version().lower():
+            # Starting it would end in a crash on every rank.
+            raise InputError(f"the launcher speaks PMIx, as Open MPI's does, but {library()} does not. {_REMEDY}")
+        with warnings.catch_warnings():  # mpi4py would warn of a foreign launcher on every rank; we say it once
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            mpi.Init_thread(mpi.THREAD_FUNNELED)
     size = announced_size()
-    if size and comm.Get_size() == 1:
-        raise InputError(
-            f"the launcher started {size[1]} processes ({size[0]}), but {library()} sees each as a job of its own. "
-            "Use the mpiexec that belongs to this library; with srun, pass --mpi=pmi2 for MPICH or --mpi=pmix "
-            "for Open MPI"
-        )
-    return comm
+    if size and mpi.COMM_WORLD.Get_size() == 1:
+        started = f"the launcher started {size[1]} processes ({size[0]})"
+        raise InputError(f"{started}, but {library()} sees each as a job of its own. {_REMEDY}")
+    return mpi.COMM_WORLD
 
 
 def cartesian_grid(comm: Any) -> tuple[int, int] | None:
     """The shape of a 2-D Cartesian communicator, or None for any other."""
-    if comm is None or comm.Get_topology() != start_mpi().CART or comm.Get_dim() != 2:
+    if comm is None or comm.Get_topology() != _load_mpi().CART or comm.Get_dim() != 2:
         return None
     return comm.dims[0], comm.dims[1]
 
 
 def _working_world() -> Any:
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD if mpi and mpi.COMM_WORLD.Get_size() > 1 else None
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1 else None
 
 
 def speaks() -> bool:
