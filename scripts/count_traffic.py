@@ -13,7 +13,7 @@ from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.planning import scaling
 from tvstokes_mpi.planning.layout import arrange
 
-GRIDS = ((2, 1), (1, 2), (2, 2), (8, 1), (3, 3), (2, 6), (4, 4))
+GRIDS = ((2, 1), (1, 2), (2, 2), (8, 1), (3, 3), (2, 6), (4, 4), (16, 1))
 
 
 def count(grid: tuple[int, int], side: int) -> None:
@@ -30,7 +30,8 @@ def count(grid: tuple[int, int], side: int) -> None:
             return super()._reduce(values, operation)
 
         def shift(self, outgoing, incoming, step):
-            sent.send(outgoing.size > 0, outgoing.nbytes)
+            if 0 <= self.rank + step < self.size:
+                sent.send(1, outgoing.nbytes)
             super().shift(outgoing, incoming, step)
 
         def all_to_all(self, outgoing, sizes, received):

@@ -11,6 +11,7 @@ from tvstokes_mpi.parallel import mpi
 from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.ranks import ranks_of
 from tvstokes_mpi.parallel.subdomain import decompose
+from tvstokes_mpi.poisson import columns
 from tvstokes_mpi.poisson.distributed import DistributedPoisson
 from tvstokes_mpi.poisson.projection import project
 from tvstokes_mpi.workspace import Workspace
@@ -88,7 +89,9 @@ def test_auto_names_the_back_end_that_ran(matches_one_process, comm):
 
 @pytest.mark.parametrize("backend", ["block-dct", "transpose"])
 @pytest.mark.parametrize("shape", [(13, 17), (14, 15)])
-def test_the_projection_equals_the_dense_matrix(comm, grids, backend, shape):
+@pytest.mark.parametrize("most_allreduce_rows", [1, 8])
+def test_the_projection_equals_the_dense_matrix(comm, grids, monkeypatch, backend, shape, most_allreduce_rows):
+    monkeypatch.setattr(columns, "MOST_ALLREDUCE_ROWS", most_allreduce_rows)
     field = np.random.default_rng(1).normal(size=(2, *shape))
     expected = (projection_matrix(shape) @ field.ravel()).reshape(field.shape)
     for grid in grids:

@@ -64,9 +64,12 @@ def world() -> Any:
         if only_pmix and library().startswith("MPICH") and "pmix" not in mpi.Get_library_version().lower():
             # Starting it would end in a crash on every rank.
             raise InputError(f"the launcher speaks PMIx, as Open MPI's does, but {library()} does not. {_REMEDY}")
+        if int(os.environ.get("MPI_LOCALNRANKS", 0)) > (os.cpu_count() or 1):
+            # With more ranks than cores, MPICH's waiting ranks would keep the working ones off them.
+            os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
         with warnings.catch_warnings():  # mpi4py would warn of a foreign launcher on every rank; we say it once
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            mpi.Init_thread(mpi.THREAD_FUNNELED)
+            mpi.Init_thread(mpi.THREAD_MULTIPLE)  # at lower levels MPICH never yields
     size = announced_size()
     if size and mpi.COMM_WORLD.Get_size() == 1:
         started = f"the launcher started {size[1]} processes ({size[0]})"

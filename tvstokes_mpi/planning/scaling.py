@@ -8,6 +8,7 @@ import numpy as np
 from tvstokes_mpi.model.noise import PATCH, PATCHES
 from tvstokes_mpi.options import SWEEP
 from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 
 _SMALL_REDUCTIONS = 17  # gap checks, the survey, and agreement on errors
@@ -61,7 +62,7 @@ def traffic(layout: Layout, iterations: tuple[int, int] = TYPICAL_ITERATIONS) ->
         total.send(exchanges * min(parts - 1, 2), planes * min(parts - 1, 2) * depth * side * itemsize)
 
     length, block_rows = fast_length(width), height / rows
-    sweeps = 2 if length > width else 1
+    sweeps, partial_sums = 2 if length > width else 1, 2 * 8 * length / columns
     for _ in range(2):
         if layout.options.projection == "transpose":
             strips = math.ceil(block_rows / (strip_height(length) * columns))
@@ -70,7 +71,12 @@ def traffic(layout: Layout, iterations: tuple[int, int] = TYPICAL_ITERATIONS) ->
             )
         else:
             total.reduce(columns, 2 * math.ceil(block_rows / strip_height(length)), 2 * block_rows * length * itemsize)
-        total.reduce(rows, sweeps + 1, 8 * (sweeps * 2 * rows * length / columns + height))
+        total.reduce(rows, sweeps + 1, sweeps * partial_sums + 8 * height)
+        if rows <= MOST_ALLREDUCE_ROWS:
+            total.reduce(rows, sweeps, sweeps * rows * partial_sums)
+        else:
+            rounds = sweeps * (math.floor(math.log2(rows - 1)) + 1)
+            total.send(2 * rounds, rounds * partial_sums)
         total.reduce(ranks, sweeps - 1, 8 * height * (sweeps - 1))
     total.reduce(ranks, _SMALL_REDUCTIONS + 1, PATCHES * PATCH**2 * itemsize)
     return total

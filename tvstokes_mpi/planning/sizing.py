@@ -12,6 +12,7 @@ from tvstokes_mpi.machine import memory_limits, size_text
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.local import group_width
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
@@ -52,7 +53,9 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     itemsize = np.dtype(options.precision).itemsize
     (height, width), length = layout.partition.block(0).shape, fast_length(layout.partition.shape[1] + 1)
     halos = 2 * _SAVED_PLANES[options.method] * max(layout.halo[0] * width, layout.halo[1] * height) * itemsize
-    transforms = 4 * strip_height(length) * length * itemsize + 8 * (2 * rows + 16) * length // columns
+    transforms = (
+        4 * strip_height(length) * length * itemsize + 8 * (2 * min(rows, MOST_ALLREDUCE_ROWS) + 16) * length // columns
+    )
     vectors = 8 * 8 * layout.partition.shape[0]
     decoding = 0
     if stack and stack.stored.chunks:  # a chunk as stored, as decoded, and as handed over

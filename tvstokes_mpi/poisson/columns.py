@@ -13,6 +13,8 @@ from tvstokes_mpi.parallel.geometry import Spans
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array, row_vector
 
+MOST_ALLREDUCE_ROWS = 8  # of the process grid; the table of partial sums grows with them
+
 
 def log_ratio(sigma: Array) -> Array:
     """The logarithm of `r`."""
@@ -31,6 +33,7 @@ class Columns:
         self._log_r = log_ratio(np.where(sigma > 0, sigma, 1))  # the singular column is solved apart
         r = np.exp(self._log_r)
         self._kappa = -r / np.expm1(2 * self._log_r)
+        self._across, self._echoes = self._power(height), -1 / np.expm1(2 * height * self._log_r)
         self._r, self._minus_r, self._one = row_vector(r), row_vector(-r), row_vector(np.ones_like(r))
 
     def solve(self, f: Array) -> None:
@@ -52,26 +55,43 @@ class Columns:
 
     def _incoming(self, f: Array) -> tuple[Array, Array]:
         """What all rows above the block contribute to a recurrence down, and all below to one up."""
-        partial = np.zeros((self._ranks.size, 2, f.shape[1]))
+        leaving = np.empty((2, f.shape[1]))  # the block's two partial sums
         for n, downward in enumerate((True, False)):
-            carry = row_vector(partial[0, 0] * 0)
+            carry = row_vector(np.zeros(f.shape[1]))
             recur(f, self._r, self._one, carry, downward, False)
-            partial[self._ranks.rank, n] = carry[0]
-        self._ranks.sum(partial)
+            leaving[n] = carry[0]
+        down, up = (self._by_allreduce if self._ranks.size <= MOST_ALLREDUCE_ROWS else self._by_doubling)(leaving)
 
         own, height = self._spans[self._ranks.rank], self._height
-        down, up, at_bottom, at_top = np.zeros((4, f.shape[1]))
-        for span, (leaving_down, leaving_up) in zip(self._spans, partial, strict=True):
-            at_bottom += self._power(height - span.stop) * leaving_down
-            at_top += self._power(span.start) * leaving_up
-            if span.stop <= own.start:
-                down += self._power(own.start - span.stop) * leaving_down
-            if span.start >= own.stop:
-                up += self._power(span.start - own.stop) * leaving_up
-        across, echoes = self._power(height), -1 / np.expm1(2 * height * self._log_r)
-        down += self._power(own.start) * (at_top + across * at_bottom) * echoes
-        up += self._power(height - own.stop) * (at_bottom + across * at_top) * echoes
+        from_top, from_bottom = self._power(own.start), self._power(height - own.stop)
+        at_bottom, at_top = self._ranks.sum(leaving * (from_bottom, from_top))
+        down += from_top * (at_top + self._across * at_bottom) * self._echoes
+        up += from_bottom * (at_bottom + self._across * at_top) * self._echoes
         return row_vector(down), row_vector(up)
+
+    def _by_allreduce(self, leaving: Array) -> Array:
+        """What arrives from the other blocks: each adds its effect on every other to a table."""
+        rank, table = self._ranks.rank, np.zeros((self._ranks.size, *leaving.shape))
+        own = self._spans[rank]
+        for n, span in enumerate(self._spans):
+            if n > rank:
+                table[n, 0] = self._power(span.start - own.stop) * leaving[0]
+            elif n < rank:
+                table[n, 1] = self._power(own.start - span.stop) * leaving[1]
+        return self._ranks.sum(table)[rank]
+
+    def _by_doubling(self, leaving: Array) -> Array:
+        """The same by a prefix scan, whose traffic grows only with the logarithm of the number of blocks."""
+        rank, size, arriving = self._ranks.rank, self._ranks.size, np.zeros_like(leaving)
+        for total, result, step in zip(leaving.copy(), arriving, (1, -1), strict=True):
+            edges = [span.stop if step > 0 else span.start for span in self._spans]
+            for distance in (step * 2**n for n in range((size - 1).bit_length())):
+                received = np.empty_like(total)
+                self._ranks.shift(total, received, distance)
+                if 0 <= rank - distance < size:
+                    total += self._power(abs(edges[rank] - edges[rank - distance])) * received
+            self._ranks.shift(total, result, step)
+        return arriving
 
     def _power(self, exponent: int) -> Array:
         return np.exp(np.maximum(exponent * self._log_r, -300))  # clear of underflow, which is slow
