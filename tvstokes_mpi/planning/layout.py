@@ -12,7 +12,7 @@ _SMALLEST_HALO = 2
 _SCHWARZ_OVERLAP = 8
 _SMALL_PLANE = 1 << 22  # pixels up to which the planes of a stack go to a rank each
 _SPLIT_ROWS_COST = 0.06  # the share of a run that moving rows for the DCT adds
-_MOST_BLOCK_DCT_COLUMNS = 2  # beyond that, the repeated transforms exceed a quarter of a run: docs/performance.md
+_MOST_BLOCK_DCT_COLUMNS = 2  # level with `transpose` there, and dearer with each further one
 
 
 @dataclass(frozen=True)
