@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Start a one-node Slurm in its own network namespace, and run the job files in slurm/ on it, unchanged.
-# Needs root on Debian, and takes about six minutes. With --openmpi, it uses that stack instead of the MPICH wheel.
+# Needs root on Debian, and takes about eight minutes. With --openmpi, it uses that stack instead of the MPICH wheel.
 set -euo pipefail
 # shellcheck source=scripts/environment.sh
 source "$(dirname "$0")/environment.sh"
