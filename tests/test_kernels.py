@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tvstokes_mpi.kernels import gap, recurrences, stencils, sweeps, twins
+from tvstokes_mpi.kernels import gap, recurrences, stencils, sweeps, twins, wiener
 from tvstokes_mpi.workspace import LANES, RING, Workspace, row_vector
 
 pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-5), ("float64", 1e-12)])
@@ -106,3 +106,11 @@ def test_recurrences(dtype, tolerance, shape):
     agree(
         recurrences.add_outer, (*case.planes(1), case.random.random(shape[0]), case.vector(shape[1], dtype)), tolerance
     )
+
+
+@pytest.mark.parametrize("blocks", [(2, 2), (3, LANES + 1), (2, LANES + 6)])
+def test_wiener(dtype, tolerance, blocks):
+    case = Case((64 * blocks[0], blocks[1]), dtype)
+    spectrum, window = case.random.uniform(0.02, 0.5, (2, 64)).astype(dtype)
+    arguments = *case.planes(2), spectrum, window, *case.planes(2), np.zeros(wiener.WORK_SHAPE, dtype)
+    agree(wiener.wiener, arguments, tolerance, ignored=[6])

@@ -79,3 +79,23 @@ def recur_and_weigh(plane: Array, ratio: Array, weight: Array, carry: Array, dow
 
 def add_outer(plane: Array, column: Array, row: Array) -> None:
     plane += np.outer(column, row)
+
+
+def wiener(
+    noisy: Array, pilot: Array, spectrum: Array, window: Array, sums: Array, weights: Array, work: Array
+) -> None:
+    from scipy.fft import dctn, idctn
+
+    spectrum, window = spectrum.reshape(8, 8), window.reshape(8, 8)
+    for top in range(len(noisy) // 8 - 8):
+        for left in range(3 * top % 8, 8 * (noisy.shape[1] - 1), 8):
+            y, x = np.ogrid[top : top + 8, left : left + 8]
+            block = 8 * y + x % 8, x // 8
+            seen, guess = dctn(noisy[block], norm="ortho"), dctn(pilot[block], norm="ortho")
+            gain = guess**2 / (guess**2 + spectrum)
+            gain[0, 0] = 0
+            filtered = gain * seen
+            filtered[0, 0] = guess[0, 0]
+            weight = window / (1 + np.sum(gain**2 * spectrum))
+            sums[block] += weight * idctn(filtered, norm="ortho")
+            weights[block] += weight
