@@ -14,27 +14,27 @@ from tvstokes_mpi.io.formats import opening
 from tvstokes_mpi.io.paths import flush, partial_name, publish
 from tvstokes_mpi.io.stack import Axes, reading
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.parallel.subdomain import Part
 
 FORMAT = "tvstokes_mpi checkpoint"
 FORMAT_VERSION = 1
 
 
-def _checksum(ranks: Ranks, piece: Piece) -> int:
+def _checksum(ranks: Ranks, part: Part) -> int:
     share = np.zeros(1, np.uint64)
-    for tile in piece.box.tiles():
-        share += digest(piece.read(tile), tile)
+    for tile in part.box.tiles():
+        share += digest(part.read(tile), tile)
     return int(ranks.sum(share)[0])
 
 
-def write(ranks: Ranks, path: Path, header: dict[str, Any], pieces: dict[str, Piece]) -> None:
+def write(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
     """Collective: replace the checkpoint in one step, once the new one is whole and on the disk."""
     partial, regions = partial_name(path), {}
-    checksums = {name: _checksum(ranks, piece) for name, piece in pieces.items()}
+    checksums = {name: _checksum(ranks, part) for name, part in parts.items()}
     with ranks.together(), opening(path, "write"):
         if ranks.rank == 0:
             partial.unlink(missing_ok=True)
-            datasets = {name: (Axes(piece.shape, 0, 1), piece.values.dtype) for name, piece in pieces.items()}
+            datasets = {name: (Axes(part.shape, 0, 1), part.values.dtype) for name, part in parts.items()}
             try:
                 regions = lay_out_file(partial, datasets)
                 _add_header(partial, header | {"checksums": checksums})
@@ -42,8 +42,8 @@ def write(ranks: Ranks, path: Path, header: dict[str, Any], pieces: dict[str, Pi
                 partial.unlink(missing_ok=True)
                 raise
     regions = ranks.share(regions)
-    for name, piece in pieces.items():
-        write_block(ranks, regions[name], 0, piece.box, piece.read)
+    for name, part in parts.items():
+        write_block(ranks, regions[name], 0, part.box, part.read)
     flush(partial)
     ranks.barrier()
     with ranks.together(), opening(path, "write"):
@@ -73,12 +73,12 @@ def read_header(path: Path) -> dict[str, Any]:
         return dict(json.loads(text))
 
 
-def read_pieces(ranks: Ranks, path: Path, header: dict[str, Any], pieces: dict[str, Piece]) -> None:
-    """Collective: fill this rank's pieces."""
+def read_parts(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
+    """Collective: fill this rank's parts."""
     with ranks.together(), reading(f"the checkpoint {path}"), open_own(path, "r") as file:
-        for name, piece in pieces.items():
-            for tile in piece.box.tiles():
-                piece.read(tile)[:] = file[name][tile.slices]
-    for name, piece in pieces.items():
-        if _checksum(ranks, piece) != header["checksums"][name]:
+        for name, part in parts.items():
+            for tile in part.box.tiles():
+                part.read(tile)[:] = file[name][tile.slices]
+    for name, part in parts.items():
+        if _checksum(ranks, part) != header["checksums"][name]:
             raise InputError(f"the checkpoint {path} is damaged: its plane {name} fails its checksum")

@@ -18,7 +18,7 @@ from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options import Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages.intake import Survey
@@ -59,7 +59,7 @@ class Checkpoints(Restart):
             "planes": [],
             "current": None,
         }
-        self._carried: dict[str, Piece] = {}
+        self._carried: dict[str, Part] = {}
         self._saved: dict[str, Any] = {}
         self._current: dict[str, Any] = {}  # the saved state of the interrupted plane, until that is taken up
         self._written = time.monotonic()
@@ -112,19 +112,19 @@ class Checkpoints(Restart):
             return None
         tangents, progress = steps.workspace.planes(steps.d0.shape, 2), Progress(**self._current["tangent"])
         self.carry(steps, tangents, progress)
-        checkpoint.read_pieces(self._ranks, self._path, self._saved, self._carried)
+        checkpoint.read_parts(self._ranks, self._path, self._saved, self._carried)
         steps.extended.exchange(tangents)
         return tangents, progress
 
     def carry(self, steps: Steps, tangents: Planes, progress: Progress) -> None:
         self._header["current"]["tangent"] = asdict(progress)
-        self._carried = {f"tangent{n}": steps.extended.piece(plane) for n, plane in enumerate(tangents)}
+        self._carried = {f"tangent{n}": steps.extended.part(plane) for n, plane in enumerate(tangents)}
 
     def restore(self, step: str, solver: Solver) -> Progress:
         current, self._current = self._current, {}
         if not current:
             return Progress()
-        checkpoint.read_pieces(self._ranks, self._path, self._saved, solver.state())
+        checkpoint.read_parts(self._ranks, self._path, self._saved, solver.state())
         solver.numbers.update(current["numbers"])
         solver.restored()
         return Progress(**current[step])
@@ -148,11 +148,11 @@ class Checkpoints(Restart):
         urgency = self._ranks.max(np.array([2 if signals.received else int(late)]))[0]
         return urgency > 0, urgency > 1
 
-    def _write(self, pieces: dict[str, Piece], stop: bool) -> None:
+    def _write(self, parts: dict[str, Part], stop: bool) -> None:
         if self._header["planes"]:
             self._output.flush()
             self._output.keep = True
-        checkpoint.write(self._ranks, self._path, self._header, pieces)
+        checkpoint.write(self._ranks, self._path, self._header, parts)
         self._written = time.monotonic()
         if stop:
             raise Checkpointed(f"stopped by a signal; continue with --checkpoint {self._path} --resume")

@@ -14,7 +14,7 @@ Reader = Callable[[Box], Array]
 
 
 @dataclass(frozen=True)
-class Piece:
+class Part:
     """This rank's `values` of a distributed array of `shape`, and the `box` where they belong."""
 
     shape: Shape
@@ -51,15 +51,15 @@ class Subdomain:
         """Boxes of a plane that covers the frame."""
         return lambda box: plane[box.within(self.frame)]
 
-    def piece(self, plane: Array) -> Piece:
+    def part(self, plane: Array) -> Part:
         """The block of a plane, as part of the whole grid."""
-        return Piece(self.shape, self.block, plane[self.inner])
+        return Part(self.shape, self.block, plane[self.inner])
 
-    def private_piece(self, plane: Array) -> Piece:
+    def private_part(self, plane: Array) -> Part:
         """All of a plane on which neighbours disagree, as part of an array that has every frame side by side."""
         sizes = (ranks.collect(size) for ranks, size in zip(self.along, plane.shape, strict=True))
         frames = Partition(*map(lay_out, sizes))
-        return Piece(frames.shape, frames.block(self.ranks.rank), plane)
+        return Part(frames.shape, frames.block(self.ranks.rank), plane)
 
     def exchange(self, planes: Sequence[Array]) -> None:
         """Collective: fill the halos with the neighbours' values. The second axis carries the corners."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.solvers.problems import Measure, Problem
 from tvstokes_mpi.workspace import Planes, Workspace
 
@@ -40,9 +40,9 @@ class Solver(ABC):
         """What `certify` would give, with no effect on later iterates."""
         return self.certify()
 
-    def state(self) -> dict[str, Piece]:
+    def state(self) -> dict[str, Part]:
         """The planes that a checkpoint must hold."""
-        return self._pieces("p", self.p)
+        return self._parts("p", self.p)
 
     def restored(self) -> None:
         """Rebuild the rest, after `state` and `numbers` have been overwritten."""
@@ -52,5 +52,5 @@ class Solver(ABC):
         self.subdomain.exchange(self.p)
         self.problem.primal(self.u, self.p)
 
-    def _pieces(self, name: str, planes: Planes) -> dict[str, Piece]:
-        return {f"{name}{n}": self.subdomain.piece(plane) for n, plane in enumerate(planes)}
+    def _parts(self, name: str, planes: Planes) -> dict[str, Part]:
+        return {f"{name}{n}": self.subdomain.part(plane) for n, plane in enumerate(planes)}

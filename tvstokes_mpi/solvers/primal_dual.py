@@ -6,7 +6,7 @@ from tvstokes_mpi.kernels.stencils import add_grad
 from tvstokes_mpi.kernels.sweeps import sweep
 from tvstokes_mpi.options import SWEEP, Options
 from tvstokes_mpi.parallel.geometry import chop
-from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.problems import Measure, Problem
 from tvstokes_mpi.workspace import RING, Array, Workspace
@@ -74,9 +74,9 @@ class PrimalDual(Solver):
             add_grad(self.u[0], self.u[1], self.problem.pressure, -1.0)
         return measure
 
-    def state(self) -> dict[str, Piece]:
-        pressure = {} if self._lam is None else {"lam": self.subdomain.piece(self._lam)}
-        return super().state() | self._pieces("u", self.u) | pressure
+    def state(self) -> dict[str, Part]:
+        pressure = {} if self._lam is None else {"lam": self.subdomain.part(self._lam)}
+        return super().state() | self._parts("u", self.u) | pressure
 
     def restored(self) -> None:
         self._left = 0

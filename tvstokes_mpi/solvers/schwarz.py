@@ -4,7 +4,7 @@ import numpy as np
 
 from tvstokes_mpi.kernels.stencils import chambolle_update, subtract_div
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.subdomain import Piece
+from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.poisson.local import LocalPoisson
 from tvstokes_mpi.poisson.projection import project
 from tvstokes_mpi.solvers.base import Solver
@@ -78,5 +78,5 @@ class Schwarz(Solver):
         if self._local:
             project(out, self._local)
 
-    def state(self) -> dict[str, Piece]:
-        return super().state() | {f"q{n}": self.subdomain.private_piece(q) for n, q in enumerate(self._q)}
+    def state(self) -> dict[str, Part]:
+        return super().state() | {f"q{n}": self.subdomain.private_part(q) for n, q in enumerate(self._q)}
