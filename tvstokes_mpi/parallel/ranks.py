@@ -52,6 +52,23 @@ class Ranks:
     def shift(self, outgoing: Array, incoming: Array, step: int) -> None:
         """Send to the rank `step` higher and receive from the one `step` lower, where those exist."""
 
+    def add_overlaps(self, values: Array, spans: list[range]) -> Array:
+        """`values` has the rows `spans[rank]`. Return it with the other ranks' same rows added. Spans ascend."""
+        own, sums = spans[self.rank], values.copy()
+
+        def shared(rank: int) -> slice:
+            other = spans[rank] if 0 <= rank < self.size else range(0)
+            return slice(max(other.start - own.start, 0), max(other.stop - own.start, 0))
+
+        for distance in range(1, self.size):
+            if all(near.stop <= far.start for near, far in zip(spans, spans[distance:], strict=False)):
+                break
+            for step in (distance, -distance):
+                incoming = np.empty(values[shared(self.rank - step)].shape, values.dtype)
+                self.shift(np.ascontiguousarray(values[shared(self.rank + step)]), incoming, step)
+                sums[shared(self.rank - step)] += incoming
+        return sums
+
     def all_to_all(self, outgoing: Array, sent: list[int], received: list[int]) -> Array:
         """Deal out a flat array in pieces of the sizes `sent`, and return the pieces dealt to this rank."""
         return outgoing

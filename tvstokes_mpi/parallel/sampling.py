@@ -1,11 +1,15 @@
 """Small samples of a distributed image that are the same on any process grid."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import DTypeLike
 
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array
+
+# Steps that never repeat, and that fill a square more evenly than any others: the plastic number's inverse powers.
+_STRIDES = (0.7548776662466927, 0.5698402909980532)
 
 
 def runs(size: int, length: int, most: int) -> Array:
@@ -42,3 +46,30 @@ def sample(subdomain: Subdomain, plane: Array, rows: Array, columns: Array) -> A
     result = Sample(rows, columns, plane.dtype)
     result.take(subdomain.block, plane[subdomain.inner])
     return subdomain.ranks.sum(result.values)
+
+
+def thresholds(box: Box) -> Array:
+    """A number in [0, 1) for each pixel, fixed by its place and spread evenly over any neighbourhood."""
+    rows, columns = (np.arange(span.start, span.stop) * stride for span, stride in zip(box, _STRIDES, strict=True))
+    return np.add.outer(rows, columns) % 1
+
+
+def scatter(shape: tuple[int, int], side: int, count: int) -> Array:
+    """The first rows and the first columns of squares that are spread evenly, but follow no grid."""
+    return (np.outer(_STRIDES, np.arange(count)) % 1 * np.subtract(shape, side - 1)[:, None]).astype(int)
+
+
+def squares(subdomain: Subdomain, plane: Array, corners: Array, side: int) -> Array:
+    """Collective: squares of a distributed plane, as (count, side, side). Exact, as `sample` is."""
+    block, shape = plane[subdomain.inner], np.array(subdomain.block.shape)[:, None]
+    corners = corners - [[span.start] for span in subdomain.block]
+    result = np.zeros((corners.shape[1], side, side), plane.dtype)
+    within = ((corners >= 0) & (corners <= shape - side)).all(axis=0)
+    if within.any():
+        result[within] = sliding_window_view(block, (side, side))[*corners[:, within]]
+    across = ((corners > -side) & (corners < shape)).all(axis=0) & ~within
+    wanted = corners[:, across, None] + np.arange(side)
+    rows, columns = owned = np.clip(wanted, 0, shape[:, None] - 1)
+    in_rows, in_columns = owned == wanted
+    result[across] = np.where(in_rows[:, :, None] & in_columns[:, None], block[rows[:, :, None], columns[:, None]], 0)
+    return subdomain.ranks.sum(result)
