@@ -96,9 +96,9 @@ def _filter(work: Array, spectrum: Array) -> Vector:
 def wiener(
     noisy: Array, pilot: Array, spectrum: Array, window: Array, sums: Array, weights: Array, work: Array
 ) -> None:
-    """Add to `sums` and `weights` the blocks at the offsets `(n, 3 n % 8)` that start before the last 8 rows and columns.
+    """Add to `sums` and `weights` the blocks at the offsets `(n, 3 n % 8)`.
 
-    `spectrum` has the noise's variance for each of the 64 coefficients, with a mean of about 1.
+    None starts in the last 8 rows or columns. `spectrum` has each coefficient's noise variance, with a mean of 1.
     """
     height, count = noisy.shape[0] // SIDE, noisy.shape[1] - 1
     mode = flush_denormals()

@@ -1,0 +1,46 @@
+"""A noise model, as a value."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.noise.patches import ALONG_X, ALONG_Y, PATCH, band
+from tvstokes_mpi.noise.photons import Photons
+from tvstokes_mpi.workspace import Array
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise that the solver meets, which for `photons` is that of the stabilised image."""
+
+    name: str
+    sigma: float  # a pixel's standard deviation; 0 if no noise shows
+    traits: dict[str, float] = field(default_factory=dict)  # of the image beside its noise, for the default parameters
+    shape: list[float] | None = None  # each DCT coefficient's variance over sigma^2; None if all are 1
+    photons: Photons | None = None
+    doubt: str | None = None  # a model for which there was some evidence, but not enough
+
+    @property
+    def spectrum(self) -> Array:
+        return np.array(self.shape or [1.0] * PATCH**2)
+
+    @property
+    def level(self) -> float:
+        """That of white noise with the same low frequencies, which are the hard ones to smooth away."""
+        return self.sigma * math.sqrt(self.spectrum @ band(1, 4)) if self.shape else self.sigma
+
+    @property
+    def correlation(self) -> tuple[float, float]:
+        """Of neighbouring pixels, along y and along x."""
+        y, x = (float(self.spectrum @ np.cos(np.pi / PATCH * k)) for k in (ALONG_Y, ALONG_X))
+        # The DCT's mirrored edges count each border pixel as its own neighbour.
+        return (y / PATCH - 1) / (PATCH - 1), (x / PATCH - 1) / (PATCH - 1)
+
+    def stored(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Noise":
+        return replace(cls(**stored), photons=stored["photons"] and Photons(**stored["photons"]))

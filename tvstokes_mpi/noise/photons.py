@@ -1,0 +1,68 @@
+"""Photon noise plus read noise, and the transform that makes its level the same everywhere."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tvstokes_mpi.workspace import Array
+
+_ROOT = math.sqrt(1.5)  # Anscombe's transform of no photon at all
+
+
+@dataclass(frozen=True)
+class Photons:
+    """A value `x` has the variance `gain * (x - dark_level) + read_noise^2`.
+
+    `stabilise` is the generalised Anscombe transform, scaled and shifted to leave values as they are where their
+    noise is `sigma`. So its result is in the image's units too, and has that noise everywhere. Where the variance
+    would be negative it goes on as a straight line, so that it can always be undone.
+    """
+
+    gain: float
+    dark_level: float
+    read_noise: float
+    sigma: float
+
+    def in_units(self, offset: float, scale: float) -> "Photons":
+        """The same for `(x - offset) / scale`."""
+        return Photons(
+            self.gain / scale, (self.dark_level - offset) / scale, self.read_noise / scale, self.sigma / scale
+        )
+
+    def variance(self, values: Array) -> Array:
+        return np.maximum(self.gain * (values - self.dark_level) + self.read_noise**2, 0)
+
+    @cached_property
+    def anchor(self) -> float:
+        """The brightness that `stabilise` leaves as it is."""
+        return self.dark_level + (self.sigma**2 - self.read_noise**2) / self.gain - 3 / 8 * self.gain
+
+    @cached_property
+    def _shape(self) -> tuple[float, float, float]:
+        """The variance's relative growth per unit, how far the knee lies from the anchor, and `1 / slope` there."""
+        least = math.sqrt(3 / 8) * self.gain / self.sigma
+        growth = self.gain / self.sigma**2
+        return growth, (least**2 - 1) / growth, least
+
+    def stabilise(self, values: Array) -> Array:
+        growth, knee, least = self._shape
+        shifted = values - self.anchor
+        curved = np.maximum(shifted, knee)
+        root = np.sqrt(np.maximum(1 + growth * curved, 0))
+        return 2 * curved / (1 + root) + (shifted - curved) * (1 / least) + self.anchor
+
+    def restore(self, stable: Array) -> Array:
+        """The exact inverse of `stabilise`."""
+        growth, knee, least = self._shape
+        shifted = stable - self.anchor
+        curved = np.maximum(shifted, 2 * knee / (1 + least))
+        return curved + growth / 4 * curved * curved + (shifted - curved) * least + self.anchor
+
+    def expectation(self, stable: Array) -> Array:
+        """The brightness whose stabilised values have this mean, by Makitalo and Foi's closed form (2011)."""
+        growth, _, least = self._shape
+        reciprocal = least / _ROOT / np.maximum(1 + growth / 2 * (stable - self.anchor), least)
+        photons = 1 / 4 + reciprocal * (_ROOT / 4 + reciprocal * (reciprocal * (5 / 8 * _ROOT) - 11 / 8))
+        return self.restore(stable) + self.gain * photons
