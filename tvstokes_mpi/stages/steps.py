@@ -52,6 +52,19 @@ class Steps:
         height, width = self.subdomain.frame.shape
         self.image = self.d0[:height, :width]
 
+    def reader(self, plane: Array) -> Reader:
+        """A plane in the units of `d0`, read in those of the input."""
+        read = self.subdomain.reader(plane)
+        return lambda box: np.multiply(read(box), self.scale, dtype=np.float64) + self.offset
+
+    def store(self, read: Reader, plane: Array | None = None) -> Array:
+        """The reverse, for the block alone: into `plane`, or into a new one."""
+        plane = self.workspace.plane(self.image.shape) if plane is None else plane
+        for tile in self.subdomain.block.tiles():
+            out = self.subdomain.reader(plane)(tile)
+            np.multiply(read(tile) - self.offset, 1 / self.scale, out=out, casting="same_kind")
+        return plane
+
     def tangent_problem(self, scale: float, delta: float) -> Problem:
         """Step 1 for `F = scale * tau0(d0)`."""
         height, width = self.image.shape
