@@ -8,8 +8,8 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
 from common import CALIBRATION, Trial, add_noise, picture, psnr
-from tvstokes_mpi.options import VARIANTS
-from tvstokes_mpi.stages.intake import assess_noise
+from tvstokes_mpi.options import VARIANTS, Options
+from tvstokes_mpi.stages.assessment import assess
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level
 GRID = np.geomspace(0.5, 2, 6), np.geomspace(0.15, 1.7, 10), np.geomspace(0.15, 10, 6)
@@ -21,7 +21,7 @@ def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
     clean = picture(case[0])
     clean = clean[max((len(clean) - SIDE) // 2, 0) :, max((clean.shape[1] - SIDE) // 2, 0) :][:SIDE, :SIDE]
     trial = Trial(add_noise(clean, case[1]))
-    noise = assess_noise(trial.steps.subdomain, trial.steps.image, 1.0, None)
+    (noise,) = assess(trial.steps.subdomain, (trial.steps.image,), Options(noise="white"), 0.0, 1.0)
     scores = {variant: np.zeros([len(axis) for axis in GRID]) for variant in VARIANTS}
     for i, delta in enumerate(GRID[0]):
         trial.smooth(delta * noise.sigma)
@@ -29,7 +29,7 @@ def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
             if variant != "irv2" or k == 0:
                 image = trial.reconstruct(variant, 1 / (mu * noise.sigma), (softness * noise.sigma) ** 2)
                 scores[variant][i, j, k:] = psnr(image, clean)
-    return noise.detail, scores
+    return noise.traits["detail"], scores
 
 
 def fit(variant: str, cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, float]:

@@ -12,10 +12,12 @@ from typing import Any
 from tvstokes_mpi.errors import InputError
 
 VARIANTS = ("irv1-aligned", "irv1", "irv2")
+NOISES = ("auto", "white", "poisson", "correlated")
 METHODS = ("primal-dual", "schwarz", "chambolle")
 OUTPUT_TYPES = ("float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 SWEEP = 8  # iterations of the primal-dual method per pass through memory
 
+_DETECTOR = ("gain", "read_noise", "dark_level")
 _CAPS = {"primal-dual": 5000, "schwarz": 5000, "chambolle": 100_000}
 
 
@@ -84,6 +86,7 @@ def _switch(value: Any) -> bool:
 
 
 _POSITIVE = _number("a number above 0", lambda n: n > 0)
+_REAL = _number("a number", lambda n: True)
 _COUNT = _whole("a whole number, 1 or more", 1)
 _AXIS = _whole("an axis number", -math.inf)
 
@@ -103,6 +106,14 @@ class Options:
     alpha: float | None = _option(None, _POSITIVE)
     epsilon: float | None = _option(None, _POSITIVE)
     data_range: float | None = _option(None, _POSITIVE)
+    noise: str | None = _option(None, _choice(*NOISES))
+    gain: float | None = _option(None, _POSITIVE)
+    read_noise: float | None = _option(None, _number("a number, 0 or more", lambda n: n >= 0))
+    dark_level: float | None = _option(None, _REAL)
+    strength: float = _option(1.0, _number("a number from 0.01 to 100", lambda n: 0.01 <= n <= 100))
+    hot_pixels: str = _option("keep", _choice("keep", "remove"))
+    colour: str | None = _option(None, _choice("joint", "separate"))
+    refine: bool = _option(False, _switch)
     tune: bool = _option(False, _switch)
     tol: float | None = _option(None, _number("a number from 0 up to, but not, 1", lambda n: 0 <= n < 1))
     max_iter: int | None = _option(None, _COUNT)
@@ -154,9 +165,26 @@ class Options:
         for name in ("inner_iter", "relaxation"):
             if name in values and options.method != "schwarz":
                 raise InputError(f"{flag(name)} is for --method schwarz only")
+        for name in _DETECTOR:
+            if name in values and options.noise_model != "poisson":
+                raise InputError(f"{flag(name)} is for --noise poisson, not {options.noise}")
         if options.stop == "paper" and options.method == "primal-dual":
             raise InputError("--stop paper is for the paper's methods: --method chambolle or --method schwarz")
         return options
+
+    @property
+    def sets_level(self) -> bool:
+        """Whether the user said how much to smooth, in numbers that are for one plane."""
+        return any((self.sigma, self.delta, self.alpha, self.epsilon))
+
+    @property
+    def noise_model(self) -> str:
+        """One of `NOISES`: the one named, or the one that the other options imply."""
+        if self.noise not in (None, "auto"):
+            return str(self.noise)
+        if any(getattr(self, name) is not None for name in _DETECTOR):
+            return "poisson"
+        return "white" if self.sigma or (self.sets_level and self.noise is None) else "auto"
 
     @property
     def tolerance(self) -> float:

@@ -1,83 +1,111 @@
-"""One plane from input to result: the two steps in order."""
+"""One piece from input to result. A piece is a plane, or the three colours of a picture."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.report import Progress
-from tvstokes_mpi.stages import intake
+from tvstokes_mpi.stages import intake, outliers
+from tvstokes_mpi.stages.assessment import assess
 from tvstokes_mpi.stages.choice import choose_parameters
+from tvstokes_mpi.stages.colours import solve_colours
+from tvstokes_mpi.stages.counts import Counts
 from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.stages.refinement import refine
 from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.solution import Solution, record, tau_readers
 from tvstokes_mpi.stages.steps import Steps
-from tvstokes_mpi.workspace import Planes
+from tvstokes_mpi.workspace import Array
+
+_FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error as the solve leaves
 
 
-@dataclass
-class Solution:
-    """Readers of this rank's blocks, in the input's units, and the plane's part of the report."""
+def denoise_piece(stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, restart: Restart) -> list[Solution]:
+    """Collective over the ranks of `steps`: a solution for each plane. They last as long as the workspace's scope."""
+    subdomain, workspace = steps.subdomain, steps.workspace
+    if stack.is_alpha(piece[0]):
+        return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0]))]
+    channels = (steps.image,) if len(piece) == 1 else workspace.planes(steps.image.shape, len(piece))
+    removed = [_load(stack, plane, found, steps, channel) for plane, channel in zip(piece, channels, strict=True)]
+    noises = restart.noises() or assess(subdomain, channels, steps.options, steps.offset, steps.scale)
+    restart.begin_piece(steps.offset, noises)
+    for channel in channels if found.missing else ():
+        with workspace.scope():
+            intake.fill_holes(subdomain, channel, workspace.plane(channel.shape))
+    photons = noises[0].photons
+    counts = [Counts(steps, channel, photons, found.low) for channel in channels] if photons else []
 
-    image: Reader
-    tau: list[Reader]
-    record: dict[str, Any]
+    def solve(component: int) -> Solution:
+        return _solve(steps, noises[component], stack.data_range, restart)
+
+    solutions = [solve(0)] if len(piece) == 1 else solve_colours(steps, channels, solve, restart)
+
+    changed = any(removed) or any(solution.record["parameters"]["delta"] for solution in solutions)
+    for n, (plane, solution) in enumerate(zip(piece, solutions, strict=True)):
+        solution.record["hot_pixels_removed"] = removed[n]
+        if counts:
+            solution.image = counts[n].restore(steps.store(solution.image))
+        if not changed:
+            solution.image = _original(stack, plane)
+        elif found.missing:
+            intake.load(stack, plane, found, subdomain, original := workspace.plane(steps.image.shape))
+            solution.image = _with_holes(solution.image, subdomain.reader(original))
+    return solutions
 
 
-def denoise_plane(stack: Stack, plane: int, found: Survey, steps: Steps, restart: Restart) -> Solution:
-    """Collective over the ranks of `steps`. The readers last as long as its workspace's scope."""
-    subdomain = steps.subdomain
-    intake.load(stack, plane, found, subdomain, steps.image)
-    noise = intake.assess_noise(subdomain, steps.image, found.scale, steps.options.sigma)
-    if found.missing:
-        with steps.workspace.scope():
-            intake.fill_holes(subdomain, steps.image, steps.workspace.plane(steps.image.shape))
-    parameters = restart.parameters() or choose_parameters(steps, noise, stack.data_range)
+def is_faint(stack: Stack, plane: int, found: Survey, steps: Steps) -> bool:
+    """Collective: whether a plane holds so few photons that whole numbers could not hold its result."""
+    intake.load(stack, plane, found, steps.subdomain, steps.image)
+    (noise,) = assess(steps.subdomain, (steps.image,), steps.options, steps.offset, steps.scale)
+    return noise.name == "poisson" and noise.sigma < _FAINT_NOISE
+
+
+def _load(stack: Stack, plane: int, found: Survey, steps: Steps, channel: Array) -> int:
+    """Returns the number of hot pixels that were removed."""
+    intake.load(stack, plane, found, steps.subdomain, channel)
+    if steps.options.hot_pixels == "keep":
+        return 0
+    # With no regard to the other options, so that any run on this image finds the same pixels.
+    (noise,) = assess(steps.subdomain, (channel,), Options(), steps.offset, steps.scale)
+    return outliers.remove(steps.subdomain, channel, noise, steps.offset, steps.scale)
+
+
+def _solve(steps: Steps, noise: Noise, data_range: float, restart: Restart) -> Solution:
+    """The two steps on `steps.image`, and the refinement."""
+    parameters = restart.parameters() or choose_parameters(steps, noise, data_range)
     if parameters is None:
-        return pass_through(stack, plane, steps)
-    restart.begin(parameters, found.offset)
-
+        return _unsolved(steps, noise)
+    restart.begin(parameters)
     tangents, first = restart.tangents(steps) or steps.smooth_tangents(parameters)
     restart.carry(steps, tangents, first)
     image, second = steps.reconstruct(tangents, parameters)
-
-    if found.missing:
-        intake.load(stack, plane, found, subdomain, steps.image)
-        image = _with_holes(image, subdomain.reader(steps.image))
-    tau = _tau(steps, tangents, parameters.delta * parameters.data_range)
-    return Solution(image, tau, _record(steps, parameters, first, second))
-
-
-def _record(steps: Steps, parameters: Parameters | None, first: Progress, second: Progress) -> dict[str, Any]:
-    """A plane's part of the report. One that was left as it is has a sigma of 0, and no other parameter."""
-    options = steps.options
-    used = asdict(parameters) if parameters else dict.fromkeys(Parameters.__annotations__) | {"sigma": 0.0}
-    used |= {"method": options.method, "tol": options.tolerance, "max_iter": options.cap, "stop": options.stop}
-    used |= {"precision": options.precision, "tune": options.tune}
-    if options.method == "schwarz":
-        used |= {"inner_iter": options.inner_iter, "relaxation": options.relaxation}
-    summaries = {"tangent": first.summary(), "image": second.summary()}
-    return {"parameters": used, "seconds": first.seconds + second.seconds, "steps": summaries}
+    if steps.options.refine and noise.sigma:
+        with steps.workspace.scope() as kept:
+            kept.append(refine(steps, steps.store(image), noise))
+        image = steps.reader(kept[0])
+    tau = tau_readers(steps, tangents, parameters.delta * parameters.data_range)
+    return Solution(image, tau, record(steps.options, noise, parameters, first, second))
 
 
-def pass_through(stack: Stack, plane: int, steps: Steps) -> Solution:
-    """Collective: for alpha, and for a plane without noise, where the model's limit is `d0` with `tau = P tau0`."""
-    tau, done = [], Progress(finished=True, converged=True)
+def _unsolved(steps: Steps, noise: Noise) -> Solution:
+    """For alpha, and for a plane without noise, where the model's limit is `d0` with `tau = P tau0`."""
+    tau = []
     if steps.options.save:
-        problem, field = steps.tangent_problem(1.0, 1.0), steps.workspace.planes(steps.d0.shape, 2)
-        problem.write_data_term(field)
-        problem.project(field)
-        tau = _tau(steps, field, steps.scale)
-    return Solution(lambda box: stack.read_again(plane, box), tau, _record(steps, None, done, done))
+        field = steps.workspace.planes(steps.d0.shape, 2)
+        with steps.workspace.scope():
+            problem = steps.tangent_problem(1.0, 1.0)
+            problem.write_data_term(field)
+            problem.project(field)
+        tau = tau_readers(steps, field, steps.scale)
+    return Solution(steps.reader(steps.image), tau, record(steps.options, noise, None))
 
 
-def _tau(steps: Steps, field: Planes, unit: float) -> list[Reader]:
-    def scaled(read: Reader) -> Reader:
-        return lambda box: np.multiply(read(box), unit, dtype=np.float64)
-
-    return [scaled(steps.extended.reader(component)) for component in field]
+def _original(stack: Stack, plane: int) -> Reader:
+    return lambda box: stack.read_again(plane, box)
 
 
 def _with_holes(image: Reader, original: Reader) -> Reader:

@@ -48,12 +48,21 @@ def combine(planes: list[dict[str, Any]]) -> dict[str, Any]:
     """
     if len(planes) == 1:
         return planes[0]
-    used = [plane["parameters"] for plane in planes if plane["parameters"]["delta"]] or [planes[0]["parameters"]]
-    parameters = {name: value if all(each[name] == value for each in used) else None for name, value in used[0].items()}
+    solved = [plane for plane in planes if plane["parameters"]["delta"]] or planes[:1]
+    shared = {
+        key: {name: v if all(each[key][name] == v for each in solved) else None for name, v in solved[0][key].items()}
+        for key in ("parameters", "noise")
+    }
     rules: dict[str, Any] = {"iterations": max, "gap": max, "converged": all, "seconds": sum, "energy": sum}
     steps = {
         step: {name: rule(plane["steps"][step][name] for plane in planes) for name, rule in rules.items()}
         for step in STEPS
     }
-    totals = {name: sum(plane[name] for plane in planes) for name in ("seconds", "clipped")}
-    return {"parameters": parameters, **totals, "steps": steps, "planes": planes}
+    totals = {name: sum(plane[name] for plane in planes) for name in ("seconds", "clipped", "hot_pixels_removed")}
+    return {
+        **shared,
+        **totals,
+        "dithered": any(plane["dithered"] for plane in planes),
+        "steps": steps,
+        "planes": planes,
+    }

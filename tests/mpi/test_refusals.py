@@ -148,7 +148,7 @@ CASES = [
 @pytest.fixture
 def refused(comm, folder, once, monkeypatch):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(run, "denoise_plane", None)
+    monkeypatch.setattr(run, "denoise_piece", None)
 
     def contents():
         return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}

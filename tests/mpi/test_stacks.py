@@ -89,7 +89,7 @@ def test_each_plane_is_denoised_as_if_alone(comm, folder, once, expected, name, 
     arrange, write, options = CASES[name]
     options = options | ({"grid": (1, comm.size)} if "grid" in options else {})
     once(write, folder / name, arrange(PLANES))
-    report = denoise_file(folder / name, folder / f"out{ending}", comm, **options)
+    report = denoise_file(folder / name, folder / f"out{ending}", comm, colour="separate", **options)
     result = READERS[ending](folder / f"out{ending}")
     assert result.shape == arrange(PLANES).shape == tuple(report["shape"])
     np.testing.assert_allclose(result, arrange(expected), rtol=0, atol=0.51 if ending == ".tif" else 1e-2)
@@ -110,7 +110,7 @@ def test_alpha_passes_through(comm, folder, once, expected, source, target, chan
         photometric="rgb" if channels == 4 else "minisblack", extrasamples=["unassalpha"], planarconfig="contig"
     )
     once(png if source == "in.png" else write, folder / source, last(PLANES[:channels]).astype("u2") * 257)
-    denoise_file(folder / source, folder / target, comm, preview=folder / "look.png")
+    denoise_file(folder / source, folder / target, comm, preview=folder / "look.png", colour="separate")
     result = READERS[target[3:]](folder / target) / 257
     assert np.array_equal(result[..., -1], PLANES[channels - 1])
     np.testing.assert_allclose(result[..., :-1], last(expected[: channels - 1]), rtol=0, atol=1e-2)
@@ -118,9 +118,9 @@ def test_alpha_passes_through(comm, folder, once, expected, source, target, chan
 
 
 def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch):
-    solved, denoise_plane = [], run.denoise_plane
+    solved, denoise_piece = [], run.denoise_piece
     monkeypatch.setattr(
-        run, "denoise_plane", lambda stack, n, *rest: solved.append(n) or denoise_plane(stack, n, *rest)
+        run, "denoise_piece", lambda stack, piece, *rest: solved.extend(piece) or denoise_piece(stack, piece, *rest)
     )
     once(save, folder / "in.h5", PLANES)
     assert denoise_file(folder / "in.h5", folder / "out.h5", comm, stack_axis=0, save="tau")["grid"] == [1, 1]
@@ -131,14 +131,14 @@ def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch)
 @pytest.mark.parametrize("spread", [True, False])
 @pytest.mark.parametrize("lose_output", [False, True])
 def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn, expected, spread, lose_output):
-    solved, denoise_plane, interrupt = [], run.denoise_plane, [4]
+    solved, denoise_piece, interrupt = [], run.denoise_piece, [4]
 
-    def watched(stack, plane, *rest):
-        solved.append(plane)
-        signals.received.update({1} if plane in interrupt else ())
-        return denoise_plane(stack, plane, *rest)
+    def watched(stack, piece, *rest):
+        solved.extend(piece)
+        signals.received.update({1} if piece[0] in interrupt else ())
+        return denoise_piece(stack, piece, *rest)
 
-    monkeypatch.setattr(run, "denoise_plane", watched)
+    monkeypatch.setattr(run, "denoise_piece", watched)
     once(save, folder / "in.h5", PLANES)
     options = {
         "stack_axis": 0,

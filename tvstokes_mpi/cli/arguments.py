@@ -1,6 +1,7 @@
 """The command line's grammar. Values stay text here; `Options.check` judges them."""
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from tvstokes_mpi import __version__
@@ -8,8 +9,10 @@ from tvstokes_mpi.errors import InputError
 
 # Flag, placeholder for its value if it takes one, and help.
 _COMMON = [
-    ("--sigma", "S", "noise level in the image's units (default: estimated)"),
-    ("--tune", "", "choose the variant and its parameters from the image"),
+    ("--noise", "MODEL", "auto (default), white, poisson or correlated"),
+    ("--strength", "K", "smooth more (above 1) or less (below 1)"),
+    ("--refine", "", "give back texture with a Wiener filter"),
+    ("--tune", "", "choose the solver's parameters from the image"),
     ("--dataset", "PATH", "the HDF5 dataset, where a file holds several"),
     ("--channel-axis", "N", "the axis of colours, where the file does not say"),
     ("--stack-axis", "N", "the axis of slices, where the file does not say"),
@@ -18,6 +21,14 @@ _COMMON = [
     ("--overwrite", "", "replace existing files"),
 ]
 _MORE = {
+    "noise": [
+        ("--sigma", "S", "noise level in the image's units (default: estimated)"),
+        ("--gain", "G", "poisson: grey levels per photon (default: estimated)"),
+        ("--read-noise", "R", "poisson: standard deviation in the dark, in grey levels (default: estimated)"),
+        ("--dark-level", "D", "poisson: the mean value in the dark (default: estimated)"),
+        ("--hot-pixels", "keep|remove", "remove: replace hot and dead pixels (default: keep)"),
+        ("--colour", "joint|separate", "default: joint for RGB files whose noise is estimated"),
+    ],
     "model": [
         ("--variant", "NAME", "irv1-aligned (default), irv1 or irv2"),
         ("--delta", "D", "step 1's smoothing, for intensity / data range (default: from sigma)"),
@@ -65,6 +76,10 @@ _SIZING = (
     "--save",
     "--output-dtype",
     "--tune",
+    "--noise",
+    "--strength",
+    "--refine",
+    *(entry[0] for entry in _MORE["noise"]),
 )
 
 _EXAMPLES = """examples:
@@ -143,10 +158,21 @@ def _build(all_help: bool) -> _Parser:
     return parser
 
 
+def _with_negatives_attached(words: list[str]) -> list[str]:
+    """argparse takes a value such as -1e-3 for a flag."""
+    result: list[str] = []
+    for word in words:
+        if result and _FLAGS.get(result[-1], ("", ""))[1] and re.match(r"-\.?\d", word):
+            result[-1] += f"={word}"
+        else:
+            result.append(word)
+    return result
+
+
 def parse(words: list[str]) -> dict[str, Any]:
     """The `command` and its arguments, by name."""
     parser = _build(all_help="--help-all" in words)
-    arguments = vars(parser.parse_args(words))
+    arguments = vars(parser.parse_args(_with_negatives_attached(words)))
     if arguments.pop("version"):
         raise Answered(f"tvstokes {__version__}\n")
     if arguments["command"] is None:

@@ -20,6 +20,7 @@ from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import scaling, sizing
 from tvstokes_mpi.planning.layout import Layout, arrange
+from tvstokes_mpi.planning.pieces import with_colour_settled
 
 _MOST_RANKS = 1 << 20
 
@@ -36,6 +37,7 @@ def plan(arguments: dict[str, Any]) -> None:
         raise InputError(f"--ranks must be a whole number from 1 to {_MOST_RANKS}, not {ranks!r}")
     with ExitStack() as files:
         stack = _stack(image or shape, shape is not None, options, files)
+        options = with_colour_settled(options, stack)
         room = None if memory is None else _bytes(memory)
         count = int(ranks) if ranks else math.prod(options.grid) if options.grid else _fewest(stack, options, room)
         figures = _figures(stack, arrange(stack.shape, stack.axes.count, count, options), count)
@@ -48,7 +50,8 @@ def plan(arguments: dict[str, Any]) -> None:
 def _stack(text: str, is_shape: bool, options: Options, files: ExitStack) -> Stack:
     match = re.fullmatch(r"(\d{1,9})[xX,](\d{1,9})", text)
     if match and (is_shape or not Path(text).exists()):
-        return Stack(Stored(np.broadcast_to(np.float32(0), (int(match[1]), int(match[2]))), "the image"))
+        shape = (3,) * (options.colour == "joint") + (int(match[1]), int(match[2]))
+        return Stack(Stored(np.broadcast_to(np.float32(0), shape), "the image", "CYX"[-len(shape) :]))
     if is_shape:
         raise InputError(f"--shape must be rows by columns, such as 50000x50000, not {text!r}")
     return open_stack(Path(text), options, files)
@@ -81,7 +84,8 @@ def _fewest(stack: Stack, options: Options, room: int | None) -> int:
 
 
 def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
-    options, rounds = layout.options, math.ceil(stack.axes.count / layout.teams)
+    options, together = layout.options, 3 if layout.options.colour == "joint" else 1
+    rounds = together * math.ceil(stack.axes.count // together / layout.teams)
     return {
         "shape": list(stack.axes.shape),
         "ranks": ranks,

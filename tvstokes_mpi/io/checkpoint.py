@@ -17,7 +17,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
 
 FORMAT = "tvstokes_mpi checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _checksum(ranks: Ranks, part: Part) -> int:
@@ -70,7 +70,7 @@ def read_header(path: Path) -> dict[str, Any]:
         text = file["header"][:].tobytes()
         if zlib.crc32(text) != file.attrs["header_crc32"]:
             raise InputError(f"the checkpoint {path} is damaged: its header fails its checksum")
-        return dict(json.loads(text))
+        return dict(json.loads(text), format_version=int(version))
 
 
 def read_parts(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:

@@ -28,6 +28,9 @@ _SLAB_VALUES = 1 << 18
 _CHUNK_SIDE = 512
 _GZIP_LEVEL = 4
 _MOST_COMPRESSORS = 16  # more would only fill rank 0's memory with chunks waiting for the disk
+# Instruments use such names too. Programs find theirs on the dataset, and ours on the root.
+_YIELDING = {"noise", "gain", "dark_level", "read_noise", "strength", "hot_pixels", "colour", "refine"}
+_YIELDING |= {"correlation_y", "correlation_x", "hot_pixels_removed"}
 
 Index = tuple[slice, ...]
 
@@ -116,6 +119,9 @@ def _deflate(values: Array, chunk: list[int]) -> bytes:
 
 def _about(report: dict[str, Any]) -> dict[str, Any]:
     about = {"format_version": FORMAT_VERSION, **report["parameters"]}
+    about |= dict(zip(("correlation_y", "correlation_x"), report["noise"]["correlation"] or (), strict=False))
+    if about["hot_pixels"] == "remove":
+        about["hot_pixels_removed"] = report["hot_pixels_removed"]
     about |= {f"{name}_version": version for name, version in report["versions"].items()}
     return {name: value for name, value in about.items() if value is not None}
 
@@ -125,12 +131,16 @@ def describe(path: Path, target: Path, stack: Stack, report: dict[str, Any]) -> 
     about = _about(report)
     with open_own(path, "r+") as file:
         image = file["denoised"]
-        for name, (value, dtype) in stack.stored.attributes.items():
+        theirs = stack.stored.attributes
+        # What an earlier run of ours said of its noise is no longer true.
+        kept, stale = (set(), _YIELDING) if "tvstokes_mpi_version" in theirs else (_YIELDING & set(theirs), set())
+        for name, (value, dtype) in theirs.items():
             try:
-                image.attrs.create(f"input_{name}" if name in about else name, value, dtype=dtype)
+                moved = name in stale or (name in about and name not in kept)
+                image.attrs.create(f"input_{name}" if moved else name, value, dtype=dtype)
             except (OSError, TypeError, ValueError) as error:  # no reason to lose the result
                 warnings.warn(f"the attribute {name!r} could not be copied: {error}", stacklevel=1)
-        image.attrs.update(about)
+        image.attrs.update({name: value for name, value in about.items() if name not in kept})
         file.attrs.update(about | {"signal": "denoised"})
         axes = stack.axes
         if axes.count > 1 and "DIMENSION_LABELS" not in image.attrs:

@@ -51,6 +51,7 @@ def open_image(path: Path, name: str | None, files: ExitStack) -> Stored:
         roles,
         chunks=next((o.chunks for o in origins if o.chunks and o.ndim == dataset.ndim), None),
         alpha=(3,) if _text(dataset.attrs.get("interpretation")) == "rgba-image" else (),
+        rgb=_is_rgb(dataset),
         files=[Path(origin.file.filename) for origin in origins] + raw_files,
         attributes=dict(_attributes(dataset)),
     )
@@ -166,6 +167,13 @@ def _roles(dataset: h5py.Dataset, group: h5py.Group) -> str:
     last = {"image": "YX", "rgb-image": "YXC", "rgba-image": "YXC", "INTERLACE_PIXEL": "YXC", "INTERLACE_PLANE": "CYX"}
     known = last.get(_text(dataset.attrs.get("interpretation", dataset.attrs.get("INTERLACE_MODE"))), "")
     return known.rjust(dataset.ndim, "Z") if 0 < len(known) <= dataset.ndim else ""
+
+
+def _is_rgb(dataset: h5py.Dataset) -> bool:
+    """By NeXus's word, or that of HDF5's image specification, where only true colour has an interlace mode."""
+    return (
+        _text(dataset.attrs.get("interpretation")) in ("rgb-image", "rgba-image") or "INTERLACE_MODE" in dataset.attrs
+    )
 
 
 def _attributes(dataset: h5py.Dataset) -> Iterator[tuple[str, tuple[Any, Any]]]:

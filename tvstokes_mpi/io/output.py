@@ -36,6 +36,8 @@ class Output:
         is_picture = self._format in ("tiff", "png")
         chosen = options.output_dtype or (stack.dtype if is_picture else None)
         self.dtype = None if chosen is None else np.dtype(chosen)
+        plain = self._format == "tiff" and not (stack.is_rgb or stack.stored.alpha)
+        self.may_widen = plain and stack.dtype.kind in "iu" and not options.output_dtype  # to floats
         for given, flag in ((options.save, "--save tau"), (options.compression != "none", "--compression")):
             if given and self._format != "hdf5":
                 raise InputError(f"{flag} needs an HDF5 output, and {target} is not one")

@@ -26,7 +26,7 @@ def without_equal_colours(pixels: Array) -> Array:
 def _stored(pixels: Array, path: Path) -> Stored:
     channels = pixels.shape[2] if pixels.ndim == 3 else 1
     alpha = (channels - 1,) if channels in (2, 4) else ()
-    return Stored(pixels, str(path), "YXC"[: pixels.ndim], alpha=alpha, resident=pixels.nbytes)
+    return Stored(pixels, str(path), "YXC"[: pixels.ndim], alpha=alpha, rgb=channels >= 3, resident=pixels.nbytes)
 
 
 def open_png(path: Path) -> Stored:

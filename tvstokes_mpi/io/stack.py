@@ -23,6 +23,7 @@ class Stored:
     roles: str = ""  # a letter per axis: Y, X, C for channels, anything else for slices; empty if unknown
     chunks: tuple[int, ...] | None = None  # the pieces in which the file is best read
     alpha: tuple[int, ...] = ()  # channels that are not intensities
+    rgb: bool = False  # whether the first three channels are declared red, green and blue
     resident: int = 0  # bytes held because the format cannot be read in part
     files: list[Path] = field(default_factory=list)  # every file that the values come from
     attributes: dict[str, tuple[Any, Any]] = field(default_factory=dict)  # HDF5: value and type
@@ -142,6 +143,12 @@ class Stack:
     def data_range(self) -> float:
         """The default: the type's range for integers, 1 for floats."""
         return 1.0 if self.dtype.kind == "f" else float(2 ** (8 * self.dtype.itemsize) - 1)
+
+    @property
+    def is_rgb(self) -> bool:
+        """By the file's word, which counts for nothing where the user has given its channels another role."""
+        channel = self.axes.channel
+        return self.stored.rgb and channel == self.stored.roles.rfind("C") and self.axes.shape[channel] >= 3
 
     def is_alpha(self, plane: int) -> bool:
         return self.axes.channel is not None and self.axes.index(plane, 0, 0)[self.axes.channel] in self.stored.alpha

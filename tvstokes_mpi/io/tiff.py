@@ -17,7 +17,8 @@ from tvstokes_mpi.io.pictures import without_equal_colours
 from tvstokes_mpi.io.stack import Axes, Stored
 from tvstokes_mpi.workspace import Array
 
-_PALETTE = 3
+_RGB, _PALETTE, _YCBCR = 2, 3, 6
+_JPEG = 7
 _KEPT_PHOTOMETRICS = {0: "miniswhite", 5: "separated"}  # the latter is CMYK
 _ALPHA = (1, 2)  # kinds of extra sample
 _CLASSIC_LIMIT = 2**32 - 2**25  # bytes of pixels, leaving room for the tags
@@ -126,6 +127,8 @@ def open_image(path: Path, files: ExitStack) -> Stored:
         stored.chunks = stored.array.chunks
     else:
         stored.array = series.asarray()
+    decoded = page.photometric == _YCBCR and page.compression == _JPEG  # the codec gives RGB
+    stored.rgb = page.photometric == _RGB or decoded or len(stored.roles) > len(roles)
     stored.resident = getattr(stored.array, "nbytes", 0)
     return stored
 

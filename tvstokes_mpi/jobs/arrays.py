@@ -15,6 +15,7 @@ from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.pieces import with_colour_settled
 from tvstokes_mpi.planning.sizing import check_fit
 from tvstokes_mpi.stages.restart import Restart
 from tvstokes_mpi.workspace import Array
@@ -28,6 +29,7 @@ def run_arrays(block: Any, options: Options, ranks: Ranks) -> tuple[Array, Array
     partition = _partition(stack, options.grid or (ranks.size, 1), ranks)
     stack.name = "the image"
     stack.place(partition.block(ranks.rank), partition.shape)
+    options = with_colour_settled(options, stack)
     layout = arrange(stack.shape, stack.axes.count, ranks.size, options, partition)
     check_fit(
         layout,

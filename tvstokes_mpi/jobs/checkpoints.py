@@ -3,6 +3,7 @@
 import hashlib
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.paths import partial_name, real
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
@@ -23,6 +25,7 @@ from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.solution import upgraded
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Planes
 
@@ -39,34 +42,66 @@ _DECISIVE = (
     "precision",
     "nan",
     "stop",
+    "noise",
+    "gain",
+    "dark_level",
+    "read_noise",
+    "strength",
+    "hot_pixels",
+    "colour",
+    "refine",
 )
 _DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
 
 
-class Checkpoints(Restart):
-    """Creating one reads the header of the checkpoint to resume, and refuses one made with other options."""
+def saved_header(options: Options, ranks: Ranks) -> dict[str, Any]:
+    """Collective: that of the checkpoint to resume, in today's format. Empty if there is none."""
+    saved, path = {}, options.checkpoint
+    with ranks.together():
+        if path and options.resume and ranks.rank == 0 and path.exists():
+            saved = checkpoint.read_header(path)
+    saved = ranks.share(saved)
+    if saved and saved["format_version"] == 1:
+        saved["implied"] = {"noise": "white", "colour": "separate"}
+        saved["options"] = {name: getattr(Options(), name) for name in _DECISIVE} | saved["options"] | saved["implied"]
+        saved["planes"] = [upgraded(record) for record in saved["planes"]]
+    return saved
 
-    def __init__(self, path: Path, stack: Stack, options: Options, ranks: Ranks, output: Output) -> None:
-        self._path, self._options, self._ranks, self._output = path, options, ranks, output
+
+def as_begun(options: Options, saved: dict[str, Any]) -> Options:
+    """A run that began under other defaults keeps them."""
+    implied = saved.get("implied", {})
+    return replace(
+        options, **{name: value for name, value in implied.items() if getattr(options, name) in (None, "auto")}
+    )
+
+
+class Checkpoints(Restart):
+    """Creating one refuses a `saved` header that was made with other options."""
+
+    def __init__(
+        self, path: Path, saved: dict[str, Any], stack: Stack, options: Options, ranks: Ranks, output: Output
+    ) -> None:
+        self._path, self._saved, self._options, self._ranks, self._output = path, saved, options, ranks, output
         names = _DECISIVE + (_DECISIVE_FOR_SCHWARZ if options.method == "schwarz" else ())
+        names += ("save",) if options.colour == "joint" else ()  # the finished colours' tau is kept only on request
         decisive = {name: getattr(options, name) for name in names} | {
             "tol": options.tolerance,
             "max_iter": options.cap,
+            "noise": options.noise_model,
         }
         self._header: dict[str, Any] = {
             "options": {name: "x".join(map(str, v)) if isinstance(v, tuple) else v for name, v in decisive.items()},
             "image": {"shape": [stack.axes.count, *stack.shape], "data_range": stack.data_range},
+            "implied": saved.get("implied", {}),
             "planes": [],
             "current": None,
         }
         self._carried: dict[str, Part] = {}
-        self._saved: dict[str, Any] = {}
+        self._piece: dict[str, Any] = {}
+        self._colours: dict[str, Part] = {}
         self._current: dict[str, Any] = {}  # the saved state of the interrupted plane, until that is taken up
         self._written = time.monotonic()
-        with ranks.together():
-            if options.resume and ranks.rank == 0 and path.exists():
-                self._saved = checkpoint.read_header(path)
-        self._saved = ranks.share(self._saved)
         self._compare_image()
         for name, value in self._saved.get("options", {}).items():
             if (now := self._header["options"].get(name)) != value:
@@ -101,11 +136,29 @@ class Checkpoints(Restart):
     def resumed(self, found: Survey) -> Survey:
         return replace(found, offset=self._current["offset"]) if self._current else found
 
+    def noises(self) -> list[Noise] | None:
+        return [Noise.from_stored(each) for each in self._current.get("noises", ())] or None
+
+    def begin_piece(self, offset: float, noises: list[Noise]) -> None:
+        self._piece = {"offset": offset, "noises": [noise.stored() for noise in noises], "colours": []}
+
+    def finished_colours(self, parts: Callable[[int], dict[str, Part]]) -> list[dict[str, Any]]:
+        records = self._current.get("colours", [])
+        for n, record in enumerate(records):
+            checkpoint.read_parts(self._ranks, self._path, self._saved, parts(n))
+            self.finish_colour(record, parts(n))
+        return list(records)
+
+    def finish_colour(self, record: dict[str, Any], parts: dict[str, Part]) -> None:
+        self._piece["colours"].append(record)
+        self._colours |= parts
+
     def parameters(self) -> Parameters | None:
         return Parameters(**self._current["parameters"]) if self._current else None
 
-    def begin(self, parameters: Parameters, offset: float) -> None:
-        self._header["current"] = {"parameters": asdict(parameters), "offset": offset}
+    def begin(self, parameters: Parameters) -> None:
+        self._header["current"] = self._piece | {"parameters": asdict(parameters)}
+        self._carried = {}
 
     def tangents(self, steps: Steps) -> tuple[Planes, Progress] | None:
         if self._current.get("step") != "image":
@@ -133,11 +186,11 @@ class Checkpoints(Restart):
         due, stop = self._poll()
         if due:
             self._header["current"] |= {"step": step, step: asdict(progress), "numbers": solver.numbers}
-            self._write(solver.state() | self._carried, stop)
+            self._write(solver.state() | self._carried | self._colours, stop)
 
-    def between_planes(self, records: list[dict[str, Any]]) -> None:
+    def between_pieces(self, records: list[dict[str, Any]]) -> None:
         self._header |= {"planes": list(records), "current": None}
-        self._carried = {}
+        self._colours = {}
         due, stop = self._poll()
         if due:
             self._write({}, stop)

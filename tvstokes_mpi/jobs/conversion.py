@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.parallel.sampling import thresholds
+from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.workspace import Array
 
 _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose
+_MOST_CHANGE = 0.004  # of the light in a plane of photon counts, that rounding may cause
 
 
 def result_type(
@@ -35,9 +37,19 @@ class Converter:
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
         self.clipped = 0
+        self.dithers = False
+
+    def keep_mean(self, subdomain: Subdomain, read: Reader, lowest: float) -> None:
+        """Collective: dither, if rounding to the nearest whole number would change the amount of light."""
+        sums = np.zeros(2)
+        for tile in subdomain.block.tiles() if self.dtype.kind != "f" else ():
+            values = read(tile)
+            sums += (np.rint(values) - values).sum(), values.sum() - lowest * values.size
+        change, light = subdomain.ranks.sum(sums)
+        self.dithers = bool(abs(change) > _MOST_CHANGE * light)
 
     def reader(self, read: Reader) -> Reader:
-        return lambda box: self._cast(read(box))
+        return lambda box: self._cast(np.floor(read(box) + thresholds(box)) if self.dithers else read(box))
 
     def _cast(self, values: Array) -> Array:
         if np.can_cast(values.dtype, self.dtype) or self.dtype in (np.float32, np.float64):

@@ -12,11 +12,12 @@ from tvstokes_mpi.io.paths import check_room, check_targets, real, write_whole
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.jobs import preview
-from tvstokes_mpi.jobs.checkpoints import Checkpoints
+from tvstokes_mpi.jobs.checkpoints import Checkpoints, as_begun, saved_header
 from tvstokes_mpi.jobs.run import Run
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import Layout, arrange
+from tvstokes_mpi.planning.pieces import with_colour_settled
 from tvstokes_mpi.planning.sizing import check_fit, checkpoint_bytes
 from tvstokes_mpi.stages.restart import Restart
 
@@ -30,17 +31,25 @@ def run_files(source: Path, target: Path, options: Options, ranks: Ranks) -> dic
             cleanup.enter_context(signals.listening())
         with ranks.together():
             stack = open_stack(source, options, cleanup)
+        saved = saved_header(options, ranks)
+        with ranks.together():
+            options = with_colour_settled(as_begun(options, saved), stack)
             layout = arrange(stack.shape, stack.axes.count, ranks.size, options)
             output = Output(target, stack, options, ranks)
         check_fit(layout, stack, ranks)
         with ranks.together():
             if ranks.rank == 0:
                 _check_destinations(target, stack, layout)
-        checkpoints = options.checkpoint and Checkpoints(options.checkpoint, stack, layout.options, ranks, output)
+        checkpoints = options.checkpoint and Checkpoints(
+            options.checkpoint, saved, stack, layout.options, ranks, output
+        )
         output.claim(cleanup)
 
         run = Run(stack, layout, ranks, cleanup)
         dtype = run.result_type(output.dtype)
+        if output.may_widen and run.is_faint():
+            dtype = run.result_type(None)
+            run.display.say(f"these counts are too low for whole numbers to hold the result, so it will be {dtype}")
         if checkpoints:
             checkpoints.take_up(run.surveys, dtype, mid_plane=layout.teams == 1)
         else:

@@ -6,6 +6,7 @@ import sys
 import time
 from typing import Any
 
+from tvstokes_mpi.jobs.summary import summary
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.report import Progress
 
@@ -79,24 +80,12 @@ class Display:
 
     def summarise(self, report: dict[str, Any]) -> None:
         """The parameters and how each step ended."""
-        used = report["parameters"]
-        if used["sigma"] == 0 and used["delta"] is None:
-            self.say("no noise found, so the image is unchanged; --sigma overrides the estimate")
-            return
-        if used["sigma"] is not None:
-            self.say(f"noise level {used['sigma']:.4g} ({'given' if self._options.sigma else 'estimated'})")
-        for number, plane in enumerate(report.get("planes", [report])):
-            chosen = plane["parameters"]
-            if chosen["delta"] and (self._options.tune or self._planes == 1):
-                flags = " ".join(f"--{name} {chosen[name]:.6g}" for name in ("delta", "alpha", "epsilon"))
-                flags += f" --data-range {chosen['data_range']:.12g}" if self._options.data_range else ""
-                title = ("tuned" if self._options.tune else "used") + (
-                    f" for plane {number + 1}" if self._planes > 1 else ""
-                )
-                self.say(f"{title}: --variant {chosen['variant']} {flags}")
+        for line in summary(report, self._options) if not self._silent else ():
+            self.say(line)
         for step, end in report["steps"].items():
-            effort = f"{end['iterations']} iterations, {duration(end['seconds'])}"
-            self.say(f"{_TITLES[step]}: gap {end['gap']:.1e} after {effort}")
+            if end["iterations"]:
+                effort = f"{end['iterations']} iterations, {duration(end['seconds'])}"
+                self.say(f"{_TITLES[step]}: gap {end['gap']:.1e} after {effort}")
 
     def _write(self, text: str) -> None:
         if not self._silent:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from itertools import accumulate, chain, count
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,17 @@ from tvstokes_mpi.jobs.warmup import warm_up
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader, decompose
-from tvstokes_mpi.pipeline import denoise_plane, pass_through
+from tvstokes_mpi.pipeline import denoise_piece, is_faint
 from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
 from tvstokes_mpi.report import REPORT_VERSION, STEPS, Progress, combine
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages import intake
+from tvstokes_mpi.stages.assessment import check_size
+from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Restart
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.stages.steps import Attend, Steps, unattended
 from tvstokes_mpi.workspace import Workspace
 
 # Takes the ranks that hold a plane, "denoised" or "tau", the plane's number there, this rank's block and its values.
@@ -33,6 +37,7 @@ Sink = Callable[[Ranks, str, int, Box, Reader], None]
 _MUCH_CLIPPED = 0.01
 _FEW_LEVELS = 8
 _MANY_ITERATIONS = 1000
+_DIM_LEVELS, _MOST_ASKED = 12, 8
 
 
 class Run:
@@ -40,6 +45,7 @@ class Run:
 
     def __init__(self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack) -> None:
         self._stack, self._layout, self._options, self._ranks = stack, layout, layout.options, ranks
+        check_size(stack.shape, self._options)
         self._apart = layout.teams > 1
         self._team = Ranks() if self._apart else ranks
         self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))
@@ -80,25 +86,45 @@ class Run:
     def result_type(self, chosen: np.dtype[Any] | None) -> np.dtype[Any]:
         return result_type(chosen, self._options.precision, self._stack.dtype, self.surveys)
 
+    def is_faint(self) -> bool:
+        """Collective: whether one of the dimmest planes holds just a few photons."""
+        ranked = sorted((found.bright - found.low, n) for n, found in enumerate(self.surveys) if found.high > found.low)
+        dim = [n for levels, n in ranked[:_MOST_ASKED] if levels < _DIM_LEVELS]
+        for plane in dim if self._options.noise_model in ("auto", "poisson") else ():
+            with self._workspace.scope():
+                if self._ranks.share(
+                    is_faint(self._stack, plane, self.surveys[plane], self._steps(self.surveys[plane]))
+                ):
+                    return True
+        return False
+
     def solve(self, dtype: np.dtype[Any], sink: Sink, restart: Restart) -> dict[str, Any]:
-        """Denoise every plane that `restart` has not finished, and return the report."""
-        count, records = self._stack.axes.count, restart.finished_planes()
+        """Denoise every piece that `restart` has not finished, and return the report."""
+        pieces, records, teams = pieces_of(self._stack, self._options), restart.finished_planes(), self._layout.teams
+        starts = list(accumulate(map(len, pieces), initial=0))
         warm_up(self._ranks, self._options)
         self.display.begin(len(records))
-        for first in range(len(records), count, self._layout.teams):
-            plane = first + (self._ranks.rank if self._apart else 0)
+        for first in range(starts.index(len(records)), len(pieces), teams):
+            n, done = first + (self._ranks.rank if self._apart else 0), []
             with self._in_step():
-                record = (
-                    self._plane(plane, dtype, sink, Restart() if self._apart else restart) if plane < count else None
-                )
-            records += filter(None, self._from_teams(record))
-            if len(records) < count:
-                restart.between_planes(records)
-        return self._report(records, dtype)
+                if n < len(pieces):
+                    done = self._piece(pieces[n], starts[n], dtype, sink, Restart() if self._apart else restart)
+            records += chain.from_iterable(self._from_teams(done))
+            if first + teams < len(pieces):
+                restart.between_pieces(records)
+        by_plane = dict(zip(chain.from_iterable(pieces), records, strict=True))
+        return self._report([by_plane[plane] for plane in range(len(records))], dtype)
 
-    def _plane(self, plane: int, dtype: np.dtype[Any], sink: Sink, restart: Restart) -> dict[str, Any]:
+    def _steps(self, found: Survey, attend: Attend = unattended) -> Steps:
+        return Steps(self._subdomain, self._options, self._workspace, found.offset, found.scale, attend)
+
+    def _piece(
+        self, piece: tuple[int, ...], planes_before: int, dtype: np.dtype[Any], sink: Sink, restart: Restart
+    ) -> list[dict[str, Any]]:
+        steps_begun = count()
+
         def attend(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
-            progress = restart.restore(step, solver)
+            progress, plane = restart.restore(step, solver), planes_before + next(steps_begun) // len(STEPS)
             if progress.iterations:
                 self.display.say(f"resuming step {STEPS.index(step) + 1} from iteration {progress.iterations}")
 
@@ -108,19 +134,19 @@ class Run:
 
             return progress, pause
 
-        found = restart.resumed(self.surveys[plane])
+        found, records = restart.resumed(intake.combined([self.surveys[plane] for plane in piece])), []
         with self._workspace.scope():
-            steps = Steps(self._subdomain, self._options, self._workspace, found.offset, found.scale, attend)
-            if self._stack.is_alpha(plane):
-                solution = pass_through(self._stack, plane, steps)
-            else:
-                solution = denoise_plane(self._stack, plane, found, steps, restart)
-            converter = Converter(dtype)
-            sink(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))
-            for n, component in enumerate(solution.tau if self._options.save else []):
-                sink(self._team, "tau", 2 * plane + n, steps.extended.block, component)
-        clipped = int(self._team.sum(np.array([converter.clipped]))[0])
-        return self._team.share(solution.record | {"clipped": clipped})  # one rank's clock for all
+            steps = self._steps(found, attend)
+            for plane, solution in zip(piece, denoise_piece(self._stack, piece, found, steps, restart), strict=True):
+                converter = Converter(dtype)
+                if solution.record["parameters"]["noise"] == "poisson":
+                    converter.keep_mean(self._subdomain, solution.image, found.low)
+                sink(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))
+                for n, component in enumerate(solution.tau):
+                    sink(self._team, "tau", 2 * plane + n, steps.extended.block, component)
+                clipped = int(self._team.sum(np.array([converter.clipped]))[0])
+                records.append(solution.record | {"clipped": clipped, "dithered": converter.dithers})
+        return self._team.share(records)  # one rank's clock for all
 
     def _report(self, records: list[dict[str, Any]], dtype: np.dtype[Any]) -> dict[str, Any]:
         stack, options = self._stack, self._options
@@ -157,6 +183,10 @@ class Run:
         share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
         if share > _MUCH_CLIPPED:
             yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
+        if report["dithered"] and min(found.bright - found.low for found in self.surveys) < _DIM_LEVELS:
+            yield UserWarning(
+                f"these counts are low for {kind}, so they were dithered to keep their mean; a float output is smoother"
+            )
         spread = max(found.high - found.low for found in self.surveys)
         if "int" in kind and self._stack.dtype.kind == "f" and 0 < spread < _FEW_LEVELS:
             yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")

@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.stages.refinement import refine
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Workspace
 
@@ -19,12 +21,12 @@ def warm_up(ranks: Ranks, options: Options) -> None:
     for turn in (ranks.rank == 0, ranks.rank > 0):
         if turn:
             for method in {options.method, "primal-dual" if options.tune else options.method}:
-                _solve_something(method, options.precision)
+                _solve_something(method, options.precision, options.refine)
         ranks.barrier()
 
 
 @cache
-def _solve_something(method: str, precision: str) -> None:
+def _solve_something(method: str, precision: str, refined: bool) -> None:
     shape = (3, 6)  # 6 + 1 is not a fast length, so every kernel runs
     layout = arrange(shape, 1, 1, replace(Options(), method=method, precision=precision, max_iter=1))
     with decompose(Ranks(), layout.partition, layout.halo) as subdomain:
@@ -32,3 +34,5 @@ def _solve_something(method: str, precision: str) -> None:
         steps.image[:] = np.eye(*shape)
         parameters = Parameters("irv1", 1.0, 1.0, 1.0, 1.0, 1.0)
         steps.reconstruct(steps.smooth_tangents(parameters)[0], parameters)
+        if refined:
+            refine(steps, steps.image, Noise("white", 1.0))

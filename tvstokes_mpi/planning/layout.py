@@ -9,6 +9,7 @@ from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.workspace import Shape
 
 _SMALLEST_HALO = 2
+_REFINING_HALO = 7  # as far as a block of 8 x 8 reaches
 _SCHWARZ_OVERLAP = 8
 _SMALL_PLANE = 1 << 22  # pixels up to which the planes of a stack go to a rank each
 _SPLIT_ROWS_COST = 0.06  # the share of a run that moving rows for the DCT adds
@@ -37,7 +38,8 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
             raise InputError(
                 f"--grid {_text(options.grid)} needs {math.prod(options.grid)} ranks, but the job has {ranks}"
             )
-        small = planes >= ranks and math.prod(shape) <= _SMALL_PLANE and options.method != "schwarz"
+        pieces = planes // 3 if options.colour == "joint" else planes
+        small = pieces >= ranks and math.prod(shape) <= _SMALL_PLANE and options.method != "schwarz"
         if options.grid is None and planes > 1 and (small or grid is None):
             grid, teams = (1, 1), ranks
         if grid is None:
@@ -76,7 +78,8 @@ def _text(pair: tuple[int, int]) -> str:
 
 def _halo(overlap: int, options: Options) -> int:
     """Schwarz's overlap straddles the cut, and its operators reach two pixels further."""
-    return math.ceil(overlap / 2) + 2 if options.method == "schwarz" else max(overlap, _SMALLEST_HALO)
+    depth = math.ceil(overlap / 2) + 2 if options.method == "schwarz" else overlap
+    return max(depth, _REFINING_HALO if options.refine else _SMALLEST_HALO)
 
 
 def _least_side(overlap: int, options: Options) -> int:

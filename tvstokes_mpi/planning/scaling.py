@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.model.noise import PATCH, PATCHES
+from tvstokes_mpi.noise.patches import PATCH, PATCHES
 from tvstokes_mpi.options import SWEEP
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS

@@ -9,6 +9,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.paths import check_room
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.machine import memory_limits, size_text
+from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import Layout
@@ -20,11 +21,16 @@ from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
-_NOISE_BYTES = 5 << 20  # the noise estimate, which is over before planes in memory are touched
+_NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _TUNING_BYTES = 40 << 20
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
 _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
+
+
+def _colour_planes(options: Options) -> int:
+    """What is held for each colour of a joint solve: its result, and on request its tau."""
+    return (options.colour == "joint") * (3 if options.save else 1)
 
 
 def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
@@ -32,7 +38,9 @@ def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
     partition, method = layout.partition.extended(), layout.options.method
     height, width = (partition.block(rank).grown(layout.halo) & Box.of(partition.shape)).shape
     frequencies = math.ceil(fast_length(partition.shape[1]) / partition.grid[1])
-    shapes = [(height, width)] * _PLANES[method] + [(height, max(width, frequencies))]
+    shapes = [(height, width)] * (_PLANES[method] + 3 * _colour_planes(layout.options)) + [
+        (height, max(width, frequencies))
+    ]
     if method == "primal-dual":
         shapes += [(min(RING, height), width)] * 2
     if method == "schwarz":
@@ -68,7 +76,7 @@ def checkpoint_bytes(layout: Layout) -> int:
     """The size of one checkpoint. The old one stays until the new one is whole."""
     options = layout.options
     return (
-        _SAVED_PLANES[options.method]
+        (_SAVED_PLANES[options.method] + 2 * _colour_planes(options))
         * math.prod(layout.partition.extended().shape)
         * np.dtype(options.precision).itemsize
     )

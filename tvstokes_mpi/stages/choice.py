@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.model.noise import Noise
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
+from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import VARIANTS
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.stages.tuning import tune
@@ -36,5 +36,5 @@ def choose_parameters(steps: Steps, noise: Noise, default_range: float) -> Param
             "or replace marker values by NaN and pass --nan fill"
         )
     if options.tune and noise.sigma:
-        return tune(steps, [parameters] if options.variant else list(map(default, VARIANTS)), set(given))
-    return parameters
+        parameters = tune(steps, noise, [parameters] if options.variant else list(map(default, VARIANTS)), set(given))
+    return parameters.stronger(options.strength, given)

@@ -6,9 +6,8 @@ import numpy as np
 
 from tvstokes_mpi.io.digest import digest
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.model.noise import PATCH, PATCHES, Noise, assess
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.sampling import Sample, lattice, sample
+from tvstokes_mpi.parallel.sampling import Sample, lattice
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array
 
@@ -28,10 +27,18 @@ class Survey:
     missing: int = 0  # pixels that are NaN or infinite
     first_missing: tuple[int, int] = (0, 0)
     digest: int = 0
+    bright: float = 0.0  # about a tenth of the pixels are brighter
 
     @property
     def scale(self) -> float:
         return max(self.high - self.offset, self.offset - self.low) or 1.0
+
+
+def combined(surveys: list[Survey]) -> Survey:
+    """One offset and scale for the planes of a piece."""
+    offsets = sorted(found.offset for found in surveys)
+    low, high = min(found.low for found in surveys), max(found.high for found in surveys)
+    return Survey(low, high, offsets[len(offsets) // 2], sum(found.missing for found in surveys))
 
 
 def survey(stack: Stack, plane: int, subdomain: Subdomain, with_digest: bool) -> Survey:
@@ -64,8 +71,8 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, with_digest: bool) ->
     values = ranks.sum(typical.values)
     values = np.sort(values[np.isfinite(values)])
     # The median, unlike the middle of the range, keeps float32's digits where hot pixels or blank borders abound.
-    offset = float(values[len(values) // 2]) if len(values) else low
-    return Survey(low, high, offset, missing, divmod(int(first), width) if missing else (0, 0), fingerprint)
+    offset, bright = (float(values[len(values) * n // 10]) if len(values) else low for n in (5, 9))
+    return Survey(low, high, offset, missing, divmod(int(first), width) if missing else (0, 0), fingerprint, bright)
 
 
 def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array) -> None:
@@ -77,14 +84,6 @@ def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Arra
                 centred[np.isinf(centred)] = np.nan
             np.divide(centred, found.scale, out=d0[tile.within(subdomain.frame)], casting="same_kind")
     subdomain.exchange([d0])
-
-
-def assess_noise(subdomain: Subdomain, d0: Array, scale: float, sigma: float | None) -> Noise:
-    """Collective: the noise in the input's units, from patches at places that the image's shape fixes."""
-    rows, columns = lattice(subdomain.shape, PATCH, PATCHES)
-    patches = sample(subdomain, d0, rows, columns).reshape(*rows.shape, *columns.shape).swapaxes(1, 2)
-    noise = assess(patches.reshape(-1, rows.shape[1], columns.shape[1]), sigma and sigma / scale)
-    return Noise(sigma or noise.sigma * scale, noise.detail)
 
 
 def fill_holes(subdomain: Subdomain, d0: Array, spare: Array) -> None:

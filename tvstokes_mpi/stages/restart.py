@@ -1,8 +1,11 @@
 """Where a run can be saved and taken up again."""
 
+from collections.abc import Callable
 from typing import Any
 
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages.intake import Survey
@@ -14,18 +17,32 @@ class Restart:
     """The moments at which a run may be saved or resumed. This base class is a run without checkpoints."""
 
     def finished_planes(self) -> list[dict[str, Any]]:
-        """The records of the planes that need no more work."""
+        """The records of the planes that need no more work, in the order of their pieces."""
         return []
 
     def resumed(self, found: Survey) -> Survey:
-        """The survey to use for the next plane."""
+        """The survey to use for the next piece."""
         return found
+
+    def noises(self) -> list[Noise] | None:
+        """Those of the piece that was interrupted."""
+        return None
+
+    def begin_piece(self, offset: float, noises: list[Noise]) -> None:
+        """A piece's noise is known."""
+
+    def finished_colours(self, parts: Callable[[int], dict[str, Part]]) -> list[dict[str, Any]]:
+        """Collective: fill the `parts` of the opponent colours that need no more work, and return their records."""
+        return []
+
+    def finish_colour(self, record: dict[str, Any], parts: dict[str, Part]) -> None:
+        """An opponent colour is solved, and its result is in `parts`."""
 
     def parameters(self) -> Parameters | None:
         """Those of the plane that was interrupted."""
         return None
 
-    def begin(self, parameters: Parameters, offset: float) -> None:
+    def begin(self, parameters: Parameters) -> None:
         """A plane's steps are about to start."""
 
     def tangents(self, steps: Steps) -> tuple[Planes, Progress] | None:
@@ -42,5 +59,5 @@ class Restart:
     def pause(self, step: str, solver: Solver, progress: Progress) -> None:
         """Collective: the solver's state is whole."""
 
-    def between_planes(self, records: list[dict[str, Any]]) -> None:
+    def between_pieces(self, records: list[dict[str, Any]]) -> None:
         """Collective: these planes are written, and more follow."""

@@ -1,8 +1,8 @@
 """Choosing the variant and parameters without a clean image, by Monte-Carlo SURE on sample tiles.
 
-Stein's unbiased risk estimate of a denoiser `D` under white noise of level `s` is, per pixel,
-`|D(y) - y|^2 + 2 s^2 div D(y) - s^2`. The divergence is taken along one random direction
-(Ramani, Blu and Unser, 2008), which costs a second solve.
+Stein's unbiased risk estimate of a denoiser `D` is `|D(y) - y|^2 + 2 trace(C D'(y))` plus a constant, for noise
+with the covariance `C`. The trace is taken along one random direction with that covariance (Ramani, Blu and
+Unser, 2008), which costs a second solve.
 """
 
 import math
@@ -12,11 +12,15 @@ from functools import lru_cache
 import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, sample
 from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.stages.counts import Counts
+from tvstokes_mpi.stages.refinement import refine
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
@@ -28,21 +32,29 @@ _PROBE = 0.05  # in units of the noise level: well above the solver's error, and
 _STRIDES = (math.sqrt(2), 2**0.25, 2**0.125)
 _REACH = {"delta": 4.0, "alpha": 4.0, "epsilon": 1000.0}  # factors from the default that the search may go
 _MOST_MOVES = 8
+# By what factor each model's variance may be off. The risk is a small difference, and so must allow for that.
+_DOUBT = {"white": 1.0, "poisson": 1.1, "correlated": 1.25}
 
 
 class _Trials:
     """Solves on a mosaic of tiles and on a perturbed copy. Every rank does the same, so all choose alike."""
 
-    def __init__(self, steps: Steps, sigma: float) -> None:
+    def __init__(self, steps: Steps, noise: Noise, default: Parameters) -> None:
         shape = steps.subdomain.shape
         runs = [
             np.arange(size)[None] if size <= _WHOLE else spread
             for size, spread in zip(shape, lattice(shape, TILE, TILES), strict=True)
         ]
         mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
-        self._scored = np.outer(*map(_away_from_seams, runs)) & _is_noisy(mosaic)
-        self._sigma = sigma
-        self._direction = np.random.default_rng(0).choice((-1.0, 1.0), mosaic.shape)
+        self._noise, self._refined, noisy = noise, steps.options.refine, _is_noisy(mosaic)
+        self._direction = _direction(mosaic.shape, noise)
+        # Opponent colours are no counts, and are scored as the solver sees them.
+        photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
+        if photons:
+            noisy |= mosaic < mosaic.max()
+            mosaic = photons.restore(mosaic * steps.scale) / steps.scale
+            self._direction *= np.sqrt(photons.variance(mosaic * steps.scale)) / noise.sigma
+        self._scored = np.outer(*map(_away_from_seams, runs)) & noisy
         self._noisy = mosaic * steps.scale
         alone = Ranks()
         whole = Subdomain(alone, (alone, alone), Partition.even((len(mosaic), len(mosaic[0])), (1, 1)), (0, 0))
@@ -50,22 +62,47 @@ class _Trials:
         options = Options(precision=steps.options.precision, projection="block-dct", tol=0, max_iter=48)
         self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
         self._copies[0].image[:] = mosaic
-        self._copies[1].image[:] = mosaic + self._direction * (_PROBE * sigma / steps.scale)
+        self._copies[1].image[:] = mosaic + self._direction * (_PROBE * noise.sigma / steps.scale)
+        self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
         self._delta: float | None = None
         self._tangents: list[Planes] = [copy.workspace.planes(copy.d0.shape, 2) for copy in self._copies]
-        self.risk = lru_cache(maxsize=None)(self._risk)
+        self._terms = lru_cache(maxsize=None)(self._measure)
+        self._default, self._doubt = default, _DOUBT["correlated" if noise.shape or noise.doubt else noise.name]
 
-    def _risk(self, parameters: Parameters) -> float:
+    def risk(self, parameters: Parameters) -> float:
+        """Above that of the defaults, for the least favourable variance that the noise may really have."""
+        misfit, trace = self._terms(parameters) - self._terms(self._default)
+        return float(misfit + 2 * max(trace * self._doubt, trace / self._doubt))
+
+    def _measure(self, parameters: Parameters) -> Array:
         results = []
-        for copy, tangents in zip(self._copies, self._tangents, strict=True):
+        for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
             with copy.workspace.scope():
                 if parameters.delta != self._delta:
                     for kept, component in zip(tangents, copy.smooth_tangents(parameters)[0], strict=True):
                         kept[:] = component
-                results.append(copy.reconstruct(tangents, parameters)[0](copy.subdomain.block))
-        self._delta = parameters.delta
-        divergence = self._direction * (results[1] - results[0]) / (_PROBE * self._sigma)
-        return float((((results[0] - self._noisy) / self._sigma) ** 2 + 2 * divergence)[self._scored].sum())
+                read = copy.reconstruct(tangents, parameters)[0]
+                read = copy.reader(refine(copy, copy.store(read), self._noise)) if self._refined else read
+                read = counts.restore(copy.store(read)) if counts else read
+                results.append(read(copy.subdomain.block))
+        self._delta, sigma = parameters.delta, self._noise.sigma
+        terms = (
+            ((results[0] - self._noisy) / sigma) ** 2,
+            self._direction * (results[1] - results[0]) / (_PROBE * sigma),
+        )
+        return np.array([term[self._scored].sum() for term in terms])
+
+
+def _direction(shape: tuple[int, ...], noise: Noise) -> Array:
+    """Random, with the noise's spectrum and a variance of 1."""
+    signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
+    if noise.shape is None:
+        return signs
+    from scipy.fft import idctn
+
+    y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape)
+    power = np.exp(np.transpose(y) @ np.log(noise.spectrum.reshape(PATCH, PATCH)) @ x)
+    return np.asarray(idctn(signs * np.sqrt(power / power.mean()), norm="ortho"))
 
 
 def _away_from_seams(runs: Array) -> Array:
@@ -81,9 +118,9 @@ def _is_noisy(mosaic: Array) -> Array:
     return ~np.logical_and.reduce([mosaic == neighbour for neighbour in neighbours])
 
 
-def tune(steps: Steps, defaults: list[Parameters], fixed: set[str]) -> Parameters:
+def tune(steps: Steps, noise: Noise, defaults: list[Parameters], fixed: set[str]) -> Parameters:
     """Collective: the parameters of least estimated risk, searched from each variant's defaults but for the `fixed`."""
-    trials, found = _Trials(steps, defaults[0].sigma), []
+    trials, found = _Trials(steps, noise, defaults[0]), []
     for default in defaults:
         free = [name for name in _REACH if name not in fixed and (name, default.variant) != ("epsilon", "irv2")]
         found.append((_descend(trials, default, default, free, _STRIDES[:1]), default, free))

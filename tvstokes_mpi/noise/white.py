@@ -1,13 +1,10 @@
 """The level of white noise in an image, from a sample of small patches."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import dct_matrix, least_clipped
 from tvstokes_mpi.workspace import Array
-
-PATCH = 8
-PATCHES = 4096
 
 _CALM_SHARE = 0.1
 _FEWEST = 16
@@ -16,22 +13,14 @@ _UNEVEN = 1.2  # more than the bands of evenly noisy images scatter
 _HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two frequencies
 
 
-@dataclass(frozen=True)
-class Noise:
-    """The noise's standard deviation, and the mean share of a patch's variance that is not noise, from 0 to 1."""
-
-    sigma: float
-    detail: float
-
-
 def assess(patches: Array, sigma: float | None = None) -> Noise:
     """`patches` is (count, height, width), NaN allowed. Unless given, `sigma` is estimated, as 0 if none shows."""
     patches = patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))]
     if len(patches) == 0:
-        return Noise(sigma or 0.0, 0.0)
+        return Noise("white", sigma or 0.0)
     sigma = sigma or _estimate_sigma(_unsaturated(patches))
     noise_share = np.mean(np.minimum(sigma / patches.std(axis=(1, 2), ddof=1, dtype=np.float64), 2) ** 2)
-    return Noise(sigma, max(1 - float(noise_share), 0.0))
+    return Noise("white", sigma, {"detail": max(1 - float(noise_share), 0.0)})
 
 
 def _estimate_sigma(patches: Array) -> float:
@@ -40,7 +29,7 @@ def _estimate_sigma(patches: Array) -> float:
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
     """
     _, height, width = patches.shape
-    power = _dct_matrix(height) @ patches @ _dct_matrix(width).T
+    power = dct_matrix(height) @ patches @ dct_matrix(width).T
     power **= 2
     frequency = np.add.outer(np.arange(height), np.arange(width))
     high = frequency >= _HIGH_BAND * frequency.max()
@@ -64,9 +53,8 @@ def _calmest(texture: Array, among: Array) -> Array:
     return among[np.argsort(texture[among], kind="stable")[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
 
 
-def _dct_matrix(size: int) -> Array:
-    k = np.arange(size)[:, None]
-    return np.cos(np.pi * k * (k.T + 0.5) / size) * np.sqrt(np.where(k == 0, 1, 2) / size)
+def _unsaturated(patches: Array) -> Array:
+    return patches[least_clipped(((patches == patches.min()) | (patches == patches.max())).sum(axis=(1, 2)))]
 
 
 def _has_blank(patches: Array) -> Array:
@@ -80,9 +68,3 @@ def _has_blank(patches: Array) -> Array:
         blank |= across.all(axis=1).any(axis=1)
     triples, stacked = along[:, :, 1:] & along[:, :, :-1], (across[:, 1:] & across[:, :-1])[:, :, 2:]
     return blank | (triples[:, 2:] & triples[:, 1:-1] & triples[:, :-2] & stacked).any(axis=(1, 2))
-
-
-def _unsaturated(patches: Array) -> Array:
-    """The patches with the fewest pixels at the sample's extremes, where clipping hides the noise."""
-    clipped = ((patches == patches.min()) | (patches == patches.max())).sum(axis=(1, 2))
-    return patches[clipped <= max(np.sort(clipped)[len(clipped) // 4], 1)]

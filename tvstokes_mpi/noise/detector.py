@@ -1,0 +1,73 @@
+"""A detector's gain, dark level and read noise: as the user gave them, and the rest from the image."""
+
+import math
+
+from tvstokes_mpi.noise import brightness, spectrum
+from tvstokes_mpi.noise.brightness import Line
+from tvstokes_mpi.noise.patches import Patches, band
+from tvstokes_mpi.noise.photons import Photons
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.workspace import Array
+
+_FEWEST_BRIGHT = 100  # patches
+
+
+def correlation(patches: Patches, stable: Patches, photons: Photons) -> Array | None:
+    """The spectrum of the stabilised patches, with a mean of 1, where it is clearly not flat.
+
+    Single photons have no spectrum to speak of, so only brighter patches are asked.
+    """
+    bright = (photons.variance(patches.means) > photons.gain**2) & patches.unmasked()
+    found = spectrum.estimate(stable.only(bright)) if bright.sum() >= _FEWEST_BRIGHT else None
+    return found.power / found.power.mean() if found and found.is_noise else None
+
+
+def settle(patches: Patches, line: Line | None, options: Options, offset: float, scale: float) -> Photons | None:
+    """In the image's units, from patches of `(image - offset) / scale`. None if no noise shows.
+
+    An image shows only where the variance would vanish, not how that splits into dark level and read noise. So
+    unless the user knows better, one of the two is taken as 0. Estimates are rounded to what will be printed.
+    """
+    gain, dark, read, sigma = options.gain, options.dark_level, options.read_noise, options.sigma
+    mean = offset + scale * float(patches.means.mean()) if len(patches) else offset
+    if gain is None or dark is None or read is None:
+        if line is not None:
+            slope, zero = _from_line(patches, line, options, offset, scale)
+        elif gain is not None:
+            slope, zero = gain, 0.0
+        else:
+            return None
+        if gain is None:
+            gain = _rounded(sigma**2 / (mean - zero) if sigma and mean > zero else slope)
+        unit = math.sqrt(gain * max((offset + scale * line.darkest if line else mean) - zero, gain))
+        if dark is None:
+            dark = zero + read**2 / gain if read is not None else max(zero, 0) if mean > 0 else zero
+            dark = _rounded(min(dark, offset + scale * line.darkest) if line and read else dark, unit)
+        if read is None:
+            read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
+    sigma = sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
+    return Photons(gain, dark, read, max(sigma, 0.613 * gain))
+
+
+def _from_line(patches: Patches, line: Line, options: Options, offset: float, scale: float) -> tuple[float, float]:
+    """The gain, and the brightness at which the variance would be 0."""
+    centre = offset + scale * line.centre
+    slope, variance = line.slope * scale, line.level * scale**2
+    if options.dark_level is not None and options.read_noise is not None and centre > options.dark_level:
+        slope = (variance - options.read_noise**2) / (centre - options.dark_level)
+    elif slope < 2 * line.error * scale and 0 < variance < centre * (slope + 3 * line.error * scale):
+        slope = variance / centre  # an even picture cannot tell, so take it for pure counts
+    slope = max(slope, 1e-4 * math.sqrt(variance))
+
+    # The line is of the highest frequencies, where correlated noise is weaker than in a pixel.
+    guess = Photons(slope, centre - variance / slope, 0.0, math.sqrt(variance + slope**2)).in_units(offset, scale)
+    shape = correlation(patches, Patches(guess.stabilise(patches.values)), guess) if line.fall > 1.05 else None
+    loss = 1.0 if shape is None else float(shape @ band(10))
+    if options.gain and (known := brightness.fit(patches, options.gain * loss / scale)):
+        return options.gain, offset + scale * (known.centre - known.level / known.slope)
+    return slope / loss, centre - variance / slope
+
+
+def _rounded(value: float, unit: float | None = None) -> float:
+    """To four digits, counted from the first of `unit`."""
+    return round(value, 3 - math.floor(math.log10(unit or abs(value) or 1))) + 0.0

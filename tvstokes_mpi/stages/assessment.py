@@ -1,0 +1,73 @@
+"""Sampling the planes of a piece for their noise."""
+
+import math
+
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import PATCH, PATCHES
+from tvstokes_mpi.noise.recognition import recognise
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.sampling import lattice, sample, scatter, squares, thresholds
+from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.workspace import Array, Planes
+
+_FEW = 1 / 16  # of the patches show anything, so that a fuller sample is worth a pass over the image
+
+
+def check_size(shape: tuple[int, int], options: Options) -> None:
+    """Refuse a model that was named but could not be estimated."""
+    if options.noise_model in ("poisson", "correlated") and options.gain is None and min(shape) < 3 * PATCH:
+        remedy = "give --gain" if options.noise_model == "poisson" else "use --noise white"
+        raise InputError(
+            f"a {shape[0]} x {shape[1]} image is too small to estimate {options.noise_model} noise from, "
+            f"which takes {3 * PATCH} x {3 * PATCH} pixels; {remedy}"
+        )
+
+
+def assess(subdomain: Subdomain, channels: Planes, options: Options, offset: float, scale: float) -> list[Noise]:
+    """Collective: the noise of one plane, or of the opponents of three. The planes hold `(image - offset) / scale`."""
+    rows, columns = lattice(subdomain.shape, PATCH, PATCHES)
+    regular = [
+        sample(subdomain, plane, rows, columns)
+        .reshape(*rows.shape, *columns.shape)
+        .swapaxes(1, 2)
+        .reshape(-1, rows.shape[1], columns.shape[1])
+        for plane in channels
+    ]
+    if options.noise_model == "white" or min(subdomain.shape) < PATCH:
+        scattered = [np.empty((0, PATCH**2), plane.dtype) for plane in channels]
+    else:
+        scattered = _scattered(subdomain, channels)
+    # One rank decides, since processors that round differently might not agree.
+    ranks = subdomain.ranks
+    return ranks.share(recognise(scattered, regular, options, offset, scale) if ranks.rank == 0 else [])
+
+
+def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
+    """Patches at every offset from any grid of the image's own, such as JPEG's."""
+
+    def take(corners: Array) -> list[Array]:
+        values = [squares(subdomain, plane, corners, PATCH).reshape(-1, PATCH**2) for plane in channels]
+        known = np.isfinite(sum(each.sum(axis=1) for each in values))
+        return values if known.all() else [each[known] for each in values]
+
+    count = min(PATCHES, 2 * math.prod(subdomain.shape) // PATCH**2)
+    values = take(scatter(subdomain.shape, PATCH, count))
+    if np.count_nonzero(values[0].any(axis=1)) < _FEW * count:
+        return take(_occupied(subdomain, channels[0], count))
+    return values
+
+
+def _occupied(subdomain: Subdomain, plane: Array, count: int) -> Array:
+    """The corners of up to about `count` patches, in a plane that is nearly all 0 or missing, that hold something."""
+    read, tiles, ranks = subdomain.reader(plane), list(subdomain.block.tiles()), subdomain.ranks
+    total = ranks.sum(np.array([sum(np.count_nonzero(np.abs(read(tile)) > 0) for tile in tiles)]))[0]
+    found = []
+    for tile in tiles:
+        if (occupied := np.abs(read(tile)) > 0).any():
+            places = np.argwhere(occupied & (thresholds(tile) * total < count))
+            found += ((places + np.array([span.start for span in tile])) // PATCH * PATCH).tolist()
+    corners = np.array([corner for part in ranks.collect(found) for corner in part], int).reshape(-1, 2)
+    return np.minimum(np.unique(corners, axis=0), np.subtract(subdomain.shape, PATCH)).T

@@ -1,0 +1,63 @@
+"""What comes of a plane: readers of its result, and its part of the report."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.report import Progress
+from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.workspace import Planes
+
+
+@dataclass
+class Solution:
+    """The readers are of this rank's blocks, in the input's units. `tau` is empty unless it is to be saved."""
+
+    image: Reader
+    tau: list[Reader]
+    record: dict[str, Any]
+
+
+def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
+    """`unit` is that of the `field`, in those of the input."""
+
+    def scaled(read: Reader) -> Reader:
+        return lambda box: np.multiply(read(box), unit, dtype=np.float64)
+
+    return [scaled(steps.extended.reader(component)) for component in field if steps.options.save]
+
+
+def record(options: Options, noise: Noise, parameters: Parameters | None, *steps: Progress) -> dict[str, Any]:
+    """Its `parameters` are options that repeat the run. A plane that was not solved has a sigma of 0, and no delta."""
+    first, second = steps or [Progress(finished=True, converged=True)] * 2
+    used = asdict(parameters) if parameters else dict.fromkeys(Parameters.__annotations__) | {"sigma": 0.0}
+    used |= {"method": options.method, "tol": options.tolerance, "max_iter": options.cap, "stop": options.stop}
+    used |= {"precision": options.precision, "tune": options.tune}
+    if options.method == "schwarz":
+        used |= {"inner_iter": options.inner_iter, "relaxation": options.relaxation}
+    used |= {"noise": noise.name}
+    used |= {name: noise.photons and getattr(noise.photons, name) for name in ("gain", "dark_level", "read_noise")}
+    used |= {name: getattr(options, name) for name in ("strength", "hot_pixels", "colour", "refine")}
+    about = {
+        "correlation": noise.shape and [round(each, 3) for each in noise.correlation],
+        "spectrum": noise.shape and [float(f"{each:.3g}") for each in noise.shape],
+        "doubt": noise.doubt,
+    }
+    return {
+        "parameters": used,
+        "noise": about,
+        "hot_pixels_removed": 0,
+        "seconds": first.seconds + second.seconds,
+        "steps": {"tangent": first.summary(), "image": second.summary()},
+    }
+
+
+def upgraded(old: dict[str, Any]) -> dict[str, Any]:
+    """A record from a checkpoint of format 1, with all of today's keys."""
+    new = record(Options(colour="separate"), Noise("white", 0.0), None)
+    return new | old | {"dithered": False} | {"parameters": new["parameters"] | old["parameters"]}
