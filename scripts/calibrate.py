@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
-from common import CALIBRATION, Trial, add_noise, picture, psnr
+from common import CALIBRATION, Trial, add_noise, centre, picture, psnr
 from tvstokes_mpi.options import VARIANTS, Options
 from tvstokes_mpi.stages.assessment import assess
 
@@ -18,8 +18,7 @@ SIDE = 384
 
 def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
     """The detail of a picture's centre, and each variant's PSNR all over the grid."""
-    clean = picture(case[0])
-    clean = clean[max((len(clean) - SIDE) // 2, 0) :, max((clean.shape[1] - SIDE) // 2, 0) :][:SIDE, :SIDE]
+    clean = centre(picture(case[0]), SIDE)
     trial = Trial(add_noise(clean, case[1]))
     (noise,) = assess(trial.steps.subdomain, (trial.steps.image,), Options(noise="white"), 0.0, 1.0)
     scores = {variant: np.zeros([len(axis) for axis in GRID]) for variant in VARIANTS}

@@ -60,6 +60,18 @@ def picture(name: str, shape: Shape | None = None) -> Array:
     return image[top : top + shape[0], left : left + shape[1]]
 
 
+def colour_picture(name: str) -> Array:
+    """One of scikit-image's, in [0, 1], with three channels even if it is grey."""
+    image = getattr(data, name)()
+    image = util.img_as_float64(image[0] if isinstance(image, tuple) else image)
+    return color.gray2rgb(image) if image.ndim == 2 else image[..., :3]
+
+
+def centre(image: Array, side: int) -> Array:
+    """At most `side` rows and columns."""
+    return image[max((len(image) - side) // 2, 0) :, max((image.shape[1] - side) // 2, 0) :][:side, :side]
+
+
 def _phantom(name: str, shape: Shape) -> Array:
     y, x = np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij")
     radius, diamond = np.hypot(y - 0.35, x - 0.3), np.abs(y - 0.65) + np.abs(x - 0.7)

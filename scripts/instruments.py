@@ -111,3 +111,12 @@ def filtered(clean: Array, sigma: float, blur: tuple[float, float], seed: int = 
     """Eight bits of a sharp picture with blurred noise, as a scintillator or a camera's own noise filter leaves it."""
     noise = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(clean.shape), blur)
     return np.rint((clean + noise * (sigma / noise.std())) * 255) / 255, clean
+
+
+def parts(shape: Shape, seed: int) -> Array:
+    """A few even materials with sharp borders and pores, in [0, 1], as in a machine part or a rock."""
+    random = np.random.default_rng(seed)
+    fields = [ndimage.gaussian_filter(random.standard_normal(shape), random.uniform(*r)) for r in ((15, 40), (4, 12))]
+    regions, pores = (field / field.std() for field in fields)
+    densities = random.uniform(0.1, 1, 4)[np.digitize(regions, (-0.8, 0, 1))]
+    return ndimage.gaussian_filter(densities * (pores < random.uniform(1, 2.5)), 0.5)

@@ -64,7 +64,10 @@ def _of_plane(used: Record, options: Options) -> Record:
 def _of_stack(used: Record, options: Options) -> Record:
     """Each plane has numbers of its own, so only what was given can be repeated."""
     names = ("sigma", "gain", "dark_level", "read_noise", "variant", "delta", "alpha", "epsilon", "tune", "colour")
-    flags = {"noise": used["noise"] or "auto"} | {name: getattr(options, name) for name in names}
+    found = options.colour != "joint" or used["noise"] != "correlated"  # for colours, naming it would trust more
+    flags = {"noise": (found and used["noise"]) or options.noise_model} | {
+        name: getattr(options, name) for name in names
+    }
     return flags | {"strength": options.strength != 1 and options.strength}
 
 

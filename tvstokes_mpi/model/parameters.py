@@ -16,18 +16,24 @@ MULTIPLES = {
     "irv2": ((1.18, 1.0, 1.0), (0.64, 0.24, 1.0)),
 }
 
-# For the other noise models, the default variant's multiples: each is the product of these factors, raised to the
-# image's traits (noise/traits.py). From the same script.
+# For the other kinds of noise, the default variant's multiples: each is the product of these factors, raised to the
+# image's traits (noise/traits.py). From scripts/calibrate_noise.py.
 FACTORS = {
     "poisson": {
-        "constant": (1.4, 0.86, 0.25),
-        "sparsity": (1.0, 0.73, 0.79),
-        "emptiness": (2.0, 2.3, 0.8),
-        "coarse": (1.36, 1.43, 2.7),
-        "fine": (0.32, 0.74, 3.4),
-        "clumping": (0.4, 1.1, 0.7),
+        "constant": (1.63, 0.79, 0.09),
+        "sparsity": (0.83, 0.77, 0.91),
+        "emptiness": (1.37, 2.86, 0.85),
+        "coarse": (1.38, 1.91, 5.2),
+        "fine": (0.69, 0.87, 84.0),
+        "clumping": (0.28, 1.94, 0.84),
     },
-    "correlated": {"constant": (2.2, 1.22, 0.22), "detail": (1.15, 0.4, 5.7), "clumping": (0.39, 1.15, 0.7)},
+    "correlated": {
+        "constant": (1.99, 0.64, 0.21),
+        "faint": (0.96, 0.87, 0.84),
+        "edges": (0.87, 1.86, 1.13),
+        "clumping": (0.35, 1.49, 1.53),
+    },
+    "chroma": {"constant": (1.14, 1.11, 1.61), "clumping": (0.49, 1.25, 0.39)},
 }
 
 
@@ -37,11 +43,11 @@ def _multiples(variant: str, noise: Noise) -> list[float]:
     def under_white(variant: str) -> list[float]:
         return [a * math.pow(b / a, noise.traits.get("detail", 0)) for a, b in zip(*MULTIPLES[variant], strict=True)]
 
-    if noise.name == "white":
+    if noise.kind == "white":
         return under_white(variant)
     traits = noise.traits | {"constant": 1}
     return [
-        own / default * math.prod(row[n] ** traits.get(name, 0) for name, row in FACTORS[noise.name].items())
+        own / default * math.prod(row[n] ** traits.get(name, 0) for name, row in FACTORS[noise.kind].items())
         for n, (own, default) in enumerate(zip(under_white(variant), under_white(DEFAULT_VARIANT), strict=True))
     ]
 

@@ -21,6 +21,12 @@ class Noise:
     shape: list[float] | None = None  # each DCT coefficient's variance over sigma^2; None if all are 1
     photons: Photons | None = None
     doubt: str | None = None  # a model for which there was some evidence, but not enough
+    is_chroma: bool = False  # whether the plane is a difference of colours
+
+    @property
+    def kind(self) -> str:
+        """Which defaults suit it."""
+        return "chroma" if self.is_chroma and not self.photons else self.name
 
     @property
     def spectrum(self) -> Array:

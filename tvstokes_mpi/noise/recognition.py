@@ -13,7 +13,7 @@ from tvstokes_mpi.noise import brightness, detector, spectrum, traits, white
 from tvstokes_mpi.noise.brightness import Line
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import Patches
+from tvstokes_mpi.noise.patches import PATCH, Patches, least_clipped
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
@@ -30,11 +30,43 @@ def recognise(
     Both samples are of `(image - offset) / scale`, for each channel. `scattered` has a row for each 8 x 8 patch and
     no missing pixel. `lattice` is what `white.assess` takes.
     """
+    if len(scattered) > 1:
+        scattered, lattice = _unclipped(scattered), _unclipped(lattice)
     sigma, noises = options.sigma and options.sigma / scale, []
     for found, squares in zip(_beyond_white(scattered, options, offset, scale), _components(lattice), strict=True):
-        noise = found if isinstance(found, Noise) else replace(white.assess(squares, sigma), doubt=found)
-        noises.append(noise if noise.photons else replace(noise, sigma=options.sigma or noise.sigma * scale))
-    return noises
+        noises.append(found if isinstance(found, Noise) else replace(white.assess(squares, sigma), doubt=found))
+    if len(scattered) > 1 and not noises[0].photons:
+        differences = zip(noises[1:], map(Patches, to_opponents(scattered)[1:]), strict=True)
+        may_correlate = options.noise_model != "white" and not sigma
+        noises[1:] = [_of_difference(noise, patches, noises[0].level * may_correlate) for noise, patches in differences]
+    return [
+        replace(noise, sigma=noise.sigma if noise.photons else options.sigma or noise.sigma * scale, is_chroma=n > 0)
+        for n, noise in enumerate(noises)
+    ]
+
+
+def _unclipped(channels: list[Array]) -> list[Array]:
+    """The patches that are least clipped in any colour, which no longer shows once the colours are mixed."""
+    if len(channels[0]) == 0:
+        return channels
+    pixels = np.concatenate([channel.reshape(len(channel), -1) for channel in channels], axis=1)
+    clipped = (pixels == np.fmin.reduce(pixels, axis=None)) | (pixels == np.fmax.reduce(pixels, axis=None))
+    kept = least_clipped(clipped.sum(axis=1) // len(channels))
+    return [channel[kept] for channel in channels]
+
+
+def _of_difference(noise: Noise, patches: Patches, bound: float) -> Noise:
+    """Cameras and JPEG keep colour differences coarsely, which clumps their noise until it looks like texture.
+
+    But it came from the same sensor as the brightness's noise. So up to that level, `bound`, a tilt is believed.
+    """
+    found = spectrum.estimate(patches) if bound and len(patches) >= _FEWEST else None
+    power = noise.sigma**2 * noise.spectrum
+    if found and found.tilt > 1:
+        power = np.maximum(found.power if noise.shape else 0, np.minimum(found.measured, bound**2))
+        power[0] = max(power[1], power[PATCH])
+        noise = Noise("correlated", float(np.sqrt(power.mean())), shape=(power / power.mean()).tolist())
+    return replace(noise, traits=traits.measure(patches, power) if noise.sigma else {}, doubt=None)
 
 
 def _beyond_white(
@@ -82,7 +114,7 @@ def _under_photons(scattered: list[Array], photons: Photons, offset: float, scal
     for stable in map(Patches, _components([own.stabilise(channel) for channel in scattered])):
         shape = detector.correlation(grey, stable, own)
         power = own.sigma**2 * (np.ones(stable.values.shape[1]) if shape is None else shape)
-        found = traits.of_photons(stable, power, own.variance(grey.means))
+        found = traits.measure(stable, power, own.variance(grey.means))
         noises.append(Noise("poisson", photons.sigma, found, None if shape is None else shape.tolist(), photons))
     return noises
 
@@ -99,5 +131,5 @@ def _correlated(patches: Patches, name: str, sigma: float | None, doubt: str | N
     if name == "correlated" or (found.is_noise and 4 * len(unmasked) > patches.varying.sum()):
         power = found.power
         shape, sigma = power / power.mean(), sigma or float(np.sqrt(power.mean()))
-        return Noise("correlated", sigma, traits.of_correlated(unmasked, sigma**2 * shape), shape.tolist())
+        return Noise("correlated", sigma, traits.measure(unmasked, sigma**2 * shape), shape.tolist())
     return doubt or ("correlated" if found.is_tilted else None)

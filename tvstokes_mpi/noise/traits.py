@@ -1,4 +1,15 @@
-"""What an image holds beside its noise, in a few numbers from which `model/parameters.py` takes its defaults."""
+"""What an image holds beside its noise, in a few numbers from which `model/parameters.py` takes its defaults.
+
+| trait | |
+| --- | --- |
+| `detail` | the share of a patch's variance that is not noise |
+| `clumping` | the noise's low frequencies over its mean, as a logarithm; 0 for white noise |
+| `faint` | the logarithm of the share of patches with structure near the noise, which smoothing would cost |
+| `edges` | of the patches with structure, the share in which it is far above the noise |
+| `sparsity` | the logarithm of how much weaker than planned stabilised noise is, as below a few photons |
+| `coarse`, `fine` | how far two bands of frequencies stand out of the noise |
+| `emptiness` | 1 where not even slopes do, and soon 0 |
+"""
 
 import math
 
@@ -7,37 +18,36 @@ import numpy as np
 from tvstokes_mpi.noise.patches import Patches, band
 from tvstokes_mpi.workspace import Array
 
-
-def of_correlated(patches: Patches, power: Array) -> dict[str, float]:
-    """`detail` is the share of a patch's variance that is not noise. `clumping` is 0 for white noise."""
-    variances = patches.power[patches.varying] @ band(1)
-    detail = 1 - np.minimum(power @ band(1) / variances, 1).mean() if len(variances) else 0
-    return {"detail": float(detail), "clumping": min(max(math.log(power @ band(1, 4) / power.mean()), 0), 2)}
+_FAINT, _STRONG = 2, 12  # times the noise's variance
 
 
-def of_photons(patches: Patches, power: Array, weights: Array) -> dict[str, float]:
-    """For stabilised patches, of which the bright ones count most, as their errors do.
-
-    Below a few photons the stabilised noise is weaker than planned, and `sparsity` says by how much. `coarse` and
-    `fine` say how far two bands stand out of the noise, and `emptiness` is 1 where not even slopes do.
-    """
-    traits, weights = of_correlated(patches, power), weights * patches.varying
+def measure(patches: Patches, power: Array, weights: Array | None = None) -> dict[str, float]:
+    """`power` is the noise's, for each coefficient. Each patch counts by its weight, and a blank one not at all."""
+    weights = patches.varying * (1.0 if weights is None else weights)
     if not weights.any():
-        return traits
+        return {}
 
     def mean(values: Array) -> float:
         return float(np.average(values, weights=weights))
 
-    noise = min(max(mean(patches.power @ (band(10) / power)), 0.05), 1)
+    def relative(lowest: int, highest: int = 14) -> Array:
+        return np.asarray(patches.power @ (band(lowest, highest) / power))
+
+    noise = min(max(mean(relative(10)), 0.05), 1)
 
     def excess(signal: Array, reference: Array) -> float:
         """The reference has as many coefficients, so it scatters alike, Gaussian or not."""
-        upper, lower = (patches.power @ (each / power / noise) for each in (signal, reference))
-        return max(mean(upper / (upper + 3) - lower / (lower + 3)), 0)
+        return max(mean(signal / (signal + 3 * noise) - reference / (reference + 3 * noise)), 0)
 
-    return traits | {
+    structure = relative(1, 3)
+    any_structure, strong = mean(structure > _FAINT), mean(structure > _STRONG)
+    return {
+        "detail": 1 - mean(1 / np.maximum(patches.power @ band(1) / (power @ band(1)), 1)),
+        "clumping": max(math.log(power @ band(1, 4) / power.mean()), 0),
+        "faint": math.log(any_structure - strong + 0.02),
+        "edges": strong / (any_structure + 0.01),
         "sparsity": -math.log(noise),
-        "emptiness": math.exp(-15 * excess(band(1, 1), band(13, 13))),
-        "coarse": excess(band(1, 2), band(12, 13)),
-        "fine": excess(band(6, 7), band(10)),
+        "coarse": excess(relative(1, 2), relative(12, 13)),
+        "fine": min(excess(relative(6, 7), relative(10)), 0.3),
+        "emptiness": math.exp(-15 * excess(relative(1, 1), relative(13, 13))),
     }

@@ -36,7 +36,7 @@ def assess(subdomain: Subdomain, channels: Planes, options: Options, offset: flo
         .reshape(-1, rows.shape[1], columns.shape[1])
         for plane in channels
     ]
-    if options.noise_model == "white" or min(subdomain.shape) < PATCH:
+    if (options.noise_model == "white" and len(channels) == 1) or min(subdomain.shape) < PATCH:
         scattered = [np.empty((0, PATCH**2), plane.dtype) for plane in channels]
     else:
         scattered = _scattered(subdomain, channels)

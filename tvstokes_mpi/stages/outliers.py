@@ -13,9 +13,9 @@ from tvstokes_mpi.workspace import Array
 
 _REACH = 2  # pixels; no halo is shallower
 _PASSES = 3  # each uncovers what the last one's outliers hid
-# How far beyond its neighbours an outlier lies: in sigma, and in units of their own spread.
-_ALONE = (3.5, 1.5)  # beyond all but one of the 8
-_CLUSTERED = (8.0, 6.0)  # beyond all but three, and beyond the ring around them
+# How far beyond its neighbours an outlier lies: in sigma, and in units of the spread of the 5 x 5 pixels around.
+_ALONE = (3.5, 1.4)  # beyond all but one of the 8
+_CLUSTERED = (8.0, 6.0)  # beyond all but three
 
 _Y, _X = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)
 _RING = np.maximum(np.abs(_Y), np.abs(_X))
@@ -64,9 +64,9 @@ def _find(values: Array, sigma: float) -> tuple[Array, Array]:
         windows = sign * values[y[:, None] + _REACH + _Y, x[:, None] + _REACH + _X]
         windows = np.where(np.isnan(windows), _median(windows[:, _RING > 0])[:, None], windows)
         own, near, far = (np.sort(windows[:, distance == _RING]).T for distance in range(3))
-        alone = own[0] - near[-2] > np.maximum(_ALONE[0] * sigma, _ALONE[1] * (near[-2] - near[1]))
-        rest = np.maximum(near[-4], far[-2])
-        clustered = own[0] - rest > np.maximum(_CLUSTERED[0] * sigma, _CLUSTERED[1] * (rest - far[1]))
+        spread = np.maximum(near[-4], far[-2]) - np.minimum(near[1], far[1])
+        alone = own[0] - near[-2] > np.maximum(_ALONE[0] * sigma, _ALONE[1] * spread)
+        clustered = own[0] - near[-4] > np.maximum(_CLUSTERED[0] * sigma, _CLUSTERED[1] * spread)
         found.append(np.array([y, x])[:, alone | clustered])
     y, x = np.concatenate(found, axis=1) + _REACH
     return y, x

@@ -10,6 +10,7 @@ from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import LANES, Array
 
 _TILE = (16 * SIDE, (4 * LANES - 1) * SIDE)  # with its margin, whole vectors of blocks
+_CAUTION = (1.1, 1.25)  # times sigma, since the guide keeps some noise, and more of correlated noise
 _WINDOW = np.outer(*[np.kaiser(SIDE, 2)] * 2).ravel()
 
 
@@ -18,7 +19,7 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     subdomain, dtype = steps.subdomain, pilot.dtype
     subdomain.exchange([pilot])
     result, work = steps.workspace.plane(pilot.shape), np.empty(WORK_SHAPE, dtype)
-    sigma = noise.sigma * steps.options.strength / steps.scale
+    sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
     spectrum, window = np.maximum(noise.spectrum, 1e-6).astype(dtype), _WINDOW.astype(dtype)
     for rows in chop(subdomain.block.rows, _TILE[0]):
         for columns in chop(subdomain.block.columns, _TILE[1]):
