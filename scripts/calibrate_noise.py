@@ -22,6 +22,7 @@ from tvstokes_mpi.stages.counts import Counts
 # delta, 1 / alpha and sqrt(epsilon), in units of the noise's level
 GRID = np.geomspace(0.3, 4, 6), np.geomspace(0.25, 4, 10), np.geomspace(0.1, 6, 4)
 SIDE = 288
+_START = (1.5, 1, 0.3)  # the score is nearly flat in epsilon where that is large, so start small
 _RIDGE = 0.04  # dB for moving a multiple by a factor of e over a trait's usual spread
 
 Frame = tuple[str, instruments.Pair]  # with its kind of noise
@@ -102,6 +103,7 @@ def fit(traits: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, float]:
 
     mean, spread = np.r_[0, traits[:, 1:].mean(axis=0)], np.r_[1, traits[:, 1:].std(axis=0)]
     standard, weights, rounds = (traits - mean) / spread, np.zeros((len(mean), 3)), 300
+    weights[0] = np.log(_START)
     for step in np.linspace(0.03, 0, rounds):
         slopes = [(score(standard @ weights + h) - score(standard @ weights - h)) / 0.1 for h in 0.05 * np.eye(3)]
         gradient = standard.T @ np.transpose(slopes) / len(scores)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-import scipy.sparse as sparse
+from scipy import ndimage, sparse
 
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 120
@@ -66,6 +66,15 @@ def clean_image(shape=(53, 67)):
 
 def noisy_image(shape=(53, 67), sigma=0.1, seed=0):
     return clean_image(shape) + np.random.default_rng(seed).normal(0, sigma, shape)
+
+
+def counts(light, seed=0):
+    return np.random.default_rng(seed).poisson(light)
+
+
+def blurred_noise(shape, sigma, blur, seed=0):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), blur)
+    return noise * sigma / noise.std()
 
 
 def save(path, image, name="image", **keywords):

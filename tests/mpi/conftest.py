@@ -1,5 +1,9 @@
+import numpy as np
 import pytest
 from mpi4py import MPI
+
+from support import load, save
+from tvstokes_mpi import denoise, denoise_file
 
 
 @pytest.fixture
@@ -28,3 +32,22 @@ def once(comm):
 @pytest.fixture
 def grids(comm):
     return [(rows, comm.size // rows) for rows in range(1, comm.size + 1) if comm.size % rows == 0]
+
+
+@pytest.fixture
+def matches_one_process(comm, folder, once):
+    def check(image, tolerance, spread=None, **options):
+        once(save, folder / "in.h5", image)
+        report = denoise_file(
+            folder / "in.h5", folder / "out.h5", comm, overwrite=True, save="tau", **options, **spread or {}
+        )
+        alone = denoise(image, save="tau", **options)
+        for name, expected in (("denoised", alone.image), ("tau", alone.tau)):
+            np.testing.assert_allclose(once(load, folder / "out.h5", name), expected, rtol=0, atol=tolerance)
+        assert report["parameters"] == alone.report["parameters"]
+        for name, step in report["steps"].items():
+            assert step["iterations"] == alone.report["steps"][name]["iterations"]
+            assert step["gap"] == pytest.approx(alone.report["steps"][name]["gap"], rel=1e-2)
+        return report
+
+    return check

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from support import PAPER, load, noisy_image, projection_matrix, save
-from tvstokes_mpi import InputError, denoise, denoise_block, denoise_file
+from support import PAPER, noisy_image, projection_matrix
+from tvstokes_mpi import InputError, denoise, denoise_block
 from tvstokes_mpi.io import blocks
 from tvstokes_mpi.options import VARIANTS
 from tvstokes_mpi.parallel import mpi
@@ -17,25 +17,6 @@ from tvstokes_mpi.poisson.projection import project
 from tvstokes_mpi.workspace import Workspace
 
 pytestmark = pytest.mark.mpi
-
-
-@pytest.fixture
-def matches_one_process(comm, folder, once):
-    def check(image, tolerance, spread=None, **options):
-        once(save, folder / "in.h5", image)
-        report = denoise_file(
-            folder / "in.h5", folder / "out.h5", comm, overwrite=True, save="tau", **options, **spread or {}
-        )
-        alone = denoise(image, save="tau", **options)
-        for name, expected in (("denoised", alone.image), ("tau", alone.tau)):
-            np.testing.assert_allclose(once(load, folder / "out.h5", name), expected, rtol=0, atol=tolerance)
-        assert report["parameters"] == alone.report["parameters"]
-        for name, step in report["steps"].items():
-            assert step["iterations"] == alone.report["steps"][name]["iterations"]
-            assert step["gap"] == pytest.approx(alone.report["steps"][name]["gap"], rel=1e-2)
-        return report
-
-    return check
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

@@ -132,6 +132,10 @@ class Stack:
             raise InputError(f"{self.name} holds {kind.get(self.dtype.kind, 'text')} data; an image needs real numbers")
         self.axes = _find_axes(stored, channel_axis, stack_axis)
         self.shape = self.axes.plane_shape
+        # The file's word on its colours counts for nothing where the user has given their axis another role.
+        colours = stored.roles.rfind("C")
+        overruled = self.axes.channel != colours or stack_axis in (colours, colours - len(self.axes.shape))
+        self.is_rgb = stored.rgb and not overruled and self.axes.shape[colours] >= 3
         self.held = Box.of(self.shape)
         self.unit = (stored.chunks[self.axes.y], stored.chunks[self.axes.x]) if stored.chunks else (1, 1)
 
@@ -143,12 +147,6 @@ class Stack:
     def data_range(self) -> float:
         """The default: the type's range for integers, 1 for floats."""
         return 1.0 if self.dtype.kind == "f" else float(2 ** (8 * self.dtype.itemsize) - 1)
-
-    @property
-    def is_rgb(self) -> bool:
-        """By the file's word, which counts for nothing where the user has given its channels another role."""
-        channel = self.axes.channel
-        return self.stored.rgb and channel == self.stored.roles.rfind("C") and self.axes.shape[channel] >= 3
 
     def is_alpha(self, plane: int) -> bool:
         return self.axes.channel is not None and self.axes.index(plane, 0, 0)[self.axes.channel] in self.stored.alpha

@@ -20,20 +20,25 @@ MULTIPLES = {
 # image's traits (noise/traits.py). From scripts/calibrate_noise.py.
 FACTORS = {
     "poisson": {
-        "constant": (1.63, 0.79, 0.09),
-        "sparsity": (0.83, 0.77, 0.91),
-        "emptiness": (1.37, 2.86, 0.85),
-        "coarse": (1.38, 1.91, 5.2),
-        "fine": (0.69, 0.87, 84.0),
-        "clumping": (0.28, 1.94, 0.84),
+        "constant": (1.65, 0.78, 0.09),
+        "sparsity": (0.83, 0.77, 0.92),
+        "emptiness": (1.35, 2.9, 0.85),
+        "coarse": (1.29, 2.0, 5.33),
+        "fine": (0.8, 0.78, 84.61),
+        "clumping": (0.29, 1.89, 0.85),
     },
     "correlated": {
-        "constant": (1.99, 0.64, 0.21),
-        "faint": (0.96, 0.87, 0.84),
-        "edges": (0.87, 1.86, 1.13),
-        "clumping": (0.35, 1.49, 1.53),
+        "constant": (1.98, 0.61, 0.1),
+        "faint": (0.99, 0.81, 1.02),
+        "edges": (0.86, 1.72, 6.23),
+        "clumping": (0.49, 1.3, 1.01),
     },
-    "chroma": {"constant": (1.14, 1.11, 1.61), "clumping": (0.49, 1.25, 0.39)},
+    "chroma": {
+        "constant": (1.88, 0.86, 0.09),
+        "clumping": (0.52, 1.26, 1.0),
+        "detail": (0.63, 0.89, 1.0),
+        "emptiness": (0.93, 1.28, 1.0),
+    },
 }
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.noise import brightness, spectrum
 from tvstokes_mpi.noise.brightness import Line
 from tvstokes_mpi.noise.patches import Patches, band
@@ -10,6 +11,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 
 _FEWEST_BRIGHT = 100  # patches
+_FARTHEST = 1000  # times the spread, that the transform may shift values by and still leave float32 its digits
 
 
 def correlation(patches: Patches, stable: Patches, photons: Photons) -> Array | None:
@@ -29,7 +31,11 @@ def settle(patches: Patches, line: Line | None, options: Options, offset: float,
     unless the user knows better, one of the two is taken as 0. Estimates are rounded to what will be printed.
     """
     gain, dark, read, sigma = options.gain, options.dark_level, options.read_noise, options.sigma
+    if not all(each < 1e100 for each in (abs(dark or 0), read or 0, sigma or 0, gain or 0, 1 / (gain or 1))):
+        raise InputError("the detector's numbers are out of all proportion; give them in the image's units")
     mean = offset + scale * float(patches.means.mean()) if len(patches) else offset
+    if dark is not None and line is not None and dark > offset + scale * float(patches.values.max()):
+        raise InputError(f"--dark-level {dark:.6g} is above the image's values, which have a mean of {mean:.4g}")
     if gain is None or dark is None or read is None:
         if line is not None:
             slope, zero = _from_line(patches, line, options, offset, scale)
@@ -46,7 +52,15 @@ def settle(patches: Patches, line: Line | None, options: Options, offset: float,
         if read is None:
             read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
     sigma = sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
-    return Photons(gain, dark, read, max(sigma, 0.613 * gain))
+    photons = Photons(gain, dark, read, max(sigma, 0.613 * gain))
+    if not (
+        1e-15 < photons.sigma / scale < 1e15 and abs(photons.anchor - offset) < _FARTHEST * max(scale, photons.sigma)
+    ):
+        raise InputError(
+            f"a gain of {gain:.4g}, a dark level of {dark:.4g} and a noise level of {photons.sigma:.4g} are out of all "
+            f"proportion to an image with a mean of {mean:.4g}; give them in the image's units"
+        )
+    return photons
 
 
 def _from_line(patches: Patches, line: Line, options: Options, offset: float, scale: float) -> tuple[float, float]:

@@ -41,8 +41,9 @@ def assess(subdomain: Subdomain, channels: Planes, options: Options, offset: flo
     else:
         scattered = _scattered(subdomain, channels)
     # One rank decides, since processors that round differently might not agree.
-    ranks = subdomain.ranks
-    return ranks.share(recognise(scattered, regular, options, offset, scale) if ranks.rank == 0 else [])
+    with subdomain.ranks.together():
+        noises = recognise(scattered, regular, options, offset, scale) if subdomain.ranks.rank == 0 else []
+    return subdomain.ranks.share(noises)
 
 
 def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
@@ -64,10 +65,10 @@ def _occupied(subdomain: Subdomain, plane: Array, count: int) -> Array:
     """The corners of up to about `count` patches, in a plane that is nearly all 0 or missing, that hold something."""
     read, tiles, ranks = subdomain.reader(plane), list(subdomain.block.tiles()), subdomain.ranks
     total = ranks.sum(np.array([sum(np.count_nonzero(np.abs(read(tile)) > 0) for tile in tiles)]))[0]
-    found = []
+    found, step = [], PATCH // 2
     for tile in tiles:
         if (occupied := np.abs(read(tile)) > 0).any():
             places = np.argwhere(occupied & (thresholds(tile) * total < count))
-            found += ((places + np.array([span.start for span in tile])) // PATCH * PATCH).tolist()
+            found += ((places + np.array([span.start for span in tile])) // step * step - step // 2).tolist()
     corners = np.array([corner for part in ranks.collect(found) for corner in part], int).reshape(-1, 2)
-    return np.minimum(np.unique(corners, axis=0), np.subtract(subdomain.shape, PATCH)).T
+    return np.clip(np.unique(corners, axis=0), 0, np.subtract(subdomain.shape, PATCH)).T

@@ -65,8 +65,9 @@ def _find(values: Array, sigma: float) -> tuple[Array, Array]:
         windows = np.where(np.isnan(windows), _median(windows[:, _RING > 0])[:, None], windows)
         own, near, far = (np.sort(windows[:, distance == _RING]).T for distance in range(3))
         spread = np.maximum(near[-4], far[-2]) - np.minimum(near[1], far[1])
-        alone = own[0] - near[-2] > np.maximum(_ALONE[0] * sigma, _ALONE[1] * spread)
-        clustered = own[0] - near[-4] > np.maximum(_CLUSTERED[0] * sigma, _CLUSTERED[1] * spread)
+        line = np.minimum(near[-1], far[-1])  # one that ends here goes on through both rings
+        alone = own[0] - np.maximum(near[-2], line) > np.maximum(_ALONE[0] * sigma, _ALONE[1] * spread)
+        clustered = own[0] - np.maximum(near[-4], line) > np.maximum(_CLUSTERED[0] * sigma, _CLUSTERED[1] * spread)
         found.append(np.array([y, x])[:, alone | clustered])
     y, x = np.concatenate(found, axis=1) + _REACH
     return y, x
