@@ -40,6 +40,7 @@ FACTORS = {
         "emptiness": (0.93, 1.28, 1.0),
     },
 }
+_LEAST_SOFTNESS = 0.2  # less gains nothing, and makes the result follow the tangent field's rounding errors
 
 
 def _multiples(variant: str, noise: Noise) -> list[float]:
@@ -51,10 +52,11 @@ def _multiples(variant: str, noise: Noise) -> list[float]:
     if noise.kind == "white":
         return under_white(variant)
     traits = noise.traits | {"constant": 1}
-    return [
+    delta, mu, softness = (
         own / default * math.prod(row[n] ** traits.get(name, 0) for name, row in FACTORS[noise.kind].items())
         for n, (own, default) in enumerate(zip(under_white(variant), under_white(DEFAULT_VARIANT), strict=True))
-    ]
+    )
+    return [delta, mu, max(softness, _LEAST_SOFTNESS)]
 
 
 @dataclass(frozen=True)

@@ -28,12 +28,13 @@ TILE, TILES = 64, 36
 
 _WHOLE = 512  # an axis up to this long is taken whole
 _MARGIN = 4  # pixels beside a seam of the mosaic that are not scored
-_PROBE = 0.05  # in units of the noise level: well above the solver's error, and still nearly linear
 _STRIDES = (math.sqrt(2), 2**0.25, 2**0.125)
 _REACH = {"delta": 4.0, "alpha": 4.0, "epsilon": 1000.0}  # factors from the default that the search may go
 _MOST_MOVES = 8
-# By what factor each model's variance may be off. The risk is a small difference, and so must allow for that.
-_DOUBT = {"white": 1.0, "poisson": 1.1, "correlated": 1.25}
+_CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
+# For each model: the probe's size in units of sigma, well above the solver's error and still nearly linear; by what
+# factor the noise's variance may be off; and by how many standard errors a choice must beat the defaults.
+_CAUTION = {"white": (0.05, 1.0, 0.0), "poisson": (0.25, 1.1, 2.0), "correlated": (0.25, 1.35, 2.0)}
 
 
 class _Trials:
@@ -47,13 +48,14 @@ class _Trials:
         ]
         mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
         self._noise, self._refined, noisy = noise, steps.options.refine, _is_noisy(mosaic)
+        self._probe, self._leeway, self._errors = _CAUTION["correlated" if noise.shape or noise.doubt else noise.name]
         self._direction = _direction(mosaic.shape, noise)
         # Opponent colours are no counts, and are scored as the solver sees them.
         photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
         if photons:
             noisy |= mosaic < mosaic.max()
             mosaic = photons.restore(mosaic * steps.scale) / steps.scale
-            self._direction *= np.sqrt(photons.variance(mosaic * steps.scale)) / noise.sigma
+            self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
         self._scored = np.outer(*map(_away_from_seams, runs)) & noisy
         self._noisy = mosaic * steps.scale
         alone = Ranks()
@@ -62,19 +64,21 @@ class _Trials:
         options = Options(precision=steps.options.precision, projection="block-dct", tol=0, max_iter=48)
         self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
         self._copies[0].image[:] = mosaic
-        self._copies[1].image[:] = mosaic + self._direction * (_PROBE * noise.sigma / steps.scale)
+        self._copies[1].image[:] = mosaic + self._direction * (self._probe * noise.sigma / steps.scale)
         self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
         self._delta: float | None = None
         self._tangents: list[Planes] = [copy.workspace.planes(copy.d0.shape, 2) for copy in self._copies]
         self._terms = lru_cache(maxsize=None)(self._measure)
-        self._default, self._doubt = default, _DOUBT["correlated" if noise.shape or noise.doubt else noise.name]
+        self._default = default
 
     def risk(self, parameters: Parameters) -> float:
-        """Above that of the defaults, for the least favourable variance that the noise may really have."""
+        """Above that of the defaults, at the unfavourable end of what the noise's variance and chance allow."""
         misfit, trace = self._terms(parameters) - self._terms(self._default)
-        return float(misfit + 2 * max(trace * self._doubt, trace / self._doubt))
+        risks = misfit + 2 * trace * (self._leeway if trace.sum() > 0 else 1 / self._leeway)
+        return float(risks.sum() + self._errors * risks.std() * math.sqrt(risks.size))
 
     def _measure(self, parameters: Parameters) -> Array:
+        """The two terms of the risk, in each cell."""
         results = []
         for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
             with copy.workspace.scope():
@@ -88,9 +92,12 @@ class _Trials:
         self._delta, sigma = parameters.delta, self._noise.sigma
         terms = (
             ((results[0] - self._noisy) / sigma) ** 2,
-            self._direction * (results[1] - results[0]) / (_PROBE * sigma),
+            self._direction * (results[1] - results[0]) / (self._probe * sigma),
         )
-        return np.array([term[self._scored].sum() for term in terms])
+        sums = np.array(terms) * self._scored
+        for axis in (1, 2):
+            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _CELL), axis)
+        return sums
 
 
 def _direction(shape: tuple[int, ...], noise: Noise) -> Array:
@@ -103,6 +110,15 @@ def _direction(shape: tuple[int, ...], noise: Noise) -> Array:
     y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape)
     power = np.exp(np.transpose(y) @ np.log(noise.spectrum.reshape(PATCH, PATCH)) @ x)
     return np.asarray(idctn(signs * np.sqrt(power / power.mean()), norm="ortho"))
+
+
+def _halfway_to_local_mean(counts: Array) -> Array:
+    """What matters for counts is the change over a whole photon. Weighing slopes by the true brightness gives the
+    slope at its start, and weighing them by the count that at its end, so this is the trapezoid rule.
+    """
+    from scipy.ndimage import uniform_filter
+
+    return np.asarray(counts + uniform_filter(counts, 5)) / 2
 
 
 def _away_from_seams(runs: Array) -> Array:
