@@ -54,7 +54,7 @@ def test_what_the_user_knows_of_the_detector_is_kept_and_the_rest_estimated():
 
 
 def test_the_transform_evens_the_noise_and_its_inverses_are_exact_and_unbiased():
-    photons, values = Photons(gain=3, dark_level=50, read_noise=0, sigma=9), np.linspace(-100, 900, 50)
+    photons, values = Photons(gain=3, dark_level=50, read_noise=0, sigma=9, darkest=50), np.linspace(-100, 900, 50)
     np.testing.assert_allclose(photons.restore(photons.stabilise(values)), values, atol=1e-9)
     for mean in (0.2, 1, 5, 100):
         stable = photons.stabilise(50 + 3.0 * counts(np.full(400_000, mean)))

@@ -26,7 +26,6 @@ class Line:
     misfit: float  # their typical relative distance from the line, beyond chance
     shortfall: float  # the least ratio of any band to the line; texture could only raise a band
     fall: float  # the flattest bands' middle frequencies over their high ones
-    darkest: float  # the brightness of the first band
 
     @property
     def rises(self) -> bool:
@@ -93,5 +92,4 @@ def fit(patches: Patches, slope: float | None = None) -> Line | None:
         misfit=math.sqrt(max(np.mean(off - chance[good]), 0)),
         shortfall=1 / float(excess),
         fall=fall,
-        darkest=float(brightness[0]),
     )

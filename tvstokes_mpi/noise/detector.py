@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.noise import brightness, spectrum
 from tvstokes_mpi.noise.brightness import Line
@@ -11,6 +13,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 
 _FEWEST_BRIGHT = 100  # patches
+_DARKEST = 0.02  # the share of the patches that lie below the darkest ground
 _FARTHEST = 1000  # times the spread, that the transform may shift values by and still leave float32 its digits
 
 
@@ -34,6 +37,7 @@ def settle(patches: Patches, line: Line | None, options: Options, offset: float,
     if not all(each < 1e100 for each in (abs(dark or 0), read or 0, sigma or 0, gain or 0, 1 / (gain or 1))):
         raise InputError("the detector's numbers are out of all proportion; give them in the image's units")
     mean = offset + scale * float(patches.means.mean()) if len(patches) else offset
+    darkest = offset + scale * float(np.quantile(patches.means, _DARKEST)) if len(patches) else dark or 0.0
     if dark is not None and line is not None and dark > offset + scale * float(patches.values.max()):
         raise InputError(f"--dark-level {dark:.6g} is above the image's values, which have a mean of {mean:.4g}")
     if gain is None or dark is None or read is None:
@@ -45,14 +49,14 @@ def settle(patches: Patches, line: Line | None, options: Options, offset: float,
             return None
         if gain is None:
             gain = _rounded(sigma**2 / (mean - zero) if sigma and mean > zero else slope)
-        unit = math.sqrt(gain * max((offset + scale * line.darkest if line else mean) - zero, gain))
+        unit = math.sqrt(gain * max(darkest - zero, gain))
         if dark is None:
             dark = zero + read**2 / gain if read is not None else max(zero, 0) if mean > 0 else zero
-            dark = _rounded(min(dark, offset + scale * line.darkest) if line and read else dark, unit)
+            dark = _rounded(min(dark, darkest + read) if line and read else dark, unit)
         if read is None:
             read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
     sigma = sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
-    photons = Photons(gain, dark, read, max(sigma, 0.613 * gain))
+    photons = Photons(gain, dark, read, max(sigma, 0.613 * gain), darkest)
     if not (
         1e-15 < photons.sigma / scale < 1e15 and abs(photons.anchor - offset) < _FARTHEST * max(scale, photons.sigma)
     ):
@@ -74,12 +78,13 @@ def _from_line(patches: Patches, line: Line, options: Options, offset: float, sc
     slope = max(slope, 1e-4 * math.sqrt(variance))
 
     # The line is of the highest frequencies, where correlated noise is weaker than in a pixel.
-    guess = Photons(slope, centre - variance / slope, 0.0, math.sqrt(variance + slope**2)).in_units(offset, scale)
+    zero = centre - variance / slope
+    guess = Photons(slope, zero, 0.0, math.sqrt(variance + slope**2), zero).in_units(offset, scale)
     shape = correlation(patches, Patches(guess.stabilise(patches.values)), guess) if line.fall > 1.05 else None
     loss = 1.0 if shape is None else float(shape @ band(10))
     if options.gain and (known := brightness.fit(patches, options.gain * loss / scale)):
         return options.gain, offset + scale * (known.centre - known.level / known.slope)
-    return slope / loss, centre - variance / slope
+    return slope / loss, zero
 
 
 def _rounded(value: float, unit: float | None = None) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvstokes_mpi.workspace import Array
 
-_ROOT = math.sqrt(1.5)  # Anscombe's transform of no photon at all
+_ROOT = math.sqrt(1.5)
 
 
 @dataclass(frozen=True)
@@ -16,20 +16,20 @@ class Photons:
     """A value `x` has the variance `gain * (x - dark_level) + read_noise^2`.
 
     `stabilise` is the generalised Anscombe transform, scaled and shifted to leave values as they are where their
-    noise is `sigma`. So its result is in the image's units too, and has that noise everywhere. Where the variance
-    would be negative it goes on as a straight line, so that it can always be undone.
+    noise is `sigma`. So its result is in the image's units too, and has that noise everywhere. What lies below the
+    image's `darkest` ground is only noise, and no weaker than that ground's, so there it goes on as a straight line.
     """
 
     gain: float
     dark_level: float
     read_noise: float
     sigma: float
+    darkest: float
 
     def in_units(self, offset: float, scale: float) -> "Photons":
         """The same for `(x - offset) / scale`."""
-        return Photons(
-            self.gain / scale, (self.dark_level - offset) / scale, self.read_noise / scale, self.sigma / scale
-        )
+        dark, darkest = ((value - offset) / scale for value in (self.dark_level, self.darkest))
+        return Photons(self.gain / scale, dark, self.read_noise / scale, self.sigma / scale, darkest)
 
     def variance(self, values: Array) -> Array:
         return np.maximum(self.gain * (values - self.dark_level) + self.read_noise**2, 0)
@@ -42,8 +42,8 @@ class Photons:
     @cached_property
     def _shape(self) -> tuple[float, float, float]:
         """The variance's relative growth per unit, how far the knee lies from the anchor, and `1 / slope` there."""
-        least = math.sqrt(3 / 8) * self.gain / self.sigma
-        growth = self.gain / self.sigma**2
+        variance = self.gain * max(self.darkest - self.dark_level, 0) + self.read_noise**2
+        least, growth = math.sqrt(variance + 3 / 8 * self.gain**2) / self.sigma, self.gain / self.sigma**2
         return growth, (least**2 - 1) / growth, least
 
     def stabilise(self, values: Array) -> Array:
@@ -63,6 +63,6 @@ class Photons:
     def expectation(self, stable: Array) -> Array:
         """The brightness whose stabilised values have this mean, by Makitalo and Foi's closed form (2011)."""
         growth, _, least = self._shape
-        reciprocal = least / _ROOT / np.maximum(1 + growth / 2 * (stable - self.anchor), least)
+        reciprocal = self.gain / (2 * self.sigma) / np.maximum(1 + growth / 2 * (stable - self.anchor), least)
         photons = 1 / 4 + reciprocal * (_ROOT / 4 + reciprocal * (reciprocal * (5 / 8 * _ROOT) - 11 / 8))
         return self.restore(stable) + self.gain * photons
