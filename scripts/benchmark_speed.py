@@ -15,6 +15,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from baselines import Algorithm1, triad
 from common import Trial, add_noise, launch, photograph, save_noisy_photograph, table
+from instruments import filtered, photons
 from tvstokes_mpi import denoise
 from tvstokes_mpi.poisson.transforms import dct, idct
 from tvstokes_mpi.solvers.primal_dual import PrimalDual
@@ -59,6 +60,34 @@ class Benchmark:
         image = noisy(self.side, self.side)
         theirs, ours = self.best(timed(denoise_tv_chambolle, image, weight=0.09), timed(denoise, image))
         return [(f"scikit-image's TV / whole default solve, {self.side}²", theirs, ours, 1.5, True)]
+
+    def noise_models(self) -> list[Row]:
+        """A model's own work is what a call takes outside the two steps, beyond what it does with `--sigma`."""
+        clean, pixels = photograph((self.side, self.side), 60, 100), self.side**2
+        frames = {
+            "white": noisy(self.side, self.side),
+            "poisson": photons(clean, 30)[0].astype(np.float32),
+            "correlated": filtered(clean, 0.1, (0.8, 0.8))[0].astype(np.float32),
+        }
+
+        def outside(model: str, **options: object) -> float:
+            started = time.perf_counter()
+            report = denoise(frames[model], **options).report
+            assert report["parameters"]["noise"] == model
+            return time.perf_counter() - started - report["seconds"]
+
+        plain = partial(outside, "white", sigma=0.1)
+        runs = [partial(outside, model) for model in frames]
+        whole, base, refined, *own = self.best(
+            timed(denoise, frames["white"], sigma=0.1), plain, partial(plain, refine=True), *runs
+        )
+        rows = [
+            (f"with `auto` on {model} noise / with `--sigma`, {self.side}²", whole + seconds - base, whole, 1.15, False)
+            for model, seconds in zip(frames, own, strict=True)
+        ]  # fmt: skip
+        totals = self.best(*(timed(denoise, frame) for frame in frames.values()))
+        print(f"Whole runs: {', '.join(f'{m} {seconds_text(t)}' for m, t in zip(frames, totals, strict=True))}.")
+        return [*rows, (f"`--refine`, per pixel of {self.side}² / 60 ns", (refined - base) / pixels, 60e-9, 1, False)]
 
     def first_step(self) -> list[Row]:
         image, crop = noisy(self.side, self.side), min(self.side // 4, 512)
@@ -162,7 +191,7 @@ def seconds_text(seconds: float) -> str:
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 4.8), layout="constrained")
     axes = figure.subplots()
     margins = [(a / b / target) ** (1 if at_least else -1) for _, a, b, target, at_least in rows]
     bars = axes.barh([row[0] for row in rows], margins, color=["C0" if margin >= 1 else "C3" for margin in margins])
@@ -175,7 +204,17 @@ def plot(rows: list[Row], path: Path) -> None:
 
 
 def main() -> None:
-    parts = "whole_solve", "first_step", "iteration", "two_ranks", "shapes", "whole_command", "methods", "local_piece"
+    parts = (
+        "whole_solve",
+        "noise_models",
+        "first_step",
+        "iteration",
+        "two_ranks",
+        "shapes",
+        "whole_command",
+        "methods",
+        "local_piece",
+    )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--quick", action="store_true", help="tiny images, to check that the script runs")

@@ -98,9 +98,9 @@ def resampled(pair: Pair, zoom: tuple[float, float], degrees: float = 0.0, order
 def with_hot_pixels(noisy: Array, share: float = 0.001, seed: int = 0) -> Array:
     """Up to ten times the range too bright. A tenth of them are dead instead, and a fifth lie in pairs."""
     random, result = np.random.default_rng(seed), noisy.copy()
-    count = round(share * noisy.size)
+    count = max(round(share * noisy.size), 3)
     y, x = (random.integers(0, size - 1, count) for size in noisy.shape)
-    paired = count // 10
+    paired = max(count // 10, 1)
     y[:paired], x[:paired] = y[-paired:] + np.arange(paired) % 2, x[-paired:] + (np.arange(paired) % 4 != 1)
     result[y, x] += np.exp(random.uniform(np.log(0.1), np.log(10), count))
     result[y[paired : 2 * paired], x[paired : 2 * paired]] = 0

@@ -1,5 +1,6 @@
 """Jobs that are stopped or killed, and resumed."""
 
+import json
 import shutil
 import signal
 import sys
@@ -9,10 +10,11 @@ import h5py
 import numpy as np
 import pytest
 
-from support import ROOT, execute, finish, load, messages, noisy_image, save, start, tvstokes
+from support import ROOT, clean_image, counts, execute, finish, load, messages, noisy_image, save, start, tvstokes
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, signals
 from tvstokes_mpi.io.checkpoint import read_header
 from tvstokes_mpi.jobs.checkpoints import Checkpoints
+from tvstokes_mpi.options import flag
 
 PAUSE = "jobs.checkpoints:Checkpoints.pause"
 
@@ -167,6 +169,8 @@ def from_the_future(source, state):
         (lambda source, state: state.write_bytes(state.read_bytes()[:9000]), {}, "damaged or cut off"),
         (bit_flipped("p3"), {}, "damaged: its plane p3"),
         (bit_flipped("header"), {}, "damaged: its header"),
+        (lambda source, state: None, {"noise": "poisson"}, "--noise was auto and is now poisson"),
+        (lambda source, state: None, {"refine": True}, "--refine was False and is now True"),
         (from_the_future, {}, "format version 99"),
     ],
 )
@@ -186,3 +190,48 @@ def test_stored_files_of_format_1_still_open(target, state, step):
     result = tvstokes("denoise", stored / "input.npy", target, "--checkpoint", state, "--resume")
     assert "resuming" in result.stderr
     np.testing.assert_allclose(load(target), load(stored / "output.h5"), rtol=0, atol=1e-4)
+
+
+def test_a_stored_checkpoint_of_format_2_still_opens(target, state):
+    """It stopped in the last opponent colour of a picture of photons."""
+    stored = ROOT / "tests/data/format-2"
+    shutil.copy(stored / "checkpoint-colour.h5", state)
+    words = "--channel-axis", 2, "--colour", "joint", "--refine", "--checkpoint", state, "--resume"
+    assert "resuming" in tvstokes("denoise", stored / "input.npy", target, *words).stderr
+    np.testing.assert_allclose(load(target), load(stored / "output.h5"), rtol=0, atol=1e-2)
+
+
+@pytest.mark.launch
+def test_a_checkpoint_of_format_1_goes_on_with_white_noise_and_separate_colours(target, state, tmp_path):
+    """It stopped in the first plane of an RGB picture of photons, and is stopped once more on the way."""
+    stored = ROOT / "tests/data/format-1"
+    shutil.copy(stored / "checkpoint-photons.h5", state)
+    words = "denoise", stored / "photons.png", target, "--checkpoint", state, "--resume"
+    assert "--noise was white and is now poisson" in tvstokes(*words, "--noise", "poisson", status=2).stderr
+    assert "resuming" in with_fault(PAUSE, 1, 0, "SIGUSR1", *words, status=75).stderr
+    assert read_header(state)["format_version"] == 2
+    tvstokes(*words, ranks=2)
+    np.testing.assert_allclose(load(target), load(stored / "photons-output.h5"), rtol=0, atol=1e-2)
+    assert denoise_file(stored / "photons.png", tmp_path / "anew.h5")["parameters"]["noise"] == "poisson"
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize(("channels", "stop"), [(1, 0.5), (3, 0.5), (3, 0.98)])
+def test_photons_hot_pixels_and_colours_resume_on_other_ranks(source, target, state, channels, stop):
+    frame = counts(np.dstack([20 * clean_image((120, 130)) ** (n + 2) for n in range(channels)])).astype("f4")
+    frame[60, 70], frame[9, 9, 0] = 500, np.nan
+    save(source, frame)
+    options = {"channel_axis": 2, "hot_pixels": "remove", "nan": "fill", "save": "tau"}
+    options |= {"colour": "joint" if channels == 3 else "separate"}
+    expected = denoise(frame, refine=True, **options)
+    planes = expected.report.get("planes", [expected.report])
+    pauses = sum(step["iterations"] // 8 - 1 for plane in planes for step in plane["steps"].values())
+    words = "denoise", source, target, "--checkpoint", state, "--resume", "--refine", "--report", "-"
+    words += tuple(word for name, value in options.items() for word in (flag(name), value))
+    with_fault(PAUSE, int(stop * pauses), 1, "SIGUSR1", *words, ranks=2, status=75)
+    assert len(read_header(state)["current"]["colours"]) == int(stop * channels)
+    report = json.loads(tvstokes(*words, ranks=3).stdout)
+    assert report["parameters"]["noise"] == "poisson"
+    assert report["hot_pixels_removed"] == expected.report["hot_pixels_removed"] >= channels
+    np.testing.assert_allclose(load(target), expected.image, rtol=0, atol=2e-3)
+    np.testing.assert_allclose(load(target, "tau"), expected.tau, rtol=0, atol=2e-3)

@@ -11,8 +11,22 @@ import h5py
 import hdf5plugin
 import numpy as np
 import pytest
+from skimage import data
 
-from support import clean_image, execute, finish, load, messages, noisy_image, psnr, save, start, tvstokes
+from support import (
+    blurred_noise,
+    clean_image,
+    counts,
+    execute,
+    finish,
+    load,
+    messages,
+    noisy_image,
+    psnr,
+    save,
+    start,
+    tvstokes,
+)
 from tvstokes_mpi import denoise
 from tvstokes_mpi.jobs import progress
 from tvstokes_mpi.options import Options
@@ -58,6 +72,48 @@ def test_tune_prints_flags_that_give_the_same_picture(source, target, tmp_path):
     flags = re.search("tuned: (.*)", tvstokes("denoise", source, target, "--tune").stderr)[1].split()
     tvstokes("denoise", source, tmp_path / "again.h5", *flags)
     np.testing.assert_allclose(load(tmp_path / "again.h5"), load(target), atol=1e-5)
+
+
+LIGHT = clean_image((150, 170))
+
+
+@pytest.mark.parametrize(
+    ("frame", "words", "said"),
+    [
+        (noisy_image(), ["--strength", 1.5, "--refine"], r"noise level 0\.\d+ \(estimated\), white"),
+        (1e-6 * counts(20 * LIGHT) - 1e-5, ["--hot-pixels", "remove"], "poisson with gain .*, dark level -"),
+        (LIGHT + blurred_noise(LIGHT.shape, 0.1, (0, 1)), [], r"correlated; .* -?0\.0\d along y and 0\.7\d along x"),
+        (counts(np.dstack([20 * LIGHT] * 3)), ["--channel-axis", 2, "--colour", "joint", "--refine"], "poisson"),
+    ],
+)
+def test_the_model_is_named_and_stored_and_the_printed_flags_repeat_the_run(
+    source, target, tmp_path, frame, words, said
+):
+    log = tvstokes("denoise", save(source, frame), target, *words).stderr
+    assert re.search(said, log)
+    flags = re.search("used: (.*)", log)[1].split()
+    tvstokes("denoise", source, tmp_path / "again.h5", *flags, *["--channel-axis", 2] * (frame.ndim == 3))
+    np.testing.assert_allclose(load(tmp_path / "again.h5"), load(target), rtol=0, atol=1e-4 * frame.std())
+    with h5py.File(target) as file:
+        stored = file["denoised"].attrs
+        assert stored["noise"] == flags[1] and ("gain" in stored) == (flags[1] == "poisson")
+        assert ("correlation_x" in stored) == (flags[1] == "correlated")
+
+
+def test_weak_evidence_gets_one_line_that_names_the_option(source, target):
+    texture = data.grass() / 255 + blurred_noise((512, 512), 0.01, (1, 1))
+    lines = messages(tvstokes("denoise", save(source, texture), target))
+    assert sum("try --noise correlated" in line for line in lines) == 1 and "--noise white" in "".join(lines)
+
+
+def test_an_instruments_own_attribute_named_gain_stays_where_it_was(source, target, tmp_path):
+    with h5py.File(save(source, counts(20 * LIGHT)), "r+") as file:
+        file["image"].attrs["gain"] = "high"
+    tvstokes("denoise", source, target)
+    tvstokes("denoise", target, tmp_path / "twice.h5", "--sigma", 1)
+    with h5py.File(target) as once, h5py.File(tmp_path / "twice.h5") as twice:
+        assert once["denoised"].attrs["gain"] == "high" and once.attrs["gain"] == pytest.approx(1, rel=0.1)
+        assert (twice["denoised"].attrs["noise"], twice["denoised"].attrs["input_noise"]) == ("white", "poisson")
 
 
 def test_the_help_fits_a_screen_and_the_full_help_has_every_option():

@@ -58,7 +58,7 @@ def test_the_transform_evens_the_noise_and_its_inverses_are_exact_and_unbiased()
     np.testing.assert_allclose(photons.restore(photons.stabilise(values)), values, atol=1e-9)
     for mean in (0.2, 1, 5, 100):
         stable = photons.stabilise(50 + 3.0 * counts(np.full(400_000, mean)))
-        assert (photons.expectation(stable.mean()) - 50) / 3 == pytest.approx(mean, rel=0.03)
+        assert (photons.expectation(stable.mean(keepdims=True))[0] - 50) / 3 == pytest.approx(mean, rel=0.03)
         assert mean < 5 or stable.std() == pytest.approx(9, rel=0.02)
 
 
@@ -166,10 +166,17 @@ def test_holes_stay_nan_and_disturb_little_under_every_model(noise):
     assert psnr(filled.image[~holes], clean) > psnr(whole[~holes], clean) - 0.5
 
 
-@pytest.mark.parametrize("noisy", [counts(30 * CAMERA) / 30, CAMERA + blurred_noise(CAMERA.shape, 0.08, (0, 1))])
-def test_tuning_gains_under_photon_and_correlated_noise(noisy):
-    noisy, clean = noisy[:200, :200], CAMERA[:200, :200]
-    assert psnr(denoise(noisy, tune=True).image, clean) > psnr(denoise(noisy).image, clean)
+@pytest.mark.parametrize("spoil", [lambda x: counts(100 * x) / 100, lambda x: x + blurred_noise(x.shape, 0.08, (0, 1))])
+def test_tuning_gains_under_photon_and_correlated_noise(spoil):
+    clean = data.brick()[:256, :256] / 255
+    assert psnr(denoise(spoil(clean), tune=True).image, clean) > psnr(denoise(spoil(clean)).image, clean) + 0.2
+
+
+@pytest.mark.parametrize("peak", [2, 20])
+def test_tuning_does_no_harm_where_the_noise_dwarfs_the_error(peak):
+    clean = data.retina()[500:724, 500:724, 0] / 255
+    noisy = counts(peak * clean) / peak
+    assert psnr(denoise(noisy, tune=True).image, clean) > psnr(denoise(noisy).image, clean) - 0.3
 
 
 def test_refining_gives_texture_back():

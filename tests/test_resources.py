@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
-from support import load, messages, noisy_image, save, tvstokes
+from support import clean_image, counts, load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
 from tvstokes_mpi.io import blocks
 from tvstokes_mpi.io.stack import Axes
@@ -22,7 +22,7 @@ from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 
 
 def peak_bytes(*arguments, **options):
-    denoise(noisy_image())  # compiling is not the run's memory
+    denoise(noisy_image(), refine=True)  # compiling is not the run's memory
     tracemalloc.start()
     try:
         denoise_file(*arguments, **options)
@@ -31,18 +31,43 @@ def peak_bytes(*arguments, **options):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("variant", VARIANTS[1:])
-def test_a_run_needs_no_plane_beyond_those_planned(tmp_path, monkeypatch, method, variant):
+@pytest.fixture
+def scratch_sizes(monkeypatch):
     sizes, allocate = [], workspace.Workspace._allocate
     monkeypatch.setattr(
         workspace.Workspace,
         "_allocate",
         lambda self, size: sizes.append(size * bool(self._scratch)) or allocate(self, size),
     )
+    return sizes
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("variant", VARIANTS[1:])
+def test_a_run_needs_no_plane_beyond_those_planned(tmp_path, scratch_sizes, method, variant):
     image = np.where(np.eye(53, 67), np.nan, noisy_image())
     denoise(image, method=method, variant=variant, nan="fill", save="tau", tol=0.1, scratch=tmp_path)
-    assert np.count_nonzero(sizes) == len(plane_shapes(arrange(image.shape, 1, 1, Options(method=method)), 0))
+    assert np.count_nonzero(scratch_sizes) == len(plane_shapes(arrange(image.shape, 1, 1, Options(method=method)), 0))
+
+
+@pytest.mark.parametrize("method", METHODS[::2])
+@pytest.mark.parametrize("colour", ["separate", "joint"])
+def test_the_noise_models_need_no_plane_beyond_those_planned(tmp_path, scratch_sizes, method, colour):
+    image = np.where(np.eye(53, 67)[..., None], np.nan, counts(np.dstack([20 * clean_image()] * 3)))
+    options = {"method": method, "colour": colour, "refine": True, "save": "tau", "variant": "irv2"}
+    denoise(image, channel_axis=2, gain=1, hot_pixels="remove", nan="fill", tol=0.1, scratch=tmp_path, **options)
+    assert np.count_nonzero(scratch_sizes) == len(plane_shapes(arrange((53, 67), 3, 1, Options(**options)), 0))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_photons_take_under_48_bytes_a_grey_pixel_and_what_plan_says(tmp_path, target, channels):
+    source = save(tmp_path / "in.h5", counts([20 * clean_image((1201, 1303))] * channels).astype("u2"))
+    colour = "joint" if channels == 3 else "separate"
+    peak = peak_bytes(source, target, channel_axis=0, colour=colour, refine=True, hot_pixels="remove")
+    words = "--channel-axis", 0, "--colour", colour, "--refine", "--hot-pixels", "remove", "--noise", "poisson"
+    plan = json.loads(tvstokes("plan", source, *words, "--json").stdout)
+    assert plan["memory_per_rank"] - plan["interpreter_memory"] == pytest.approx(peak, rel=0.15)
+    assert channels == 3 or peak < 48 * 1201 * 1303
 
 
 def test_a_run_allocates_under_48_bytes_a_pixel_and_what_plan_says(tmp_path, target):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from support import ROOT, clean_image, execute
+from support import ROOT, clean_image, counts, execute
 
 
 def script(name, *words, **keywords):
@@ -38,11 +38,13 @@ def test_the_validation_runs_on_nine_ranks_and_draws(tmp_path):
 
 def test_the_speed_benchmark_gives_every_ratio(tmp_path):
     verdicts = [row for row in rows(script("benchmark_speed", "--quick", "--out", tmp_path)) if len(row) == 5]
-    assert len(verdicts) == 9 and all(float(row[2]) > 0 for row in verdicts)
+    assert len(verdicts) == 13 and all(float(row[2]) > 0 for row in verdicts)
 
 
-def test_the_quality_benchmark_runs():
-    assert float(rows(script("benchmark_quality", "--quick"))[0][1]) > 30
+def test_the_quality_benchmark_runs(tmp_path):
+    np.savez(tmp_path / "mine.npz", noisy=counts(50 * clean_image()).astype("u1"), clean=50 * clean_image())
+    table = {row[0]: row[1:] for row in reversed(rows(script("benchmark_quality", "--quick", "--pairs", tmp_path)))}
+    assert all(float(table[name][0]) > 25 for name in ("0.02", "mine", "back-projected, Hann"))
 
 
 def test_the_memory_benchmark_finds_resident_memory_within_the_bound():
@@ -51,8 +53,8 @@ def test_the_memory_benchmark_finds_resident_memory_within_the_bound():
 
 
 def test_the_traffic_model_matches_the_counts():
-    counts = np.array([row[2:] for row in rows(script("count_traffic", "--side", 700, "--most-ranks", 4))], float)
-    np.testing.assert_allclose(counts[:, 1::2], counts[:, ::2], rtol=0.15)
+    sent = np.array([row[2:] for row in rows(script("count_traffic", "--side", 700, "--most-ranks", 4))], float)
+    np.testing.assert_allclose(sent[:, 1::2], sent[:, ::2], rtol=0.15)
 
 
 def test_measured_and_predicted_scaling_share_a_table(tmp_path):

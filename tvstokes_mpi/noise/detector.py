@@ -50,9 +50,10 @@ def settle(patches: Patches, line: Line | None, options: Options, offset: float,
         if gain is None:
             gain = _rounded(sigma**2 / (mean - zero) if sigma and mean > zero else slope)
         unit = math.sqrt(gain * max(darkest - zero, gain))
-        if dark is None:
-            dark = zero + read**2 / gain if read is not None else max(zero, 0) if mean > 0 else zero
-            dark = _rounded(min(dark, darkest + read) if line and read else dark, unit)
+        if dark is None and read is not None:
+            dark = _rounded(min(zero + read**2 / gain, darkest + read) if line else 0, unit)
+        elif dark is None:
+            dark, read = (0.0, None) if zero < 0 < mean else (_rounded(zero, unit), 0.0)
         if read is None:
             read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
     sigma = sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))

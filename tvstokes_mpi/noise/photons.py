@@ -47,22 +47,38 @@ class Photons:
         return growth, (least**2 - 1) / growth, least
 
     def stabilise(self, values: Array) -> Array:
+        """With `y = values - anchor`, this is `anchor + 2 y / (1 + sqrt(1 + growth * y))` above the knee."""
         growth, knee, least = self._shape
-        shifted = values - self.anchor
-        curved = np.maximum(shifted, knee)
-        root = np.sqrt(np.maximum(1 + growth * curved, 0))
-        return 2 * curved / (1 + root) + (shifted - curved) * (1 / least) + self.anchor
+        straight = values - self.anchor
+        curved = straight.clip(knee)
+        straight -= curved
+        straight *= 1 / least
+        halved = curved * (growth / 4)
+        halved += 1 / 4
+        curved /= np.sqrt(np.abs(halved, out=halved), out=halved) + 1 / 2
+        curved += straight
+        curved += self.anchor
+        return curved
 
     def restore(self, stable: Array) -> Array:
         """The exact inverse of `stabilise`."""
         growth, knee, least = self._shape
-        shifted = stable - self.anchor
-        curved = np.maximum(shifted, 2 * knee / (1 + least))
-        return curved + growth / 4 * curved * curved + (shifted - curved) * least + self.anchor
+        values = stable - self.anchor
+        curved = values.clip(2 * knee / (1 + least))
+        values *= least
+        values += curved * (growth / 4 * curved + (1 - least))
+        values += self.anchor
+        return values
 
     def expectation(self, stable: Array) -> Array:
         """The brightness whose stabilised values have this mean, by Makitalo and Foi's closed form (2011)."""
         growth, _, least = self._shape
-        reciprocal = self.gain / (2 * self.sigma) / np.maximum(1 + growth / 2 * (stable - self.anchor), least)
-        photons = 1 / 4 + reciprocal * (_ROOT / 4 + reciprocal * (reciprocal * (5 / 8 * _ROOT) - 11 / 8))
-        return self.restore(stable) + self.gain * photons
+        # The bias is a cubic in the reciprocal of the transform, as Anscombe scaled it.
+        reciprocal = self.sigma / (stable - (self.anchor - 2 / growth)).clip(2 * least / growth)
+        bias = reciprocal * (5 / 8 * _ROOT * self.gain)
+        for coefficient in (-11 / 8, _ROOT / 4):
+            bias += coefficient * self.gain
+            bias *= reciprocal
+        bias += self.gain / 4
+        bias += self.restore(stable)
+        return bias

@@ -11,7 +11,7 @@ from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 
-_SMALL_REDUCTIONS = 17  # gap checks, the survey, and agreement on errors
+_SMALL_REDUCTIONS = 18  # gap checks, the survey, and agreement on errors
 TYPICAL_ITERATIONS = (64, 32)  # of the two steps of the default method, on a photograph with the default parameters
 
 
@@ -23,6 +23,7 @@ class Hardware:
     image_iteration: float = 0.75e-9
     transforms: float = 5e-9  # forward and back, along x
     remainder: float = 40e-9  # all else: set-up, sweeps along y, gap checks
+    refinement: float = 25e-9
     latency: float = 16e-6  # per message, as fitted by scripts/count_traffic.py; mostly Python's
     per_byte: float = 1 / 0.5e9  # assumed: a rank's share of its node's link, far below the fit within a node
 
@@ -78,7 +79,8 @@ def traffic(layout: Layout, iterations: tuple[int, int] = TYPICAL_ITERATIONS) ->
             rounds = sweeps * (math.floor(math.log2(rows - 1)) + 1)
             total.send(2 * rounds, rounds * partial_sums)
         total.reduce(ranks, sweeps - 1, 8 * height * (sweeps - 1))
-    total.reduce(ranks, _SMALL_REDUCTIONS + 1, PATCHES * PATCH**2 * itemsize)
+    samples = 1 if layout.options.noise_model == "white" else 2
+    total.reduce(ranks, _SMALL_REDUCTIONS + samples, samples * PATCHES * PATCH**2 * itemsize)
     return total
 
 
@@ -86,6 +88,7 @@ def seconds(layout: Layout, hardware: Hardware, iterations: tuple[int, int] = TY
     """The time of both steps for one plane, with a core for each rank."""
     repeats = layout.partition.grid[1] if layout.options.projection == "block-dct" else 1
     per_pixel = iterations[0] * hardware.tangent_iteration + iterations[1] * hardware.image_iteration
+    per_pixel += layout.options.refine * hardware.refinement
     per_pixel += 2 * repeats * hardware.transforms + hardware.remainder
     sent = traffic(layout, iterations)
     computing = per_pixel * math.prod(_frame(layout)) * np.dtype(layout.options.precision).itemsize / 4

@@ -22,6 +22,7 @@ INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI l
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 _NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
+_JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
@@ -68,7 +69,8 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     decoding = 0
     if stack and stack.stored.chunks:  # a chunk as stored, as decoded, and as handed over
         decoding = 3 * math.prod(stack.stored.chunks) * stack.dtype.itemsize
-    passing = max(halos, transforms + vectors, decoding, _TUNING_BYTES * options.tune * itemsize // 4)
+    samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
+    passing = max(halos, transforms + vectors, decoding, samples)
     return _TILE_BYTES + passing + (_NOISE_BYTES if options.scratch else workspace_bytes(layout))
 
 

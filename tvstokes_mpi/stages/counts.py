@@ -37,16 +37,19 @@ class Counts:
         for tile in subdomain.block.tiles():
             np.maximum(self._photons.expectation(read(tile)), floor, out=read(tile))
 
-        def weight(box: Box) -> Array:
-            return (read(box) - floor) + _TRACE * self._photons.gain
-
-        # A last node may lie so far out that it has no pixel.
-        missed = (self._light - _node_sums(subdomain, read)) / np.maximum(_node_sums(subdomain, weight), 1e-300)
-        missed, nodes = missed.astype(plane.dtype), _nodes(subdomain.block)
+        # Each pixel gets a share of what its nodes miss, by its height above `base`.
+        trace, light, nodes = _TRACE * self._photons.gain, _node_sums(subdomain, read), _nodes(subdomain.block)
+        base = floor - trace
+        whole = (_collect(np.ones((size, 1)), range(size))[:, 0] for size in subdomain.shape)
+        areas = np.outer(*(sums[part] for sums, part in zip(whole, nodes.slices, strict=True)))
+        heights = np.maximum(light - base * areas, trace * areas)
+        missed = np.divide(self._light - light, heights, out=heights, where=areas > 0).astype(plane.dtype)
 
         def restored(box: Box) -> Array:
-            share = _spread(_spread(missed[_nodes(box).within(nodes)].T, box.columns).T, box.rows)
-            values = np.multiply(read(box) + weight(box) * share, steps.scale, dtype=np.float64)
+            gained = _spread(_spread(missed[_nodes(box).within(nodes)].T, box.columns).T, box.rows)
+            gained *= read(box) - base
+            gained += read(box)
+            values = np.multiply(gained, steps.scale, dtype=np.float64)
             values += steps.offset
             return np.maximum(values, self._lowest, out=values)
 
@@ -83,7 +86,7 @@ def _node_sums(subdomain: Subdomain, read: Reader) -> Array:
     """Collective: the whole image's weighted sums, at the nodes of this rank's block."""
     nodes = _nodes(subdomain.block)
     sums = np.zeros(nodes.shape)
-    for tile in subdomain.block.tiles((SPACING, SPACING)):
+    for tile in subdomain.block.tiles((8 * SPACING, SPACING)):
         sums[_nodes(tile).within(nodes)] += _collect(_collect(read(tile), tile.rows).T, tile.columns).T
     for ranks, spans in zip(subdomain.along, subdomain.partition, strict=True):
         sums = ranks.add_overlaps(sums, [_along(span) for span in spans]).T

@@ -34,7 +34,13 @@ _MOST_MOVES = 8
 _CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
 # For each model: the probe's size in units of sigma, well above the solver's error and still nearly linear; by what
 # factor the noise's variance may be off; and by how many standard errors a choice must beat the defaults.
-_CAUTION = {"white": (0.05, 1.0, 0.0), "poisson": (0.25, 1.1, 2.0), "correlated": (0.25, 1.35, 2.0)}
+# What `auto` leaves as white may still be far from Gaussian.
+_CAUTION = {
+    "white": (0.05, 1.0, 0.0),
+    "auto": (0.2, 1.0, 1.0),
+    "poisson": (0.25, 1.1, 2.0),
+    "correlated": (0.25, 1.35, 2.0),
+}
 
 
 class _Trials:
@@ -48,7 +54,10 @@ class _Trials:
         ]
         mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
         self._noise, self._refined, noisy = noise, steps.options.refine, _is_noisy(mosaic)
-        self._probe, self._leeway, self._errors = _CAUTION["correlated" if noise.shape or noise.doubt else noise.name]
+        model = (
+            "correlated" if noise.shape or noise.doubt else "poisson" if noise.photons else steps.options.noise_model
+        )
+        self._probe, self._leeway, self._errors = _CAUTION[model]
         self._direction = _direction(mosaic.shape, noise)
         # Opponent colours are no counts, and are scored as the solver sees them.
         photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
