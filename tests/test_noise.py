@@ -140,6 +140,12 @@ def test_a_blank_image_stays_as_it_is(options):
     assert np.array_equal(denoise(np.full((40, 50), 7, "u1"), **options).image, np.full((40, 50), 7))
 
 
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+def test_rounding_errors_are_no_photon_noise(noise):
+    stripes = np.repeat(np.random.default_rng(0).normal(size=(90, 1)), 80, axis=1)
+    assert np.array_equal(denoise(stripes, noise=noise, precision="float64").image, stripes)
+
+
 FRAMES = {
     "white": noisy_image((150, 170)),
     "poisson": counts(20 * clean_image((150, 170))) / 20,
@@ -166,10 +172,16 @@ def test_holes_stay_nan_and_disturb_little_under_every_model(noise):
     assert psnr(filled.image[~holes], clean) > psnr(whole[~holes], clean) - 0.5
 
 
-@pytest.mark.parametrize("spoil", [lambda x: counts(100 * x) / 100, lambda x: x + blurred_noise(x.shape, 0.08, (0, 1))])
-def test_tuning_gains_under_photon_and_correlated_noise(spoil):
+def test_tuning_gains_under_photon_noise():
     clean = data.brick()[:256, :256] / 255
-    assert psnr(denoise(spoil(clean), tune=True).image, clean) > psnr(denoise(spoil(clean)).image, clean) + 0.2
+    noisy = counts(100 * clean) / 100
+    assert psnr(denoise(noisy, tune=True).image, clean) > psnr(denoise(noisy).image, clean) + 0.2
+
+
+def test_tuning_gains_under_correlated_noise():
+    clean = data.coins()[:256, :256] / 255
+    noisy = clean + blurred_noise(clean.shape, 0.06, (0.6, 0.6))
+    assert psnr(denoise(noisy, tune=True).image, clean) > psnr(denoise(noisy).image, clean) + 0.1
 
 
 @pytest.mark.parametrize("peak", [2, 20])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.noise.patches import Patches, band, least_clipped
+from tvstokes_mpi.noise.patches import ROUNDING, Patches, band, least_clipped
 from tvstokes_mpi.workspace import Array
 
 _EDGES = 1 - np.linspace(1, 0, 17) ** 2.2  # of the bands, which are narrower at the bright end
@@ -49,7 +49,7 @@ def _bands(patches: Patches) -> Array:
     """For the calm patches of each band: their count, brightness, middle and high power, and the latter's variance."""
     values = patches.values
     low, middle, high = (patches.power @ np.transpose([band(2, 5), band(6, 9), band(10)])).T
-    usable = np.flatnonzero(high > 0)
+    usable = np.flatnonzero(high > (ROUNDING * np.abs(values).max(axis=1, initial=0).astype(float)) ** 2)
     if len(usable) < _FEWEST:
         return np.empty((5, 0))
     usable = usable[least_clipped(np.count_nonzero(values == values.max(), axis=1)[usable])]

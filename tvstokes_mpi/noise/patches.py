@@ -8,6 +8,7 @@ from tvstokes_mpi.workspace import Array
 
 PATCH = 8
 PATCHES = 4096
+ROUNDING = 4 * float(np.finfo(np.float32).eps)  # relative noise below this is none
 
 ALONG_Y, ALONG_X = np.divmod(np.arange(PATCH**2), PATCH)  # the frequencies of each coefficient of a patch
 FREQUENCY = ALONG_Y + ALONG_X
@@ -66,6 +67,13 @@ class Patches:
         blanks, counts = np.unique(self.values[~self.varying, 0], return_counts=True)
         marks.update(blanks[counts > max(counts.sum() / 4, len(self) / 200)])
         return np.logical_and.reduce([np.count_nonzero(self.values == mark, axis=1) < PATCH for mark in marks])
+
+
+def count_clipped(channels: list[Array]) -> Array:
+    """How many pixels of each patch lie at the sample's extremes, in the mean over the channels."""
+    low, high = (end.reduce([end.reduce(each, axis=None) for each in channels]) for end in (np.fmin, np.fmax))
+    counts = [((each == low) | (each == high)).reshape(len(each), -1).sum(axis=1) for each in channels]
+    return np.sum(counts, axis=0) // len(channels)
 
 
 def least_clipped(clipped: Array) -> Array:

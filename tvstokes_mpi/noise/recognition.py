@@ -13,7 +13,7 @@ from tvstokes_mpi.noise import brightness, detector, spectrum, traits, white
 from tvstokes_mpi.noise.brightness import Line
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import PATCH, Patches, least_clipped
+from tvstokes_mpi.noise.patches import PATCH, ROUNDING, Patches, count_clipped, least_clipped
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
@@ -30,29 +30,26 @@ def recognise(
     Both samples are of `(image - offset) / scale`, for each channel. `scattered` has a row for each 8 x 8 patch and
     no missing pixel. `lattice` is what `white.assess` takes.
     """
-    if len(scattered) > 1:
-        scattered, lattice = _unclipped(scattered), _unclipped(lattice)
-    sigma, noises = options.sigma and options.sigma / scale, []
-    for found, squares in zip(_beyond_white(scattered, options, offset, scale), _components(lattice), strict=True):
-        noises.append(found if isinstance(found, Noise) else replace(white.assess(squares, sigma), doubt=found))
+    sigma = options.sigma and options.sigma / scale
+    findings = _beyond_white(scattered, options, offset, scale)
+    clipped = count_clipped(lattice) if len(lattice) > 1 else None
+    noises = [
+        found if isinstance(found, Noise) else replace(white.assess(squares, sigma, clipped), doubt=found)
+        for found, squares in zip(findings, _components(lattice), strict=True)
+    ]
     if len(scattered) > 1 and not noises[0].photons:
-        differences = zip(noises[1:], map(Patches, to_opponents(scattered)[1:]), strict=True)
-        may_correlate = options.noise_model != "white" and not sigma
-        noises[1:] = [_of_difference(noise, patches, noises[0].level * may_correlate) for noise, patches in differences]
+        bound = noises[0].level if options.noise_model != "white" and not sigma else 0
+        noises[1:] = [_of_difference(*pair, bound) for pair in zip(noises[1:], _opponents(scattered)[1:], strict=True)]
     return [
         replace(noise, sigma=noise.sigma if noise.photons else options.sigma or noise.sigma * scale, is_chroma=n > 0)
         for n, noise in enumerate(noises)
     ]
 
 
-def _unclipped(channels: list[Array]) -> list[Array]:
-    """The patches that are least clipped in any colour, which no longer shows once the colours are mixed."""
-    if len(channels[0]) == 0:
-        return channels
-    pixels = np.concatenate([channel.reshape(len(channel), -1) for channel in channels], axis=1)
-    clipped = (pixels == np.fmin.reduce(pixels, axis=None)) | (pixels == np.fmax.reduce(pixels, axis=None))
-    kept = least_clipped(clipped.sum(axis=1) // len(channels))
-    return [channel[kept] for channel in channels]
+def _opponents(channels: list[Array]) -> list[Patches]:
+    """Of the patches that are least clipped in any colour, which no longer shows once the colours are mixed."""
+    kept = least_clipped(count_clipped(channels)) if len(channels[0]) else slice(None)
+    return [Patches(values[kept]) for values in to_opponents(channels)]
 
 
 def _of_difference(noise: Noise, patches: Patches, bound: float) -> Noise:
@@ -87,7 +84,7 @@ def _beyond_white(
             if name == "poisson" or (line and (line.is_flat or line.span > _VAST or noises[0].shape)):
                 return noises
         doubt = "poisson" if line and line.rises and line.is_flat else None
-    each = [pooled] if len(scattered) == 1 else map(Patches, to_opponents(scattered))
+    each = [pooled] if len(scattered) == 1 else _opponents(scattered)
     return [_correlated(patches, name, options.sigma and options.sigma / scale, doubt) for patches in each]
 
 
@@ -124,7 +121,7 @@ def _correlated(patches: Patches, name: str, sigma: float | None, doubt: str | N
         return doubt
     unmasked = patches.only(patches.unmasked())
     found = spectrum.estimate(unmasked if len(unmasked) >= _FEWEST else patches.only(patches.varying))
-    rounding = 4 * np.finfo(np.float32).eps * np.median(np.abs(patches.means))
+    rounding = ROUNDING * np.median(np.abs(patches.means))
     if found is None or found.measured.mean() < rounding**2:
         return doubt
     # Where most of the noise is clipped, what is left may be all ink.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import dct_matrix, least_clipped
+from tvstokes_mpi.noise.patches import ROUNDING, count_clipped, dct_matrix, least_clipped
 from tvstokes_mpi.workspace import Array
 
 _CALM_SHARE = 0.1
@@ -13,12 +13,17 @@ _UNEVEN = 1.2  # more than the bands of evenly noisy images scatter
 _HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two frequencies
 
 
-def assess(patches: Array, sigma: float | None = None) -> Noise:
-    """`patches` is (count, height, width), NaN allowed. Unless given, `sigma` is estimated, as 0 if none shows."""
-    patches = patches[~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))]
+def assess(patches: Array, sigma: float | None = None, clipped: Array | None = None) -> Noise:
+    """`patches` is (count, height, width), NaN allowed. Unless given, `sigma` is estimated, as 0 if none shows.
+
+    `clipped` counts each patch's pixels at an extreme, where that does not show in the patches themselves.
+    """
+    usable = ~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))
+    patches = patches[usable]
     if len(patches) == 0:
         return Noise("white", sigma or 0.0)
-    sigma = sigma or _estimate_sigma(_unsaturated(patches))
+    clipped = count_clipped([patches]) if clipped is None else clipped[usable]
+    sigma = sigma or _estimate_sigma(patches[least_clipped(clipped)])
     noise_share = np.mean(np.minimum(sigma / patches.std(axis=(1, 2), ddof=1, dtype=np.float64), 2) ** 2)
     return Noise("white", sigma, {"detail": max(1 - float(noise_share), 0.0)})
 
@@ -36,7 +41,7 @@ def _estimate_sigma(patches: Array) -> float:
     texture, noise = power[:, ~high & (frequency > 0)].sum(axis=1), power[:, high].mean(axis=1)
     calm = _calmest(texture, np.arange(len(patches)))
     sigma = float(np.sqrt(noise[calm].mean()))
-    if sigma < 4 * np.finfo(np.float32).eps * np.abs(patches[calm]).max():  # only rounding
+    if sigma < ROUNDING * np.abs(patches[calm]).max():
         return 0.0
 
     # Where noise grows with brightness, the calmest patches are merely the darkest. So ask each band of
@@ -51,10 +56,6 @@ def _estimate_sigma(patches: Array) -> float:
 
 def _calmest(texture: Array, among: Array) -> Array:
     return among[np.argsort(texture[among], kind="stable")[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
-
-
-def _unsaturated(patches: Array) -> Array:
-    return patches[least_clipped(((patches == patches.min()) | (patches == patches.max())).sum(axis=(1, 2)))]
 
 
 def _has_blank(patches: Array) -> Array:
