@@ -223,8 +223,9 @@ def test_removing_hot_pixels_spares_thin_lines_and_stars():
 
 
 @pytest.mark.parametrize(("options", "dtype"), [({}, "f4"), ({"output_dtype": "uint16"}, "u2")])
-def test_a_tiff_of_few_photons_keeps_its_mean(tmp_path, recwarn, options, dtype):
-    frame = counts(2 * CAMERA**3).astype("u2")
+@pytest.mark.parametrize("light", [2 * CAMERA**3, np.full((100, 120), 1.4)], ids=["picture", "even"])
+def test_a_tiff_of_few_photons_keeps_its_mean(tmp_path, recwarn, options, dtype, light):
+    frame = counts(light).astype("u2")
     tifffile.imwrite(tmp_path / "in.tif", frame)
     denoise_file(tmp_path / "in.tif", tmp_path / "out.tif", **options)
     result = tifffile.imread(tmp_path / "out.tif")

@@ -61,7 +61,8 @@ def is_faint(stack: Stack, plane: int, found: Survey, steps: Steps) -> bool:
     """Collective: whether a plane holds so few photons that whole numbers could not hold its result."""
     intake.load(stack, plane, found, steps.subdomain, steps.image)
     (noise,) = assess(steps.subdomain, (steps.image,), steps.options, steps.offset, steps.scale)
-    return noise.name == "poisson" and noise.sigma < _FAINT_NOISE
+    counted = noise.name == "poisson" or (found.low == 0 and noise.sigma > 0)  # an even plane cannot show its gain
+    return counted and noise.sigma < _FAINT_NOISE
 
 
 def _load(stack: Stack, plane: int, found: Survey, steps: Steps, channel: Array) -> int:

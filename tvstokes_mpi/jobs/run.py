@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from itertools import accumulate, chain, count
 from typing import Any
@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi import __version__
-from tvstokes_mpi.errors import ConvergenceWarning, InputError
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.jobs.cautions import cautions
 from tvstokes_mpi.jobs.conversion import Converter, result_type
 from tvstokes_mpi.jobs.progress import Display
 from tvstokes_mpi.jobs.warmup import warm_up
@@ -34,10 +35,8 @@ from tvstokes_mpi.workspace import Workspace
 # Takes the ranks that hold a plane, "denoised" or "tau", the plane's number there, this rank's block and its values.
 Sink = Callable[[Ranks, str, int, Box, Reader], None]
 
-_MUCH_CLIPPED = 0.01
-_FEW_LEVELS = 8
-_MANY_ITERATIONS = 1000
-_DIM_LEVELS, _MOST_ASKED = 12, 8
+_MOST_ASKED = 8  # planes, whether they are faint
+_COUNTED_LEVELS = 50  # above these, rounding cannot move a mean by 1%
 
 
 class Run:
@@ -46,6 +45,7 @@ class Run:
     def __init__(self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack) -> None:
         self._stack, self._layout, self._options, self._ranks = stack, layout, layout.options, ranks
         check_size(stack.shape, self._options)
+        self._may_be_counts = stack.dtype.kind in "iu" and self._options.noise_model in ("auto", "poisson")
         self._apart = layout.teams > 1
         self._team = Ranks() if self._apart else ranks
         self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))
@@ -88,9 +88,8 @@ class Run:
 
     def is_faint(self) -> bool:
         """Collective: whether one of the dimmest planes holds just a few photons."""
-        ranked = sorted((found.bright - found.low, n) for n, found in enumerate(self.surveys) if found.high > found.low)
-        dim = [n for levels, n in ranked[:_MOST_ASKED] if levels < _DIM_LEVELS]
-        for plane in dim if self._options.noise_model in ("auto", "poisson") else ():
+        dim = sorted((n for n, found in enumerate(self.surveys) if found.is_dim), key=lambda n: self.surveys[n].bright)
+        for plane in dim[:_MOST_ASKED] if self._may_be_counts else ():
             with self._workspace.scope():
                 if self._ranks.share(
                     is_faint(self._stack, plane, self.surveys[plane], self._steps(self.surveys[plane]))
@@ -141,6 +140,12 @@ class Run:
                 converter = Converter(dtype)
                 if solution.record["parameters"]["noise"] == "poisson":
                     converter.keep_mean(self._subdomain, solution.image, found.low)
+                elif (
+                    self._may_be_counts
+                    and solution.record["parameters"]["delta"]
+                    and 0 <= found.offset < _COUNTED_LEVELS
+                ):
+                    converter.keep_mean(self._subdomain, solution.image, 0)
                 sink(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))
                 for n, component in enumerate(solution.tau):
                     sink(self._team, "tau", 2 * plane + n, steps.extended.block, component)
@@ -169,27 +174,8 @@ class Run:
 
     def warn(self, report: dict[str, Any]) -> None:
         """Raise on rank 0 the warnings that a report calls for."""
-        for warning in self._warnings(report) if self._ranks.rank == 0 else ():
+        for warning in cautions(report, self.surveys, self._stack.dtype) if self._ranks.rank == 0 else ():
             warnings.warn(warning, stacklevel=1)
-
-    def _warnings(self, report: dict[str, Any]) -> Iterator[Warning]:
-        for number, (step, end) in enumerate(report["steps"].items(), 1):
-            if not end["converged"]:
-                stalled = self._options.precision == "float32" and end["iterations"] > _MANY_ITERATIONS
-                yield ConvergenceWarning(
-                    f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of "
-                    f"{end['gap']:.2g}; a higher --max-iter{' or --precision float64' * stalled} goes further"
-                )
-        share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
-        if share > _MUCH_CLIPPED:
-            yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
-        if report["dithered"] and min(found.bright - found.low for found in self.surveys) < _DIM_LEVELS:
-            yield UserWarning(
-                f"these counts are low for {kind}, so they were dithered to keep their mean; a float output is smoother"
-            )
-        spread = max(found.high - found.low for found in self.surveys)
-        if "int" in kind and self._stack.dtype.kind == "f" and 0 < spread < _FEW_LEVELS:
-            yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
 
 
 def _versions() -> dict[str, str]:

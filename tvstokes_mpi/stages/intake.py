@@ -12,6 +12,7 @@ from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array
 
 _OFFSET_SAMPLES = 1024
+_DIM_LEVELS = 12
 _FILL_REACH = 2  # pixels; no halo is shallower
 # The known pixels that a mean needs, round by round: many at first, as few would copy the rim's noise into the hole.
 _FILL_QUORUMS = (12, 12, 9, 9, 9, 9, 9, 9, 1, 1, 1, 1, 1, 1)
@@ -28,6 +29,11 @@ class Survey:
     first_missing: tuple[int, int] = (0, 0)
     digest: int = 0
     bright: float = 0.0  # about a tenth of the pixels are brighter
+
+    @property
+    def is_dim(self) -> bool:
+        """Whether, as whole numbers, most of its values would take only a few levels."""
+        return self.high > self.low and self.bright - self.low < _DIM_LEVELS
 
     @property
     def scale(self) -> float:

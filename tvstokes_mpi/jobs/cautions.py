@@ -1,0 +1,35 @@
+"""The warnings that a finished run calls for."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.errors import ConvergenceWarning
+from tvstokes_mpi.stages.intake import Survey
+
+_MUCH_CLIPPED = 0.01
+_FEW_LEVELS = 8
+_MANY_ITERATIONS = 1000
+
+
+def cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> Iterator[Warning]:
+    """For an input of the type `source`."""
+    for number, (step, end) in enumerate(report["steps"].items(), 1):
+        if not end["converged"]:
+            stalled = report["parameters"]["precision"] == "float32" and end["iterations"] > _MANY_ITERATIONS
+            yield ConvergenceWarning(
+                f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of "
+                f"{end['gap']:.2g}; a higher --max-iter{' or --precision float64' * stalled} goes further"
+            )
+    share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
+    if share > _MUCH_CLIPPED:
+        yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
+    if report["dithered"] and any(found.is_dim for found in surveys):
+        yield UserWarning(
+            f"these counts are low for {kind}, so they were dithered to keep their mean; a float output is smoother"
+        )
+    spread = max(found.high - found.low for found in surveys)
+    if "int" in kind and source.kind == "f" and 0 < spread < _FEW_LEVELS:
+        yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
