@@ -13,7 +13,7 @@ import tvstokes_mpi
 from support import clean_image, execute, load, noisy_image, psnr
 from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stokes
 from tvstokes_mpi.jobs import run
-from tvstokes_mpi.stages import tuning
+from tvstokes_mpi.stages import risk
 
 
 def add_noise(image, sigma):
@@ -109,8 +109,8 @@ def test_tuning_gains_on_texture_and_its_choice_can_be_reused():
 
 
 def test_tuning_keeps_what_is_given_and_works_on_a_bounded_sample(monkeypatch):
-    sizes, sample = [], tuning.sample
-    monkeypatch.setattr(tuning, "sample", lambda *a: sizes.append(a[2].size * a[3].size) or sample(*a))
+    sizes, sample = [], risk.sample
+    monkeypatch.setattr(risk, "sample", lambda *a: sizes.append(a[2].size * a[3].size) or sample(*a))
     used = denoise(noisy_image((1100, 1300)), tune=True, variant="irv2", delta=0.13).report["parameters"]
     assert (used["variant"], used["delta"]) == ("irv2", 0.13) and sizes[0] <= 512**2
 

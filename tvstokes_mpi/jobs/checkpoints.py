@@ -25,7 +25,6 @@ from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Restart
-from tvstokes_mpi.stages.solution import upgraded
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Planes
 
@@ -52,28 +51,6 @@ _DECISIVE = (
     "refine",
 )
 _DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
-
-
-def saved_header(options: Options, ranks: Ranks) -> dict[str, Any]:
-    """Collective: that of the checkpoint to resume, in today's format. Empty if there is none."""
-    saved, path = {}, options.checkpoint
-    with ranks.together():
-        if path and options.resume and ranks.rank == 0 and path.exists():
-            saved = checkpoint.read_header(path)
-    saved = ranks.share(saved)
-    if saved and saved["format_version"] == 1:
-        saved["implied"] = {"noise": "white", "colour": "separate"}
-        saved["options"] = {name: getattr(Options(), name) for name in _DECISIVE} | saved["options"] | saved["implied"]
-        saved["planes"] = [upgraded(record) for record in saved["planes"]]
-    return saved
-
-
-def as_begun(options: Options, saved: dict[str, Any]) -> Options:
-    """A run that began under other defaults keeps them."""
-    implied = saved.get("implied", {})
-    return replace(
-        options, **{name: value for name, value in implied.items() if getattr(options, name) in (None, "auto")}
-    )
 
 
 class Checkpoints(Restart):

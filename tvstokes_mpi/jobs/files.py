@@ -12,7 +12,8 @@ from tvstokes_mpi.io.paths import check_room, check_targets, real, write_whole
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.jobs import preview
-from tvstokes_mpi.jobs.checkpoints import Checkpoints, as_begun, saved_header
+from tvstokes_mpi.jobs.checkpoints import Checkpoints
+from tvstokes_mpi.jobs.migration import as_begun, saved_header
 from tvstokes_mpi.jobs.run import Run
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks

@@ -55,9 +55,3 @@ def record(options: Options, noise: Noise, parameters: Parameters | None, *steps
         "seconds": first.seconds + second.seconds,
         "steps": {"tangent": first.summary(), "image": second.summary()},
     }
-
-
-def upgraded(old: dict[str, Any]) -> dict[str, Any]:
-    """A record from a checkpoint of format 1, with all of today's keys."""
-    new = record(Options(colour="separate"), Noise("white", 0.0), None)
-    return new | old | {"dithered": False} | {"parameters": new["parameters"] | old["parameters"]}

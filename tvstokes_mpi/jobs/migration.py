@@ -1,0 +1,37 @@
+"""Reading the checkpoint of any release as one of today's."""
+
+from dataclasses import replace
+from typing import Any
+
+from tvstokes_mpi.io import checkpoint
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.stages.solution import record
+
+# What runs of format 1 did, having no such options. The first are no longer the defaults.
+_IMPLIED = {"noise": "white", "colour": "separate"}
+_ABSENT = {"strength": 1.0, "hot_pixels": "keep", "refine": False}
+
+
+def saved_header(options: Options, ranks: Ranks) -> dict[str, Any]:
+    """Collective: that of the checkpoint to resume. Empty if there is none."""
+    saved, path = {}, options.checkpoint
+    with ranks.together():
+        if path and options.resume and ranks.rank == 0 and path.exists():
+            saved = checkpoint.read_header(path)
+    saved = ranks.share(saved)
+    return _from_format_1(saved) if saved and saved["format_version"] == 1 else saved
+
+
+def as_begun(options: Options, saved: dict[str, Any]) -> Options:
+    """A run that began under other defaults keeps them."""
+    implied = saved.get("implied", {}).items()
+    return replace(options, **{name: value for name, value in implied if getattr(options, name) in (None, "auto")})
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    blank = record(Options(colour="separate"), Noise("white", 0.0), None) | {"dithered": False}
+    planes = [blank | old | {"parameters": blank["parameters"] | old["parameters"]} for old in saved["planes"]]
+    detector = dict.fromkeys(("gain", "dark_level", "read_noise"))
+    return saved | {"implied": _IMPLIED, "options": saved["options"] | _IMPLIED | _ABSENT | detector, "planes": planes}

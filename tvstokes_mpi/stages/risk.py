@@ -1,0 +1,139 @@
+"""Estimating the error of a choice of parameters without a clean image, by Monte-Carlo SURE on sample tiles.
+
+Stein's unbiased risk estimate of a denoiser `D` is `|D(y) - y|^2 + 2 trace(C D'(y))` plus a constant, for noise
+with the covariance `C`. The trace is taken along one random direction with that covariance (Ramani, Blu and
+Unser, 2008), which costs a second solve.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import PATCH
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Partition
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.sampling import lattice, sample
+from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.stages.counts import Counts
+from tvstokes_mpi.stages.refinement import refine
+from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.workspace import Array, Planes, Workspace
+
+TILE, TILES = 64, 36
+
+_WHOLE = 512  # an axis up to this long is taken whole
+_MARGIN = 4  # pixels beside a seam of the mosaic that are not scored
+_CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
+# For each model: the probe's size in units of sigma, well above the solver's error and still nearly linear; by what
+# factor the noise's variance may be off; and by how many standard errors a choice must beat the defaults.
+# What `auto` leaves as white may still be far from Gaussian.
+_CAUTION = {
+    "white": (0.05, 1.0, 0.0),
+    "auto": (0.2, 1.0, 1.0),
+    "poisson": (0.25, 1.1, 2.0),
+    "correlated": (0.25, 1.35, 2.0),
+}
+
+
+class Trials:
+    """Solves on a mosaic of tiles and on a perturbed copy. Every rank does the same, so all choose alike."""
+
+    def __init__(self, steps: Steps, noise: Noise, default: Parameters) -> None:
+        shape = steps.subdomain.shape
+        runs = [
+            np.arange(size)[None] if size <= _WHOLE else spread
+            for size, spread in zip(shape, lattice(shape, TILE, TILES), strict=True)
+        ]
+        mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
+        self._noise, self._refined, noisy = noise, steps.options.refine, _is_noisy(mosaic)
+        model = (
+            "correlated" if noise.shape or noise.doubt else "poisson" if noise.photons else steps.options.noise_model
+        )
+        self._probe, self._leeway, self._errors = _CAUTION[model]
+        self._direction = _direction(mosaic.shape, noise)
+        # Opponent colours are no counts, and are scored as the solver sees them.
+        photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
+        if photons:
+            noisy |= mosaic < mosaic.max()
+            mosaic = photons.restore(mosaic * steps.scale) / steps.scale
+            self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
+        self._scored = np.outer(*map(_away_from_seams, runs)) & noisy
+        self._noisy = mosaic * steps.scale
+        alone = Ranks()
+        whole = Subdomain(alone, (alone, alone), Partition.even((len(mosaic), len(mosaic[0])), (1, 1)), (0, 0))
+        # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
+        options = Options(precision=steps.options.precision, projection="block-dct", tol=0, max_iter=48)
+        self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
+        self._copies[0].image[:] = mosaic
+        self._copies[1].image[:] = mosaic + self._direction * (self._probe * noise.sigma / steps.scale)
+        self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
+        self._delta: float | None = None
+        self._tangents: list[Planes] = [copy.workspace.planes(copy.d0.shape, 2) for copy in self._copies]
+        self._terms = lru_cache(maxsize=None)(self._measure)
+        self._default = default
+
+    def risk(self, parameters: Parameters) -> float:
+        """Above that of the defaults, at the unfavourable end of what the noise's variance and chance allow."""
+        misfit, trace = self._terms(parameters) - self._terms(self._default)
+        risks = misfit + 2 * trace * (self._leeway if trace.sum() > 0 else 1 / self._leeway)
+        return float(risks.sum() + self._errors * risks.std() * math.sqrt(risks.size))
+
+    def _measure(self, parameters: Parameters) -> Array:
+        """The two terms of the risk, in each cell."""
+        results = []
+        for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
+            with copy.workspace.scope():
+                if parameters.delta != self._delta:
+                    for kept, component in zip(tangents, copy.smooth_tangents(parameters)[0], strict=True):
+                        kept[:] = component
+                read = copy.reconstruct(tangents, parameters)[0]
+                read = copy.reader(refine(copy, copy.store(read), self._noise)) if self._refined else read
+                read = counts.restore(copy.store(read)) if counts else read
+                results.append(read(copy.subdomain.block))
+        self._delta, sigma = parameters.delta, self._noise.sigma
+        terms = (
+            ((results[0] - self._noisy) / sigma) ** 2,
+            self._direction * (results[1] - results[0]) / (self._probe * sigma),
+        )
+        sums = np.array(terms) * self._scored
+        for axis in (1, 2):
+            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _CELL), axis)
+        return sums
+
+
+def _direction(shape: tuple[int, ...], noise: Noise) -> Array:
+    """Random, with the noise's spectrum and a variance of 1."""
+    signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
+    if noise.shape is None:
+        return signs
+    from scipy.fft import idctn
+
+    y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape)
+    power = np.exp(np.transpose(y) @ np.log(noise.spectrum.reshape(PATCH, PATCH)) @ x)
+    return np.asarray(idctn(signs * np.sqrt(power / power.mean()), norm="ortho"))
+
+
+def _halfway_to_local_mean(counts: Array) -> Array:
+    """What matters for counts is the change over a whole photon. Weighing slopes by the true brightness gives the
+    slope at its start, and weighing them by the count that at its end, so this is the trapezoid rule.
+    """
+    from scipy.ndimage import uniform_filter
+
+    return np.asarray(counts + uniform_filter(counts, 5)) / 2
+
+
+def _away_from_seams(runs: Array) -> Array:
+    position = np.arange(runs.shape[1])
+    inside = (position >= _MARGIN) & (position < runs.shape[1] - _MARGIN)
+    return np.tile(inside | (len(runs) == 1), len(runs))
+
+
+def _is_noisy(mosaic: Array) -> Array:
+    """False in blank and saturated areas, where the estimate's premise fails."""
+    padded = np.pad(mosaic, 1, mode="edge")
+    neighbours = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    return ~np.logical_and.reduce([mosaic == neighbour for neighbour in neighbours])
