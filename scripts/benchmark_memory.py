@@ -12,20 +12,21 @@ from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import ranks_of
 
 MIB = 2**20
+ALL_STAGES = {"noise": "poisson", "hot_pixels": "remove", "refine": True}
 
 
 def status(key: str) -> int:
     return 1024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def work(folder: Path) -> None:
+def work(folder: Path, options: dict) -> None:
     """Collective. A run on a tiny image loads all code; what is resident after it is the interpreter's own."""
     comm = launcher.world()
-    denoise_file(folder / "tiny.h5", folder / "out.h5", comm, overwrite=True)
+    denoise_file(folder / "tiny.h5", folder / "out.h5", comm, overwrite=True, **options)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     own = status("VmRSS")
     # Twice, since a virtual machine can be very slow to hand out memory for the first time.
-    reports = [denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True) for _ in range(2)]
+    reports = [denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True, **options) for _ in range(2)]
     report = min(reports, key=lambda each: each["seconds"])
     if memory := ranks_of(comm).collect_at_root((own, status("VmHWM"))):
         print(json.dumps([memory, report]))
@@ -35,10 +36,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[2048, 6476])
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
+    parser.add_argument("--all-stages", action="store_true", help="with photon noise, hot pixels and refinement")
     parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
-        work(arguments.worker)
+        work(arguments.worker, ALL_STAGES if arguments.all_stages else {})
         return
 
     rows = []
@@ -49,7 +51,9 @@ def main() -> None:
         for side in arguments.sides:
             source = save_noisy_photograph(folder / "in.h5", (side, side))
             for ranks in arguments.ranks:
-                memory, report = json.loads(launch(ranks, __file__, "--worker", folder))
+                memory, report = json.loads(
+                    launch(ranks, __file__, "--worker", folder, *["--all-stages"] * arguments.all_stages)
+                )
                 plan = json.loads(launch(1, "-m", "tvstokes_mpi", "plan", source, "--ranks", ranks, "--json"))
                 used, peak = [top - own for own, top in memory], max(top for _, top in memory)
                 planned = plan["memory_per_rank"] - plan["interpreter_memory"]

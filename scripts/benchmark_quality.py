@@ -176,7 +176,7 @@ class Benchmark:
         gains = each(auto_over_white, (*self.names, *TEXTURES), levels, range(3), [self.side])
         print(
             f"On {gains.size} pictures with white noise, `auto` is {gains.mean():+.3f} dB from `white` on average; "
-            f"{np.sum(gains < -0.5)} lose 0.5 dB, and the worst {-gains.min():.2f}.\n"
+            f"{np.sum(gains < -0.5)} lose 0.5 dB, and the worst {-gains.min():z.2f}.\n"
         )
 
     def colour(self) -> None:

@@ -34,6 +34,9 @@ def denoise(image: ArrayLike, **options: Any) -> Result:
     input. A larger `delta` or a smaller `alpha` smooths more; by default both follow from the estimated noise.
     Each step runs until its energy is certified to be within the fraction `tol` of the minimum.
 
+    Photon noise and correlated noise are recognised and allowed for; `noise=` names a model, `strength=` smooths more
+    or less under any, and `refine=True` gives back texture afterwards.
+
     `options` are those of `tvstokes denoise`, with underscores. Bad ones, and bad images, raise `InputError`.
 
     >>> noisy = np.eye(64).cumsum(axis=0) + np.random.default_rng(0).normal(0, 0.1, (64, 64))
