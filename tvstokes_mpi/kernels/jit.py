@@ -1,25 +1,55 @@
 """How kernels are compiled and cached."""
 
+import hashlib
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba import njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from tvstokes_mpi import workspace
 
 # Kernels allocate nothing, so they can do without Numba's reference counts.
 _FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_SOURCES = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).parent.glob("*.py"))))
+# Numba watches a kernel's own file, but not the helpers and constants that are compiled into it.
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(workspace.__file__)]
+_RELEASE = f"{zlib.crc32(b''.join(file.read_bytes() for file in _SOURCES) + numba.__version__.encode()):08x}"
+
+
+class _NamedByContent(IndexDataCacheFile):
+    """One file for each compilation, named by all that decides it, and written in one step.
+
+    Numba numbers its files and keeps an index. After a failed save, or a race between two jobs, that points at
+    another signature's code for good.
+    """
+
+    def __init__(self, folder: str, function: str) -> None:
+        super().__init__(folder, function, source_stamp=None)
+        self._folder, self._function = Path(folder), function
+
+    def _name(self, key: Any) -> str:
+        return f"{self._function}.{_RELEASE}.{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.nbc"
+
+    def load(self, key: Any) -> Any:
+        return self._load_data(self._name(key))
+
+    def save(self, key: Any, data: Any) -> None:
+        for file in self._folder.glob(f"{self._function}.*nb[ci]"):
+            if _RELEASE not in file.name:
+                file.unlink(missing_ok=True)
+        self._save_data(self._name(key), data)
 
 
 class _ForgivingCache(FunctionCache):
-    """Numba's disk cache, for which a damaged file or a full disk only costs a compilation."""
+    """Numba's disk cache, for which a missing or damaged file, or a full disk, only costs a compilation."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # Numba watches a kernel's own file, but not the files of the helpers inlined into it.
-        return (*super()._index_key(sig, codegen), _SOURCES)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _NamedByContent(self.cache_path, self._impl.filename_base)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -27,8 +57,6 @@ class _ForgivingCache(FunctionCache):
             # Finished kernels call none of it.
             return self._load_overload(sig, target_context)
         except Exception:
-            with suppress(OSError):
-                self.flush()
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
