@@ -1,4 +1,4 @@
-"""How much memory this process may still take, and who it shares that with."""
+"""What this process may still take: memory, with whom it shares that, and open files."""
 
 import os
 import resource
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_SPARE_FILES = 64  # for the output, scratch files, imports and MPI's connections
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,16 @@ def _cgroup_limits() -> Iterator[tuple[Path, int, int]]:
         for folder in (root / part for part in (own, *own.parents)):
             with suppress(OSError, ValueError):  # no such level here, or "max"
                 yield folder, int((folder / file).read_text()), _table(folder / "memory.stat").get(key, 0)
+
+
+def allow_open_files() -> bool:
+    """Whether one more file can be opened with some to spare, after raising the soft limit if need be."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    lowest_free = os.open(os.devnull, os.O_RDONLY)
+    os.close(lowest_free)
+    wanted = lowest_free + _SPARE_FILES
+    if soft == resource.RLIM_INFINITY or wanted <= soft:
+        return True
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (2 * wanted if hard < 0 else min(2 * wanted, hard), hard))
+    return wanted <= resource.getrlimit(resource.RLIMIT_NOFILE)[0]

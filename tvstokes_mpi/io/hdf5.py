@@ -12,6 +12,7 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats import require
 from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.machine import allow_open_files
 
 _MOST_LISTED = 20
 _CHANNEL_NAMES = ("c", "s", "channel", "channels", "band", "rgb", "color", "colour")
@@ -40,7 +41,8 @@ def open_image(path: Path, name: str | None, files: ExitStack) -> Stored:
     title = f"{name} in {path}"
     if dataset.shape is None:
         raise InputError(f"{title} is empty")
-    origins = [dataset, *_virtual_sources(dataset, title, files)]
+    opened: dict[Path, h5py.File] = {}
+    origins = [dataset, *_virtual_sources(dataset, title, files, opened)]
     for origin in origins:
         _load_filters(origin, title)
     raw_files = [Path(file) for origin in origins for file, *_ in origin.external or () if Path(file).exists()]
@@ -52,7 +54,7 @@ def open_image(path: Path, name: str | None, files: ExitStack) -> Stored:
         chunks=next((o.chunks for o in origins if o.chunks and o.ndim == dataset.ndim), None),
         alpha=(3,) if _text(dataset.attrs.get("interpretation")) == "rgba-image" else (),
         rgb=_is_rgb(dataset),
-        files=[Path(origin.file.filename) for origin in origins] + raw_files,
+        files=[*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files],
         attributes=dict(_attributes(dataset)),
     )
 
@@ -129,8 +131,18 @@ def _choose(file: h5py.File, path: Path) -> str:
     return next(iter(images or datasets))
 
 
-def _virtual_sources(dataset: h5py.Dataset, title: str, files: ExitStack) -> Iterator[h5py.Dataset]:
-    """HDF5 reads a missing source as fill values without a word, so each is looked for here, where HDF5 would look."""
+def _virtual_sources(
+    dataset: h5py.Dataset, title: str, files: ExitStack, opened: dict[Path, h5py.File], above: tuple[Any, ...] = ()
+) -> Iterator[h5py.Dataset]:
+    """Those at any depth, whose files are put into `opened`.
+
+    HDF5 reads a source that it cannot open as fill values without a word. So each is looked for here, where HDF5
+    would look, and is kept open, which HDF5 then shares.
+    """
+    if dataset in above:
+        raise InputError(
+            f"{title} is a virtual dataset, and {dataset.name} in {dataset.file.filename} is its own source"
+        )
     home = Path(dataset.file.filename).parent
     prefixes = [p.replace("${ORIGIN}", str(home)) for p in os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep) if p]
     pairs = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()} if dataset.is_virtual else set()
@@ -142,10 +154,18 @@ def _virtual_sources(dataset: h5py.Dataset, title: str, files: ExitStack) -> Ite
         places = [given] * (given.is_absolute() or file_name == ".")
         places += [Path(folder, relative) for folder in (*prefixes, str(home), ".")]
         found = next((place for place in places if place.is_file()), None)
-        source = found and _get(files.enter_context(open_file(found)), name)
+        if found and found not in opened:
+            if not allow_open_files():
+                raise InputError(
+                    f"{title} is a virtual dataset of more than {len(opened)} files, which must all be open at once; "
+                    "raise the limit on open files (ulimit -n)"
+                )
+            opened[found] = files.enter_context(open_file(found))
+        source = found and _get(opened[found], name)
         if not isinstance(source, h5py.Dataset):
             raise InputError(f"{title} is a virtual dataset, and its source {name} in {file_name} is missing")
         yield source
+        yield from _virtual_sources(source, title, files, opened, (*above, dataset))
 
 
 def _load_filters(dataset: h5py.Dataset, title: str) -> None:

@@ -1,0 +1,73 @@
+"""HDF5 reads what it cannot open of a virtual dataset as zeros, without a word."""
+
+import resource
+
+import h5py
+import numpy as np
+import pytest
+
+from support import load, messages, noisy_image, save, tvstokes
+from tvstokes_mpi import InputError, denoise, denoise_file
+
+IMAGE = noisy_image((300, 20))
+
+
+def join(path, *sources):
+    """A virtual dataset with a band of rows from each source."""
+    layout, height = h5py.VirtualLayout(IMAGE.shape, IMAGE.dtype), len(IMAGE) // len(sources)
+    for n, source in enumerate(sources):
+        rows = slice(n * height, (n + 1) * height)
+        layout[rows] = h5py.VirtualSource(source, "image", IMAGE.shape)[rows]
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("image", layout)
+    return path
+
+
+@pytest.fixture
+def outer(tmp_path):
+    (tmp_path / "raw").mkdir()
+    for name in ("top.h5", "bottom.h5"):
+        save(tmp_path / "raw" / name, IMAGE)
+    join(tmp_path / "raw/inner.h5", "top.h5", "bottom.h5")
+    return join(tmp_path / "outer.h5", "raw/inner.h5")
+
+
+def test_a_virtual_dataset_of_virtual_datasets_is_read(outer, target):
+    denoise_file(outer, target)
+    assert np.array_equal(load(target), denoise(IMAGE).image)
+
+
+def test_a_missing_source_is_named_at_any_depth(outer, target, tmp_path):
+    (tmp_path / "raw/bottom.h5").unlink()
+    with pytest.raises(InputError, match=r"bottom\.h5 is missing"):
+        denoise_file(outer, target)
+
+
+@pytest.mark.parametrize("name", ["inner.h5", "top.h5", "link.h5"])
+def test_no_source_is_replaced_at_any_depth(outer, tmp_path, name):
+    with h5py.File(tmp_path / "raw/link.h5", "w") as file:
+        file["image"] = h5py.ExternalLink("bottom.h5", "image")
+    join(tmp_path / "raw/inner.h5", "top.h5", "link.h5")
+    with pytest.raises(InputError, match="is the input, or part of it"):
+        denoise_file(outer, tmp_path / "raw" / name, overwrite=True)
+
+
+def test_a_circle_of_sources_is_refused(outer, target, tmp_path):
+    join(tmp_path / "raw/inner.h5", "top.h5", "../outer.h5")
+    assert "its own source" in messages(tvstokes("denoise", outer, target, status=2))[0]
+
+
+@pytest.mark.parametrize(("hard", "status"), [(1000, 0), (230, 0), (160, 2), (100, 2)])
+def test_the_limit_on_open_files_is_raised_or_named(tmp_path, target, hard, status):
+    source = join(tmp_path / "in.h5", *(save(tmp_path / f"{n}.h5", IMAGE).name for n in range(150)))
+    result = tvstokes(
+        "denoise",
+        source,
+        target,
+        status=status,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (100, hard)),
+    )
+    if status:
+        assert "ulimit -n" in messages(result)[0] and "damaged" not in result.stderr
+    else:
+        assert np.array_equal(load(target), denoise(IMAGE).image)
