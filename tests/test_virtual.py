@@ -71,3 +71,11 @@ def test_the_limit_on_open_files_is_raised_or_named(tmp_path, target, hard, stat
         assert "ulimit -n" in messages(result)[0] and "damaged" not in result.stderr
     else:
         assert np.array_equal(load(target), denoise(IMAGE).image)
+
+
+@pytest.mark.launch
+def test_a_refusal_on_several_ranks_does_not_end_in_a_crash_of_hdf5(tmp_path, target):
+    source = join(tmp_path / "in.h5", *(save(tmp_path / f"{n}.h5", IMAGE).name for n in range(150)))
+    (tmp_path / "99.h5").unlink()
+    for _ in range(3):
+        assert "99.h5 is missing" in messages(tvstokes("denoise", source, target, ranks=2, status=2))[0]

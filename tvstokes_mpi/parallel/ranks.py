@@ -97,7 +97,12 @@ class Ranks:
         lowest = self.size - int(self.max(np.array([self.size - self.rank if failure else 0]))[0])
         if lowest < self.size:
             message = self.share(str(failure), lowest)
-            raise failure if failure and lowest == self.rank else InputError(message)
+            try:
+                raise failure if failure and lowest == self.rank else InputError(message)
+            finally:
+                # Its traceback holds this frame. That circle would keep HDF5's objects open until the exit, where
+                # the library can crash over them.
+                del failure
 
 
 def ranks_of(comm: Any) -> Ranks:
