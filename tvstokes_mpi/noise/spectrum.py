@@ -15,6 +15,7 @@ from tvstokes_mpi.workspace import Array
 
 _CALM_SHARE, _FEWEST = 0.06, 32  # of the patches, in each group of calm ones
 _UNEVEN = 0.8  # beyond this, the groups lie on either side of the end of the calm ground
+_DRAWN = 17  # a tilt that leaves nothing at the highest frequencies, as in a drawn pattern of stripes
 _KINDS = np.arange(4)[:, None] == ALONG_Y % 2 * 2 + ALONG_X % 2
 _TEXTURE_REACH = np.clip((11 - FREQUENCY) / 7, 0, 1)  # texture fades towards the high frequencies
 _TEXTURE_GAIN = 2.2  # how far the low frequencies are too high, for each unit of its signs
@@ -39,7 +40,7 @@ class Spectrum:
     @property
     def is_tilted(self) -> bool:
         """A mild tilt with no fall behind it is what white noise on any texture shows."""
-        return self.tilt > 0.3 + 3 * self.scatter and (self.fall > 0.3 + 2 * self.scatter or self.tilt > 2.5)
+        return 0.3 + 3 * self.scatter < self.tilt < _DRAWN and (self.fall > 0.3 + 2 * self.scatter or self.tilt > 2.5)
 
     @property
     def is_noise(self) -> bool:
