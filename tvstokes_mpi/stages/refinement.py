@@ -4,7 +4,7 @@ import numpy as np
 
 from tvstokes_mpi.kernels.wiener import SIDE, WORK_SHAPE, wiener
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.parallel.geometry import Box, chop
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import LANES, Array
@@ -21,18 +21,16 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     result, work = steps.workspace.plane(pilot.shape), np.empty(WORK_SHAPE, dtype)
     sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
     spectrum, window = np.maximum(noise.spectrum, 1e-6).astype(dtype), _WINDOW.astype(dtype)
-    for rows in chop(subdomain.block.rows, _TILE[0]):
-        for columns in chop(subdomain.block.columns, _TILE[1]):
-            tile = Box(rows, columns)
-            # The blocks' offsets count from the image's corner, so that no cut shows.
-            around = Box(*(range((s.start // SIDE - 1) * SIDE, (-(-s.stop // SIDE) + 1) * SIDE) for s in tile))
-            noisy, guide, sums, weights = _folded_planes(around, dtype)
-            for folded, plane in (noisy, steps.image), (guide, pilot):
-                values = _mirrored(subdomain, plane, around)
-                np.multiply(values.reshape(len(values), -1, SIDE), 1 / sigma, out=_unfolded(folded))
-            wiener(noisy, guide, spectrum, window, sums, weights, work)
-            means = np.divide(_unfolded(sums), _unfolded(weights) + 1e-30, order="C").reshape(around.shape)
-            np.multiply(means[tile.within(around)], sigma, out=subdomain.reader(result)(tile))
+    for tile in subdomain.block.tiles(_TILE):
+        # The blocks' offsets count from the image's corner, so that no cut shows.
+        around = Box(*(range((s.start // SIDE - 1) * SIDE, (-(-s.stop // SIDE) + 1) * SIDE) for s in tile))
+        noisy, guide, sums, weights = _folded_planes(around, dtype)
+        for folded, plane in (noisy, steps.image), (guide, pilot):
+            values = _mirrored(subdomain, plane, around)
+            np.multiply(values.reshape(len(values), -1, SIDE), 1 / sigma, out=_unfolded(folded))
+        wiener(noisy, guide, spectrum, window, sums, weights, work)
+        means = np.divide(_unfolded(sums), _unfolded(weights) + 1e-30, order="C").reshape(around.shape)
+        np.multiply(means[tile.within(around)], sigma, out=subdomain.reader(result)(tile))
     return result
 
 
