@@ -13,11 +13,11 @@ from tvstokes_mpi.errors import InputError
 
 VARIANTS = ("irv1-aligned", "irv1", "irv2")
 NOISES = ("auto", "white", "poisson", "correlated")
+DETECTOR = ("gain", "dark_level", "read_noise")  # the options that describe one
 METHODS = ("primal-dual", "schwarz", "chambolle")
 OUTPUT_TYPES = ("float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 SWEEP = 8  # iterations of the primal-dual method per pass through memory
 
-_DETECTOR = ("gain", "read_noise", "dark_level")
 _CAPS = {"primal-dual": 5000, "schwarz": 5000, "chambolle": 100_000}
 
 
@@ -165,7 +165,7 @@ class Options:
         for name in ("inner_iter", "relaxation"):
             if name in values and options.method != "schwarz":
                 raise InputError(f"{flag(name)} is for --method schwarz only")
-        for name in _DETECTOR:
+        for name in DETECTOR:
             if name in values and options.noise_model != "poisson":
                 raise InputError(f"{flag(name)} is for --noise poisson, not {options.noise}")
         if options.stop == "paper" and options.method == "primal-dual":
@@ -182,7 +182,7 @@ class Options:
         """One of `NOISES`: the one named, or the one that the other options imply."""
         if self.noise not in (None, "auto"):
             return str(self.noise)
-        if any(getattr(self, name) is not None for name in _DETECTOR):
+        if any(getattr(self, name) is not None for name in DETECTOR):
             return "poisson"
         return "white" if self.sigma or (self.sets_level and self.noise is None) else "auto"
 

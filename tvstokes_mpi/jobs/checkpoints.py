@@ -18,7 +18,7 @@ from tvstokes_mpi.io.paths import partial_name, real
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import Options, flag
+from tvstokes_mpi.options import DETECTOR, Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.report import Progress
@@ -42,9 +42,7 @@ _DECISIVE = (
     "nan",
     "stop",
     "noise",
-    "gain",
-    "dark_level",
-    "read_noise",
+    *DETECTOR,
     "strength",
     "hot_pixels",
     "colour",

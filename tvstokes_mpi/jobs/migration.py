@@ -5,7 +5,7 @@ from typing import Any
 
 from tvstokes_mpi.io import checkpoint
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.stages.solution import record
 
@@ -33,5 +33,5 @@ def as_begun(options: Options, saved: dict[str, Any]) -> Options:
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     blank = record(Options(colour="separate"), Noise("white", 0.0), None) | {"dithered": False}
     planes = [blank | old | {"parameters": blank["parameters"] | old["parameters"]} for old in saved["planes"]]
-    detector = dict.fromkeys(("gain", "dark_level", "read_noise"))
+    detector = dict.fromkeys(DETECTOR)
     return saved | {"implied": _IMPLIED, "options": saved["options"] | _IMPLIED | _ABSENT | detector, "planes": planes}

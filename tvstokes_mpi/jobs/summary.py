@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from tvstokes_mpi.options import Options, flag
+from tvstokes_mpi.options import DETECTOR, Options, flag
 
 Record = dict[str, Any]
 
@@ -56,14 +56,14 @@ def _noise(planes: list[Record], options: Options) -> str:
 def _of_plane(used: Record, options: Options) -> Record:
     """The strength is part of these numbers, but the refinement needs it too."""
     flags = {"noise": used["noise"], "sigma": used["sigma"] if used["gain"] else options.sigma}
-    flags |= {name: used[name] for name in ("gain", "dark_level", "read_noise", "variant")}
+    flags |= {name: used[name] for name in (*DETECTOR, "variant")}
     flags |= {name: f"{used[name]:.6g}" for name in ("delta", "alpha", "epsilon")}
     return flags | {"strength": options.refine and options.strength != 1 and options.strength}
 
 
 def _of_stack(used: Record, options: Options) -> Record:
     """Each plane has numbers of its own, so only what was given can be repeated."""
-    names = ("sigma", "gain", "dark_level", "read_noise", "variant", "delta", "alpha", "epsilon", "tune", "colour")
+    names = ("sigma", *DETECTOR, "variant", "delta", "alpha", "epsilon", "tune", "colour")
     found = options.colour != "joint" or used["noise"] != "correlated"  # for colours, naming it would trust more
     flags = {"noise": (found and used["noise"]) or options.noise_model} | {
         name: getattr(options, name) for name in names

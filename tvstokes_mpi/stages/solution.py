@@ -7,7 +7,7 @@ import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.stages.steps import Steps
@@ -41,7 +41,7 @@ def record(options: Options, noise: Noise, parameters: Parameters | None, *steps
     if options.method == "schwarz":
         used |= {"inner_iter": options.inner_iter, "relaxation": options.relaxation}
     used |= {"noise": noise.name}
-    used |= {name: noise.photons and getattr(noise.photons, name) for name in ("gain", "dark_level", "read_noise")}
+    used |= {name: noise.photons and getattr(noise.photons, name) for name in DETECTOR}
     used |= {name: getattr(options, name) for name in ("strength", "hot_pixels", "colour", "refine")}
     about = {
         "correlation": noise.shape and [round(each, 3) for each in noise.correlation],
