@@ -9,7 +9,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.blocks import lay_out_file, open_own, write_block
-from tvstokes_mpi.io.digest import digest
+from tvstokes_mpi.io.digest import digest, totals
 from tvstokes_mpi.io.formats import opening
 from tvstokes_mpi.io.paths import flush, partial_name, publish
 from tvstokes_mpi.io.stack import Axes, reading
@@ -21,10 +21,7 @@ FORMAT_VERSION = 2
 
 
 def _checksum(ranks: Ranks, part: Part) -> int:
-    share = np.zeros(1, np.uint64)
-    for tile in part.box.tiles():
-        share += digest(part.read(tile), tile)
-    return int(ranks.sum(share)[0])
+    return totals(ranks, [sum(digest(part.read(tile), tile) for tile in part.box.tiles())])[0]
 
 
 def write(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvstokes_mpi.kernels.checksum import COLUMN, HALF, MIX, ROW
 from tvstokes_mpi.model.operators import div, grad, tau0
 from tvstokes_mpi.workspace import Array, Planes
 
@@ -99,3 +100,11 @@ def wiener(
             weight = window / (1 + np.sum(gain**2 * spectrum))
             sums[block] += weight * idctn(filtered, norm="ortho")
             weights[block] += weight
+
+
+def checksum(bits: Array, top: int, left: int) -> np.uint64:
+    rows, columns = np.indices(bits.shape, np.uint64)
+    mixed = bits + (rows + np.uint64(top)) * ROW + (columns + np.uint64(left)) * COLUMN
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> HALF)) * MIX
+    return np.uint64(mixed.sum(dtype=np.uint64))

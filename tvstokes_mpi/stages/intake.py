@@ -69,7 +69,7 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, with_digest: bool) ->
                 values = np.where(known, values, np.nan)  # one bit pattern for the digest
             np.maximum(peaks, (-low, high, -first), out=peaks)
             if with_digest:
-                sums[1:] += digest(values, tile)
+                sums[1:] += np.uint64(digest(values, tile))
     low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
     missing, fingerprint = ranks.sum(sums).tolist()
     if low > high:
