@@ -1,10 +1,12 @@
-"""What this process may still take: memory, with whom it shares that, and open files."""
+"""What this process may still take, with whom it shares that, and what else runs on its node."""
 
 import os
 import resource
+import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
@@ -80,3 +82,33 @@ def allow_open_files() -> bool:
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (2 * wanted if hard < 0 else min(2 * wanted, hard), hard))
     return wanted <= resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+
+
+def file_system(path: Path) -> str:
+    """The type of the file system that holds a file, or nothing where the system does not say."""
+    return _mounted_type(path.stat().st_dev)
+
+
+@cache
+def _mounted_type(device: int) -> str:
+    with suppress(OSError):
+        for row in map(str.split, (PROC / "self/mountinfo").read_text(errors="replace").splitlines()):
+            if row[2] == f"{os.major(device)}:{os.minor(device)}":
+                return row[row.index("-") + 1].removeprefix("fuse.")
+    return ""
+
+
+def process_mark(pid: int | None = None) -> list[str] | None:
+    """The node, and the number and start of a running process on it. None if there is none to be seen."""
+    pid = pid or os.getpid()
+    with suppress(OSError):
+        node = socket.gethostname(), (PROC / "sys/kernel/random/boot_id").read_text(), (PROC / "self/ns/pid").readlink()
+        state, *fields = (PROC / f"{pid}/stat").read_text().rpartition(")")[2].split()
+        return None if state in "ZX" else [" ".join(map(str, (*node, os.getuid()))), str(pid), fields[18]]
+    return None
+
+
+def is_running(mark: list[str] | None) -> bool | None:
+    """Whether the process with this mark still runs. None for one of another node or user, which cannot be told."""
+    own = process_mark()
+    return process_mark(int(mark[1])) == mark if mark and own and mark[0] == own[0] else None

@@ -1,12 +1,13 @@
 """The processes that work together, and how they fail together."""
 
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
-from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.workspace import Array
 
 T = TypeVar("T")
@@ -87,18 +88,24 @@ class Ranks:
         yield
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Raise on every rank the first `InputError` that any meets in this block, which must not communicate."""
-        failure = None
+    def together(self, naming: bool = False) -> Iterator[None]:
+        """Raise on every rank the first refusal or stop that any meets in this block, which must not communicate.
+
+        With `naming`, a refusal that not all ranks met says where it was.
+        """
+        failure: Exception | None = None
         try:
             yield
-        except InputError as error:
+        except (InputError, Checkpointed) as error:
             failure = error
         lowest = self.size - int(self.max(np.array([self.size - self.rank if failure else 0]))[0])
         if lowest < self.size:
-            message = self.share(str(failure), lowest)
+            if naming and self.max(np.array([int(failure is None)]))[0] and isinstance(failure, InputError):
+                failure = InputError(f"{failure} (rank {self.rank}, on node {socket.gethostname()})")
+            is_stop, message = self.share((isinstance(failure, Checkpointed), str(failure)), lowest)
+            kind = Checkpointed if is_stop else InputError
             try:
-                raise failure if failure and lowest == self.rank else InputError(message)
+                raise failure if failure and lowest == self.rank else kind(message)
             finally:
                 # Its traceback holds this frame. That circle would keep HDF5's objects open until the exit, where
                 # the library can crash over them.

@@ -1,0 +1,143 @@
+"""One run's hold on the hidden folder in which a file is made.
+
+File locks cannot give it: on many clusters they hold only within a node, or do not exist. So the folder has an `owner`
+file, which its run rewrites every second. A run that is wrongly taken for dead can do no harm, since each works in
+files of its own names and looks at `owner` again before it publishes.
+"""
+
+import fcntl
+import json
+import os
+import shutil
+import socket
+import threading
+import time
+import uuid
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.paths import partial_name
+from tvstokes_mpi.machine import is_running, process_mark
+from tvstokes_mpi.parallel.ranks import Ranks
+
+_BEAT_SECONDS = 1.0
+_SILENCE_SECONDS = 15.0  # after which a run on another node counts as dead
+_APPEARANCE_SECONDS = 3.0  # for a new file to show on other nodes
+_POLL_SECONDS = 0.1
+
+
+class Claim:
+    """Creating one is collective. It refuses a second run, and a folder that some rank does not see."""
+
+    def __init__(self, target: Path, role: str, ranks: Ranks, cleanup: ExitStack) -> None:
+        self._target, self._title = target, f"the {role} {target}"
+        self.folder = partial_name(target)
+        self.name = ranks.share(uuid.uuid4().hex[:16])
+        self.keep = True  # whether what the folder holds must outlive this run
+        self._owner = self.folder / "owner"
+        cleanup.callback(self._release)
+        with ranks.together(), opening(target, "write"):
+            if ranks.rank == 0:
+                self._take(cleanup)
+        with ranks.together(naming=True):
+            self._await_sight()
+
+    def file(self, stem: str, suffix: str = "") -> Path:
+        """A name in the folder that no other run uses."""
+        return self.folder / f"{stem}-{self.name}{suffix}"
+
+    def confirm(self) -> None:
+        """Refuse to go on if the folder is no longer this run's."""
+        if not self._is_ours():
+            raise InputError(f"another run has taken over {self._title}, or {self.folder} was removed")
+
+    def clear(self, *spared: str) -> None:
+        """Remove what the folder holds, except for the names that begin with one of `spared`."""
+        for entry in list(self.folder.iterdir()):
+            if not entry.name.startswith((self._owner.name, *spared)):
+                shutil.rmtree(entry, ignore_errors=True) if entry.is_dir() else entry.unlink(missing_ok=True)
+
+    def _record(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError):
+            return dict(json.loads(self._owner.read_bytes()))
+        return {}
+
+    def _is_ours(self) -> bool:
+        return self._record().get("name") == self.name
+
+    def _take(self, cleanup: ExitStack) -> None:
+        if self.folder.is_file():  # half a checkpoint, from a release that made it without a folder
+            self.folder.unlink()
+        self.folder.mkdir(exist_ok=True)
+        if self._owner.exists() and not self._owner_lives():
+            self._owner.unlink(missing_ok=True)
+        try:
+            owner = cleanup.enter_context(self._owner.open("xb", buffering=0))
+        except FileExistsError:
+            node = self._record().get("node")
+            raise InputError(f"another run is writing {self._title}" + f", from node {node}" * bool(node)) from None
+        with suppress(OSError):
+            fcntl.flock(owner, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        record, stop = {"name": self.name, "node": socket.gethostname(), "process": process_mark()}, threading.Event()
+
+        def write() -> None:
+            os.pwrite(owner.fileno(), json.dumps(record | {"beat": f"{time.monotonic():020.3f}"}).encode(), 0)
+
+        def beat() -> None:
+            while not stop.wait(_BEAT_SECONDS):
+                with suppress(OSError):
+                    write()
+                    os.fsync(owner.fileno())
+
+        try:
+            write()
+            os.fsync(owner.fileno())
+        except OSError:
+            shutil.rmtree(self.folder) if len(list(self.folder.iterdir())) == 1 else self._owner.unlink()
+            raise
+        heart = threading.Thread(target=beat, daemon=True)
+        heart.start()
+        cleanup.callback(heart.join)
+        cleanup.callback(stop.set)
+
+    def _owner_lives(self) -> bool:
+        """A process of this node can be asked. Of any other we know only whether it writes, or holds a lock."""
+        first, deadline = self._record(), time.monotonic() + _SILENCE_SECONDS
+        while (running := is_running(first.get("process"))) is not False:
+            if self._record() != first:
+                return True
+            if time.monotonic() > deadline:
+                return running or self._is_locked()  # suspended
+            time.sleep(_POLL_SECONDS)
+        return self._record() != first  # another newcomer may have been quicker
+
+    def _is_locked(self) -> bool:
+        with suppress(OSError), self._owner.open("r+b") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+        return False
+
+    def _await_sight(self) -> None:
+        deadline = time.monotonic() + _APPEARANCE_SECONDS
+        while not self._is_ours():
+            if time.monotonic() > deadline:
+                raise InputError(f"{self._title} must be on a file system that all nodes share, and it is not")
+            time.sleep(_POLL_SECONDS)
+            for folder in (self.folder.parent, self.folder):
+                with suppress(OSError):  # opening a folder makes NFS forget that a name in it was absent
+                    os.scandir(folder).close()
+
+    def _release(self) -> None:
+        """Any rank may be the only one that gets this far."""
+        with suppress(OSError):
+            if self._is_ours():
+                if not self.keep:
+                    self.clear()
+                self._owner.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.folder.rmdir()
