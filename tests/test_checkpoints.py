@@ -100,7 +100,7 @@ def test_a_signal_during_start_up_is_not_lost(source, target, state):
 def test_without_a_checkpoint_sigterm_ends_the_run_and_leaves_nothing(source, target, tmp_path):
     words = "denoise", source, target, "--tol", 0, "--max-iter", 10**9, "--scratch", tmp_path
     process, deadline = start(sys.executable, "-m", "tvstokes_mpi", *words), time.monotonic() + 60
-    while not (tmp_path / ".out.h5.partial/token").exists() and time.monotonic() < deadline:
+    while not (tmp_path / ".out.h5.partial/ledger").exists() and time.monotonic() < deadline:
         time.sleep(0.05)
     time.sleep(2)
     process.terminate()

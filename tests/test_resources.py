@@ -1,8 +1,6 @@
 """Memory, scratch files, limits and `plan`."""
 
-import errno
 import json
-import os
 import resource
 import tracemalloc
 
@@ -92,17 +90,6 @@ def test_scratch_gives_the_same_result_in_a_fraction_of_the_memory(tmp_path, tar
     assert np.array_equal(load(target), denoise(image).image) and not list(scratch.iterdir())
 
 
-@pytest.mark.parametrize("purpose", ["scratch files", "out.h5"])
-def test_a_disk_that_fills_up_is_a_clear_error(source, target, tmp_path, monkeypatch, purpose):
-    def full(*arguments):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
-    with pytest.raises(InputError, match=f"{purpose}.*No space left"):
-        denoise_file(source, target, scratch=tmp_path if purpose == "scratch files" else None)
-    assert list(tmp_path.iterdir()) == [source]
-
-
 @pytest.mark.parametrize(
     ("membership", "limit"),
     [("0::/job/step", "job/memory.max"), ("4:memory:/job/step\n0::/", "memory/job/memory.limit_in_bytes")],
@@ -130,11 +117,13 @@ def test_a_data_limit_is_refused_at_once(tmp_path, target):
     assert "ulimit -d" in messages(result)[0]
 
 
-def test_blocks_are_written_beyond_4_gib(tmp_path, monkeypatch):
-    monkeypatch.setattr(blocks, "claim_disk", lambda *_: None)  # the file stays sparse
+def test_blocks_are_written_beyond_4_gib(tmp_path):
     path, corner = tmp_path / "wide.h5", Box(range(69_990, 70_000), range(69_995, 70_000))
-    region = blocks.lay_out_file(path, {"a": (Axes((70_000, 70_000), 0, 1), np.dtype("f4"))})["a"]
-    blocks.write_block(Ranks(), region, 0, corner, lambda box: np.full(box.shape, 7))
+    dataset = Axes((70_000, 70_000), 0, 1), np.dtype("f4")
+    draft, offsets = blocks.lay_out({"a": dataset})
+    draft.save(path)
+    region = blocks.Region(path, path, "a", *dataset, offsets["a"])
+    blocks.write_block(Ranks(), region, 0, corner, lambda box: np.full(box.shape, 7), shared=False)
     with h5py.File(path) as file:
         assert file["a"][-11:, -6:].sum() == file["a"][corner.slices].sum() == 350
 

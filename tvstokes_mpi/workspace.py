@@ -1,5 +1,7 @@
 """The one allocator of block-sized arrays, in memory or in files."""
 
+import ctypes
+import errno
 import mmap
 import os
 import tempfile
@@ -19,6 +21,7 @@ Shape: TypeAlias = tuple[int, int]
 
 LANES = 16  # pixels that a kernel handles at once
 RING = 32  # rows that a sweep keeps of its extrapolated field; a power of two
+ZEROS = 1 << 20  # bytes at a time, where disk blocks can be claimed only by writing them
 _PAGE = 4096
 _STAGGER = 448  # bytes between the starts of successive planes, so that they share no cache sets
 
@@ -85,7 +88,9 @@ class Workspace:
         if self._scratch is None:
             return np.zeros(size, np.uint8)
         with tempfile.TemporaryFile(dir=self._scratch) as file:
-            claim_disk(file.fileno(), size)
+            if not allocate(file.fileno(), size):  # a full disk under a sparse file would end the run with SIGBUS
+                file.writelines(bytes(min(ZEROS, size - start)) for start in range(0, size, ZEROS))
+                file.flush()
             return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
 
 
@@ -96,11 +101,15 @@ def row_vector(values: Array, dtype: DTypeLike = np.float64) -> Array:
     return plane
 
 
-def claim_disk(descriptor: int, size: int) -> None:
-    """Give an open file real disk blocks up to `size`. In a sparse one, a full disk would strike later."""
-    if hasattr(os, "posix_fallocate"):
-        os.posix_fallocate(descriptor, 0, size)
-        return
-    end = os.lseek(descriptor, 0, os.SEEK_END)
-    while end < size:
-        end += os.write(descriptor, bytes(min(size - end, 1 << 20)))
+def allocate(descriptor: int, size: int) -> bool:
+    """Have the file system set blocks aside for an open file. Returns whether it can do such a thing.
+
+    Where it cannot, `posix_fallocate` would write a byte into each block, in one call or two for every 4 KiB.
+    """
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
+    while fallocate and size > 0 and fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)):
+        if (code := ctypes.get_errno()) in (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL):
+            return False
+        if code != errno.EINTR:
+            raise OSError(code, os.strerror(code))
+    return fallocate is not None

@@ -11,7 +11,6 @@ from PIL import Image
 
 from support import noisy_image, save
 from tvstokes_mpi import InputError, denoise_file
-from tvstokes_mpi.io.paths import locked_folder
 from tvstokes_mpi.jobs import run
 
 pytestmark = pytest.mark.mpi
@@ -182,11 +181,3 @@ def test_bad_input_is_refused(refused, name, write, options, cause):
 def test_a_missing_library_is_named_with_its_install_command(refused, monkeypatch, module, name, write, options):
     monkeypatch.setitem(sys.modules, module, None)
     refused(name, write, options, f"pip install {module}")
-
-
-def test_a_second_run_on_the_same_output_is_refused(comm, folder, once):
-    once(good, folder / "in.h5")
-    with locked_folder(folder / ("out.h5" if comm.rank == 0 else f"other{comm.rank}")) as held:
-        with pytest.raises(InputError, match="another run is writing"):
-            denoise_file(folder / "in.h5", folder / "out.h5", comm)
-        assert held.exists()

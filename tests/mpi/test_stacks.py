@@ -150,7 +150,7 @@ def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn
         denoise_file(folder / "in.h5", folder / "out.h5", comm, **options)
     assert not (folder / "out.h5").exists()
     if lose_output:
-        once((folder / ".out.h5.partial/planes.h5").unlink)
+        once(lambda: next(folder.glob(".out.h5.partial/staged*")).unlink())
 
     solved.clear()
     interrupt.clear()

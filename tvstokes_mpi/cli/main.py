@@ -9,7 +9,7 @@ from typing import Any
 from tvstokes_mpi import signals
 from tvstokes_mpi.cli.arguments import Answered, parse
 from tvstokes_mpi.cli.threads import limit_threads
-from tvstokes_mpi.errors import Checkpointed, InputError
+from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.parallel import launcher
 
 _BAD_INPUT, _TRY_AGAIN = 2, 75
@@ -26,6 +26,8 @@ def main(words: list[str] | None = None) -> int:
         return _dispatch(parse(sys.argv[1:] if words is None else words))
     except Answered as answer:
         return _end(0, str(answer), sys.stdout)
+    except AlreadyDone as done:
+        return _end(0, f"tvstokes: {done}\n", sys.stderr)
     except InputError as error:
         return _end(_BAD_INPUT, f"tvstokes: error: {error}\n", sys.stderr)
     except Checkpointed as stop:

@@ -1,6 +1,8 @@
-"""Parallel writes to HDF5. One rank lays out a file of contiguous datasets; then each writes only its block."""
+"""Planes that lie uncompressed in a file. Each rank writes only its block, and all read back what is there."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,72 +10,122 @@ from typing import Any
 import h5py
 import numpy as np
 
+from tvstokes_mpi.io import disk
+from tvstokes_mpi.io.digest import digest, totals
+from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.formats import opening
 from tvstokes_mpi.io.stack import Axes
-from tvstokes_mpi.parallel.geometry import Box, split
+from tvstokes_mpi.parallel.geometry import Box, chop, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.workspace import claim_disk
+from tvstokes_mpi.workspace import Array
 
 STRIP_PIXELS = 1 << 17  # per transfer, which keeps each far below the 2 GiB at which MPI-IO and HDF5 fail
+
+Datasets = dict[str, tuple[Axes, np.dtype[Any]]]
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where a contiguous dataset of planes lies in a file."""
+    """Where a contiguous dataset of planes lies in a hidden file. Messages name the `target` that this will become."""
 
     path: Path
+    target: Path
     name: str
     axes: Axes
     dtype: np.dtype[Any]
     offset: int
 
+    def start(self, plane: int, row: int = 0, column: int = 0) -> int:
+        """The offset of a pixel."""
+        height, width = self.axes.plane_shape
+        return self.offset + ((plane * height + row) * width + column) * self.dtype.itemsize
 
-def open_own(path: Path, mode: str) -> h5py.File:
-    """A file that only this run knows of, so it needs none of the locks that fail on NFS and Lustre."""
-    return h5py.File(path, mode, locking=False)
 
-
-def lay_out_file(path: Path, datasets: dict[str, tuple[Axes, np.dtype[Any]]]) -> dict[str, Region]:
-    """Create a file with real disk space for these datasets, and no values yet."""
-    regions = {}
-    with open_own(path, "w") as file:
+def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None) -> tuple[Draft, dict[str, int]]:
+    """An HDF5 file with these datasets, and their offsets, which do not depend on what `amend` then adds."""
+    draft, offsets = Draft(), {}
+    with h5py.File(draft, "w") as file:
         for name, (axes, dtype) in datasets.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             # Tracking the order selects the attribute storage that has no 64 KiB limit.
             dataset = file.create_dataset(name, axes.shape, dtype, dcpl=settings, fill_time="never", track_order=True)
-            regions[name] = Region(path, name, axes, dtype, dataset.id.get_offset())
-    with path.open("r+b") as raw:
-        claim_disk(raw.fileno(), path.stat().st_size)
-    return regions
+            offsets[name] = dataset.id.get_offset()
+        if amend:
+            amend(file)
+    return draft, offsets
 
 
-def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Reader) -> None:
-    """Collective: write this rank's block of a plane. Every rank makes the same calls, and none of them is empty."""
+def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Reader, shared: bool) -> int:
+    """Collective: write this rank's block of a plane, and return the plane's digest. `shared` is as for `disk.writing`.
+
+    Several ranks write through MPI-IO, which gathers short rows into long writes. It may lose a write without a word,
+    so the plane is read back while it is still in memory. If it is not there, plain writes mend that or say why not.
+    """
     height, width = block.shape
-    wanted, negated_fewest_rows = ranks.max(np.array([math.ceil(height * width / STRIP_PIXELS), -height]))
-    spans = split(height, int(min(wanted, -negated_fewest_rows)))
-    boxes = [Box(block.rows[span.start : span.stop], block.columns) for span in spans]
-    strips = (np.ascontiguousarray(read(box), region.dtype) for box in boxes)
-    shape, itemsize = region.axes.plane_shape, region.dtype.itemsize
-    start = region.offset + plane * math.prod(shape) * itemsize
+    # MPI-IO takes what precedes a colon for a file system's name, and MPICH's aborts where it cannot lock.
+    unfit = ranks.size == 1 or ":" in str(region.path) or not disk.has_locks(region.path)
+    wanted, negated_rows, plainly = ranks.max(np.array([math.ceil(height * width / STRIP_PIXELS), -height, unfit]))
+    # Every rank makes the same calls, and none of them is empty.
+    spans = split(height, int(min(wanted, -negated_rows)))
+    boxes, shares = [Box(block.rows[span.start : span.stop], block.columns) for span in spans], {}
 
-    if ranks.size == 1 or ":" in str(region.path):  # MPI-IO takes what precedes a colon for a file system's name
-        with region.path.open("r+b") as raw:
-            for box, strip in zip(boxes, strips, strict=True):
-                for row, values in zip(box.rows, [strip] if width == shape[1] else strip, strict=False):
-                    raw.seek(start + (row * shape[1] + box.columns.start) * itemsize)
-                    raw.write(values.data)
-        return
+    def strips() -> Iterator[tuple[Box, Array]]:
+        for box in boxes:
+            strip = np.ascontiguousarray(read(box), region.dtype)
+            shares[box] = digest(strip, box)
+            yield box, strip
 
+    if not plainly:
+        _write_collectively(ranks, region, plane, block, strips())
+        meant = totals(ranks, [sum(shares.values())])
+        if stored_digests(ranks, region, [plane]) == meant:
+            return meant[0]
+    with ranks.together(naming=True), opening(region.target, "write"), disk.writing(region.path, shared) as put:
+        for box, strip in strips():
+            for row, values in zip(box.rows, [strip] if width == region.axes.plane_shape[1] else strip, strict=False):
+                put(region.start(plane, row, box.columns.start), values.view(np.uint8))
+    return totals(ranks, [sum(shares.values())])[0]
+
+
+def _write_collectively(
+    ranks: Ranks, region: Region, plane: int, block: Box, strips: Iterator[tuple[Box, Array]]
+) -> None:
+    """A rank that meets an error goes on, since the others would wait for it."""
     from tvstokes_mpi.parallel import mpi_file
 
-    if h5py.get_config().mpi:
-        file = h5py.File(region.path, "r+", driver="mpio", **mpi_file.h5py_keywords(ranks))
-        dataset = file[region.name]
-        with dataset.collective:
-            for box, strip in zip(boxes, strips, strict=True):
+    if not h5py.get_config().mpi:
+        shape, itemsize = region.axes.plane_shape, region.dtype.itemsize
+        mpi_file.write_block(ranks, region.path, region.start(plane), shape, itemsize, block, (s for _, s in strips))
+        return
+    file = h5py.File(region.path, "r+", driver="mpio", **mpi_file.h5py_keywords(ranks))
+    dataset = file[region.name]
+    with dataset.collective:
+        for box, strip in strips:
+            with suppress(OSError):
                 dataset[region.axes.index(plane, *box.slices)] = strip
+    with suppress(OSError, RuntimeError):
         file.close()  # collective, so not in a `with`: a rank that fails must not wait for the others
-    else:
-        mpi_file.write_block(ranks, region.path, start, shape, itemsize, block, strips)
+
+
+def stored_digests(
+    ranks: Ranks, region: Region, planes: Sequence[int], heed: Callable[[], None] = lambda: None
+) -> list[int]:
+    """Collective: the digests of these planes as they are in the file. Each rank reads one stretch of them."""
+    height, width = region.axes.plane_shape
+    mine, shares = split(len(planes) * height, ranks.size)[ranks.rank], [0] * len(planes)
+    with ranks.together(naming=True), opening(region.target, "read back"), disk.reading_back(region.path) as get:
+        for stretch in chop(mine, height) if mine else ():
+            n, first = divmod(stretch.start, height)
+            for rows in chop(range(first, first + len(stretch)), max(STRIP_PIXELS // width, 1)):
+                heed()
+                data = get(region.start(planes[n], rows.start), len(rows) * width * region.dtype.itemsize)
+                shares[n] += digest(np.frombuffer(data, region.dtype).reshape(-1, width), Box(rows, range(width)))
+    return totals(ranks, shares)
+
+
+def settle(ranks: Ranks, path: Path, target: Path) -> None:
+    """Collective: put every rank's writes on the disk, and have what is read next come from there."""
+    with ranks.together(naming=True), opening(target, "write"):
+        disk.flush(path, forget=True)

@@ -2,16 +2,21 @@
 
 import json
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.blocks import lay_out_file, open_own, write_block
+from tvstokes_mpi.io import blocks
+from tvstokes_mpi.io.blocks import write_block
+from tvstokes_mpi.io.claim import Claim
 from tvstokes_mpi.io.digest import digest, totals
 from tvstokes_mpi.io.formats import opening
-from tvstokes_mpi.io.paths import flush, partial_name, publish
+from tvstokes_mpi.io.paths import publish
+from tvstokes_mpi.io.room import reserve
 from tvstokes_mpi.io.stack import Axes, reading
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
@@ -24,42 +29,53 @@ def _checksum(ranks: Ranks, part: Part) -> int:
     return totals(ranks, [sum(digest(part.read(tile), tile) for tile in part.box.tiles())])[0]
 
 
-def write(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
-    """Collective: replace the checkpoint in one step, once the new one is whole and on the disk."""
-    partial, regions = partial_name(path), {}
-    checksums = {name: _checksum(ranks, part) for name, part in parts.items()}
-    with ranks.together(), opening(path, "write"):
-        if ranks.rank == 0:
-            partial.unlink(missing_ok=True)
-            datasets = {name: (Axes(part.shape, 0, 1), part.values.dtype) for name, part in parts.items()}
-            try:
-                regions = lay_out_file(partial, datasets)
-                _add_header(partial, header | {"checksums": checksums})
-            except OSError:
-                partial.unlink(missing_ok=True)
-                raise
-    regions = ranks.share(regions)
-    for name, part in parts.items():
-        write_block(ranks, regions[name], 0, part.box, part.read)
-    flush(partial)
-    ranks.barrier()
-    with ranks.together(), opening(path, "write"):
-        if ranks.rank == 0:
-            publish(partial, path, replace=True)
+def write(ranks: Ranks, claim: Claim, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
+    """Collective: replace the checkpoint in one step, once the new one has been read back whole from the disk."""
+    partial = claim.file("checkpoint", ".h5")
+    datasets = {name: (Axes(part.shape, 0, 1), part.values.dtype) for name, part in parts.items()}
+    draft, offsets = blocks.lay_out(datasets)
+    regions = {name: blocks.Region(partial, path, name, *datasets[name], offsets[name]) for name in parts}
+    try:
+        reserve(ranks, partial, path, draft.size, surely=False)
+        with ranks.together(), opening(path, "write"):
+            if ranks.rank == 0:
+                draft.save(partial, ranks.size > 1)
+        checksums = {
+            name: write_block(ranks, regions[name], 0, part.box, part.read, ranks.size > 1)
+            for name, part in parts.items()
+        }
+        with ranks.together(), opening(path, "write"):
+            if ranks.rank == 0:
+                draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, header | {"checksums": checksums}))
+                draft.save(partial, ranks.size > 1)
+        blocks.settle(ranks, partial, path)
+        if any(blocks.stored_digests(ranks, regions[name], [0]) != [checksums[name]] for name in parts):
+            raise InputError(f"cannot write {path}: it does not read back as written, so the disk has lost data")
+        with ranks.together(), opening(path, "write"):
+            if ranks.rank == 0:
+                claim.confirm()
+                publish(partial, path, replace=True)
+    except InputError:
+        with suppress(OSError):
+            if ranks.rank == 0:
+                partial.unlink()
+        raise
 
 
-def _add_header(path: Path, header: dict[str, Any]) -> None:
+def _add_header(file: h5py.File, header: dict[str, Any]) -> None:
     text = json.dumps(header).encode()
-    with open_own(path, "r+") as file:
-        file["header"] = np.frombuffer(text, np.uint8)
-        # A string of fixed length: HDF5 can loop for ever on the damaged heap of a variable one.
-        file.attrs.update(
-            {"format": np.bytes_(FORMAT), "format_version": FORMAT_VERSION, "header_crc32": zlib.crc32(text)}
-        )
+    file["header"] = np.frombuffer(text, np.uint8)
+    # A string of fixed length: HDF5 can loop for ever on the damaged heap of a variable one.
+    file.attrs.update({"format": np.bytes_(FORMAT), "format_version": FORMAT_VERSION, "header_crc32": zlib.crc32(text)})
+
+
+def open_own(path: Path) -> h5py.File:
+    """A file that no other run writes, so it needs none of the locks that fail on NFS and Lustre."""
+    return h5py.File(path, "r", locking=False)
 
 
 def read_header(path: Path) -> dict[str, Any]:
-    with reading(f"the checkpoint {path}"), open_own(path, "r") as file:
+    with reading(f"the checkpoint {path}"), open_own(path) as file:
         if file.attrs.get("format") != FORMAT.encode():
             raise InputError(f"{path} is not a tvstokes checkpoint")
         if (version := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -72,7 +88,7 @@ def read_header(path: Path) -> dict[str, Any]:
 
 def read_parts(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
     """Collective: fill this rank's parts."""
-    with ranks.together(), reading(f"the checkpoint {path}"), open_own(path, "r") as file:
+    with ranks.together(naming=True), reading(f"the checkpoint {path}"), open_own(path) as file:
         for name, part in parts.items():
             for tile in part.box.tiles():
                 part.read(tile)[:] = file[name][tile.slices]

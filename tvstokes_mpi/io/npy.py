@@ -1,11 +1,12 @@
 """NumPy's `.npy` files."""
 
-from collections.abc import Iterable
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.draft import Draft
 from tvstokes_mpi.io.stack import Stored
 from tvstokes_mpi.workspace import Array
 
@@ -33,8 +34,8 @@ def open_image(path: Path) -> Stored:
     return Stored(array, str(path), chunks=tall if by_columns else None)
 
 
-def write(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], slabs: Iterable[Array]) -> None:
-    """Write an array that arrives in consecutive pieces."""
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
-        file.writelines(slab.tobytes() for slab in slabs)
+def lay_out(draft: Draft, shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+    """Returns the offset of the pixels."""
+    np.lib.format.write_array_header_1_0(draft, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    draft.truncate(draft.tell() + math.prod(shape) * dtype.itemsize)
+    return draft.tell()

@@ -1,8 +1,7 @@
-"""The output file. All ranks write planes into a hidden HDF5 file, which is then renamed, or converted."""
+"""The output file. All ranks write planes into a hidden HDF5 file, which is then completed, or converted."""
 
 import math
-import shutil
-import uuid
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,28 +9,30 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import export, pictures
-from tvstokes_mpi.io.blocks import Region, lay_out_file, open_own, write_block
+from tvstokes_mpi.io import blocks, export, pictures
+from tvstokes_mpi.io.blocks import Datasets, Region
+from tvstokes_mpi.io.claim import Claim
 from tvstokes_mpi.io.formats import opening, output_format, require
-from tvstokes_mpi.io.paths import check_room, flush, locked_folder, partial_name, publish
-from tvstokes_mpi.io.stack import Axes, Stack, Stored, planar, tau_axes
+from tvstokes_mpi.io.npy import RawArray
+from tvstokes_mpi.io.packing import Packer
+from tvstokes_mpi.io.room import reserve
+from tvstokes_mpi.io.stack import Stack, Stored, planar, tau_axes
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
 
+Digests = dict[int, list[int]]  # by plane: the image's, then those of tau
+Heed = Callable[[], None]
+
 
 class Output:
-    """Creating one refuses what the format cannot do. Its methods are collective."""
+    """Creating one refuses what the format cannot do. Methods that work on its files are collective."""
 
     def __init__(self, target: Path, stack: Stack, options: Options, ranks: Ranks) -> None:
         self._target, self._stack, self._options, self._ranks = target, stack, options, ranks
         self._format = output_format(target)
-        self._folder = partial_name(target)
-        self._staged = self._folder / "planes.h5"
         self._regions: dict[str, Region] = {}
-        self.token = ""  # tells a checkpoint whether the hidden file still holds its finished planes
-        self.keep = False  # whether the hidden file must outlive this run
 
         is_picture = self._format in ("tiff", "png")
         chosen = options.output_dtype or (stack.dtype if is_picture else None)
@@ -45,9 +46,9 @@ class Output:
             require("tifffile", f"writing {target}")
         if self._format == "png":
             pictures.check_png(stack.axes, np.dtype(chosen))
-        self._renamed = self._format == "hdf5" and options.compression == "none" and stack.axes.is_planar
+        self._in_place = self._format == "hdf5" and options.compression == "none" and stack.axes.is_planar
 
-    def _datasets(self, dtype: np.dtype[Any]) -> dict[str, tuple[Axes, np.dtype[Any]]]:
+    def _datasets(self, dtype: np.dtype[Any]) -> Datasets:
         axes = self._stack.axes
         datasets = {"denoised": (axes if axes.is_planar else planar(axes.counts, *axes.plane_shape), dtype)}
         if self._options.save:
@@ -60,79 +61,105 @@ class Output:
     def disk_bytes(self) -> int:
         """The most that the output takes while it is being made."""
         datasets = self._datasets(self.dtype or np.dtype(self._options.precision)).values()
-        return sum(math.prod(axes.shape) * dtype.itemsize for axes, dtype in datasets) * (1 if self._renamed else 2)
+        return sum(math.prod(axes.shape) * dtype.itemsize for axes, dtype in datasets) * (1 if self._in_place else 2)
 
-    def claim(self, cleanup: ExitStack) -> None:
-        """Take the hidden folder, until `cleanup` removes it."""
-        with self._ranks.together():
-            if self._ranks.rank == 0:
-                cleanup.enter_context(locked_folder(self._target))
-        self.keep = self._options.resume and self._staged.exists()
-        cleanup.callback(self._discard)
-        with self._ranks.together():
-            reused = self._staged.stat().st_size if self._staged.exists() else 0
-            check_room(self._folder.parent, self.disk_bytes() - reused, "the output")
+    def held_bytes(self) -> int:
+        """What an earlier run's hidden files take, which this one reuses or frees."""
+        return sum(path.stat().st_blocks * 512 for path in self.claim.folder.iterdir())
 
-    def _discard(self) -> None:
-        if not self.keep:
-            shutil.rmtree(self._folder, ignore_errors=True)
+    def take(self, cleanup: ExitStack) -> None:
+        """Claim the hidden folder."""
+        self.claim = Claim(self._target, "output", self._ranks, cleanup)
+        self._staged = self.claim.file("staged", ".h5")
 
-    def prepare(self, dtype: np.dtype[Any], token: str | None) -> bool:
-        """Make the hidden file, unless the one that goes with `token` is still there. Returns whether it was."""
-        with self._ranks.together(), opening(self._target, "write"):
-            state = self._lay_out(self._datasets(dtype), token) if self._ranks.rank == 0 else ("", {})
-        self.token, self._regions = self._ranks.share(state)
-        self.keep = self.token == token
-        return self.keep
+    def prepare(self, dtype: np.dtype[Any], earlier: Digests, spared: tuple[str, ...], heed: Heed) -> set[int]:
+        """Make the hidden file, and return those of the `earlier` planes that it holds already.
 
-    def _lay_out(
-        self, datasets: dict[str, tuple[Axes, np.dtype[Any]]], token: str | None
-    ) -> tuple[str, dict[str, Region]]:
-        note = self._folder / "token"
-        if note.exists() and self._staged.exists() and note.read_text() == f"{token} {datasets}":
-            with open_own(self._staged, "r") as file:
-                offsets = {name: file[name].id.get_offset() for name in datasets}
-            return str(token), {name: Region(self._staged, name, *datasets[name], offsets[name]) for name in datasets}
-        note.unlink(missing_ok=True)
-        self._staged.unlink(missing_ok=True)
-        regions, token = lay_out_file(self._staged, datasets), uuid.uuid4().hex
-        note.write_text(f"{token} {datasets}")
-        return token, regions
+        Whatever else is in the folder goes, but for the `spared` names.
+        """
+        ranks, datasets = self._ranks, self._datasets(dtype)
+        draft, offsets = blocks.lay_out(datasets)
+        self._regions = {n: Region(self._staged, self._target, n, *datasets[n], offsets[n]) for n in datasets}
+        with ranks.together(), opening(self._target, "write"):
+            if ranks.rank == 0:
+                self.claim.confirm()
+                for path in self.claim.folder.glob("staged-*") if earlier else ():
+                    # One with a second name has been published, and is never written to again.
+                    if path.stat().st_nlink == 1 and path.stat().st_size >= draft.size:
+                        path.replace(self._staged)
+                self.claim.clear(self._staged.name, *spared)
+        if not (reused := ranks.share(ranks.rank == 0 and self._staged.exists())):
+            reserve(ranks, self._staged, self._target, draft.size, surely=True)
+        with ranks.together(), opening(self._target, "write"):
+            if ranks.rank == 0:
+                draft.save(self._staged, ranks.size > 1)
+        return set(earlier) - self._spoilt(earlier, heed) if reused else set()
 
-    def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> None:
-        """Collective over the `team` that holds a plane: write this rank's block of it."""
-        write_block(team, self._regions[name], plane, block, read)
+    def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
+        """Collective over the `team` that holds a plane: write this rank's block of it, and return its digest."""
+        return blocks.write_block(team, self._regions[name], plane, block, read, self._ranks.size > 1)
+
+    def copy(self, datasets: Any, plane: int) -> list[int]:
+        """On one rank: write a plane and its tau from `datasets` like the hidden file's. Returns the digests."""
+
+        def copied(name: str, n: int) -> int:
+            axes, dataset = self._regions[name].axes, datasets[name]
+            if (dataset.shape, dataset.dtype) != (axes.shape, self._regions[name].dtype):
+                raise KeyError(name)
+            return self.write(
+                Ranks(), name, n, Box.of(axes.plane_shape), lambda box: dataset[axes.index(n, *box.slices)]
+            )
+
+        return [copied("denoised", plane), *(copied("tau", 2 * plane + n) for n in range(2) if self._options.save)]
+
+    def is_staged(self) -> bool:
+        """Whether the hidden file is still there."""
+        return self._staged.exists()
 
     def flush(self) -> None:
         """Wait until every rank's planes are on the disk."""
-        flush(self._staged)
-        self._ranks.barrier()
+        blocks.settle(self._ranks, self._staged, self._target)
 
-    def written(self, files: ExitStack) -> Stack:
+    def _spoilt(self, meant: Digests, heed: Heed) -> set[int]:
+        """The planes that are not on the disk as they were meant."""
+        self.flush()
+        planes = sorted(meant)
+        found = [[each] for each in blocks.stored_digests(self._ranks, self._regions["denoised"], planes, heed)]
+        if "tau" in self._regions:
+            both = [2 * plane + n for plane in planes for n in range(2)]
+            for n, each in enumerate(blocks.stored_digests(self._ranks, self._regions["tau"], both, heed)):
+                found[n // 2].append(each)
+        return {plane for plane, digests in zip(planes, found, strict=True) if digests != meant[plane]}
+
+    def _array(self, name: str) -> RawArray:
+        region = self._regions[name]
+        return RawArray(region.path, region.offset, region.axes.shape, region.dtype)
+
+    def written(self) -> Stack:
         """The denoised planes, to read back."""
         axes = self._regions["denoised"].axes
         roles = "".join({axes.y: "Y", axes.x: "X"}.get(axis, "Z") for axis in range(len(axes.shape)))
-        return Stack(Stored(files.enter_context(open_own(self._staged, "r"))["denoised"], str(self._target), roles))
+        return Stack(Stored(self._array("denoised"), str(self._target), roles))
 
-    def finish(self, report: dict[str, Any]) -> None:
-        """Give the output its final form and its name."""
-        self._ranks.barrier()
-        finished = self._staged if self._renamed else self._folder / f"finished{self._target.suffix}"
-        if not self._renamed:
-            export.convert(self._ranks, self._staged, finished, self._format, self._stack, self._options, report)
-        with self._ranks.together(), opening(self._target, "write"):
-            if self._ranks.rank == 0:
-                if self._format == "hdf5":
-                    export.describe(finished, self._target, self._stack, report)
-                self._publish(finished)
-        self.keep = False
-
-    def _publish(self, finished: Path) -> None:
+    def complete(self, report: dict[str, Any], meant: Digests, heed: Heed) -> Path:
+        """Give the output its final form, check it against what was `meant`, and return its hidden name."""
+        ranks, target = self._ranks, self._target
+        with ranks.together(), opening(target, "write"):
+            if ranks.rank == 0 and self._in_place:
+                self.claim.confirm()
+                datasets = self._datasets(self._regions["denoised"].dtype)
+                draft, _ = blocks.lay_out(datasets, lambda file: export.describe(file, target, self._stack, report))
+                draft.save(self._staged, ranks.size > 1)
+        if spoilt := self._spoilt(meant, heed):
+            which = f"{len(spoilt)} of its {len(meant)} planes do" if len(meant) > 1 else "it does"
+            raise InputError(f"cannot write {target}: {which} not read back as written, so the disk has lost data")
+        if self._in_place:
+            return self._staged
+        finished = self.claim.file("finished", target.suffix)
         try:
-            publish(finished, self._target, self._options.overwrite)
-        except FileExistsError:
-            spare = self._target.with_stem(f"{self._target.stem}-{self.token[:8]}")
-            publish(finished, spare, replace=False)
-            raise InputError(
-                f"{self._target} was created while this run was working; the result is in {spare}"
-            ) from None
+            arrays = {name: self._array(name) for name in self._regions}
+            export.convert(Packer(ranks, finished, target, heed), arrays, target, self._stack, self._options, report)
+        except BaseException:
+            finished.unlink(missing_ok=True)
+            raise
+        return finished

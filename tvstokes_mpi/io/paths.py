@@ -1,17 +1,15 @@
 """Making files appear whole or not at all, and never in place of one that matters."""
 
 import errno
-import fcntl
 import hashlib
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk import flush
 from tvstokes_mpi.io.formats import opening
-from tvstokes_mpi.machine import size_text
 
 
 def real(path: Path) -> Path:
@@ -45,28 +43,7 @@ def check_targets(targets: dict[str, Path], inputs: list[Path], replaceable: set
                     raise InputError(f"the {role} {path} exists; pass {hint}--overwrite to replace it")
             if not real(path).parent.is_dir():
                 raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-            probe = partial_name(path).with_suffix(f".probe{os.getpid()}")
-            probe.touch()
-            probe.unlink()
-
-
-def check_room(folder: Path, size: int, purpose: str) -> None:
-    """Refuse a size that the disk cannot hold, without filling it to find out."""
-    with opening(folder, f"keep {purpose} in"):
-        free = shutil.disk_usage(folder).free
-    if size > free:
-        raise InputError(
-            f"not enough disk space in {folder} for {purpose}: {size_text(size)} needed, {size_text(free)} free"
-        )
-
-
-def flush(path: Path) -> None:
-    """Wait until what this node has written to a file or a folder is on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+            tempfile.TemporaryFile(dir=real(path).parent).close()
 
 
 def publish(finished: Path, target: Path, replace: bool) -> None:
@@ -85,27 +62,3 @@ def publish(finished: Path, target: Path, replace: bool) -> None:
         finished.replace(target)
     with suppress(OSError):  # not every file system can flush a folder
         flush(target.parent)
-
-
-def write_whole(target: Path, content: bytes, replace: bool) -> None:
-    """Write a small file."""
-    with opening(target, "write"):
-        partial_name(target).write_bytes(content)
-        publish(partial_name(target), target, replace)
-
-
-@contextmanager
-def locked_folder(target: Path) -> Iterator[Path]:
-    """The `partial_name` folder of a target, held against other runs wherever the file system has locks."""
-    folder = partial_name(target)
-    with opening(target, "write"):
-        folder.mkdir(exist_ok=True)
-        lock = (folder / "lock").open("w")
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another run is writing {target}") from None
-        except OSError:
-            pass
-        yield folder

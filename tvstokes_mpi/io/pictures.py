@@ -61,6 +61,6 @@ def check_png(axes: Axes, dtype: np.dtype[Any]) -> None:
         raise InputError(f"PNG holds one picture of up to 4 channels, not shape {axes.shape}; write a .tif")
 
 
-def write_png(path: Path, axes: Axes, pixels: Array) -> None:
+def encode_png(axes: Axes, pixels: Array) -> bytes:
     channels_last = np.moveaxis(pixels, (axes.y, axes.x), (0, 1)).reshape(*axes.plane_shape, *axes.counts)
-    path.write_bytes(require("imagecodecs", "writing PNG").png_encode(np.ascontiguousarray(channels_last)))
+    return bytes(require("imagecodecs", "writing PNG").png_encode(np.ascontiguousarray(channels_last)))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.draft import Draft
 from tvstokes_mpi.io.formats import require
 from tvstokes_mpi.io.npy import RawArray
 from tvstokes_mpi.io.pictures import without_equal_colours
@@ -147,8 +148,8 @@ def _tags(file: Any, page: Any) -> dict[str, Any]:
     return tags
 
 
-def write(path: Path, axes: Axes, dtype: np.dtype[Any], slabs: Iterable[Array], like: Stored, about: Any) -> None:
-    """Write an array that arrives in consecutive pieces, uncompressed, with the tags of the input `like`."""
+def lay_out(draft: Draft, path: Path, axes: Axes, dtype: np.dtype[Any], like: Stored, about: Any) -> int:
+    """An uncompressed TIFF with the tags of the input `like`. Returns the offset of the pixels."""
     letters = {axes.y: "Y", axes.x: "X"}
     keywords: dict[str, Any] = {"photometric": "minisblack"} | like.tags
     kept, is_cmyk = keywords.pop("extrasamples", ()), keywords["photometric"] == "separated"
@@ -164,7 +165,7 @@ def write(path: Path, axes: Axes, dtype: np.dtype[Any], slabs: Iterable[Array], 
         keywords["photometric"] = "rgb" if colours == 3 else keywords["photometric"]
     names = "".join(letters.get(axis, "C" if axis == axes.channel else "Q") for axis in range(len(axes.shape)))
     offset, _ = require("tifffile", "writing TIFF").imwrite(
-        path,
+        draft,
         shape=axes.shape,
         dtype=dtype,
         bigtiff=math.prod(axes.shape) * dtype.itemsize > _CLASSIC_LIMIT or path.suffix.lower() == ".btf",
@@ -172,6 +173,5 @@ def write(path: Path, axes: Axes, dtype: np.dtype[Any], slabs: Iterable[Array], 
         returnoffset=True,
         **keywords,
     )
-    with path.open("r+b") as file:
-        file.seek(offset)
-        file.writelines(slab.tobytes() for slab in slabs)
+    draft.cut(offset, math.prod(axes.shape) * dtype.itemsize)
+    return int(offset)

@@ -46,12 +46,13 @@ def run_arrays(block: Any, options: Options, ranks: Ranks) -> tuple[Array, Array
         image = np.empty(stack.axes.shape, dtype)
         tau = np.empty(field.shape, run.result_type(None)) if options.save else None
 
-        def sink(team: Ranks, name: str, plane: int, block: Box, read: Reader) -> None:
+        def sink(team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
             array, axes = (tau, field) if tau is not None and name == "tau" else (image, stack.axes)
             for tile in block.tiles():
                 array[axes.index(plane, *tile.within(block))] = read(tile)
+            return 0
 
-        report = run.solve(dtype, sink, Restart())
+        report = run.solve(dtype, sink, Restart(), {})
         run.warn(report)
         return image, tau, report
 

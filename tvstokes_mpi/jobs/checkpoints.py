@@ -1,11 +1,10 @@
 """When checkpoints are written, what goes into them, and how a run continues from one."""
 
-import hashlib
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,63 +12,44 @@ import numpy as np
 from tvstokes_mpi import signals
 from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.io import checkpoint
+from tvstokes_mpi.io.claim import Claim
 from tvstokes_mpi.io.output import Output
-from tvstokes_mpi.io.paths import partial_name, real
+from tvstokes_mpi.io.paths import real
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.jobs.ledger import decisive
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import DETECTOR, Options, flag
+from tvstokes_mpi.options import Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.restart import Finished, Restart
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Planes
 
-# The options that decide the result. Schwarz's iterates also depend on its subdomains.
-_DECISIVE = (
-    "method",
-    "variant",
-    "sigma",
-    "delta",
-    "alpha",
-    "epsilon",
-    "data_range",
-    "tune",
-    "precision",
-    "nan",
-    "stop",
-    "noise",
-    *DETECTOR,
-    "strength",
-    "hot_pixels",
-    "colour",
-    "refine",
-)
-_DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
-
 
 class Checkpoints(Restart):
-    """Creating one refuses a `saved` header that was made with other options."""
+    """Creating one is collective. It claims the checkpoint, and refuses a `saved` header made with other options."""
 
     def __init__(
-        self, path: Path, saved: dict[str, Any], stack: Stack, options: Options, ranks: Ranks, output: Output
+        self, saved: dict[str, Any], stack: Stack, options: Options, ranks: Ranks, output: Output, cleanup: ExitStack
     ) -> None:
-        self._path, self._saved, self._options, self._ranks, self._output = path, saved, options, ranks, output
-        names = _DECISIVE + (_DECISIVE_FOR_SCHWARZ if options.method == "schwarz" else ())
-        names += ("save",) if options.colour == "joint" else ()  # the finished colours' tau is kept only on request
-        decisive = {name: getattr(options, name) for name in names} | {
-            "tol": options.tolerance,
-            "max_iter": options.cap,
-            "noise": options.noise_model,
-        }
+        assert options.checkpoint
+        self._path = path = options.checkpoint
+        self._saved, self._stack, self._options, self._ranks, self._output = saved, stack, options, ranks, output
+        self._claim = Claim(path, "checkpoint", ranks, cleanup)
+        self._claim.keep = False
+        with suppress(OSError):
+            if ranks.rank == 0:
+                self._claim.clear()
+        self._finished: dict[int, Finished] = {}
         self._header: dict[str, Any] = {
-            "options": {name: "x".join(map(str, v)) if isinstance(v, tuple) else v for name, v in decisive.items()},
+            "options": decisive(options),
             "image": {"shape": [stack.axes.count, *stack.shape], "data_range": stack.data_range},
             "implied": saved.get("implied", {}),
-            "planes": [],
             "current": None,
         }
         self._carried: dict[str, Part] = {}
@@ -86,27 +66,47 @@ class Checkpoints(Restart):
                 )
 
     def _compare_image(self) -> None:
-        if any(self._saved["image"][key] != value for key, value in self._header["image"].items() if self._saved):
+        saved = self._saved.get("image", {})
+        if any(saved.get(key, value) != value for key, value in self._header["image"].items()):
             raise InputError(f"the checkpoint {self._path} was made from another image")
 
-    def take_up(self, surveys: list[Survey], dtype: np.dtype[Any], mid_plane: bool) -> None:
-        """Collective: check that the pixels are the checkpoint's, and prepare the output to go with it."""
-        digests = np.array([found.digest for found in surveys], "<u8")
-        self._header["image"]["digest"] = hashlib.sha256(digests.tobytes()).hexdigest()
+    def check_pixels(self, mark: str) -> None:
+        """Refuse a checkpoint that was made from other pixels."""
+        self._header["image"]["digest"] = mark
         self._compare_image()
-        planes = self._saved.get("planes", [])
-        if self._output.prepare(dtype, self._saved["output"] if planes else None) or not planes:
-            self._header["planes"] = planes
-            self._current = (mid_plane and self._saved.get("current")) or {}
-        elif self._ranks.rank == 0:
+
+    def _order(self) -> list[int]:
+        return [plane for piece in pieces_of(self._stack, self._options) for plane in piece]
+
+    def finished_planes(self) -> dict[int, Finished]:
+        """Those that the saved checkpoint lists. Older ones give no digests."""
+        records = self._saved.get("planes", [])
+        listed = zip(self._order(), records, self._saved.get("digests", [[]] * len(records)), strict=False)
+        return {plane: Finished(record, digests) for plane, record, digests in listed if record}
+
+    def take_up(self, finished: dict[int, Finished], mid_plane: bool) -> None:
+        """The hidden output holds these planes. The saved state is that of the first plane that was not listed."""
+        self._finished, listed = finished, set(self.finished_planes())
+        if mid_plane and listed == set(finished):
+            self._current = self._saved.get("current") or {}
+        if (lost := len(listed - set(finished))) and self._ranks.rank == 0:
             warnings.warn(
-                f"the unfinished output that goes with {self._path} is gone; starting from the first plane",
+                f"the unfinished output that goes with {self._path} has lost {lost} of its {len(listed)} planes; "
+                "they are solved again",
                 stacklevel=1,
             )
-        self._header["output"] = self._output.token
 
-    def finished_planes(self) -> list[dict[str, Any]]:
-        return list(self._header["planes"])
+    def heed(self) -> None:
+        if signals.received:
+            raise self._stop()
+
+    def _stop(self) -> Checkpointed:
+        return Checkpointed(f"stopped by a signal; continue with --checkpoint {self._path} --resume")
+
+    def write_blank(self) -> None:
+        """Collective: a run that is stopped before it has begun leaves a checkpoint like any other."""
+        if not self._saved:
+            checkpoint.write(self._ranks, self._claim, self._path, self._header | {"planes": []}, {})
 
     def resumed(self, found: Survey) -> Survey:
         return replace(found, offset=self._current["offset"]) if self._current else found
@@ -163,8 +163,8 @@ class Checkpoints(Restart):
             self._header["current"] |= {"step": step, step: asdict(progress), "numbers": solver.numbers}
             self._write(solver.state() | self._carried | self._colours, stop)
 
-    def between_pieces(self, records: list[dict[str, Any]]) -> None:
-        self._header |= {"planes": list(records), "current": None}
+    def between_pieces(self, finished: dict[int, Finished]) -> None:
+        self._finished, self._header["current"] = finished, None
         self._colours = {}
         due, stop = self._poll()
         if due:
@@ -177,16 +177,28 @@ class Checkpoints(Restart):
         return urgency > 0, urgency > 1
 
     def _write(self, parts: dict[str, Part], stop: bool) -> None:
-        if self._header["planes"]:
-            self._output.flush()
-            self._output.keep = True
-        checkpoint.write(self._ranks, self._path, self._header, parts)
+        listed = [self._finished.get(plane) for plane in self._order()]
+        while listed and not listed[-1]:
+            listed.pop()
+        planes = {"planes": [n and n.record for n in listed], "digests": [n and n.digests for n in listed]}
+        try:
+            if listed:
+                self._output.flush()
+                self._output.claim.keep = True
+            checkpoint.write(self._ranks, self._claim, self._path, self._header | planes, parts)
+        except InputError as error:
+            if stop:
+                raise InputError(f"stopped by a signal, but without a new checkpoint: {error}") from error
+            if self._ranks.rank == 0:
+                warnings.warn(f"going on without a new checkpoint: {error}", stacklevel=1)
         self._written = time.monotonic()
         if stop:
-            raise Checkpointed(f"stopped by a signal; continue with --checkpoint {self._path} --resume")
+            raise self._stop()
 
     def remove(self) -> None:
-        """The output is in place, so the checkpoint has done its job."""
-        if self._ranks.rank == 0:
-            for path in (real(self._path), partial_name(self._path)):
-                path.unlink(missing_ok=True)
+        """Collective: the output is in place, so the checkpoint has done its job."""
+        with suppress(OSError, InputError):
+            if self._ranks.rank == 0:
+                self._claim.confirm()
+                real(self._path).unlink()
+        self._ranks.barrier()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import thresholds
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
 from tvstokes_mpi.stages.intake import Survey
@@ -36,8 +37,12 @@ class Converter:
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
-        self.clipped = 0
         self.dithers = False
+        self._clipped: dict[Box, int] = {}  # by box, as a failed write is repeated
+
+    @property
+    def clipped(self) -> int:
+        return sum(self._clipped.values())
 
     def keep_mean(self, subdomain: Subdomain, read: Reader, lowest: float) -> None:
         """Collective: dither, if rounding to the nearest whole number would change the amount of light."""
@@ -49,9 +54,9 @@ class Converter:
         self.dithers = bool(abs(change) > _MOST_CHANGE * light)
 
     def reader(self, read: Reader) -> Reader:
-        return lambda box: self._cast(np.floor(read(box) + thresholds(box)) if self.dithers else read(box))
+        return lambda box: self._cast(np.floor(read(box) + thresholds(box)) if self.dithers else read(box), box)
 
-    def _cast(self, values: Array) -> Array:
+    def _cast(self, values: Array, box: Box) -> Array:
         if np.can_cast(values.dtype, self.dtype) or self.dtype in (np.float32, np.float64):
             return values.astype(self.dtype, copy=False)
         limits: Any = np.finfo(self.dtype) if self.dtype.kind == "f" else np.iinfo(self.dtype)
@@ -59,5 +64,5 @@ class Converter:
         low, high = float(limits.min), float(limits.max)
         if self.dtype.kind != "f" and int(high) > limits.max:  # the largest 64-bit integers round up as floats
             high = float(np.nextafter(high, 0))
-        self.clipped += int(np.count_nonzero((values < low) | (values > high)))
+        self._clipped[box] = int(np.count_nonzero((values < low) | (values > high)))
         return np.clip(values, low, high).astype(self.dtype)

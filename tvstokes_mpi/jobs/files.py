@@ -6,23 +6,27 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tvstokes_mpi import signals
+from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
+from tvstokes_mpi.io.agreement import check_same_form, check_same_pixels
 from tvstokes_mpi.io.output import Output
-from tvstokes_mpi.io.paths import check_room, check_targets, real, write_whole
+from tvstokes_mpi.io.paths import real
+from tvstokes_mpi.io.room import check_quota, check_room
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs import preview
+from tvstokes_mpi.jobs import ledger, migration, preview
 from tvstokes_mpi.jobs.checkpoints import Checkpoints
-from tvstokes_mpi.jobs.migration import as_begun, saved_header
+from tvstokes_mpi.jobs.delivery import RECEIPT, STANDARD_OUTPUT, Delivery
 from tvstokes_mpi.jobs.run import Run
+from tvstokes_mpi.jobs.warmup import warm_up_digest
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.planning.layout import Layout, arrange
-from tvstokes_mpi.planning.pieces import with_colour_settled
+from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.pieces import pieces_of, with_colour_settled
 from tvstokes_mpi.planning.sizing import check_fit, checkpoint_bytes
-from tvstokes_mpi.stages.restart import Restart
-
-_STANDARD_OUTPUT = Path("-")
+from tvstokes_mpi.stages.restart import Finished, Restart
 
 
 def run_files(source: Path, target: Path, options: Options, ranks: Ranks) -> dict[str, Any]:
@@ -30,65 +34,127 @@ def run_files(source: Path, target: Path, options: Options, ranks: Ranks) -> dic
     with ExitStack() as cleanup:
         if options.checkpoint:
             cleanup.enter_context(signals.listening())
-        with ranks.together():
+        with ranks.together(naming=True):
             stack = open_stack(source, options, cleanup)
-        saved = saved_header(options, ranks)
-        with ranks.together():
-            options = with_colour_settled(as_begun(options, saved), stack)
-            layout = arrange(stack.shape, stack.axes.count, ranks.size, options)
-            output = Output(target, stack, options, ranks)
-        check_fit(layout, stack, ranks)
-        with ranks.together():
-            if ranks.rank == 0:
-                _check_destinations(target, stack, layout)
-        checkpoints = options.checkpoint and Checkpoints(
-            options.checkpoint, saved, stack, layout.options, ranks, output
-        )
-        output.claim(cleanup)
-
-        run = Run(stack, layout, ranks, cleanup)
-        dtype = run.result_type(output.dtype)
-        if output.may_widen and run.is_faint():
+        check_same_form(stack, ranks)
+        job = _Job(stack, target, options, ranks, cleanup)
+        run = job.survey(cleanup)
+        dtype = run.result_type(job.output.dtype)
+        if job.output.may_widen and run.is_faint():
             dtype = run.result_type(None)
             run.display.say(f"these counts are too low for whole numbers to hold the result, so it will be {dtype}")
-        if checkpoints:
-            checkpoints.take_up(run.surveys, dtype, mid_plane=layout.teams == 1)
-        else:
-            output.prepare(dtype, None)
-        report = run.solve(dtype, output.write, checkpoints or Restart())
-
-        output.flush()
-        with ExitStack() as reading_back:
-            views = options.preview and preview.gather(ranks, stack, output.written(reading_back))
-        output.finish(report)
-        if checkpoints:
-            checkpoints.remove()
-        with ranks.together():
-            if ranks.rank == 0 and options.report:
-                _write_report(options.report, report, options.overwrite)
-            if ranks.rank == 0 and options.preview and views:
-                write_whole(options.preview, preview.draw(views, report), options.overwrite)
+        report = job.finish(run, dtype, job.take_up(run, dtype))
+        if ranks.rank == 0 and options.report == STANDARD_OUTPUT:
+            sys.stdout.write(_as_text(report))
         run.warn(report)
         run.display.say(f"wrote {target} as {dtype}")
         return report
 
 
-def _check_destinations(target: Path, stack: Stack, layout: Layout) -> None:
-    options = layout.options
-    paths = {"output": target, "report": options.report, "preview": options.preview, "checkpoint": options.checkpoint}
-    targets = {role: path for role, path in paths.items() if path and (role, path) != ("report", _STANDARD_OUTPUT)}
-    replaceable = set(targets) if options.overwrite else {"checkpoint"} if options.resume else set()
-    check_targets(targets, stack.stored.files, replaceable)
-    if options.preview:
-        preview.check(options.preview)
-    if options.checkpoint:
-        copies = 1 if options.checkpoint.exists() else 2
-        check_room(real(options.checkpoint).parent, copies * checkpoint_bytes(layout), "checkpoints")
+def _as_text(report: dict[str, Any]) -> str:
+    return json.dumps(report, indent=2) + "\n"
 
 
-def _write_report(path: Path, report: dict[str, Any], replace: bool) -> None:
-    text = json.dumps(report, indent=2) + "\n"
-    if path == _STANDARD_OUTPUT:
-        sys.stdout.write(text)
-    else:
-        write_whole(path, text.encode(), replace)
+class _Job:
+    """Creating one makes the quick checks and claims the output and the checkpoint. All here is collective."""
+
+    def __init__(self, stack: Stack, target: Path, options: Options, ranks: Ranks, cleanup: ExitStack) -> None:
+        self._stack, self._target, self._ranks = stack, target, ranks
+        self._saved = migration.saved_header(options, ranks)
+        with ranks.together():
+            options = with_colour_settled(migration.as_begun(options, self._saved), stack)
+            self._layout = arrange(stack.shape, stack.axes.count, ranks.size, options)
+            self._options = options = self._layout.options
+            self.output = Output(target, stack, options, ranks)
+            if options.preview:
+                preview.check(options.preview)
+        check_fit(self._layout, stack, ranks)
+        command = ledger.command_mark(stack, options)
+        self._delivery = Delivery(target, stack, options, command, ranks)
+        self.output.take(cleanup)
+        self._checkpoints = (
+            Checkpoints(self._saved, stack, options, ranks, self.output, cleanup) if options.checkpoint else None
+        )
+        self._restart = self._checkpoints or Restart()
+        self._ledger = ledger.Ledger(self.output.claim, target, command, ranks)
+        with ranks.together():
+            if ranks.rank == 0 and not self._delivery.seems_done:
+                self._check_room()
+
+    def _check_room(self) -> None:
+        folder, checkpoint = real(self._target).parent, self._options.checkpoint
+        needs = [(folder, self.output.disk_bytes() - self.output.held_bytes(), "the output")]
+        if checkpoint and self._ledger.count < self._stack.axes.count:
+            size = checkpoint_bytes(self._layout) * (1 if checkpoint.exists() else 2)
+            needs.append((real(checkpoint).parent, size, "checkpoints"))
+            if folder.stat().st_dev == needs[1][0].stat().st_dev:
+                needs.append((folder, needs[0][1] + needs[1][1], "the output and checkpoints"))
+        for check in (check_room, check_quota):
+            for need in needs:
+                check(*need)
+
+    def survey(self, cleanup: ExitStack) -> Run:
+        """The first pass over the pixels."""
+        warm_up_digest(self._ranks)
+        try:
+            check_same_pixels(self._stack, self._ranks, self._restart.heed)
+            run = Run(self._stack, self._layout, self._ranks, cleanup, self._restart.heed)
+        except Checkpointed:
+            assert self._checkpoints
+            self._checkpoints.write_blank()
+            raise
+        self._pixels = ledger.pixel_mark(run.surveys)
+        if self._checkpoints:
+            self._checkpoints.check_pixels(self._pixels)
+        if self._delivery.is_done(self._pixels):
+            self._tidy_up()
+            raise AlreadyDone(f"the output {self._target} exists, and is what an earlier run of this command made")
+        return run
+
+    def take_up(self, run: Run, dtype: np.dtype[Any]) -> dict[int, Finished]:
+        """Prepare the hidden output, and return the planes that earlier runs have left in it."""
+        output, pieces = self.output, pieces_of(self._stack, self._options)
+        listed = self._checkpoints.finished_planes() if self._checkpoints else {}
+        recorded = self._ledger.finished_planes(self._pixels)
+        digests = {plane: each.digests for plane, each in (listed | recorded).items() if each.digests}
+        old = migration.old_files(self._saved)
+        try:
+            intact = output.prepare(dtype, digests, (ledger.NAME, RECEIPT, *old), self._restart.heed)
+        finally:
+            output.claim.keep = bool(digests or old)
+        finished = {plane: each for plane, each in (listed | recorded).items() if plane in intact}
+        if old:
+            finished = migration.recover_planes(self._saved, listed, output, self._ranks) | finished
+        finished = {n: finished[n] for piece in pieces if all(n in finished for n in piece) for n in piece}
+        self._ledger.prepare(self._stack.axes.count, anew=not recorded)
+        if self._checkpoints:
+            self._checkpoints.take_up(finished, mid_plane=self._layout.teams == 1)
+        if recorded and finished:
+            share = "all" if len(finished) == self._stack.axes.count else f"{len(finished)} planes"
+            run.display.say(f"an earlier run has solved {share} of this image; going on from there")
+        return finished
+
+    def finish(self, run: Run, dtype: np.dtype[Any], finished: dict[int, Finished]) -> dict[str, Any]:
+        """Solve the rest, and deliver. After a failure, what is solved stays for the next run."""
+        kept = False
+        try:
+            report = run.solve(dtype, self.output.write, self._restart, finished)
+            kept = self._ledger.save(finished)
+            digests = {plane: each.digests for plane, each in finished.items()}
+            hidden = self.output.complete(report, digests, self._restart.heed)
+            contents = {"report": _as_text(report).encode()} if self._options.report and self._ranks.rank == 0 else {}
+            if self._options.preview:
+                views = preview.gather(self._ranks, self._stack, self.output.written())
+                contents |= {"preview": preview.draw(views, report)} if self._ranks.rank == 0 else {}
+            self._delivery.deliver(self.output.claim, hidden, contents)
+        except InputError as error:
+            if finished and (kept or self._ledger.save(finished)) and self._ranks.share(self.output.is_staged()):
+                raise InputError(f"{error}. What is solved is kept, and the same command goes on from there") from error
+            raise
+        self._tidy_up()
+        return report
+
+    def _tidy_up(self) -> None:
+        if self._checkpoints:
+            self._checkpoints.remove()
+        self.output.claim.keep = False

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from itertools import accumulate, chain, count
+from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from tvstokes_mpi.jobs.cautions import cautions
 from tvstokes_mpi.jobs.conversion import Converter, result_type
 from tvstokes_mpi.jobs.progress import Display
 from tvstokes_mpi.jobs.warmup import warm_up
-from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader, decompose
 from tvstokes_mpi.pipeline import denoise_piece, is_faint
@@ -28,21 +28,28 @@ from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages import intake
 from tvstokes_mpi.stages.assessment import check_size
 from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.restart import Finished, Restart
 from tvstokes_mpi.stages.steps import Attend, Steps, unattended
 from tvstokes_mpi.workspace import Workspace
 
 # Takes the ranks that hold a plane, "denoised" or "tau", the plane's number there, this rank's block and its values.
-Sink = Callable[[Ranks, str, int, Box, Reader], None]
+# Returns the digest of what it wrote.
+Sink = Callable[[Ranks, str, int, Box, Reader], int]
 
+_PIXELS_PER_TURN, _PLANES_PER_TURN = 1 << 24, 256  # that a rank surveys before it hears of a signal to another
 _MOST_ASKED = 8  # planes, whether they are faint
 _COUNTED_LEVELS = 50  # above these, rounding cannot move a mean by 1%
 
 
 class Run:
-    """Creating one claims its memory and vets every pixel. That and `solve` are collective."""
+    """Creating one claims its memory and vets every pixel. That and `solve` are collective.
 
-    def __init__(self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack) -> None:
+    A run on a file gives a `heed`, as in `Restart`. Its surveys then have digests.
+    """
+
+    def __init__(
+        self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack, heed: Callable[[], None] | None = None
+    ) -> None:
         self._stack, self._layout, self._options, self._ranks = stack, layout, layout.options, ranks
         check_size(stack.shape, self._options)
         self._may_be_counts = stack.dtype.kind in "iu" and self._options.noise_model in ("auto", "poisson")
@@ -54,9 +61,11 @@ class Run:
         cleanup.callback(self.display.clear)
         with ranks.together():
             self._workspace.reserve(plane_shapes(layout, self._team.rank))
-        with self._in_step():
-            mine = range(ranks.rank if self._apart else 0, stack.axes.count, layout.teams)
-            found = {n: intake.survey(stack, n, self._subdomain, self._options.checkpoint is not None) for n in mine}
+        found, per_turn = {}, min(max(_PIXELS_PER_TURN // math.prod(stack.shape), 1), _PLANES_PER_TURN)
+        for turn in chop(range(stack.axes.count), per_turn * layout.teams):
+            with self._in_step():
+                for n in turn[ranks.rank if self._apart else 0 :: layout.teams]:
+                    found[n] = intake.survey(stack, n, self._subdomain, heed)
         merged = {n: each for part in self._from_teams(found) for n, each in part.items()}
         self.surveys = [merged[n] for n in range(stack.axes.count)]
         self._refuse_unfit_values()
@@ -97,29 +106,32 @@ class Run:
                     return True
         return False
 
-    def solve(self, dtype: np.dtype[Any], sink: Sink, restart: Restart) -> dict[str, Any]:
-        """Denoise every piece that `restart` has not finished, and return the report."""
-        pieces, records, teams = pieces_of(self._stack, self._options), restart.finished_planes(), self._layout.teams
-        starts = list(accumulate(map(len, pieces), initial=0))
-        warm_up(self._ranks, self._options)
-        self.display.begin(len(records))
-        for first in range(starts.index(len(records)), len(pieces), teams):
-            n, done = first + (self._ranks.rank if self._apart else 0), []
+    def solve(
+        self, dtype: np.dtype[Any], sink: Sink, restart: Restart, finished: dict[int, Finished]
+    ) -> dict[str, Any]:
+        """Denoise every piece that is not among the `finished` planes, add it to them, and return the report."""
+        pieces = [piece for piece in pieces_of(self._stack, self._options) if piece[0] not in finished]
+        starts, teams = list(accumulate(map(len, pieces), initial=len(finished))), self._layout.teams
+        if pieces:
+            warm_up(self._ranks, self._options)
+        self.display.begin(len(finished))
+        for first in range(0, len(pieces), teams):
+            n, done = first + (self._ranks.rank if self._apart else 0), {}
             with self._in_step():
                 if n < len(pieces):
                     done = self._piece(pieces[n], starts[n], dtype, sink, Restart() if self._apart else restart)
-            records += chain.from_iterable(self._from_teams(done))
+            for part in self._from_teams(done):
+                finished |= part
             if first + teams < len(pieces):
-                restart.between_pieces(records)
-        by_plane = dict(zip(chain.from_iterable(pieces), records, strict=True))
-        return self._report([by_plane[plane] for plane in range(len(records))], dtype)
+                restart.between_pieces(finished)
+        return self._report([finished[plane].record for plane in range(len(finished))], dtype)
 
     def _steps(self, found: Survey, attend: Attend = unattended) -> Steps:
         return Steps(self._subdomain, self._options, self._workspace, found.offset, found.scale, attend)
 
     def _piece(
         self, piece: tuple[int, ...], planes_before: int, dtype: np.dtype[Any], sink: Sink, restart: Restart
-    ) -> list[dict[str, Any]]:
+    ) -> dict[int, Finished]:
         steps_begun = count()
 
         def attend(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
@@ -133,7 +145,7 @@ class Run:
 
             return progress, pause
 
-        found, records = restart.resumed(intake.combined([self.surveys[plane] for plane in piece])), []
+        found, done = restart.resumed(intake.combined([self.surveys[plane] for plane in piece])), {}
         with self._workspace.scope():
             steps = self._steps(found, attend)
             for plane, solution in zip(piece, denoise_piece(self._stack, piece, found, steps, restart), strict=True):
@@ -146,12 +158,12 @@ class Run:
                     and 0 <= found.offset < _COUNTED_LEVELS
                 ):
                     converter.keep_mean(self._subdomain, solution.image, 0)
-                sink(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))
+                digests = [sink(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))]
                 for n, component in enumerate(solution.tau):
-                    sink(self._team, "tau", 2 * plane + n, steps.extended.block, component)
+                    digests.append(sink(self._team, "tau", 2 * plane + n, steps.extended.block, component))
                 clipped = int(self._team.sum(np.array([converter.clipped]))[0])
-                records.append(solution.record | {"clipped": clipped, "dithered": converter.dithers})
-        return self._team.share(records)  # one rank's clock for all
+                done[plane] = Finished(solution.record | {"clipped": clipped, "dithered": converter.dithers}, digests)
+        return self._team.share(done)  # one rank's clock for all
 
     def _report(self, records: list[dict[str, Any]], dtype: np.dtype[Any]) -> dict[str, Any]:
         stack, options = self._stack, self._options

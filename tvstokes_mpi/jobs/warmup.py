@@ -1,13 +1,17 @@
 """Compiling the kernels before the clock starts, on one rank before the others."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.digest import digest
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.planning.layout import arrange
@@ -17,11 +21,21 @@ from tvstokes_mpi.workspace import Workspace
 
 
 def warm_up(ranks: Ranks, options: Options) -> None:
-    """Collective: rank 0 fills the cache, so that the others, who may share its disk, only read."""
+    """Collective: compile the solver."""
+    for method in sorted({options.method, "primal-dual" if options.tune else options.method}):
+        _in_turn(ranks, _solve_something, method, options.precision, options.refine)
+
+
+def warm_up_digest(ranks: Ranks) -> None:
+    """Collective: compile what the first pass over a file needs."""
+    _in_turn(ranks, digest, np.zeros((1, 1)), Box.of((1, 1)))
+
+
+def _in_turn(ranks: Ranks, function: Callable[..., Any], *arguments: Any) -> None:
+    """Rank 0 fills the cache, so that the others, who may share its disk, only read."""
     for turn in (ranks.rank == 0, ranks.rank > 0):
         if turn:
-            for method in {options.method, "primal-dual" if options.tune else options.method}:
-                _solve_something(method, options.precision, options.refine)
+            function(*arguments)
         ranks.barrier()
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.paths import check_room
+from tvstokes_mpi.io.room import check_room
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.machine import memory_limits, size_text
 from tvstokes_mpi.options import Options

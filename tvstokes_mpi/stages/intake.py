@@ -1,5 +1,6 @@
 """Reading a plane: a first pass to vet it, and a second into the solver's precision."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,8 +48,11 @@ def combined(surveys: list[Survey]) -> Survey:
     return Survey(low, high, offsets[len(offsets) // 2], sum(found.missing for found in surveys))
 
 
-def survey(stack: Stack, plane: int, subdomain: Subdomain, with_digest: bool) -> Survey:
-    """Collective: read this rank's block once. The result does not depend on the process grid."""
+def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], None] | None) -> Survey:
+    """Collective: read this rank's block once. The result does not depend on the process grid.
+
+    A file's survey has a `heed`, to call for each tile, and gets a digest.
+    """
     ranks, width = subdomain.ranks, subdomain.shape[1]
     typical = Sample(*lattice(subdomain.shape, 1, _OFFSET_SAMPLES))
     peaks = np.full(3, -np.inf)  # minus the lowest value, the highest, and minus the first missing pixel's number
@@ -68,7 +72,8 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, with_digest: bool) ->
                 sums[:1] += np.uint64(known.size - np.count_nonzero(known))
                 values = np.where(known, values, np.nan)  # one bit pattern for the digest
             np.maximum(peaks, (-low, high, -first), out=peaks)
-            if with_digest:
+            if heed:
+                heed()
                 sums[1:] += np.uint64(digest(values, tile))
     low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
     missing, fingerprint = ranks.sum(sums).tolist()

@@ -1,7 +1,7 @@
 """Where a run can be saved and taken up again."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
@@ -13,12 +13,18 @@ from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.workspace import Planes
 
 
+class Finished(NamedTuple):
+    """A plane that needs no more work: its part of the report, and the digests of its image and tau as written."""
+
+    record: dict[str, Any]
+    digests: list[int]
+
+
 class Restart:
     """The moments at which a run may be saved or resumed. This base class is a run without checkpoints."""
 
-    def finished_planes(self) -> list[dict[str, Any]]:
-        """The records of the planes that need no more work, in the order of their pieces."""
-        return []
+    def heed(self) -> None:
+        """Stop here if a signal has come. For long loops within `Ranks.together` that have nothing to save."""
 
     def resumed(self, found: Survey) -> Survey:
         """The survey to use for the next piece."""
@@ -59,5 +65,5 @@ class Restart:
     def pause(self, step: str, solver: Solver, progress: Progress) -> None:
         """Collective: the solver's state is whole."""
 
-    def between_pieces(self, records: list[dict[str, Any]]) -> None:
+    def between_pieces(self, finished: dict[int, Finished]) -> None:
         """Collective: these planes are written, and more follow."""

@@ -1,0 +1,57 @@
+"""Disk space: finding out before the solve whether there is enough, and claiming it."""
+
+import errno
+import resource
+import shutil
+import tempfile
+from pathlib import Path
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io import disk
+from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.machine import size_text
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.workspace import ZEROS, allocate
+
+
+def check_room(folder: Path, size: int, purpose: str) -> None:
+    """Refuse a size that the disk cannot hold, without writing to find out."""
+    with opening(folder, f"keep {purpose} in"):
+        free = shutil.disk_usage(folder).free
+    if size > free:
+        raise InputError(
+            f"not enough disk space in {folder} for {purpose}: {size_text(size)} needed, {size_text(free)} free"
+        )
+
+
+def check_quota(folder: Path, size: int, purpose: str) -> None:
+    """The free space does not show a quota, but asking for the blocks does, where the file system takes that call."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            allocate(file.fileno(), size)
+    except OSError as error:
+        if error.errno == errno.EDQUOT:
+            raise InputError(
+                f"the disk quota in {folder} is too small for {purpose}: {size_text(size)} needed"
+            ) from None
+
+
+def reserve(ranks: Ranks, path: Path, target: Path, size: int, surely: bool) -> None:
+    """Collective: make the file `path`, for `target`, with real disk blocks. Messages name the latter.
+
+    Where the file system cannot just set blocks aside, `surely` has all ranks write zeros into them.
+    """
+    allocated = False
+    with ranks.together(naming=True):
+        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+        if limit != resource.RLIM_INFINITY and limit < size:
+            raise InputError(f"cannot write {target}: it takes {size_text(size)}, and ulimit -f is {size_text(limit)}")
+    with ranks.together(), opening(target, "write"):
+        if ranks.rank == 0:
+            with path.open("wb") as file:
+                allocated = allocate(file.fileno(), size)
+                file.truncate(size)
+    pieces = range(ranks.rank * ZEROS, size, ranks.size * ZEROS) if surely and not ranks.share(allocated) else ()
+    with ranks.together(naming=True), opening(target, "write"), disk.writing(path, shared=False) as put:
+        for offset in pieces:
+            put(offset, bytes(min(ZEROS, size - offset)))

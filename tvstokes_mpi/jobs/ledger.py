@@ -1,0 +1,105 @@
+"""The record of the finished planes, kept beside them, by which the same command takes up a run that failed late."""
+
+import hashlib
+import json
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi import __version__
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io import disk
+from tvstokes_mpi.io.claim import Claim
+from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.room import reserve
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.options import DETECTOR, Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.stages.restart import Finished
+
+NAME = "ledger"
+
+# The options that decide the result. Schwarz's iterates also depend on its subdomains.
+_DECISIVE = (
+    "method",
+    "variant",
+    "sigma",
+    "delta",
+    "alpha",
+    "epsilon",
+    "data_range",
+    "tune",
+    "precision",
+    "nan",
+    "stop",
+    "noise",
+    *DETECTOR,
+    "strength",
+    "hot_pixels",
+    "colour",
+    "refine",
+)
+_DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
+_ROOM, _ROOM_PER_PLANE = 1 << 16, 1 << 9  # bytes; a plane's record takes about half as much
+
+
+def decisive(options: Options) -> dict[str, Any]:
+    """What a run must share with another to continue it."""
+    names = _DECISIVE + (_DECISIVE_FOR_SCHWARZ if options.method == "schwarz" else ())
+    names += ("save",) if options.colour == "joint" else ()  # the finished colours' tau is kept only on request
+    values = {name: getattr(options, name) for name in names}
+    values |= {"tol": options.tolerance, "max_iter": options.cap, "noise": options.noise_model}
+    return {name: "x".join(map(str, v)) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def command_mark(stack: Stack, options: Options) -> str:
+    """Equal for commands that make the same output of the same pixels. Only this release's count."""
+    output = options.save, options.output_dtype, options.history, options.compression
+    return hashlib.sha256(repr((__version__, stack.axes, stack.dtype, decisive(options), output)).encode()).hexdigest()
+
+
+def pixel_mark(surveys: list[Survey]) -> str:
+    """Equal for images with the same pixels."""
+    return hashlib.sha256(np.array([found.digest for found in surveys], "<u8").tobytes()).hexdigest()
+
+
+class Ledger:
+    """Creating one reads what an earlier run of this `command` left. That and all methods are collective."""
+
+    def __init__(self, claim: Claim, target: Path, command: str, ranks: Ranks) -> None:
+        self._claim, self._target, self._ranks, self._path = claim, target, ranks, claim.folder / NAME
+        self._marks, saved = {"command": command}, {}
+        with suppress(OSError, ValueError, zlib.error):
+            if ranks.rank == 0:
+                saved = json.loads(zlib.decompressobj().decompress(self._path.read_bytes()))
+        self._saved: dict[str, Any] = ranks.share(saved if saved.get("command") == command else {})
+        self.count = len(self._saved.get("planes", ()))  # of the planes on record
+
+    def finished_planes(self, pixels: str) -> dict[int, Finished]:
+        """Those on record, if they are of these `pixels`."""
+        self._marks["pixels"], saved, self._saved = pixels, self._saved, {}
+        return {plane: Finished(*each) for plane, each in saved["planes"]} if saved.get("pixels") == pixels else {}
+
+    def prepare(self, planes: int, anew: bool) -> None:
+        """Claim its room now: it is needed most when the disk is full."""
+        if anew or not self._ranks.share(self._path.exists()):
+            reserve(self._ranks, self._path, self._target, _ROOM + planes * _ROOM_PER_PLANE, surely=True)
+
+    def save(self, finished: dict[int, Finished]) -> bool:
+        """Put these planes on record, and keep the hidden folder. Returns whether that could be done."""
+        try:
+            with self._ranks.together(), opening(self._target, "write"):
+                if self._ranks.rank == 0:
+                    self._claim.confirm()
+                    text = json.dumps(self._marks | {"planes": list(finished.items())})
+                    with disk.writing(self._path, shared=False) as put:
+                        put(0, zlib.compress(text.encode(), 1))
+                    disk.flush(self._path)
+        except InputError:
+            return False
+        self._claim.keep = True
+        return True
