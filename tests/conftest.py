@@ -1,5 +1,6 @@
 import pytest
 
+from disks import Mounts
 from support import noisy_image, save
 
 
@@ -16,3 +17,9 @@ def source(tmp_path):
 @pytest.fixture
 def target(tmp_path):
     return tmp_path / "out.h5"
+
+
+@pytest.fixture
+def mounts():
+    yield (namespace := Mounts())
+    namespace.close()

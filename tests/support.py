@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import h5py
@@ -21,11 +22,12 @@ ENVIRONMENT = os.environ | {
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
+COMMAND, FAULTY = (sys.executable, "-m", "tvstokes_mpi"), (sys.executable, ROOT / "tests/faults.py")
 PAPER = {"delta": 0.15, "alpha": 10, "epsilon": 1e-3}
 
 
-def start(*words, ranks=1, env=None, **keywords):
-    command = [*([MPIEXEC, "-n", ranks] if ranks > 1 else []), *words]
+def start(*words, ranks=1, env=None, within=(), **keywords):
+    command = [*within, *([MPIEXEC, "-n", ranks] if ranks > 1 else []), *words]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(list(map(str, command)), env=ENVIRONMENT | (env or {}), text=True, **pipes | keywords)
 
@@ -51,7 +53,22 @@ def execute(*words, status=0, timeout=TIMEOUT, **keywords):
 
 
 def tvstokes(*words, **keywords):
-    return execute(sys.executable, "-m", "tvstokes_mpi", *words, **keywords)
+    return execute(*COMMAND, *words, **keywords)
+
+
+def with_fault(*words, **keywords):
+    return execute(*FAULTY, *words, **keywords)
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.02)
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
 
 
 def messages(result):

@@ -9,8 +9,9 @@ import time
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
-from support import ROOT, clean_image, counts, execute, finish, load, messages, noisy_image, save, start, tvstokes
+from support import ROOT, clean_image, counts, finish, load, messages, noisy_image, save, start, tvstokes, with_fault
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, signals
 from tvstokes_mpi.io.checkpoint import read_header
 from tvstokes_mpi.jobs.checkpoints import Checkpoints
@@ -27,10 +28,6 @@ def state(tmp_path):
 @pytest.fixture(scope="module")
 def whole():
     return denoise(noisy_image())
-
-
-def with_fault(*words, **keywords):
-    return execute(sys.executable, ROOT / "tests/faults.py", *words, **keywords)
 
 
 @pytest.fixture
@@ -235,3 +232,29 @@ def test_photons_hot_pixels_and_colours_resume_on_other_ranks(source, target, st
     assert report["hot_pixels_removed"] == expected.report["hot_pixels_removed"] >= channels
     np.testing.assert_allclose(load(target), expected.image, rtol=0, atol=2e-3)
     np.testing.assert_allclose(load(target, "tau"), expected.tau, rtol=0, atol=2e-3)
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize(("ranks", "shape"), [(1, (1, 600, 600)), (2, (3000, 8, 8))])
+def test_a_signal_in_the_first_pass_is_heeded_before_its_end(source, target, state, ranks, shape):
+    """The pass would end in a refusal, for the NaN in the last pixel."""
+    image = np.random.default_rng(0).random(shape)
+    image[-1, -1, -1] = np.nan
+    words = "denoise", save(source, image), target, "--stack-axis", 0, "--checkpoint", state, "--resume"
+    result = with_fault("parallel.sampling:Sample.take", 2, ranks - 1, "SIGUSR1", *words, ranks=ranks, status=75)
+    assert len(messages(result)) == 1
+    assert "NaN" in tvstokes(*words, status=2).stderr
+
+
+@pytest.mark.parametrize("ending", ["h5", "tif"])
+def test_the_finished_planes_of_a_format_1_checkpoint_are_taken_over(tmp_path, state, ending):
+    """It stopped in the third plane of four. The first two lie in the hidden folder of that release."""
+    stored, target = ROOT / "tests/data/format-1", tmp_path / f"out.{ending}"
+    shutil.copy(stored / "checkpoint-stack.h5", state)
+    shutil.copytree(stored / "stack-partial", tmp_path / f".out.{ending}.partial")
+    words = "denoise", stored / "stack.npy", target, "--stack-axis", 0, "--checkpoint", state, "--resume"
+    log = with_fault("jobs.run:denoise_piece", 3, 0, "raise", *words).stderr
+    assert "resuming" in log and "warning" not in log
+    result = load(target) if ending == "h5" else tifffile.imread(target)
+    np.testing.assert_allclose(result, load(stored / "stack-output.h5"), rtol=0, atol=1e-4)
+    assert list(tmp_path.iterdir()) == [target]

@@ -1,0 +1,188 @@
+"""Writes that fail or vanish, and disks that fill up. Nothing wrong is published, and nothing solved is lost."""
+
+import json
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+import tifffile
+
+from support import COMMAND, MPIEXEC, execute, load, messages, names, noisy_image, save, tvstokes, with_fault
+from tvstokes_mpi import denoise
+
+IMAGE = noisy_image((301, 307)).astype("f4")
+STACK = np.array([noisy_image((101, 103), seed=n) for n in range(6)], "f4")
+READERS = {".h5": load, ".tif": tifffile.imread, ".npy": np.load}
+CAST, PIECE, SOLVED = "jobs.conversion:Converter._cast", "jobs.run:denoise_piece", "jobs.run:Run._report"
+PAUSE = "jobs.checkpoints:Checkpoints.pause"
+
+
+def assert_right(path, image):
+    expected = denoise(image, stack_axis=0 if image.ndim == 3 else None).image
+    np.testing.assert_allclose(READERS[path.suffix](path), expected, rtol=0, atol=1e-4)
+
+
+def the_error(result):
+    (error,) = [line for line in messages(result) if "error" in line]
+    assert "Traceback" not in result.stderr
+    return error
+
+
+def blanked(pattern):
+    """A page of a file is lost, as between two NFS clients."""
+    return f"sh=for f in {pattern}; do dd if=/dev/zero of=$f bs=4096 seek=13 count=1 conv=notrunc; done"
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize("grid", ["2x1", "1x2"])
+def test_a_write_that_fails_is_never_published(source, target, grid):
+    words = "denoise", save(source, IMAGE), target, "--grid", grid
+    limits = CAST, 1, 1, "fsize=200000", "and", CAST, 1, 0, "fsize=200000"
+    assert "File too large" in the_error(with_fault(*limits, *words, ranks=2, status=2))
+    assert names(target.parent) == ["in.h5"]
+
+
+@pytest.mark.launch
+@pytest.mark.filterwarnings("ignore:.*clipped")
+def test_a_plane_that_mpi_io_has_lost_is_written_again_from_memory(source, target):
+    lifted = "io.blocks:stored_digests", 1, 1, "fsize=-1"
+    words = "denoise", save(source, IMAGE * 500), target, "--grid", "2x1", "--output-dtype", "uint8", "--report", "-"
+    result = with_fault(CAST, 1, 1, "fsize=50000", "and", *lifted, *words, ranks=2)
+    expected = denoise(IMAGE * 500, output_dtype="uint8")
+    np.testing.assert_allclose(load(target), expected.image.astype(int), rtol=0, atol=1)
+    assert json.loads(result.stdout)["clipped"] == pytest.approx(expected.report["clipped"], abs=2)
+
+
+@pytest.mark.launch
+def test_a_limit_on_one_ranks_files_is_found_before_the_solve(source, target):
+    words = *COMMAND, "denoise", save(source, noisy_image((2400, 2400))), target
+    result = execute(MPIEXEC, "-n", 1, *words, ":", "-n", 1, "prlimit", "--fsize=20000000", *words, status=2)
+    assert re.search("ulimit -f .*rank 1, on node", the_error(result)) and len(messages(result)) == 1
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize("name", ["out.h5", "out.tif"])
+def test_a_page_that_vanishes_is_noticed_and_only_its_plane_is_solved_again(source, tmp_path, name):
+    words = "denoise", save(source, STACK), tmp_path / name, "--stack-axis", 0
+    result = with_fault(SOLVED, 1, 0, blanked(f"{tmp_path}/.out*/[sp]*.*"), *words, ranks=2, status=2)
+    assert "1 of its 6 planes do not read back" in the_error(result) and not (tmp_path / name).exists()
+    assert "has solved 5 planes" in with_fault(PIECE, 2, 0, "raise", *words).stderr
+    assert_right(tmp_path / name, STACK)
+    assert names(tmp_path) == ["in.h5", name]
+
+
+def test_a_page_that_vanishes_from_a_compressed_output_is_noticed(source, target, tmp_path):
+    words = "denoise", save(source, IMAGE), target, "--compression", "gzip"
+    result = with_fault("io.packing:Packer.close", 1, 0, blanked(f"{tmp_path}/.out*/fin*"), *words, status=2)
+    assert "not read back" in the_error(result) and not target.exists()
+    with_fault(PIECE, 1, 0, "raise", *words)
+    assert_right(target, IMAGE)
+
+
+def test_a_spoilt_checkpoint_does_not_replace_a_sound_one(source, target, tmp_path):
+    words = "denoise", save(source, IMAGE), target, "--checkpoint", tmp_path / "state", "--resume"
+    spoil = "io.checkpoint:write_block", 10, 0, blanked(f"{tmp_path}/.state*/check*")
+    result = with_fault(*spoil, "and", PAUSE, 3, 0, "SIGKILL", *words, "--checkpoint-every", 0, status=-9)
+    assert "going on without a new checkpoint" in result.stderr
+    assert "resuming step 1 from iteration 8" in tvstokes(*words).stderr
+    assert_right(target, IMAGE)
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize(
+    ("name", "options", "ranks", "aside"),
+    [
+        ("out.h5", [], 1, True),
+        ("out.h5", ["--compression", "gzip"], 2, True),
+        ("out.tif", [], 2, False),
+        ("out.npy", [], 1, True),
+    ],
+)
+def test_a_disk_that_fills_keeps_the_result_for_the_same_command(mounts, source, tmp_path, name, options, ranks, aside):
+    """Unless `aside`, the file system cannot set blocks aside."""
+    disk = mounts.small_disk(tmp_path / "disk", "8m")
+    folder = disk if aside else mounts.view(tmp_path / "view", disk)
+    words = "denoise", save(source, IMAGE), folder / name, *options, "--report", folder / "report.json"
+    fill = f"sh=cat /dev/zero >{disk}/filler"
+    result = with_fault(PIECE, 1, 0, fill, *words, ranks=ranks, within=mounts.enter, status=2)
+    assert re.search("No space left.*same command", the_error(result))
+    assert names(mounts.seen(disk)) == [f".{name}.partial", "filler"]
+
+    mounts.seen(disk / "filler").unlink()
+    with_fault(PIECE, 1, 0, "raise", *words, within=mounts.enter)
+    assert_right(shutil.copy(mounts.seen(disk / name), tmp_path) and tmp_path / name, IMAGE)
+    assert json.loads(mounts.seen(disk / "report.json").read_text())["steps"]["image"]["iterations"] > 0
+    assert names(mounts.seen(disk)) == [name, "report.json"]
+
+
+@pytest.mark.parametrize("change", ["option", "pixel"])
+def test_a_kept_result_serves_no_other_command(source, target, tmp_path, change):
+    words = "denoise", save(source, IMAGE), target
+    with_fault("jobs.delivery:Delivery.deliver", 1, 0, "SIGKILL", *words, status=-9)
+    image = IMAGE + (change == "pixel") * np.eye(*IMAGE.shape, dtype="f4")
+    tvstokes("denoise", save(source, image), target, *["--strength", 2] * (change == "option"))
+    np.testing.assert_allclose(load(target), denoise(image, strength=1 + (change == "option")).image, atol=1e-6)
+
+
+@pytest.mark.launch
+def test_a_periodic_checkpoint_that_fails_is_a_warning(mounts, source, target, tmp_path):
+    disk = mounts.small_disk(tmp_path / "disk", "8m")
+    words = "denoise", save(source, IMAGE), target, "--checkpoint", disk / "state", "--checkpoint-every", 0
+    result = with_fault(PAUSE, 2, 0, f"sh=cat /dev/zero >{disk}/filler", *words, ranks=2, within=mounts.enter)
+    assert sum("warning" in line and "No space left" in line for line in messages(result)) == 1
+    assert_right(target, IMAGE)
+
+
+@pytest.mark.parametrize(("purpose", "aside"), [("scratch files", True), ("scratch files", False), ("out.h5", False)])
+def test_a_disk_that_fills_before_the_solve_is_a_clear_error(mounts, source, target, tmp_path, purpose, aside):
+    disk = mounts.small_disk(tmp_path / "disk", "8m")
+    folder = disk if aside else mounts.view(tmp_path / "view", disk)
+    words = [folder / "out.h5"] if purpose == "out.h5" else [target, "--scratch", folder]
+    fill = "workspace:Workspace.reserve", 1, 0, f"sh=cat /dev/zero >{disk}/filler"
+    result = with_fault(*fill, "denoise", save(source, IMAGE), *words, within=mounts.enter, status=2)
+    assert re.search(f"{purpose}.*No space left", the_error(result))
+
+
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+def test_room_is_claimed_in_few_calls_and_nfs_is_written_synchronously(mounts, source, tmp_path):
+    (tmp_path / "disk").mkdir()
+    view, log = mounts.view(tmp_path / "view", tmp_path / "disk", "-o", "subtype=nfs"), tmp_path / "calls"
+    tracing = [*mounts.enter, "strace", "-f", "-y", "--seccomp-bpf", "-e", "pwrite64,openat", "-o", log]
+    tvstokes(
+        "denoise", save(source, np.tile(STACK, (1, 4, 4))), view / "out.h5", "--stack-axis", 0, ranks=2, within=tracing
+    )
+    calls = [line for line in log.read_text().splitlines() if "/staged" in line or "planes.h5" in line]
+    assert sum("pwrite64" in line for line in calls) < 50  # the file has nearly 1000 blocks
+    assert sum("O_DSYNC" in line for line in calls) >= len(STACK)
+
+
+@pytest.mark.skipif(os.geteuid() or not shutil.which("mkfs.btrfs"), reason="needs root and btrfs-progs")
+def test_a_quota_too_small_for_the_checkpoints_is_found_before_the_solve(mounts, source, tmp_path):
+    execute("truncate", "--size", "200M", tmp_path / "device")
+    execute("mkfs.btrfs", tmp_path / "device")
+    disk = mounts.mount(tmp_path / "disk", "mount", "-o", "loop", tmp_path / "device")
+    execute("sh", "-ec", f"btrfs quota enable {disk}; btrfs qgroup limit 3M {disk}", within=mounts.enter)
+    words = "denoise", save(source, IMAGE), disk / "out.h5", "--checkpoint", disk / "state"
+    assert re.search("quota .* checkpoints", the_error(tvstokes(*words, within=mounts.enter, status=2)))
+
+
+@pytest.mark.parametrize(
+    ("place", "call"),
+    [("jobs.delivery:publish", 2), ("jobs.checkpoints:Checkpoints.remove", 1), ("jobs.run:Run.warn", 1), (None, 0)],
+    ids=["after the report", "after the output", "after the checkpoint has gone", "never"],
+)
+def test_a_kill_around_the_outputs_appearance_loses_nothing(source, target, tmp_path, place, call):
+    words = "denoise", save(source, IMAGE), target, "--checkpoint", tmp_path / "state", "--resume"
+    words += "--report", tmp_path / "report.json", "--preview", tmp_path / "look.png"
+    with_fault(place, call, 0, "SIGKILL", *words, status=-9) if place else tvstokes(*words)
+    assert not target.exists() or {"look.png", "report.json"} < set(names(tmp_path))
+    if not place and "user.tvstokes.receipt" not in os.listxattr(target):
+        pytest.skip("this file system has no extended attributes")
+    with_fault(PIECE, 1, 0, "raise", *words)
+    assert names(tmp_path) == ["in.h5", "look.png", "out.h5", "report.json"]
+    assert_right(target, IMAGE)
+    if not place:
+        assert "exists; pass --overwrite" in tvstokes(*words, "--strength", 2, status=2).stderr
+        assert "exists; pass --overwrite" in tvstokes("denoise", save(source, IMAGE[::-1]), *words[2:], status=2).stderr
