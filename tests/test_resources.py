@@ -7,6 +7,7 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 from support import clean_image, counts, load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
@@ -143,3 +144,27 @@ def test_plan_reads_a_file_and_refuses_nonsense(source):
         (["--ranks", "0"], "--ranks"),
     ):
         assert cause in tvstokes("plan", source, *words, status=2).stderr
+
+
+def test_plan_counts_what_each_plane_of_a_long_stack_costs(tmp_path, target):
+    source = save(tmp_path / "in.h5", np.random.default_rng(0).random((600, 16, 16), "f4"))
+    few = peak_bytes(save(tmp_path / "few.h5", load(source, "image")[:100]), tmp_path / "few out.h5", stack_axis=0)
+    peak = peak_bytes(source, target, stack_axis=0, report=tmp_path / "report.json")
+    plans = [
+        json.loads(tvstokes("plan", path, "--stack-axis", 0, "--json").stdout) for path in (source, tmp_path / "few.h5")
+    ]
+    assert 0.7 < (plans[0]["memory_per_rank"] - plans[1]["memory_per_rank"]) / (peak - few) < 1.7
+    assert plans[0]["seconds"] > 600 * 1e-3
+
+
+@pytest.mark.parametrize("colours", [1, 3])
+def test_a_palette_tiff_is_not_decoded_whole(tmp_path, colours):
+    table = np.arange(256, dtype="u2") * np.array([[257], [257], [257 if colours == 1 else 100]], "u2")
+    tiles = (np.full((512, 512), 7, "u1") for _ in range(32 * 32))
+    keywords = {"shape": (16384, 16384), "dtype": "u1", "tile": (512, 512), "compression": "zlib", "colormap": table}
+    tifffile.imwrite(tmp_path / "in.tif", tiles, **keywords)
+    limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_DATA, (600 << 20,) * 2)}
+    assert "ulimit -d" in tvstokes("denoise", tmp_path / "in.tif", tmp_path / "o.h5", status=2, **limit).stderr
+    assert (
+        json.loads(tvstokes("plan", tmp_path / "in.tif", "--json", **limit).stdout)["shape"][2:] == [3][: colours - 1]
+    )

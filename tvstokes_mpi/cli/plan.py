@@ -85,7 +85,8 @@ def _fewest(stack: Stack, options: Options, room: int | None) -> int:
 
 def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
     options, together = layout.options, 3 if layout.options.colour == "joint" else 1
-    rounds = together * math.ceil(stack.axes.count // together / layout.teams)
+    rounds, hardware = together * math.ceil(stack.axes.count // together / layout.teams), scaling.Hardware()
+    seconds = rounds * (scaling.seconds(layout, hardware) + hardware.plane)
     return {
         "shape": list(stack.axes.shape),
         "ranks": ranks,
@@ -96,7 +97,7 @@ def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
         "output_disk": Output(Path("planned.h5"), stack, options, Ranks()).disk_bytes(),
         "checkpoint_disk": 2 * sizing.checkpoint_bytes(layout),
         "scratch_disk_per_rank": sizing.workspace_bytes(layout),
-        "seconds": rounds * scaling.seconds(layout, scaling.Hardware()) if options.method == "primal-dual" else None,
+        "seconds": seconds if options.method == "primal-dual" else None,
     }
 
 

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import blocks
+from tvstokes_mpi.io import blocks, disk
 from tvstokes_mpi.io.blocks import write_block
 from tvstokes_mpi.io.claim import Claim
 from tvstokes_mpi.io.digest import digest, totals
@@ -50,7 +50,7 @@ def write(ranks: Ranks, claim: Claim, path: Path, header: dict[str, Any], parts:
                 draft.save(partial, ranks.size > 1)
         blocks.settle(ranks, partial, path)
         if any(blocks.stored_digests(ranks, regions[name], [0]) != [checksums[name]] for name in parts):
-            raise InputError(f"cannot write {path}: it does not read back as written, so the disk has lost data")
+            raise InputError(f"cannot write {path}: {disk.lost().strerror}")
         with ranks.together(), opening(path, "write"):
             if ranks.rank == 0:
                 claim.confirm()

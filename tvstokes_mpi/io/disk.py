@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -60,6 +61,21 @@ def flush(path: Path, forget: bool = False) -> None:
         if forget and hasattr(os, "posix_fadvise"):
             with suppress(OSError):
                 os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def save(path: Path, content: bytes) -> None:
+    """Make a file, and check that the disk holds it."""
+    path.unlink(missing_ok=True)
+    path.write_bytes(content)
+    flush(path, forget=True)
+    with path.open("rb") as file:
+        if hashlib.file_digest(file, "sha1").digest() != hashlib.sha1(content).digest():
+            raise lost()
+
+
+def lost() -> OSError:
+    """The error for a write that failed in silence."""
+    return OSError(errno.EIO, "it does not read back as written, so the disk has lost data")
 
 
 def has_locks(path: Path) -> bool:

@@ -4,7 +4,6 @@ A library writes into a draft as into a file, and so never meets a full disk, ov
 leaves the pixels as they are, and can be repeated after a failure or a kill.
 """
 
-import errno
 import io
 import os
 from collections.abc import Iterator
@@ -104,7 +103,7 @@ class Draft(io.RawIOBase):
         disk.flush(path, forget=True)
         with disk.reading_back(path) as get:
             if path.stat().st_size != self.size or any(get(at, len(data)) != data for at, data in self._extents()):
-                raise OSError(errno.EIO, "it does not read back as it was written")
+                raise disk.lost()
 
 
 def _paged(start: int, size: int) -> Iterator[tuple[int, slice, slice]]:

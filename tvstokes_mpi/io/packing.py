@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
-from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.blocks import settle
 from tvstokes_mpi.io.draft import Draft
@@ -58,9 +57,9 @@ class Packer:
             if ranks.rank == 0:
                 draft().save(self._path, ranks.size > 1)
         settle(ranks, self._path, self._target)
-        with ranks.together(naming=True), opening(self._target, "read back"), disk.reading_back(self._path) as get:
+        with ranks.together(naming=True), opening(self._target, "write"), disk.reading_back(self._path) as get:
             if any(zlib.crc32(get(offset, size)) != checksum for offset, size, checksum in self._written):
-                raise InputError(f"cannot write {self._target}: it does not read back as it was written")
+                raise disk.lost()
 
 
 def one_after_another(start: int) -> Callable[[object, int], int]:

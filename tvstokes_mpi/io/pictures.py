@@ -16,11 +16,17 @@ _PALETTE = 3
 _CHANNELS = {0: 1, 2: 3, _PALETTE: 4, 4: 2, 6: 4}  # by PNG colour type
 
 
-def without_equal_colours(pixels: Array) -> Array:
+def _without_equal_colours(pixels: Array) -> Array:
     """The grey picture, with any alpha, where a palette has given all three colours the same values."""
     if not np.all(pixels[..., :1] == pixels[..., 1:3]):
         return pixels
     return pixels[..., 0] if pixels.shape[-1] == 3 else pixels[..., 2:]
+
+
+def check_decodable(path: Path, size: int) -> None:
+    """Refuse a file that must be decoded whole, into more bytes than there are."""
+    if any(size > limit.room for limit in memory_limits()):
+        raise InputError(f"{path} decodes to {size_text(size)}, more than the memory here; use HDF5 or tiled TIFF")
 
 
 def _stored(pixels: Array, path: Path) -> Stored:
@@ -35,16 +41,17 @@ def open_png(path: Path) -> Stored:
     data = path.read_bytes()
     width, height, bits, colour_type = struct.unpack(">IIBB", data[16:26])
     size = width * height * _CHANNELS[colour_type] * max(bits // 8, 1)
-    if data[12:16] == b"IHDR" and any(size > limit.room for limit in memory_limits()):
-        raise InputError(f"{path} decodes to {size_text(size)}, more than the memory here; use HDF5 or tiled TIFF")
+    if data[12:16] == b"IHDR":
+        check_decodable(path, size)
     pixels = codecs.png_decode(data)
-    return _stored(without_equal_colours(pixels) if colour_type == _PALETTE else pixels, path)
+    return _stored(_without_equal_colours(pixels) if colour_type == _PALETTE else pixels, path)
 
 
 def open_jpeg(path: Path) -> Stored:
     """Turned upright, since the output has no EXIF tag to do that."""
     image, operations = (require(f"PIL.{name}", f"reading {path}", "pillow") for name in ("Image", "ImageOps"))
     with image.open(path) as picture:
+        check_decodable(path, 3 * 4 * picture.width * picture.height)  # Pillow copies it twice
         upright = operations.exif_transpose(picture)
         return _stored(np.asarray(upright if upright.mode == "L" else upright.convert("RGB")), path)
 

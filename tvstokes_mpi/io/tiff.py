@@ -14,8 +14,8 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.draft import Draft
 from tvstokes_mpi.io.formats import require
 from tvstokes_mpi.io.npy import RawArray
-from tvstokes_mpi.io.pictures import without_equal_colours
-from tvstokes_mpi.io.stack import Axes, Stored
+from tvstokes_mpi.io.pictures import check_decodable
+from tvstokes_mpi.io.stack import Axes, Stack, Stored
 from tvstokes_mpi.workspace import Array
 
 _RGB, _PALETTE, _YCBCR = 2, 3, 6
@@ -78,6 +78,22 @@ class _SegmentedArray:
         return out
 
 
+class _Paletted:
+    """The colours of indexed pixels, or their grey levels if they use no other colours."""
+
+    def __init__(self, indices: Stack, table: Array) -> None:
+        self._indices, self.dtype = indices.stored.array, table.dtype
+        coloured = np.any(table != table[:, :1], axis=1)
+        tiles = (tile for plane in range(indices.axes.count) for _, tile in indices.tiles(plane, indices.held))
+        is_grey = not coloured.any() or not any(coloured[tile].any() for tile in tiles)
+        self._table = table[:, 0] if is_grey else table
+        self.shape = (*self._indices.shape, *self._table.shape[1:])
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        count = len(self._indices.shape)
+        return np.asarray(self._table[(slice(None), *index[count:])][self._indices[index[:count]].astype(np.intp)])
+
+
 @contextmanager
 def _logged_errors_raised() -> Iterator[None]:
     """tifffile logs a broken chain of pages and carries on with those it has."""
@@ -117,20 +133,21 @@ def open_image(path: Path, files: ExitStack) -> Stored:
     roles = series.axes.replace("C", "Z").replace("S", "C") if "S" in series.axes else series.axes
     stored = Stored(_SegmentedArray(series), str(path), roles, alpha=alpha, tags=_tags(file, page))
     stored.files = [Path(each.parent.filehandle.path) for each in series if each] if series.is_multifile else []
-    if page.photometric == _PALETTE and not file.is_imagej:  # ImageJ's palettes only colour the display
-        table = page.colormap.T
-        table = (table >> 8).astype(np.uint8) if np.all((table % 257 == 0) | (table % 256 == 0)) else table
-        stored.array = without_equal_colours(table[series.asarray()])
-        stored.roles += "C" * (stored.array.ndim - len(roles))
-    elif series.dataoffset is not None and series.dtype != bool:
+    if series.dataoffset is not None and series.dtype != bool:
         stored.array = RawArray(path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder))
     elif stored.array.fits:
         stored.chunks = stored.array.chunks
     else:
-        stored.array = series.asarray()
+        check_decodable(path, series.nbytes)
+        stored.array, stored.resident = series.asarray(), series.nbytes
+    if page.photometric == _PALETTE and not file.is_imagej:  # ImageJ's palettes only colour the display
+        table = page.colormap.T
+        table = (table >> 8).astype(np.uint8) if np.all((table % 257 == 0) | (table % 256 == 0)) else table
+        stored.array = _Paletted(Stack(stored), table)
+        if len(stored.array.shape) > len(roles):
+            stored.roles, stored.chunks = roles + "C", stored.chunks and (*stored.chunks, 3)
     decoded = page.photometric == _YCBCR and page.compression == _JPEG  # the codec gives RGB
     stored.rgb = page.photometric == _RGB or decoded or len(stored.roles) > len(roles)
-    stored.resident = getattr(stored.array, "nbytes", 0)
     return stored
 
 

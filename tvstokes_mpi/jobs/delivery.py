@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.claim import Claim
-from tvstokes_mpi.io.draft import Draft
 from tvstokes_mpi.io.formats import opening
 from tvstokes_mpi.io.paths import check_targets, partial_name, publish
 from tvstokes_mpi.io.stack import Stack
@@ -87,8 +87,7 @@ class Delivery:
                 try:
                     for role, path in hidden.items():
                         with opening(self._paths[role], "write"):
-                            path.unlink(missing_ok=True)
-                            Draft(contents[role]).save(path)
+                            disk.save(path, contents[role])
                     claim.confirm()
                     self._write_receipt(claim, hidden | {"output": output})
                     for role, path in hidden.items():
@@ -103,7 +102,7 @@ class Delivery:
     def _write_receipt(self, claim: Claim, hidden: dict[str, Path]) -> None:
         text = json.dumps(self._receipt | {"files": {role: _signature(path) for role, path in hidden.items()}}).encode()
         with opening(self._paths["output"], "write"):
-            Draft(text).save(claim.folder / RECEIPT)
+            disk.save(claim.folder / RECEIPT, text)
         if self._options.checkpoint:
             with suppress(OSError, AttributeError):  # not every system has extended attributes
                 os.setxattr(hidden["output"], _ATTRIBUTE, text)

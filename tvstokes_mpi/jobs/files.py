@@ -1,5 +1,6 @@
 """A run from file to file."""
 
+import io
 import json
 import sys
 from contextlib import ExitStack
@@ -45,14 +46,18 @@ def run_files(source: Path, target: Path, options: Options, ranks: Ranks) -> dic
             run.display.say(f"these counts are too low for whole numbers to hold the result, so it will be {dtype}")
         report = job.finish(run, dtype, job.take_up(run, dtype))
         if ranks.rank == 0 and options.report == STANDARD_OUTPUT:
-            sys.stdout.write(_as_text(report))
+            sys.stdout.write(_encoded(report).decode())
         run.warn(report)
         run.display.say(f"wrote {target} as {dtype}")
         return report
 
 
-def _as_text(report: dict[str, Any]) -> str:
-    return json.dumps(report, indent=2) + "\n"
+def _encoded(report: dict[str, Any]) -> bytes:
+    """Piece by piece, as `json.dumps` would hold several times as much for a long stack."""
+    text = io.BytesIO()
+    text.writelines(piece.encode() for piece in json.JSONEncoder(indent=2).iterencode(report))
+    text.write(b"\n")
+    return text.getvalue()
 
 
 class _Job:
@@ -142,7 +147,7 @@ class _Job:
             kept = self._ledger.save(finished)
             digests = {plane: each.digests for plane, each in finished.items()}
             hidden = self.output.complete(report, digests, self._restart.heed)
-            contents = {"report": _as_text(report).encode()} if self._options.report and self._ranks.rank == 0 else {}
+            contents = {"report": _encoded(report)} if self._options.report and self._ranks.rank == 0 else {}
             if self._options.preview:
                 views = preview.gather(self._ranks, self._stack, self.output.written())
                 contents |= {"preview": preview.draw(views, report)} if self._ranks.rank == 0 else {}

@@ -24,6 +24,7 @@ class Hardware:
     transforms: float = 5e-9  # forward and back, along x
     remainder: float = 40e-9  # all else: set-up, sweeps along y, gap checks
     refinement: float = 25e-9
+    plane: float = 2.7e-3  # for each plane, however small
     latency: float = 16e-6  # per message, as fitted by scripts/count_traffic.py; mostly Python's
     per_byte: float = 1 / 0.5e9  # assumed: a rank's share of its node's link, far below the fit within a node
 

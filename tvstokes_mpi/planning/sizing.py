@@ -24,6 +24,7 @@ _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 _NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
+_RECORD_BYTES = 7000, 10_000  # of each plane of a stack, on every rank: on the only one, and on one of several
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
 _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
@@ -71,7 +72,12 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
         decoding = 3 * math.prod(stack.stored.chunks) * stack.dtype.itemsize
     samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
     passing = max(halos, transforms + vectors, decoding, samples)
-    return _TILE_BYTES + passing + (_NOISE_BYTES if options.scratch else workspace_bytes(layout))
+    records = _record_bytes(layout, stack) if stack else 0
+    return _TILE_BYTES + passing + records + (_NOISE_BYTES if options.scratch else workspace_bytes(layout))
+
+
+def _record_bytes(layout: Layout, stack: Stack) -> int:
+    return stack.axes.count * _RECORD_BYTES[layout.teams * math.prod(layout.partition.grid) > 1]
 
 
 def checkpoint_bytes(layout: Layout) -> int:
@@ -95,8 +101,11 @@ def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> Non
             if need * count > limit.room:
                 whose = f"{count} ranks need" if count > 1 else "it needs"
                 remedy = "more ranks on more nodes" + ("" if scratch else ", or --scratch DIR")
+                image = f"a {stack.shape[0]} x {stack.shape[1]} image"
+                if 2 * _record_bytes(layout, stack) > need:
+                    image, remedy = f"the records of {stack.axes.count} planes", "several shorter stacks"
                 raise InputError(
-                    f"not enough memory for a {stack.shape[0]} x {stack.shape[1]} image: "
+                    f"not enough memory for {image}: "
                     f"{whose} {size_text(need * count)}, and {limit.name} leaves {size_text(max(limit.room, 0))}. "
                     f"Use {remedy}; `tvstokes plan` sizes the job"
                 )
