@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+from contextlib import nullcontext
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -25,14 +26,15 @@ def entry(kind: str, layout: Layout, seconds: float) -> dict:
     return {"kind": kind, "ranks": math.prod(grid), "grid": grid, "side": side, "seconds": seconds}
 
 
-def measure(kind: str, side: int) -> None:
-    """Collective: one run on the launched ranks, with no file access. Prints a line of JSON."""
+def measure(kind: str, side: int, runs: Path | None) -> None:
+    """Collective: one run on the launched ranks, with no file access. Adds a line of JSON to `runs`, or prints it."""
     ranks = ranks_of(launcher.world())
     layout = layout_for(kind, side, ranks.size)
     with ranks.aborting():
         seconds = min(denoise_photograph(ranks, layout.partition)["seconds"] for _ in range(2))
     if ranks.rank == 0:
-        print(json.dumps(entry(kind, layout, seconds)))
+        with runs.open("a") if runs else nullcontext() as file:
+            print(json.dumps(entry(kind, layout, seconds)), file=file)
 
 
 def predict() -> list[dict]:
@@ -73,13 +75,14 @@ def main() -> None:
     one = commands.add_parser("measure", help="one run, under mpiexec or srun")
     one.add_argument("kind", choices=("strong", "weak"))
     one.add_argument("side", type=int, help="of the image (strong), or of one rank's share (weak)")
+    one.add_argument("--append", type=Path, help="a file for the result, which MPI's messages cannot get into")
     measured, predicted = commands.add_parser("table", help="present measured runs"), commands.add_parser("predict")
     measured.add_argument("runs", type=Path)
     for command in (measured, predicted):
         command.add_argument("--out", type=Path, default=Path("out"))
     arguments = parser.parse_args()
     if arguments.command == "measure":
-        measure(arguments.kind, arguments.side)
+        measure(arguments.kind, arguments.side, arguments.append)
     elif arguments.command == "table":
         lines = arguments.runs.read_text().splitlines()
         present([json.loads(line) for line in lines if line.startswith("{")], "measured", arguments.out)

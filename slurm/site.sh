@@ -14,14 +14,43 @@ export TVSTOKES_MOST_RESTARTS=${TVSTOKES_MOST_RESTARTS:-50}
 # =======================================================================================
 
 export PATH="$TVSTOKES_VENV/bin:$PATH"
+if [[ -d $TVSTOKES_VENV/lib/mpich ]]; then
+    # The MPICH wheel's UCX addresses can overflow Slurm's PMI messages, which fails some starts on several nodes.
+    export MPIR_CVAR_CH4_NETMOD=${MPIR_CVAR_CH4_NETMOD:-ofi} FI_PROVIDER=${FI_PROVIDER:-tcp}
+fi
 
 # The bare job number of an array's last task would stand for the whole array.
 TVSTOKES_JOB=${SLURM_ARRAY_JOB_ID:-${SLURM_JOB_ID:-}}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 
+# When one rank dies the others must too, or they would wait for it until the time limit.
+tvstokes_srun() {
+    srun --mpi="$TVSTOKES_MPI" --kill-on-bad-exit=1 --export=ALL "$@"
+}
+
+# Copy messages to standard error, and print the exit status that the command's last one stands for.
+tvstokes_verdict() {
+    local line verdict=''
+    while IFS= read -r line || [[ $line ]]; do
+        printf '%s\n' "$line" >&2
+        case $line in
+        *"tvstokes: stopped by a signal"*) verdict=75 ;;
+        *"tvstokes: error: "*) verdict=2 ;;
+        esac
+    done
+    echo "$verdict"
+}
+
 # Denoise $1 into $2 with any further options. If the time limit comes near, checkpoint and requeue the job.
 tvstokes_job() {
-    local status=0
-    srun --mpi="$TVSTOKES_MPI" tvstokes denoise "$1" "$2" --checkpoint "$2.checkpoint" --resume "${@:3}" || status=$?
+    local status=0 verdict
+    # Once one rank has left with 75 or 2, srun kills any that are slower and reports that instead.
+    {
+        verdict=$(
+            set -o pipefail
+            tvstokes_srun tvstokes denoise "$1" "$2" --checkpoint "$2.checkpoint" --resume "${@:3}" 2>&1 >&3 |
+                tvstokes_verdict
+        ) || status=${verdict:-$?}
+    } 3>&1
     # 138 is a rank that got the warning signal before Python could listen for it.
     ((status == 75 || status == 138)) || return "$status"
     tvstokes_requeue

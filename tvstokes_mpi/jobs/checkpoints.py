@@ -1,5 +1,6 @@
 """When checkpoints are written, what goes into them, and how a run continues from one."""
 
+import shlex
 import time
 import warnings
 from collections.abc import Callable
@@ -101,7 +102,7 @@ class Checkpoints(Restart):
             raise self._stop()
 
     def _stop(self) -> Checkpointed:
-        return Checkpointed(f"stopped by a signal; continue with --checkpoint {self._path} --resume")
+        return Checkpointed(f"stopped by a signal; continue with --checkpoint {shlex.quote(str(self._path))} --resume")
 
     def write_blank(self) -> None:
         """Collective: a run that is stopped before it has begun leaves a checkpoint like any other."""
