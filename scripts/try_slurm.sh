@@ -1,79 +1,63 @@
 #!/usr/bin/env bash
-# Start a one-node Slurm in its own network namespace, and run the job files in slurm/ on it, unchanged.
-# Needs root on Debian, and takes about eight minutes. With --openmpi, it uses that stack instead of the MPICH wheel.
+# Run the job files in slurm/ on a private Slurm of two nodes, with faults. Needs root on Debian.
+#
+#   try_slurm.sh [--openmpi] [--short]
+#
+# --openmpi takes that stack instead of the MPICH wheel. --short leaves out the cases that wait for a time limit.
 set -euo pipefail
 # shellcheck source=scripts/environment.sh
 source "$(dirname "$0")/environment.sh"
 
-if [[ ${1:-} != --inside ]]; then
+if [[ -z ${CLUSTER:-} ]]; then
     install_debian slurm-wlm munge iproute2
-    if [[ ${1:-} == --openmpi ]]; then
+    if [[ " $* " == *" --openmpi "* ]]; then
+        install_debian libpmix-dev
         set_up_openmpi experiments
         export TVSTOKES_VENV=$ROOT/.venv-openmpi TVSTOKES_MPI=pmix
     else
         set_up_mpich experiments
     fi
-    exec unshare --net "$0" --inside
+    exec "$ROOT/scripts/cluster.sh" "$0" "$@"
 fi
 
-ip link set lo up
-ip addr add 127.0.0.2/8 dev lo # name look-up fails with only the first address
-cluster=$(mktemp -d)
-work="$cluster/my data"
-mkdir "$cluster/state" "$cluster/spool" "$work"
-chmod 755 "$cluster"
+# A user's copy of the job files, with the site's settings filled in. The nodes have more ranks than we have cores.
+site="$CLUSTER/my clone"
+mkdir "$site" "$CLUSTER/my data"
+cp -r "$ROOT/slurm" "$ROOT/scripts" "$site"
+sed -i "/SITE SETTINGS/a export TVSTOKES_VENV='${TVSTOKES_VENV:-$ROOT/.venv}' TVSTOKES_MPI=${TVSTOKES_MPI:-pmi2} \
+MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1" "$site/slurm/site.sh"
+# shellcheck source=slurm/site.sh
+source "$site/slurm/site.sh"
+cd "$CLUSTER/my data"
+trap 'echo "failed in line $LINENO" >&2; tail -n 20 "$CLUSTER"/{alpha,beta}.log ./*.out >&2' ERR
+set -o errtrace
 
-stop() {
-    local status=$?
-    ((status == 0)) || tail -n 30 "$work"/*.out "$cluster"/*.log >&2 || true
-    scancel --me 2>/dev/null || true
-    for file in "$cluster"/*.pid; do
-        kill "$(<"$file")" 2>/dev/null || true
-    done
-    sleep 2
-    rm -rf "$cluster"
-}
-trap stop EXIT
-
-export SLURM_CONF=$cluster/slurm.conf
-cat >"$SLURM_CONF" <<CONF
-ClusterName=local
-SlurmctldHost=$(hostname -s)(127.0.0.1)
-SlurmUser=root
-AuthInfo=socket=$cluster/munge.sock,cred_expire=10
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-StateSaveLocation=$cluster/state
-SlurmdSpoolDir=$cluster/spool
-SlurmctldPidFile=$cluster/slurmctld.pid
-SlurmdPidFile=$cluster/slurmd.pid
-SlurmctldLogFile=$cluster/slurmctld.log
-SlurmdLogFile=$cluster/slurmd.log
-ProctrackType=proctrack/linuxproc
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SlurmdParameters=config_overrides
-NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
-PartitionName=debug Nodes=ALL Default=YES
-CONF
-mungekey --create --keyfile "$cluster/munge.key"
-munged --key-file "$cluster/munge.key" --socket "$cluster/munge.sock" --pid-file "$cluster/munged.pid" \
-    --log-file "$cluster/munged.log" --seed-file "$cluster/munged.seed"
-slurmctld
-slurmd
-
-# Repeat a command until it succeeds, for at most ten minutes.
+# Repeat a command until it succeeds, for at most five minutes.
 await() {
-    for _ in {1..300}; do
-        "$@" && return
-        sleep 2
+    local deadline=$((SECONDS + 300))
+    until "$@"; do
+        ((SECONDS < deadline)) || { echo "gave up waiting for: $*" >&2 && return 1; }
+        sleep 0.3
     done
-    echo "gave up waiting for: $*" >&2
-    return 1
 }
-node_is_idle() { [[ $(sinfo --noheader --format %T 2>/dev/null) == idle ]]; }
 queue_is_empty() { [[ -z $(squeue --noheader) ]]; }
-same_picture() {
-    python - "$1" "$2" <<'PYTHON'
+
+# Submit a job file to both nodes. The options of sbatch come before its name. Sets $job.
+submit() {
+    local options=()
+    while [[ $1 == -* ]]; do options+=("$1") && shift; done
+    job=$(sbatch --parsable --nodes=2 --ntasks-per-node=1 "${options[@]}" "$site/slurm/$1.sbatch" "${@:2}")
+}
+ends_with() {
+    await queue_is_empty
+    [[ $(scontrol show job "$job" | grep -o ' ExitCode=[0-9]*' | sort -u) == " ExitCode=$1" ]]
+}
+logged() { grep --no-messages --no-filename "$1" "slurm-$job"[._]*; }
+
+# $1 is what a plain run makes of $2 with the further options.
+is_right() {
+    [[ -e plain/$2 ]] || tvstokes denoise "$2" "plain/$2" --quiet "${@:3}"
+    python - "$1" "plain/$2" <<'PYTHON'
 import sys
 
 import h5py
@@ -84,43 +68,73 @@ sys.exit(not abs(a - b).max() < 1e-4)
 PYTHON
 }
 
-await node_is_idle
-# shellcheck source=slurm/site.sh
-source "$ROOT/slurm/site.sh"
-cd "$work"
+mkdir plain
 PYTHONPATH=$ROOT/scripts python -c '
 from common import save_noisy_photograph
-for name, shape in ("big one", (2003, 2011)), ("a 1", (101, 103)), ("a 2", (107, 109)), ("a 3", (113, 127)):
-    save_noisy_photograph(f"{name}.h5", shape)'
+for name, side in ("big", 2003), ("middling", 1009), ("a 1", 101), ("a 2", 107), ("a 3", 113):
+    save_noisy_photograph(f"{name}.h5", (side, side + 8))'
+
+echo "== four ranks, with --mem and with no variables passed on"
+SBATCH_EXPORT=NONE submit --ntasks-per-node=2 --mem=2G denoise "a 1.h5" "first out.h5"
+ends_with 0
+is_right "first out.h5" "a 1.h5"
+
+echo "== an output on a disk that the nodes do not share"
+submit denoise "a 1.h5" "$CLUSTER/local/out.h5"
+ends_with 2
+logged "all nodes share.*on node beta"
+
+echo "== a rank is killed, and the job is submitted again"
+steady=(--tol 0 --max-iter 1500)
+submit denoise middling.h5 "killed out.h5" "${steady[@]}" --checkpoint-every 0.3
+await test -e "killed out.h5.checkpoint"
+kill -KILL "$(pgrep --newest --ns "$(<"$CLUSTER/beta.pid")" --nslist uts --full "bin/tvstokes denoise")"
+killed=$SECONDS
+await queue_is_empty
+echo "the job ended $((SECONDS - killed)) s later" # its time limit is an hour
+[[ $((SECONDS - killed)) -lt 60 && ! -e "killed out.h5" ]]
+submit denoise middling.h5 "killed out.h5" "${steady[@]}"
+ends_with 0
+logged "resuming step"
+is_right "killed out.h5" middling.h5 "${steady[@]}"
+
+echo "== arrays with steps and with gaps"
+submit --array=0,1,4 --ntasks=2 array "array out" a*.h5
+ends_with 2
+submit --array=0-2:2 --ntasks=2 array "array out" a*.h5
+ends_with 0
+for file in a*.h5; do is_right "array out/$file" "$file"; done
+
+if [[ " $* " == *" --short "* ]]; then
+    echo "The short trial on two nodes passed."
+    exit
+fi
 
 echo "== a job that runs into its time limit"
 # The warning is due 300 s before the limit, so within a minute of the start. The iterations take longer than that.
-long=(--tol 0 --max-iter 16000)
-job=$(sbatch --parsable --nodes=1 --ntasks-per-node=2 --time=6 "$ROOT/slurm/denoise.sbatch" "big one.h5" "big out.h5" "${long[@]}")
-await grep -qs requeueing "slurm-$job.out"
+long=(--tol 0 --max-iter 20000)
+submit --time=6 denoise big.h5 "big out.h5" "${long[@]}"
+await logged requeueing
 ls -l "big out.h5.checkpoint"
 scontrol update JobId="$job" TimeLimit=20
-await queue_is_empty
-cat "slurm-$job.out"
-grep -q "stopped by a signal" "slurm-$job.out"
-grep -q "resuming step" "slurm-$job.out"
-scontrol show job "$job" | grep -o "JobState=COMPLETED"
-scontrol show job "$job" | grep -o "Restarts=[1-9]"
-tvstokes denoise "big one.h5" plain.h5 --quiet "${long[@]}"
-same_picture "big out.h5" plain.h5
+tvstokes denoise big.h5 plain/big.h5 --quiet "${long[@]}"
+ends_with 0
+logged "stopped by a signal"
+logged "resuming step"
+is_right "big out.h5" big.h5
 
-echo "== an array job"
-# Task 1 has two files and too little time for the second, so it requeues itself between them.
-job=$(sbatch --parsable --array=1-2 --ntasks=2 --time=6 "$ROOT/slurm/array.sbatch" "array out" a*.h5 -- --variant irv2)
-await queue_is_empty
-grep requeueing "slurm-${job}_1.out"
-for file in a*.h5; do
-    tvstokes denoise "$file" plain.h5 --quiet --overwrite --variant irv2
-    same_picture "array out/$file" plain.h5
+echo "== an array task with too little time for its second file"
+submit --array=1-2 --ntasks=2 --time=6 array "hurried out" a*.h5
+ends_with 0
+logged requeueing
+for file in a*.h5; do is_right "hurried out/$file" "$file"; done
+
+echo "== the scaling study, three times"
+for run in 1 2 3; do
+    submit --ntasks-per-node=2 scaling "scaling $run" 1024 512
+    ends_with 0
+    [[ $(grep -c '^{' "scaling $run"/runs-*) == 6 && $(wc -l <"scaling $run/runs-$job.jsonl") == 6 ]]
+    [[ -s "scaling $run/scaling.png" && -z $(logged pmi2 || true) ]]
 done
-
-echo "== the scaling study"
-sbatch --wait --nodes=1 --ntasks-per-node=2 "$ROOT/slurm/scaling.sbatch" "scaling out" 2048 1024
-cat "scaling out/scaling.md"
-test -s "scaling out/scaling.png"
-echo "All three job files ran."
+cat "scaling 3/scaling.md"
+echo "The whole trial on two nodes passed."
