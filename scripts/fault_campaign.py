@@ -1,0 +1,188 @@
+"""Strike runs with a fault at a random moment, repeat each command until it ends, and check what it published.
+
+A fault is a kill of one rank or of all, a limit on the size of one rank's files, or a full disk. It comes from outside,
+at a time drawn from the whole length of a run. Needs Linux with mount namespaces. Exits with 1 if any run went wrong.
+"""
+
+import argparse
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+import tifffile
+from PIL import Image
+
+from common import save_noisy_photograph, table
+
+FAULTS = ("kill of a rank", "kill of the job", "failed write", "full disk")
+READERS = {".h5": lambda path: h5py.File(path, locking=False)["denoised"][()], ".tif": tifffile.imread, ".npy": np.load}
+PATIENCE = 60  # seconds, after which a run has hung
+ENVIRONMENT = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@dataclass(frozen=True)
+class Job:
+    source: str
+    target: str
+    ranks: int
+    options: tuple[str, ...] = ()
+
+
+SAVING = ("--checkpoint", "state", "--resume", "--checkpoint-every", "0.1")
+EXTRAS = ("--report", "report.json", "--preview", "look.png")
+STACK = ("--stack-axis", "0")
+JOBS = [
+    Job("image.npy", "out.h5", 2, SAVING + EXTRAS),
+    Job("image.npy", "out.h5", 2, ("--grid", "1x2", "--compression", "gzip")),
+    Job("image.npy", "out.tif", 1, SAVING),
+    Job("image.npy", "out.npy", 2, ("--grid", "1x2", *SAVING)),
+    Job("stack.npy", "out.h5", 2, STACK + SAVING),
+    Job("stack.npy", "out.tif", 2, STACK + EXTRAS),
+]
+
+
+def start(job: Job, inputs: Path, folder: Path) -> subprocess.Popen:
+    launcher = [MPIEXEC, "-n", str(job.ranks)] if job.ranks > 1 else []
+    command = [
+        *launcher,
+        sys.executable,
+        "-m",
+        "tvstokes_mpi",
+        "denoise",
+        inputs / job.source,
+        job.target,
+        *job.options,
+    ]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, text=True, **pipes)
+
+
+def family(pid: int) -> list[int]:
+    """A process and its descendants."""
+    children = []
+    with suppress(OSError):
+        children = " ".join(file.read_text() for file in Path(f"/proc/{pid}/task").glob("*/children")).split()
+    return [pid, *(each for child in children for each in family(int(child)))]
+
+
+def strike(fault: str, process: subprocess.Popen, job: Job, disk: Path, chance: random.Random) -> None:
+    everyone, limit = family(process.pid), chance.randrange(1 << 22)
+    victim = chance.choice(everyone[-job.ranks :])
+    with suppress(OSError):
+        if fault == "full disk":
+            with (disk / "filler").open("wb", buffering=0) as filler:
+                while True:
+                    filler.write(bytes(1 << 20))
+        if fault == "failed write":
+            resource.prlimit(victim, resource.RLIMIT_FSIZE, (limit, limit))
+    for pid in {"kill of a rank": [victim], "kill of the job": everyone}.get(fault, []):
+        with suppress(OSError):
+            os.kill(pid, signal.SIGKILL)
+
+
+def wait(process: subprocess.Popen) -> str:
+    try:
+        return process.communicate(timeout=PATIENCE)[0]
+    except subprocess.TimeoutExpired:
+        for pid in family(process.pid):
+            with suppress(OSError):
+                os.kill(pid, signal.SIGKILL)
+        raise AssertionError("it hung") from None
+
+
+def check(job: Job, folder: Path, expected: np.ndarray) -> bool:
+    """Whether the output is there. Whatever has a name must be right, and the output must not be there alone."""
+    target = folder / job.target
+    if (folder / "report.json").exists() or (target.exists() and "--report" in job.options):
+        assert json.loads((folder / "report.json").read_text())["shape"] == list(expected.shape), "a wrong report"
+    if (folder / "look.png").exists() or (target.exists() and "--preview" in job.options):
+        Image.open(folder / "look.png").load()
+    if target.exists():
+        assert np.abs(READERS[target.suffix](target) - expected).max() < 1e-4, "a wrong image"
+    return target.exists()
+
+
+def trial(job: Job, fault: str, work: Path, expected: np.ndarray, seconds: float, chance: random.Random) -> str:
+    """How it ended."""
+    (folder := work / "disk/run").mkdir()
+    process = start(job, work, folder)
+    time.sleep(chance.uniform(0, seconds))
+    if process.poll() is None:
+        strike(fault, process, job, work / "disk", chance)
+    log = wait(process)
+    (work / "disk/filler").unlink(missing_ok=True)
+    published = check(job, folder, expected)
+    if process.returncode == 0:
+        assert published, f"status 0 without an output\n{log}"
+        return "unharmed"
+    if fault == "full disk":
+        assert process.returncode == 2 and log.count("tvstokes: error") == 1, f"not one clear message\n{log}"
+    log = wait(process := start(job, work, folder))
+    assert process.returncode == 0 or (published and "exists" in log), f"the same command failed\n{log}"
+    assert check(job, folder, expected), "no output"
+    resumed = published or "resuming" in log or "earlier run" in log
+    return "taken up" if resumed else "begun again"
+
+
+def campaign(runs: int, seed: int, work: Path) -> int:
+    save_noisy_photograph(str(work / "image.h5"), (1201, 1301))
+    with h5py.File(work / "image.h5") as file:
+        image = next(iter(file.values()))[()]
+    np.save(work / "image.npy", image)
+    np.save(work / "stack.npy", image[:1200, :1300].reshape(6, 200, 5, 260).swapaxes(1, 2).reshape(30, 200, 260))
+    (work / "disk").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=160m", "tmpfs", work / "disk"], check=True)
+
+    sound = {}
+    for job in (JOBS[0], *JOBS):  # the first may have to compile
+        with tempfile.TemporaryDirectory(dir=work / "disk") as folder:
+            began, log = time.monotonic(), wait(process := start(job, work, Path(folder)))
+            assert process.returncode == 0, log
+            sound[job] = READERS[Path(job.target).suffix](Path(folder, job.target)), time.monotonic() - began
+
+    ends: Counter = Counter()
+    for run in range(runs):
+        chance, fault = random.Random(f"{seed} {run}"), FAULTS[run % len(FAULTS)]
+        job = chance.choice(JOBS)
+        try:
+            ends[fault, trial(job, fault, work, *sound[job], chance)] += 1
+        except (AssertionError, OSError, ValueError) as error:
+            ends[fault, "wrong"] += 1
+            print(f"run {run}, {fault}, {job}: {error}", file=sys.stderr, flush=True)
+        (work / "disk/filler").unlink(missing_ok=True)
+        shutil.rmtree(work / "disk/run")
+    subprocess.run(["umount", "--lazy", work / "disk"], check=True)
+    kinds = "unharmed", "taken up", "begun again", "wrong"
+    print(table(["fault", *kinds], [[fault, *(ends[fault, kind] for kind in kinds)] for fault in FAULTS]))
+    return int(any(ends[fault, "wrong"] for fault in FAULTS))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--isolated", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if not arguments.isolated:
+        user = ["--map-root-user"] * (os.geteuid() != 0)
+        return subprocess.run(["unshare", "--mount", *user, sys.executable, *sys.argv, "--isolated"]).returncode
+    with tempfile.TemporaryDirectory() as work:
+        return campaign(arguments.runs, arguments.seed, Path(work))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
