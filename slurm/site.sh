@@ -47,7 +47,7 @@ tvstokes_job() {
     {
         verdict=$(
             set -o pipefail
-            tvstokes_srun tvstokes denoise "$1" "$2" --checkpoint "$2.checkpoint" --resume "${@:3}" 2>&1 >&3 |
+            tvstokes_srun tvstokes denoise "$1" "$2" --checkpoint "${2%/}.checkpoint" --resume "${@:3}" 2>&1 >&3 |
                 tvstokes_verdict
         ) || status=${verdict:-$?}
     } 3>&1

@@ -85,7 +85,7 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM"])
 def test_a_signal_to_one_rank_stops_all_at_a_checkpoint(source, target, state, name):
     result = with_fault(PAUSE, 2, 2, name, "denoise", source, target, "--checkpoint", state, ranks=3, status=75)
-    assert len(messages(result)) == 1 and "--resume" in result.stderr
+    assert result.stderr.count("--resume") == 1
     assert read_header(state)["current"]["tangent"]["iterations"] == 16 and not target.exists()
 
 

@@ -72,7 +72,7 @@ def denoise_file(
     """
     ranks = ranks_of(comm)
     with ranks.aborting():
-        return run_files(Path(source), Path(target), _agreed(options, ranks, files=True), ranks)
+        return run_files(Path(source), os.fspath(target), _agreed(options, ranks, files=True), ranks)
 
 
 def denoise_tv_stokes(

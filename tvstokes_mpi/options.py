@@ -5,6 +5,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,22 @@ def _pair(wanted: str, one_for_both: bool) -> Callable[[Any], tuple[int, int]]:
     return check
 
 
+def _several(check: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
+    return lambda value: tuple(map(check, value if isinstance(value, list | tuple) else [value]))
+
+
+def _marker(value: Any) -> float:
+    """Whole numbers stay whole, since a float cannot hold the largest."""
+    for kind in (int, float) if isinstance(value, str | numbers.Integral) else (float,):
+        with suppress(TypeError, ValueError):
+            return kind(value)
+    raise _Unfit("a number, or none")
+
+
+def _markers(value: Any) -> tuple[float, ...]:
+    return () if str(value) in ("none", "['none']") else _several(_marker)(value)
+
+
 def _path(value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or value == "":
         raise _Unfit("a path")
@@ -129,12 +146,14 @@ class Options:
     save: str | None = _option(None, _choice("tau"))
     output_dtype: str | None = _option(None, _type(*OUTPUT_TYPES))
     channel_axis: int | None = _option(None, _AXIS)
-    stack_axis: int | None = _option(None, _AXIS)
+    stack_axis: tuple[int, ...] = _option((), _several(_AXIS))
+    missing: tuple[float, ...] | None = _option(None, _markers)  # beside the file's; empty to ignore even those
     nan: str = _option("refuse", _choice("refuse", "fill"))
     quiet: bool = _option(True, _switch)
     progress: str = _option("auto", _choice("auto", "bar", "lines"))
     dataset: str | None = _option(None, str, files_only=True)
-    compression: str = _option("none", _choice("none", "gzip"), files_only=True)
+    series: int | None = _option(None, _whole("a whole number, 0 or more", 0), files_only=True)
+    compression: str = _option("auto", _choice("auto", "none", "gzip"), files_only=True)
     checkpoint: Path | None = _option(None, _path, files_only=True)
     checkpoint_every: float = _option(600.0, _number("0 or more seconds", lambda n: n >= 0), files_only=True)
     resume: bool = _option(False, _switch, files_only=True)
@@ -157,7 +176,8 @@ class Options:
             try:
                 values[name] = known[name]["check"](value)
             except _Unfit as wanted:
-                raise InputError(f"{flag(name)} must be {wanted}, not {value!r}") from None
+                shown = value[0] if isinstance(value, list) and len(value) == 1 else value
+                raise InputError(f"{flag(name)} must be {wanted}, not {shown!r}") from None
         options = cls(**values)
         for name in ("resume", "checkpoint_every"):
             if values.get(name, False) is not False and options.checkpoint is None:

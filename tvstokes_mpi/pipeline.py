@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options
@@ -25,10 +23,13 @@ _FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error
 
 
 def denoise_piece(stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, restart: Restart) -> list[Solution]:
-    """Collective over the ranks of `steps`: a solution for each plane. They last as long as the workspace's scope."""
+    """Collective over the ranks of `steps`: a solution for each plane. They last as long as the workspace's scope.
+
+    What they hold at missing pixels means nothing.
+    """
     subdomain, workspace = steps.subdomain, steps.workspace
     if stack.is_alpha(piece[0]):
-        return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0]))]
+        return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0], steps))]
     channels = (steps.image,) if len(piece) == 1 else workspace.planes(steps.image.shape, len(piece))
     removed = [_load(stack, plane, found, steps, channel) for plane, channel in zip(piece, channels, strict=True)]
     noises = restart.noises() or assess(subdomain, channels, steps.options, steps.offset, steps.scale)
@@ -50,10 +51,7 @@ def denoise_piece(stack: Stack, piece: Sequence[int], found: Survey, steps: Step
         if counts:
             solution.image = counts[n].restore(steps.store(solution.image))
         if not changed:
-            solution.image = _original(stack, plane)
-        elif found.missing:
-            intake.load(stack, plane, found, subdomain, original := workspace.plane(steps.image.shape))
-            solution.image = _with_holes(solution.image, subdomain.reader(original))
+            solution.image = _original(stack, plane, steps)
     return solutions
 
 
@@ -105,9 +103,6 @@ def _unsolved(steps: Steps, noise: Noise) -> Solution:
     return Solution(steps.reader(steps.image), tau, record(steps.options, noise, None))
 
 
-def _original(stack: Stack, plane: int) -> Reader:
-    return lambda box: stack.read_again(plane, box)
-
-
-def _with_holes(image: Reader, original: Reader) -> Reader:
-    return lambda box: np.where(np.isnan(original(box)), np.nan, image(box))
+def _original(stack: Stack, plane: int, steps: Steps) -> Reader:
+    read = stack.rereader(plane, steps.subdomain.block)
+    return lambda box: read(box)[0]

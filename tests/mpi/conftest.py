@@ -51,3 +51,15 @@ def matches_one_process(comm, folder, once):
         return report
 
     return check
+
+
+@pytest.fixture
+def through(comm, folder, once):
+    """Write a file with a function, denoise it, and return the output's path. The last report is kept."""
+
+    def run(source, write, target="out.h5", **options):
+        once(lambda: write(folder / source) and None)
+        run.report = denoise_file(folder / source, f"{folder}/{target}", comm, **options)
+        return folder / target
+
+    return run

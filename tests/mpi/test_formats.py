@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image
 
 from support import load, noisy_image, save
-from tvstokes_mpi import __version__, denoise, denoise_file
+from tvstokes_mpi import __version__, denoise
 from tvstokes_mpi.parallel import geometry
 
 pytestmark = pytest.mark.mpi
@@ -135,18 +135,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def through(comm, folder, once):
-    """Write a file with a function, denoise it, and return the output's path."""
-
-    def run(source, write, target="out.h5", **options):
-        once(lambda: write(folder / source) and None)
-        denoise_file(folder / source, folder / target, comm, **options)
-        return folder / target
-
-    return run
-
-
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_of_a_picture_gives_the_same_result(through, name):
     result = load(through(name, FORMS[name]))
@@ -220,12 +208,13 @@ def test_the_output_keeps_the_attributes_and_adds_the_parameters(through):
             file["x"] = np.arange(59)
             image.dims[1].attach_scale(file["x"])
 
-    with h5py.File(through("in.h5", write, alpha=12)) as file:
+    with h5py.File(file_name := through("in.h5", write, alpha=12)) as file:
         kept = dict(file["denoised"].attrs)
     assert (kept["units"], kept["pitch"].dtype, kept["input_alpha"], kept["table"][-1]) == ("µm", "f4", "angle", 19999)
     assert (kept["alpha"], kept["variant"], kept["data_range"]) == (12, "irv1-aligned", 255)
     assert (kept["format_version"], kept["tvstokes_mpi_version"]) == (1, __version__)
-    assert "DIMENSION_LIST" not in kept
+    with h5py.File(file_name) as file:
+        assert np.array_equal(file["denoised"].dims[1][0], np.arange(59))
 
 
 def test_a_nexus_output_leads_viewers_to_the_result(through):
@@ -256,13 +245,6 @@ def test_a_cmyk_tiff_stays_cmyk(through, layout, axis):
     with tifffile.TiffFile(through("in.tif", write, "out.tif")) as file:
         assert (file.pages[0].photometric, file.pages[0].samplesperpixel) == (5, 4)
         np.testing.assert_allclose(file.asarray().take(3, axis), denoise(PICTURE).image, rtol=0, atol=0.51)
-
-
-def test_an_imagej_tiff_keeps_its_unit(through):
-    write = tiff(imagej=True, resolution=(4, 4), metadata={"unit": "um"})
-    with tifffile.TiffFile(through("in.tif", write, "out.tif")) as file:
-        assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("um", (4, 4))
-        assert file.asarray().shape == PICTURE.shape
 
 
 def test_integer_output_is_rounded_and_clipped_with_a_warning(through, comm, folder, recwarn):

@@ -13,14 +13,18 @@ _COMMON = [
     ("--strength", "K", "smooth more (above 1) or less (below 1)"),
     ("--refine", "", "give back texture with a Wiener filter"),
     ("--tune", "", "choose the solver's parameters from the image"),
-    ("--dataset", "PATH", "the HDF5 dataset, where a file holds several"),
+    ("--dataset", "PATH", "the HDF5 or Zarr array, where a file holds several"),
     ("--channel-axis", "N", "the axis of colours, where the file does not say"),
-    ("--stack-axis", "N", "the axis of slices, where the file does not say"),
+    ("--stack-axis", "N", "an axis of slices, likewise; may be repeated"),
     ("--nan", "refuse|fill", "what to do about missing pixels (default: refuse)"),
     ("--preview", "FILE.png", "draw the input, the result and the convergence"),
     ("--overwrite", "", "replace existing files"),
 ]
 _MORE = {
+    "input": [
+        ("--series", "N", "the image in a TIFF or Zarr store that has several, counted from 0"),
+        ("--missing", "VALUE", "marks missing pixels, beside the file's markers; may be repeated; none: ignore those"),
+    ],
     "noise": [
         ("--sigma", "S", "noise level in the image's units (default: estimated)"),
         ("--gain", "G", "poisson: grey levels per photon (default: estimated)"),
@@ -56,8 +60,8 @@ _MORE = {
         ("--resume", "", "continue from the checkpoint, if there is one"),
     ],
     "output": [
-        ("--output-dtype", "TYPE", "default: the precision for HDF5 and .npy, the input's type for pictures"),
-        ("--compression", "none|gzip", "of an HDF5 output (default: none)"),
+        ("--output-dtype", "TYPE", "default: the precision for HDF5 and .npy, else the input's type"),
+        ("--compression", "auto|none|gzip", "auto: none for HDF5, and as the input for TIFF, Zarr and NetCDF"),
         ("--save", "tau", "also write the tangent field"),
         ("--report", "FILE", "write the JSON report; - is standard output"),
         ("--progress", "auto|bar|lines", "auto: a bar in a terminal, lines elsewhere"),
@@ -65,7 +69,8 @@ _MORE = {
     ],
 }
 _FLAGS = {entry[0]: entry for entries in (_COMMON, *_MORE.values()) for entry in entries}
-_READING = ("--dataset", "--channel-axis", "--stack-axis")
+_REPEATED = ("--stack-axis", "--missing")
+_READING = ("--dataset", "--series", "--channel-axis", "--stack-axis")
 _SIZING = (
     "--method",
     "--precision",
@@ -75,6 +80,8 @@ _SIZING = (
     "--scratch",
     "--save",
     "--output-dtype",
+    "--compression",
+    "--missing",
     "--tune",
     "--noise",
     "--strength",
@@ -110,6 +117,7 @@ class _Parser(argparse.ArgumentParser):
 def _add(parser: Any, flag: str, shown: bool = True) -> None:
     _, placeholder, text = _FLAGS[flag]
     kind = {"metavar": placeholder} if placeholder else {"action": "store_true"}
+    kind |= {"action": "append"} if flag in _REPEATED else {}
     parser.add_argument(flag, help=text if shown else argparse.SUPPRESS, **kind)
 
 
@@ -124,7 +132,7 @@ def _build(all_help: bool) -> _Parser:
         "denoise",
         help="remove the noise from an image",
         usage="[mpiexec -n N] tvstokes denoise INPUT OUTPUT [options]",
-        description="Remove the noise from an HDF5, NeXus, TIFF, PNG, JPEG or .npy image.",
+        description="Remove the noise from HDF5, TIFF, Zarr, MRC, PNG, JPEG, .npy or a folder.",
         epilog=_EXAMPLES,
     )
     denoise.add_argument("input", metavar="INPUT", help=argparse.SUPPRESS)

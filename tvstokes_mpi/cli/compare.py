@@ -25,7 +25,7 @@ def compare(arguments: dict[str, Any], comm: Any) -> None:
     with ranks.aborting(), ExitStack() as files:
         with ranks.together():
             a = open_stack(Path(first), options, files)
-            b = open_stack(Path(second), replace(options, dataset=dataset_b), files)
+            b = open_stack(Path(second), replace(options, dataset=dataset_b, series=None), files)
         if (a.axes.count, a.shape) != (b.axes.count, b.shape):
             raise InputError(f"the shapes differ: {a.name} has {a.axes.shape}, and {b.name} has {b.axes.shape}")
         result = _measure(a, b, options.data_range or a.data_range, ranks)

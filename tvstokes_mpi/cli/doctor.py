@@ -20,6 +20,8 @@ _OPTIONAL = {
     "PIL": "pillow",
     "matplotlib": "matplotlib",
     "hdf5plugin": "hdf5plugin",
+    "zarr": "zarr",
+    "mrcfile": "mrcfile",
 }
 
 
@@ -120,9 +122,9 @@ def _cache() -> Finding:
 def _optional() -> Finding:
     missing = [package for module, package in _OPTIONAL.items() if find_spec(module) is None]
     if not missing:
-        return Finding("ok", "the libraries for pictures, previews and HDF5 filters are installed")
+        return Finding("ok", "the libraries for all formats and for previews are installed")
     return Finding(
         "note",
         f"missing: {', '.join(missing)}",
-        f"for pictures, previews or HDF5 filters: pip install {' '.join(missing)}",
+        f"for more formats, or for previews: pip install {' '.join(missing)}",
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.description import Description, by_roles
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack, Stored
@@ -51,7 +52,9 @@ def _stack(text: str, is_shape: bool, options: Options, files: ExitStack) -> Sta
     match = re.fullmatch(r"(\d{1,9})[xX,](\d{1,9})", text)
     if match and (is_shape or not Path(text).exists()):
         shape = (3,) * (options.colour == "joint") + (int(match[1]), int(match[2]))
-        return Stack(Stored(np.broadcast_to(np.float32(0), shape), "the image", "CYX"[-len(shape) :]))
+        return Stack(
+            Stored(np.broadcast_to(np.float32(0), shape), "the image", Description(by_roles("CYX"[-len(shape) :])))
+        )
     if is_shape:
         raise InputError(f"--shape must be rows by columns, such as 50000x50000, not {text!r}")
     return open_stack(Path(text), options, files)

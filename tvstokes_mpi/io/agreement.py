@@ -6,17 +6,18 @@ from collections.abc import Callable
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.digest import MODULUS, digest
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 
 _GLIMPSE = 1 << 16  # bytes
+_MOST_ASKED = 64  # files; thousands of ranks must not each ask for thousands
 
 
 def check_same_form(stack: Stack, ranks: Ranks) -> None:
     """Collective: refuse at once what would send the ranks different ways."""
-    form = stack.axes, stack.dtype, stack.is_rgb, stack.stored.alpha
+    form = stack.axes, stack.dtype, stack.is_rgb, stack.description.alpha, repr(stack.description.markers)
     first = ranks.share(form)
     with ranks.together(naming=True):
         if form != first:
@@ -49,6 +50,7 @@ def check_same_pixels(stack: Stack, ranks: Ranks, heed: Callable[[], None]) -> N
 def _identity(stack: Stack) -> bytes:
     """Equal for files that are shared. Device numbers are left out, as each node gives its own."""
     files, identity = sorted(stack.stored.files), hashlib.blake2b(digest_size=16)
+    files = [path for path in files[:: len(files) // _MOST_ASKED + 1] + files[-1:] if not path.is_dir()]
     with opening(files[0]):
         for found in (path.stat() for path in files):
             identity.update(repr((found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)).encode())

@@ -1,7 +1,7 @@
 """Planes that lie uncompressed in a file. Each rank writes only its block, and all read back what is there."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,8 @@ import numpy as np
 from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.digest import digest, totals
 from tvstokes_mpi.io.draft import Draft
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.raw import RawArray
 from tvstokes_mpi.io.stack import Axes
 from tvstokes_mpi.parallel.geometry import Box, chop, split
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -27,19 +28,38 @@ Datasets = dict[str, tuple[Axes, np.dtype[Any]]]
 
 @dataclass(frozen=True)
 class Region:
-    """Where a contiguous dataset of planes lies in a hidden file. Messages name the `target` that this will become."""
+    """Where planes lie one after another in a hidden file, or in the files of a folder that have these `names`.
+
+    Messages name the `target` that this will become. `dataset` is empty unless it is an HDF5 file.
+    """
 
     path: Path
     target: Path
-    name: str
+    dataset: str
     axes: Axes
     dtype: np.dtype[Any]
     offset: int
+    names: tuple[str, ...] = ()
+
+    @property
+    def _per_file(self) -> int:
+        return self.axes.count // (len(self.names) or 1)
+
+    def file(self, plane: int) -> Path:
+        return self.path / self.names[plane // self._per_file] if self.names else self.path
 
     def start(self, plane: int, row: int = 0, column: int = 0) -> int:
-        """The offset of a pixel."""
+        """The offset of a pixel in its file."""
         height, width = self.axes.plane_shape
-        return self.offset + ((plane * height + row) * width + column) * self.dtype.itemsize
+        return self.offset + ((plane % self._per_file * height + row) * width + column) * self.dtype.itemsize
+
+    def read(self, plane: int, box: Box) -> Array:
+        """A box of a plane."""
+        shape, start = (len(box.rows), self.axes.plane_shape[1]), self.start(plane, box.rows.start)
+        if shape != box.shape:
+            return RawArray(self.file(plane), start, shape, self.dtype)[:, box.slices[1]]
+        with disk.reading_back(self.file(plane)) as get:
+            return np.frombuffer(get(start, math.prod(shape) * self.dtype.itemsize), self.dtype).reshape(shape)
 
 
 def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None) -> tuple[Draft, dict[str, int]]:
@@ -65,7 +85,8 @@ def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Read
     """
     height, width = block.shape
     # MPI-IO takes what precedes a colon for a file system's name, and MPICH's aborts where it cannot lock.
-    unfit = ranks.size == 1 or ":" in str(region.path) or not disk.has_locks(region.path)
+    path = region.file(plane)
+    unfit = ranks.size == 1 or ":" in str(path) or not disk.has_locks(path)
     wanted, negated_rows, plainly = ranks.max(np.array([math.ceil(height * width / STRIP_PIXELS), -height, unfit]))
     # Every rank makes the same calls, and none of them is empty.
     spans = split(height, int(min(wanted, -negated_rows)))
@@ -82,7 +103,7 @@ def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Read
         meant = totals(ranks, [sum(shares.values())])
         if stored_digests(ranks, region, [plane]) == meant:
             return meant[0]
-    with ranks.together(naming=True), opening(region.target, "write"), disk.writing(region.path, shared) as put:
+    with ranks.together(naming=True), opening(region.target, "write"), disk.writing(path, shared) as put:
         for box, strip in strips():
             for row, values in zip(box.rows, [strip] if width == region.axes.plane_shape[1] else strip, strict=False):
                 put(region.start(plane, row, box.columns.start), values.view(np.uint8))
@@ -95,12 +116,14 @@ def _write_collectively(
     """A rank that meets an error goes on, since the others would wait for it."""
     from tvstokes_mpi.parallel import mpi_file
 
-    if not h5py.get_config().mpi:
+    if not (region.dataset and h5py.get_config().mpi):
         shape, itemsize = region.axes.plane_shape, region.dtype.itemsize
-        mpi_file.write_block(ranks, region.path, region.start(plane), shape, itemsize, block, (s for _, s in strips))
+        mpi_file.write_block(
+            ranks, region.file(plane), region.start(plane), shape, itemsize, block, (s for _, s in strips)
+        )
         return
     file = h5py.File(region.path, "r+", driver="mpio", **mpi_file.h5py_keywords(ranks))
-    dataset = file[region.name]
+    dataset = file[region.dataset]
     with dataset.collective:
         for box, strip in strips:
             with suppress(OSError):
@@ -115,17 +138,17 @@ def stored_digests(
     """Collective: the digests of these planes as they are in the file. Each rank reads one stretch of them."""
     height, width = region.axes.plane_shape
     mine, shares = split(len(planes) * height, ranks.size)[ranks.rank], [0] * len(planes)
-    with ranks.together(naming=True), opening(region.target, "read back"), disk.reading_back(region.path) as get:
+    with ranks.together(naming=True), opening(region.target, "read back"):
         for stretch in chop(mine, height) if mine else ():
             n, first = divmod(stretch.start, height)
             for rows in chop(range(first, first + len(stretch)), max(STRIP_PIXELS // width, 1)):
                 heed()
-                data = get(region.start(planes[n], rows.start), len(rows) * width * region.dtype.itemsize)
-                shares[n] += digest(np.frombuffer(data, region.dtype).reshape(-1, width), Box(rows, range(width)))
+                shares[n] += digest(region.read(planes[n], box := Box(rows, range(width))), box)
     return totals(ranks, shares)
 
 
-def settle(ranks: Ranks, path: Path, target: Path) -> None:
+def settle(ranks: Ranks, paths: Iterable[Path], target: Path) -> None:
     """Collective: put every rank's writes on the disk, and have what is read next come from there."""
     with ranks.together(naming=True), opening(target, "write"):
-        disk.flush(path, forget=True)
+        for path in paths:
+            disk.flush(path, forget=True)

@@ -14,10 +14,10 @@ from tvstokes_mpi.io import blocks, disk
 from tvstokes_mpi.io.blocks import write_block
 from tvstokes_mpi.io.claim import Claim
 from tvstokes_mpi.io.digest import digest, totals
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening, reading
 from tvstokes_mpi.io.paths import publish
 from tvstokes_mpi.io.room import reserve
-from tvstokes_mpi.io.stack import Axes, reading
+from tvstokes_mpi.io.stack import Axes
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
 
@@ -48,7 +48,7 @@ def write(ranks: Ranks, claim: Claim, path: Path, header: dict[str, Any], parts:
             if ranks.rank == 0:
                 draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, header | {"checksums": checksums}))
                 draft.save(partial, ranks.size > 1)
-        blocks.settle(ranks, partial, path)
+        blocks.settle(ranks, [partial], path)
         if any(blocks.stored_digests(ranks, regions[name], [0]) != [checksums[name]] for name in parts):
             raise InputError(f"cannot write {path}: {disk.lost().strerror}")
         with ranks.together(), opening(path, "write"):

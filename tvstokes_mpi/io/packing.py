@@ -1,27 +1,42 @@
-"""Writing a file in segments, whose sizes are known only once they are encoded. All ranks encode and write."""
+"""Writing a file or a folder in parts whose sizes are known only once they are encoded. All ranks encode and write."""
 
 import itertools
 import zlib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.blocks import settle
 from tvstokes_mpi.io.draft import Draft
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.staged import slabs
 from tvstokes_mpi.parallel.ranks import Ranks
 
 Segment = TypeVar("Segment")
 
 _AT_ONCE = 4  # segments that a rank encodes before it asks where they go
+_PER_TURN = 32  # that it writes into a folder before it hears of a failure on another
+
+
+@dataclass(frozen=True)
+class Site:
+    """Who writes at which hidden `path`. Messages name the `target`, and long loops call `heed`."""
+
+    ranks: Ranks
+    path: Path
+    target: Path
+    heed: Callable[[], None]
 
 
 class Packer:
-    """Creating one makes the file `path`. Messages name the `target`. All methods are collective."""
+    """Creating one makes the file. That and all methods are collective."""
 
-    def __init__(self, ranks: Ranks, path: Path, target: Path, heed: Callable[[], None]) -> None:
-        self.ranks, self._path, self._target, self._heed = ranks, path, target, heed
+    def __init__(self, site: Site) -> None:
+        ranks, path, target = site.ranks, site.path, site.target
+        self._ranks, self._path, self._target, self._heed = ranks, path, target, site.heed
         self._written: list[tuple[int, int, int]] = []  # by this rank: offset, size and checksum
         with ranks.together(), opening(target, "write"):
             if ranks.rank == 0:
@@ -31,7 +46,7 @@ class Packer:
         self, segments: Iterable[Segment], encode: Callable[[Segment], bytes], place: Callable[[Segment, int], int]
     ) -> None:
         """`place` is called on rank 0 alone, in the order of the segments. It turns a size into an offset."""
-        ranks, segments = self.ranks, iter(segments)
+        ranks, segments = self._ranks, iter(segments)
         while turn := list(itertools.islice(segments, _AT_ONCE * ranks.size)):
             with ranks.together(naming=True), opening(self._target, "write"):
                 self._heed()
@@ -50,24 +65,68 @@ class Packer:
                     self._written.append((offset, len(data), zlib.crc32(data)))
             packed.clear()
 
+    def copy(self, array: Any, offset: int) -> None:
+        """Write an array as it is, in C order, from rank 0's `offset` on."""
+
+        def place(slab: object, size: int) -> int:
+            nonlocal offset
+            offset += size
+            return offset - size
+
+        self.pack(slabs(array.shape), lambda index: array[index].tobytes(), place)
+
     def close(self, draft: Callable[[], Draft]) -> None:
         """Add the rest of the file, which rank 0 drafts, and check all of it."""
-        ranks = self.ranks
+        ranks = self._ranks
         with ranks.together(), opening(self._target, "write"):
             if ranks.rank == 0:
                 draft().save(self._path, ranks.size > 1)
-        settle(ranks, self._path, self._target)
-        with ranks.together(naming=True), opening(self._target, "write"), disk.reading_back(self._path) as get:
+        settle(ranks, [self._path], self._target)
+        self._check_written()
+
+    def _check_written(self) -> None:
+        with self._ranks.together(naming=True), opening(self._target, "write"), disk.reading_back(self._path) as get:
             if any(zlib.crc32(get(offset, size)) != checksum for offset, size, checksum in self._written):
                 raise disk.lost()
 
 
-def one_after_another(start: int) -> Callable[[object, int], int]:
-    """A `place` that leaves no gaps."""
+class FolderPacker:
+    """Creating one makes the folder. Each file in it has one rank that writes it."""
 
-    def place(segment: object, size: int) -> int:
-        nonlocal start
-        start += size
-        return start - size
+    def __init__(self, site: Site, create: bool = True) -> None:
+        self._site, self._written = site, dict[Path, int]()
+        with site.ranks.together(), opening(site.target, "write"):
+            if create and site.ranks.rank == 0:
+                site.path.mkdir(exist_ok=True)
 
-    return place
+    def deal(self, segments: Iterable[Segment], work: Callable[[Segment], None]) -> None:
+        """Collective: have each segment worked on by one rank."""
+        site, segments = self._site, iter(segments)
+        while turn := list(itertools.islice(segments, _PER_TURN * site.ranks.size)):
+            with site.ranks.together(naming=True), opening(site.target, "write"):
+                for segment in turn[site.ranks.rank :: site.ranks.size]:
+                    site.heed()
+                    work(segment)
+
+    def put(self, name: str, data: bytes) -> None:
+        """Write a file, whose name may have folders in it."""
+        (path := self._site.path / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+        self._written[path] = zlib.crc32(data)
+
+    def close(self) -> None:
+        """Collective: check the files that were put."""
+        site, written, self._written = self._site, self._written, {}
+        with site.ranks.together(naming=True), opening(site.target, "write"):
+            for path in written:
+                site.heed()
+                disk.flush(path, forget=True)
+            _check_written(written)
+            for folder in {path.parent for path in written}:
+                with suppress(OSError):  # not every file system can flush a folder
+                    disk.flush(folder)
+
+
+def _check_written(checksums: dict[Path, int]) -> None:
+    if any(zlib.crc32(path.read_bytes()) != checksum for path, checksum in checksums.items()):
+        raise disk.lost()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import disk
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import ZEROS, allocate

@@ -1,26 +1,24 @@
-"""Opening an input file of any format."""
+"""Opening an input of any format."""
 
 from contextlib import ExitStack
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import hdf5, npy, pictures, tiff
-from tvstokes_mpi.io.formats import input_format
-from tvstokes_mpi.io.stack import Stack, reading
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.io.failures import reading
+from tvstokes_mpi.io.formats import FORMATS, input_format
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.options import Options, flag
 
 
 def open_stack(path: Path, options: Options, files: ExitStack) -> Stack:
     """The image in a file, which stays open until `files` is closed. No pixel is read yet, except of PNG and JPEG."""
-    kind = input_format(path)
-    if options.dataset is not None and kind != "hdf5":
-        raise InputError(f"--dataset is for HDF5 files, and {path} is {kind.upper()}")
+    found = input_format(path)
+    for choice in ("dataset", "series"):
+        if getattr(options, choice) is not None and choice not in found.choices:
+            takers = " and ".join(each.name for each in FORMATS if choice in each.choices)
+            raise InputError(f"{flag(choice)} is for {takers} files, and {path} is {found.name}")
     with reading(path):
-        if kind == "hdf5":
-            stored = hdf5.open_image(path, options.dataset, files)
-        elif kind == "tiff":
-            stored = tiff.open_image(path, files)
-        else:
-            stored = {"npy": npy.open_image, "png": pictures.open_png, "jpeg": pictures.open_jpeg}[kind](path)
-    stored.files.append(path)
-    return Stack(stored, options.channel_axis, options.stack_axis)
+        stored = found.open(path, options, files)
+    if path.is_file():
+        stored.files.append(path)
+    return Stack(stored, options)

@@ -1,15 +1,18 @@
 """An array of any number of dimensions, seen as a stack of 2-D planes."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.description import Axis, Description
+from tvstokes_mpi.io.failures import reading
+from tvstokes_mpi.io.markers import Markers, as_stored
+from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.workspace import Array, Shape
 
@@ -20,26 +23,12 @@ class Stored:
 
     array: Any
     name: str
-    roles: str = ""  # a letter per axis: Y, X, C for channels, anything else for slices; empty if unknown
+    description: Description = field(default_factory=Description)
     chunks: tuple[int, ...] | None = None  # the pieces in which the file is best read
-    alpha: tuple[int, ...] = ()  # channels that are not intensities
-    rgb: bool = False  # whether the first three channels are declared red, green and blue
     resident: int = 0  # bytes held because the format cannot be read in part
-    files: list[Path] = field(default_factory=list)  # every file that the values come from
-    attributes: dict[str, tuple[Any, Any]] = field(default_factory=dict)  # HDF5: value and type
-    tags: dict[str, Any] = field(default_factory=dict)  # TIFF: keywords for writing
-
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """Blame the file for whatever a decoder raises. Each library has its own idea of what to raise."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        reason = error.strerror if isinstance(error, OSError) and error.strerror else error
-        raise InputError(f"cannot read {name}, which may be damaged or cut off: {reason}") from error
+    mask: Any = None  # an array over Y and X, which is 0 where all planes' pixels are missing
+    files: list[Path] = field(default_factory=list)  # every file, or whole folder, that the values come from
+    cautions: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -80,6 +69,13 @@ class Axes:
             plane, index[axis] = divmod(plane, self.shape[axis])
         return tuple(index[axis] for axis in range(len(self.shape)))
 
+    def plane_at(self, place: Sequence[int]) -> int:
+        """The number of the plane at this place along the other axes."""
+        plane = 0
+        for axis, position in zip(self.others, place, strict=True):
+            plane = plane * self.shape[axis] + position
+        return plane
+
 
 def planar(counts: tuple[int, ...], height: int, width: int) -> Axes:
     """The axes of planes that come last."""
@@ -92,20 +88,23 @@ def tau_axes(axes: Axes) -> Axes:
     return planar((*axes.counts, 2), height + 1, width + 1)
 
 
-def _find_axes(stored: Stored, channel_axis: int | None, stack_axis: int | None) -> Axes:
-    shape = tuple(int(size) for size in stored.array.shape)
+def _find_axes(stored: Stored, channel_axis: int | None, stack_axes: tuple[int, ...]) -> Axes:
+    shape, roles = tuple(int(size) for size in stored.array.shape), stored.description.roles
     if len(shape) < 2 or math.prod(shape) < 2:
         raise InputError(f"{stored.name} has shape {shape}; an image needs 2 dimensions and at least 2 pixels")
-    for flag, axis in (("--channel-axis", channel_axis), ("--stack-axis", stack_axis)):
-        if axis is not None and not -len(shape) <= axis < len(shape):
+    given = [("--channel-axis", channel_axis)] * (channel_axis is not None) + [("--stack-axis", n) for n in stack_axes]
+    named: list[int] = []
+    for flag, axis in given:
+        if axis is None or not -len(shape) <= axis < len(shape):
             raise InputError(f"{flag} {axis} is not an axis of {stored.name}, which has shape {shape}")
-    named = [axis % len(shape) for axis in (channel_axis, stack_axis) if axis is not None]
-    if len(set(named)) < len(named):
-        raise InputError("--channel-axis and --stack-axis name the same axis")
+        if axis % len(shape) in named:
+            raise InputError(f"{given[named.index(axis % len(shape))][0]} and {flag} name the same axis")
+        named.append(axis % len(shape))
 
     left = [axis for axis in range(len(shape)) if axis not in named]
-    declared = [axis for axis in left if stored.roles[axis : axis + 1] in ("Y", "X")]
-    if len(declared) == 2 and min(shape[axis] for axis in declared) > 1:
+    declared = [axis for axis in left if roles[axis : axis + 1] in ("Y", "X")]
+    has_channels = any(roles[axis : axis + 1] in ("S", "C") and shape[axis] > 1 for axis in left)
+    if len(declared) == 2 and (has_channels or min(shape[axis] for axis in declared) > 1):
         left = declared
     if len(left) < 2:
         raise InputError(f"{stored.name} has shape {shape}, so the axes that you named leave no 2-D plane")
@@ -113,31 +112,53 @@ def _find_axes(stored: Stored, channel_axis: int | None, stack_axis: int | None)
         if len(declared) != 2:
             raise InputError(
                 f"{stored.name} has {len(shape)} dimensions, shape {shape}, and does not say which two are the "
-                "image's; name the others with --channel-axis or --stack-axis"
+                "image's; name the others with --channel-axis or --stack-axis, which may be given several times"
             )
         left = declared
     y, x = sorted(sorted(left, key=lambda axis: (shape[axis] > 1, axis))[-2:])
-    channel = named[0] if channel_axis is not None else stored.roles.rfind("C")
+    channel = named[0] if channel_axis is not None else roles.rfind("S" if "S" in roles else "C")
     return Axes(shape, y, x, None if channel in (-1, y, x) else channel)
+
+
+def _settled(about: Description, axes: Axes) -> Description:
+    """With a role for every axis. The user's choice of planes renames the axes only where the file says little."""
+    given, plane = about.axes or (Axis(),) * len(axes.shape), {axes.y: "Y", axes.x: "X"}
+    roles = [axis.role for axis in given]
+    if "Y" not in roles or (set(roles) <= set("QYX") and {roles[axes.y], roles[axes.x]} != set("YX")):
+        roles = [plane.get(n, role if role not in "YX" else "Q") for n, role in enumerate(roles)]
+    if axes.channel is not None and roles[axes.channel] == "Q":
+        roles[axes.channel] = "C"
+    return replace(about, axes=tuple(replace(axis, role=role) for axis, role in zip(given, roles, strict=True)))
 
 
 class Stack:
     """The planes of a stored array. If that is one rank's block, `place` gives it its position."""
 
-    def __init__(self, stored: Stored, channel_axis: int | None = None, stack_axis: int | None = None) -> None:
-        self.stored, self.name = stored, stored.name
-        self.dtype = np.dtype(stored.array.dtype).newbyteorder("=")
+    def __init__(self, stored: Stored, options: Options | None = None, axes: Axes | None = None) -> None:
+        self.stored, self.name, options = stored, stored.name, options or Options()
+        self.dtype = np.dtype(stored.array.dtype)
         if self.dtype.kind not in "iuf":
             kind = {"c": "complex", "b": "true-or-false", "V": "compound", "M": "date", "m": "time"}
             raise InputError(f"{self.name} holds {kind.get(self.dtype.kind, 'text')} data; an image needs real numbers")
-        self.axes = _find_axes(stored, channel_axis, stack_axis)
-        self.shape = self.axes.plane_shape
+        self.dtype = self.dtype.newbyteorder("=")
+        self.axes = axes = axes or _find_axes(stored, options.channel_axis, options.stack_axis)
+        self.shape = axes.plane_shape
+        self.description = about = _settled(stored.description, axes)
+        if stored.mask is not None and about.roles[axes.y] + about.roles[axes.x] != "YX":
+            raise InputError(f"{self.name} has a mask, so its planes cannot be taken along other axes")
         # The file's word on its colours counts for nothing where the user has given their axis another role.
-        colours = stored.roles.rfind("C")
-        overruled = self.axes.channel != colours or stack_axis in (colours, colours - len(self.axes.shape))
-        self.is_rgb = stored.rgb and not overruled and self.axes.shape[colours] >= 3
+        colours = stored.description.roles.rfind("S")
+        overruled = axes.channel != colours or colours in (axis % len(axes.shape) for axis in options.stack_axis)
+        self.is_rgb = about.colour == "RGB" and not overruled and axes.shape[colours] >= 3
         self.held = Box.of(self.shape)
-        self.unit = (stored.chunks[self.axes.y], stored.chunks[self.axes.x]) if stored.chunks else (1, 1)
+        self.unit = (stored.chunks[axes.y], stored.chunks[axes.x]) if stored.chunks else (1, 1)
+        self._is_masked = stored.mask is not None and options.missing != ()
+        if options.missing == ():
+            about.markers = Markers()
+        for value in options.missing or ():
+            if not (values := as_stored(self.dtype, [value])):
+                raise InputError(f"--missing {value} cannot occur in {self.name}, which holds {self.dtype}")
+            about.markers = about.markers.added(values)
 
     def place(self, held: Box, shape: Shape) -> None:
         """Declare the array to be the box `held` of planes of this `shape`."""
@@ -149,20 +170,55 @@ class Stack:
         return 1.0 if self.dtype.kind == "f" else float(2 ** (8 * self.dtype.itemsize) - 1)
 
     def is_alpha(self, plane: int) -> bool:
-        return self.axes.channel is not None and self.axes.index(plane, 0, 0)[self.axes.channel] in self.stored.alpha
+        return (
+            self.axes.channel is not None and self.axes.index(plane, 0, 0)[self.axes.channel] in self.description.alpha
+        )
+
+    @property
+    def may_have_gaps(self) -> bool:
+        return self._is_masked or bool(self.description.markers)
 
     def read(self, plane: int, box: Box) -> Array:
         """Part of a plane, in its stored type."""
         with reading(self.name):
-            return self.read_again(plane, box)
+            return self._read(plane, box)
 
-    def read_again(self, plane: int, box: Box) -> Array:
-        """`read`, for pixels that were read before. A failure now is no bad input, and so ends the job."""
+    def _read(self, plane: int, box: Box) -> Array:
         return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
 
-    def tiles(self, plane: int, box: Box) -> Iterator[tuple[Box, Array]]:
-        """A box of a plane in small tiles, decoding each chunk of the file once."""
+    def _with_gaps(self, plane: int, box: Box) -> tuple[Array, Array | None]:
+        """The values, and which of them a marker or the mask declares missing; None if it is none of them."""
+        values = self._read(plane, box)
+        if not self.may_have_gaps or self.is_alpha(plane):
+            return values, None
+        gaps = self.description.markers.find(values)
+        if self._is_masked:
+            gaps |= self.stored.mask[box.slices] == 0
+        return values, gaps if gaps.any() else None
+
+    def tiles(self, plane: int, box: Box) -> Iterator[tuple[Box, Array, Array | None]]:
+        """A box of a plane in small tiles, each with its values and gaps, decoding each chunk of the file once."""
         for piece in box.tiles(self.unit):
-            values = self.read(plane, piece)
+            with reading(self.name):
+                values, gaps = self._with_gaps(plane, piece)
             for tile in piece.tiles() if self.stored.chunks else [piece]:
-                yield tile, values[tile.within(piece)]
+                yield tile, values[tile.within(piece)], None if gaps is None else gaps[tile.within(piece)]
+
+    def rereader(self, plane: int, block: Box) -> Callable[[Box], tuple[Array, Array | None]]:
+        """Values and gaps of boxes in a block that was read before. A failure now is no bad input, and ends the job.
+
+        It keeps a row of the file's chunks, so that boxes from top to bottom decode each about once.
+        """
+        band, values, gaps = Box.of((0, 0)), np.zeros(0), None
+
+        def read(box: Box) -> tuple[Array, Array | None]:
+            nonlocal band, values, gaps
+            if self.unit[0] == 1:
+                return self._with_gaps(plane, box)
+            if box & band != box:
+                stop = math.ceil(box.rows.stop / self.unit[0]) * self.unit[0]
+                band = Box(range(box.rows.start, stop), block.columns) & block
+                values, gaps = self._with_gaps(plane, band)
+            return values[box.within(band)], None if gaps is None else gaps[box.within(band)]
+
+        return read

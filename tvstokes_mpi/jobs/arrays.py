@@ -25,7 +25,7 @@ def run_arrays(block: Any, options: Options, ranks: Ranks) -> tuple[Array, Array
     """Collective: this rank's blocks of the image and of tau, and the report."""
     with ranks.together():
         stored = Stored(_as_array(block), "the image" if ranks.size == 1 else f"the block of rank {ranks.rank}")
-        stack = Stack(stored, options.channel_axis, options.stack_axis)
+        stack = Stack(stored, options)
     partition = _partition(stack, options.grid or (ranks.size, 1), ranks)
     stack.name = "the image"
     stack.place(partition.block(ranks.rank), partition.shape)

@@ -1,6 +1,7 @@
 """The warnings that a finished run calls for."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import ConvergenceWarning
 from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.stages.suspects import Suspect
 
 _MUCH_CLIPPED = 0.01
 _FEW_LEVELS = 8
@@ -33,3 +35,14 @@ def cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any
     spread = max(found.high - found.low for found in surveys)
     if "int" in kind and source.kind == "f" and 0 < spread < _FEW_LEVELS:
         yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
+
+
+def of_suspects(doubts: list[Suspect]) -> Iterator[str]:
+    """One line for the undeclared marker that most planes have."""
+    if doubts:
+        certain = [doubt for doubt in doubts if doubt.certain]
+        ((value, _),) = Counter(doubt.value for doubt in certain or doubts).most_common(1)
+        if certain:
+            yield f"the value {value} is taken as missing, as by --missing {value}; --missing none makes it data"
+        else:
+            yield f"the value {value} stands apart from all others; if it marks missing pixels, pass --missing {value}"

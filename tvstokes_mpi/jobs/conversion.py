@@ -1,10 +1,13 @@
 """The type of the result, and the rounding and clipping that it takes."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.markers import Markers, holds
+from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import thresholds
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
@@ -15,28 +18,48 @@ _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose
 _MOST_CHANGE = 0.004  # of the light in a plane of photon counts, that rounding may cause
 
 
-def result_type(
-    chosen: np.dtype[Any] | None, precision: str, source: np.dtype[Any], surveys: list[Survey]
-) -> np.dtype[Any]:
+def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surveys: list[Survey]) -> np.dtype[Any]:
     """The type asked for, or else the working precision, widened where float32 would spoil the input's values."""
+    has_gaps = any(found.missing > found.undeclared for found in surveys)
+    markers = stack.description.markers.values if has_gaps else ()
     if chosen is not None:
-        if chosen.kind != "f" and any(found.missing for found in surveys):
+        if chosen.kind != "f" and any(found.undeclared for found in surveys):
             raise InputError(f"{chosen} cannot hold the NaN of missing pixels; choose a float --output-dtype")
+        if unfit := [value for value in markers if not holds(chosen, value)]:
+            raise InputError(f"{chosen} cannot hold the missing value {unfit[0]}; choose a wider --output-dtype")
         return chosen
+    is_any_value = has_gaps and (stack.description.markers.is_bounded or stack.stored.mask is not None)
+    spoils_gaps = is_any_value or not all(holds(np.dtype("f4"), value) for value in markers)
 
     def spoilt(found: Survey) -> bool:
         peak = max(abs(found.low), abs(found.high))
         coarse = peak * float(np.finfo(np.float32).eps) > _COARSEST_STEP * (found.high - found.low)
         return coarse or not (peak == 0 or 1e-30 < peak < 1e38)
 
-    return np.dtype("float64" if not np.can_cast(source, np.float32) and any(map(spoilt, surveys)) else precision)
+    return np.dtype(
+        "float64" if not np.can_cast(stack.dtype, "f4") and (spoils_gaps or any(map(spoilt, surveys))) else precision
+    )
 
 
 class Converter:
-    """Casts values to a type, and counts those that had to be clipped to fit."""
+    """Casts a plane's values to a type, gives its missing pixels back, and counts the values that were clipped."""
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
+    def __init__(self, dtype: np.dtype[Any], stack: Stack, plane: int, found: Survey, block: Box) -> None:
+        self.dtype, about = dtype, stack.description
+        self._markers = Markers() if stack.is_alpha(plane) else about.markers
+        self._original = stack.rereader(plane, block) if found.missing else None
+        self._low, self._high = self._markers.low, self._markers.high
+        if about.bits and dtype.kind != "f":
+            self._high = min(self._high, 2**about.bits - 1)
+        if dtype not in (np.float32, np.float64):
+            limits: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+            # The largest 64-bit integers round up as floats.
+            top = (
+                float(np.nextafter(float(limits.max), 0))
+                if dtype.kind != "f" and dtype.itemsize == 8
+                else float(limits.max)
+            )
+            self._low, self._high = max(self._low, float(limits.min)), min(self._high, top)
         self.dithers = False
         self._clipped: dict[Box, int] = {}  # by box, as a failed write is repeated
 
@@ -48,21 +71,55 @@ class Converter:
         """Collective: dither, if rounding to the nearest whole number would change the amount of light."""
         sums = np.zeros(2)
         for tile in subdomain.block.tiles() if self.dtype.kind != "f" else ():
-            values = read(tile)
+            values = read(tile)[~self._holes(tile)[0]] if self._original else read(tile)
             sums += (np.rint(values) - values).sum(), values.sum() - lowest * values.size
         change, light = subdomain.ranks.sum(sums)
         self.dithers = bool(abs(change) > _MOST_CHANGE * light)
 
+    def _holes(self, box: Box) -> tuple[Array, Array | None, Array]:
+        """All missing pixels, the declared ones among them, and the input's values."""
+        assert self._original
+        values, gaps = self._original(box)
+        return ~np.isfinite(values) if gaps is None else ~np.isfinite(values) | gaps, gaps, values
+
     def reader(self, read: Reader) -> Reader:
-        return lambda box: self._cast(np.floor(read(box) + thresholds(box)) if self.dithers else read(box), box)
+        def converted(box: Box) -> Array:
+            values = np.floor(read(box) + thresholds(box)) if self.dithers else read(box)
+            if not self._original:
+                return self._cast(values, box)
+            holes, gaps, original = self._holes(box)
+            result = self._cast(np.where(holes, min(max(0, self._low), self._high), values), box)
+            if self.dtype.kind == "f":
+                result[holes] = np.nan
+            if gaps is not None:
+                limits: Any = np.finfo(self.dtype) if self.dtype.kind == "f" else np.iinfo(self.dtype)
+                kept = original[gaps]
+                fits = np.can_cast(kept.dtype, self.dtype)
+                result[gaps] = kept if fits else np.clip(kept.astype(np.float64), limits.min, limits.max)
+            return result
+
+        return converted
 
     def _cast(self, values: Array, box: Box) -> Array:
-        if np.can_cast(values.dtype, self.dtype) or self.dtype in (np.float32, np.float64):
-            return values.astype(self.dtype, copy=False)
-        limits: Any = np.finfo(self.dtype) if self.dtype.kind == "f" else np.iinfo(self.dtype)
-        values = values.astype(np.float64) if self.dtype.kind == "f" else np.rint(values, dtype=np.float64)
-        low, high = float(limits.min), float(limits.max)
-        if self.dtype.kind != "f" and int(high) > limits.max:  # the largest 64-bit integers round up as floats
-            high = float(np.nextafter(high, 0))
-        self._clipped[box] = int(np.count_nonzero((values < low) | (values > high)))
-        return np.clip(values, low, high).astype(self.dtype)
+        is_exact = np.can_cast(values.dtype, self.dtype) and not self._markers.is_bounded
+        if is_exact or (self._low, self._high) == (-math.inf, math.inf):
+            result = values.astype(self.dtype, copy=bool(self._markers))
+        else:
+            rounded = values.astype(np.float64) if self.dtype.kind == "f" else np.rint(values, dtype=np.float64)
+            self._clipped[box] = int(np.count_nonzero((rounded < self._low) | (rounded > self._high)))
+            result = np.clip(rounded, self._low, self._high).astype(self.dtype)
+        markers = self._markers.held_by(self.dtype)
+        for marker in markers:
+            if (taken := result == marker).any():  # a known pixel must not come to look missing
+                below, above = (self._free_neighbour(marker, step, markers) for step in (-1, 1))
+                below, above = above if below is None else below, below if above is None else above
+                result[taken] = np.where(values[taken] < marker, *np.array([below, above], self.dtype))
+        return result
+
+    def _free_neighbour(self, value: Any, step: int, markers: list[float]) -> float | None:
+        """The next value in that direction that is in range and no marker."""
+        while value in markers:
+            with np.errstate(over="ignore"):
+                is_float = self.dtype.kind == "f"
+                value = float(np.nextafter(self.dtype.type(value), step * np.inf)) if is_float else value + step
+        return value if self._low <= value <= self._high and math.isfinite(value) else None

@@ -13,9 +13,9 @@ from typing import Any
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.claim import Claim
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.formats.base import Writer
 from tvstokes_mpi.io.paths import check_targets, partial_name, publish
-from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 
@@ -36,8 +36,8 @@ def _signature(path: Path) -> list[int]:
 class Delivery:
     """Creating one refuses names that are taken or cannot be written. That and all methods are collective."""
 
-    def __init__(self, target: Path, stack: Stack, options: Options, command: str, ranks: Ranks) -> None:
-        self._options, self._ranks, self._inputs = options, ranks, stack.stored.files
+    def __init__(self, writer: Writer, options: Options, command: str, ranks: Ranks) -> None:
+        self._options, self._ranks, self._writer, target = options, ranks, writer, writer.target
         paths = {"output": target, "report": options.report, "preview": options.preview}
         self._paths = {role: path for role, path in paths.items() if path and path != STANDARD_OUTPUT}
         self._receipt: dict[str, Any] = {"command": command}
@@ -65,7 +65,10 @@ class Delivery:
         options = self._options
         targets = self._paths | ({"checkpoint": options.checkpoint} if options.checkpoint else {})
         replaceable = set(targets) if options.overwrite else self._ours | ({"checkpoint"} if options.resume else set())
-        check_targets(targets, self._inputs, replaceable)
+        writer = self._writer
+        check_targets(
+            targets, writer.stack.stored.files, replaceable, writer.is_replaceable if writer.is_folder else None
+        )
 
     def is_done(self, pixels: str) -> bool:
         """Whether all has been delivered, from these `pixels`. If only a part has, that is taken back."""

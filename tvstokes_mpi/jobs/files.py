@@ -30,15 +30,17 @@ from tvstokes_mpi.planning.sizing import check_fit, checkpoint_bytes
 from tvstokes_mpi.stages.restart import Finished, Restart
 
 
-def run_files(source: Path, target: Path, options: Options, ranks: Ranks) -> dict[str, Any]:
+def run_files(source: Path, target: str, options: Options, ranks: Ranks) -> dict[str, Any]:
     """Collective: everything that can be refused is refused before the solve, the quick checks first."""
     with ExitStack() as cleanup:
         if options.checkpoint:
             cleanup.enter_context(signals.listening())
+        saved = migration.saved_header(options, ranks)
+        options = migration.as_begun(options, saved)
         with ranks.together(naming=True):
             stack = open_stack(source, options, cleanup)
         check_same_form(stack, ranks)
-        job = _Job(stack, target, options, ranks, cleanup)
+        job = _Job(stack, target, options, saved, ranks, cleanup)
         run = job.survey(cleanup)
         dtype = run.result_type(job.output.dtype)
         if job.output.may_widen and run.is_faint():
@@ -63,19 +65,21 @@ def _encoded(report: dict[str, Any]) -> bytes:
 class _Job:
     """Creating one makes the quick checks and claims the output and the checkpoint. All here is collective."""
 
-    def __init__(self, stack: Stack, target: Path, options: Options, ranks: Ranks, cleanup: ExitStack) -> None:
-        self._stack, self._target, self._ranks = stack, target, ranks
-        self._saved = migration.saved_header(options, ranks)
+    def __init__(
+        self, stack: Stack, name: str, options: Options, saved: dict[str, Any], ranks: Ranks, cleanup: ExitStack
+    ) -> None:
+        self._target = target = Path(name)
+        self._stack, self._saved, self._ranks = stack, saved, ranks
         with ranks.together():
-            options = with_colour_settled(migration.as_begun(options, self._saved), stack)
+            options = with_colour_settled(options, stack)
             self._layout = arrange(stack.shape, stack.axes.count, ranks.size, options)
             self._options = options = self._layout.options
-            self.output = Output(target, stack, options, ranks)
+            self.output = Output(target, stack, options, ranks, is_folder=name.endswith("/"))
             if options.preview:
                 preview.check(options.preview)
         check_fit(self._layout, stack, ranks)
         command = ledger.command_mark(stack, options)
-        self._delivery = Delivery(target, stack, options, command, ranks)
+        self._delivery = Delivery(self.output.writer, options, command, ranks)
         self.output.take(cleanup)
         self._checkpoints = (
             Checkpoints(self._saved, stack, options, ranks, self.output, cleanup) if options.checkpoint else None
@@ -134,6 +138,8 @@ class _Job:
         self._ledger.prepare(self._stack.axes.count, anew=not recorded)
         if self._checkpoints:
             self._checkpoints.take_up(finished, mid_plane=self._layout.teams == 1)
+        shape = " x ".join(map(str, self._stack.axes.shape))
+        run.display.say(f"read {self._stack.name}: {shape}, {self._stack.dtype}")
         if recorded and finished:
             share = "all" if len(finished) == self._stack.axes.count else f"{len(finished)} planes"
             run.display.say(f"an earlier run has solved {share} of this image; going on from there")
@@ -141,10 +147,12 @@ class _Job:
 
     def finish(self, run: Run, dtype: np.dtype[Any], finished: dict[int, Finished]) -> dict[str, Any]:
         """Solve the rest, and deliver. After a failure, what is solved stays for the next run."""
-        kept = False
+        kept, not_kept = False, self.output.not_kept(dtype)
+        if not_kept:
+            run.display.say(f"{self._target} cannot keep: {', '.join(not_kept)}")
         try:
             report = run.solve(dtype, self.output.write, self._restart, finished)
-            kept = self._ledger.save(finished)
+            report["not_kept"], kept = not_kept, self._ledger.save(finished)
             digests = {plane: each.digests for plane, each in finished.items()}
             hidden = self.output.complete(report, digests, self._restart.heed)
             contents = {"report": _encoded(report)} if self._options.report and self._ranks.rank == 0 else {}

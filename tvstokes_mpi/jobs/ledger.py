@@ -13,7 +13,7 @@ from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.claim import Claim
-from tvstokes_mpi.io.formats import opening
+from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.room import reserve
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.options import DETECTOR, Options
@@ -42,6 +42,7 @@ _DECISIVE = (
     "hot_pixels",
     "colour",
     "refine",
+    "missing",
 )
 _DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
 _ROOM, _ROOM_PER_PLANE = 1 << 16, 1 << 9  # bytes; a plane's record takes about half as much
@@ -53,7 +54,7 @@ def decisive(options: Options) -> dict[str, Any]:
     names += ("save",) if options.colour == "joint" else ()  # the finished colours' tau is kept only on request
     values = {name: getattr(options, name) for name in names}
     values |= {"tol": options.tolerance, "max_iter": options.cap, "noise": options.noise_model}
-    return {name: "x".join(map(str, v)) if isinstance(v, tuple) else v for name, v in values.items()}
+    return {name: "x".join(map(str, v)) or "none" if isinstance(v, tuple) else v for name, v in values.items()}
 
 
 def command_mark(stack: Stack, options: Options) -> str:

@@ -13,7 +13,7 @@ from tvstokes_mpi.stages.restart import Finished
 from tvstokes_mpi.stages.solution import record
 
 # What runs of format 1 did, having no such options. The first are no longer the defaults.
-_IMPLIED = {"noise": "white", "colour": "separate"}
+_IMPLIED = {"noise": "white", "colour": "separate", "missing": "none"}
 _ABSENT = {"strength": 1.0, "hot_pixels": "keep", "refine": False}
 _PLANES, _TOKEN = "planes.h5", "token"
 
@@ -30,8 +30,9 @@ def saved_header(options: Options, ranks: Ranks) -> dict[str, Any]:
 
 def as_begun(options: Options, saved: dict[str, Any]) -> Options:
     """A run that began under other defaults keeps them."""
-    implied = saved.get("implied", {}).items()
-    return replace(options, **{name: value for name, value in implied if getattr(options, name) in (None, "auto")})
+    implied = Options.check(saved.get("implied", {}))
+    unset = (name for name in saved.get("implied", {}) if getattr(options, name) in (None, "auto"))
+    return replace(options, **{name: getattr(implied, name) for name in unset})
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:

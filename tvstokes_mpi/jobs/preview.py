@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.formats import require
+from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -59,9 +59,9 @@ def gather(ranks: Ranks, source: Stack, result: Stack) -> Views:
         samples = [[Sample(*grid) for grid in grids] for _ in planes]
         with ranks.together():
             for plane, pair in zip(planes, samples, strict=True):
-                for tile, values in stack.tiles(plane, band) if band.rows else ():
+                for tile, values, gaps in stack.tiles(plane, band) if band.rows else ():
                     for sample in pair:
-                        sample.take(tile, values)
+                        sample.take(tile, values if gaps is None else np.where(gaps, np.nan, values))
         for n, view in enumerate(views):
             view.append(np.dstack([ranks.sum(pair[n].values) for pair in samples]))
     return Views(*views, stride, planes[0])

@@ -12,7 +12,7 @@ import numpy as np
 from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs.cautions import cautions
+from tvstokes_mpi.jobs.cautions import cautions, of_suspects
 from tvstokes_mpi.jobs.conversion import Converter, result_type
 from tvstokes_mpi.jobs.progress import Display
 from tvstokes_mpi.jobs.warmup import warm_up
@@ -30,6 +30,7 @@ from tvstokes_mpi.stages.assessment import check_size
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Finished, Restart
 from tvstokes_mpi.stages.steps import Attend, Steps, unattended
+from tvstokes_mpi.stages.suspects import Suspect
 from tvstokes_mpi.workspace import Workspace
 
 # Takes the ranks that hold a plane, "denoised" or "tau", the plane's number there, this rank's block and its values.
@@ -61,14 +62,27 @@ class Run:
         cleanup.callback(self.display.clear)
         with ranks.together():
             self._workspace.reserve(plane_shapes(layout, self._team.rank))
-        found, per_turn = {}, min(max(_PIXELS_PER_TURN // math.prod(stack.shape), 1), _PLANES_PER_TURN)
-        for turn in chop(range(stack.axes.count), per_turn * layout.teams):
+        doubts: list[Suspect] = []
+        while True:  # one marker may hide another
+            self.surveys = self._survey(heed)
+            doubts += [found.suspect for found in self.surveys if found.suspect and self._options.missing != ()]
+            markers = stack.description.markers.added(doubt.value for doubt in doubts if doubt.certain)
+            if len(markers.values) == len(stack.description.markers.values):
+                break
+            stack.description.markers = markers
+        self._refuse_unfit_values()
+        for text in (*stack.stored.cautions, *of_suspects(doubts)) if ranks.rank == 0 else ():
+            warnings.warn(text, stacklevel=1)
+
+    def _survey(self, heed: Callable[[], None] | None) -> list[Survey]:
+        stack, teams, found = self._stack, self._layout.teams, {}
+        per_turn = min(max(_PIXELS_PER_TURN // math.prod(stack.shape), 1), _PLANES_PER_TURN)
+        for turn in chop(range(stack.axes.count), per_turn * teams):
             with self._in_step():
-                for n in turn[ranks.rank if self._apart else 0 :: layout.teams]:
+                for n in turn[self._ranks.rank if self._apart else 0 :: teams]:
                     found[n] = intake.survey(stack, n, self._subdomain, heed)
         merged = {n: each for part in self._from_teams(found) for n, each in part.items()}
-        self.surveys = [merged[n] for n in range(stack.axes.count)]
-        self._refuse_unfit_values()
+        return [merged[n] for n in range(stack.axes.count)]
 
     def _in_step(self) -> AbstractContextManager[None]:
         """Ranks that work apart still fail together."""
@@ -78,14 +92,14 @@ class Run:
         return self._ranks.collect(value) if self._apart else [value]
 
     def _refuse_unfit_values(self) -> None:
-        stack, missing = self._stack, sum(found.missing for found in self.surveys)
+        stack, missing = self._stack, sum(found.undeclared for found in self.surveys)
         if any(math.isinf(found.high - found.low) for found in self.surveys):
             raise InputError(f"the values of {stack.name} span more than float64 can hold")
         if missing == stack.axes.count * math.prod(stack.shape):
             raise InputError(f"all {missing} values of {stack.name} are NaN or infinite")
         if missing and self._options.nan == "refuse":
             first = min(
-                stack.axes.index(n, *found.first_missing) for n, found in enumerate(self.surveys) if found.missing
+                stack.axes.index(n, *found.first_undeclared) for n, found in enumerate(self.surveys) if found.undeclared
             )
             raise InputError(
                 f"{stack.name} has {missing} NaN or infinite value{'s' * (missing > 1)}, the first at {list(first)}; "
@@ -93,7 +107,7 @@ class Run:
             )
 
     def result_type(self, chosen: np.dtype[Any] | None) -> np.dtype[Any]:
-        return result_type(chosen, self._options.precision, self._stack.dtype, self.surveys)
+        return result_type(chosen, self._options.precision, self._stack, self.surveys)
 
     def is_faint(self) -> bool:
         """Collective: whether one of the dimmest planes holds just a few photons."""
@@ -149,7 +163,7 @@ class Run:
         with self._workspace.scope():
             steps = self._steps(found, attend)
             for plane, solution in zip(piece, denoise_piece(self._stack, piece, found, steps, restart), strict=True):
-                converter = Converter(dtype)
+                converter = Converter(dtype, self._stack, plane, self.surveys[plane], self._subdomain.block)
                 if solution.record["parameters"]["noise"] == "poisson":
                     converter.keep_mean(self._subdomain, solution.image, found.low)
                 elif (

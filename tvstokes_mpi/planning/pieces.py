@@ -13,7 +13,7 @@ def _colours(stack: Stack) -> list[int]:
     count = 1 if stack.axes.channel is None else stack.axes.shape[stack.axes.channel]
     if stack.is_rgb:
         return [0, 1, 2]
-    return [n for n in range(count) if n not in stack.stored.alpha] if count <= 4 else []
+    return [n for n in range(count) if n not in stack.description.alpha] if count <= 4 else []
 
 
 def with_colour_settled(options: Options, stack: Stack) -> Options:

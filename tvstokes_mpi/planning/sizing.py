@@ -70,6 +70,8 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     decoding = 0
     if stack and stack.stored.chunks:  # a chunk as stored, as decoded, and as handed over
         decoding = 3 * math.prod(stack.stored.chunks) * stack.dtype.itemsize
+        if stack.may_have_gaps or stack.description.alpha:  # the row of chunks that `Stack.rereader` keeps
+            decoding += min(stack.unit[0], height) * width * (stack.dtype.itemsize + 2)
     samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
     passing = max(halos, transforms + vectors, decoding, samples)
     records = _record_bytes(layout, stack) if stack else 0

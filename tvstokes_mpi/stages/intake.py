@@ -10,6 +10,7 @@ from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import Sample, lattice
 from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.stages.suspects import Suspect, suspect
 from tvstokes_mpi.workspace import Array
 
 _OFFSET_SAMPLES = 1024
@@ -26,10 +27,12 @@ class Survey:
     low: float
     high: float
     offset: float
-    missing: int = 0  # pixels that are NaN or infinite
-    first_missing: tuple[int, int] = (0, 0)
+    missing: int = 0  # pixels that are NaN or infinite, or that a marker or a mask declares missing
+    undeclared: int = 0  # those of them that are NaN or infinite and no more
+    first_undeclared: tuple[int, int] = (0, 0)
     digest: int = 0
     bright: float = 0.0  # about a tenth of the pixels are brighter
+    suspect: Suspect | None = None
 
     @property
     def is_dim(self) -> bool:
@@ -55,44 +58,47 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], No
     """
     ranks, width = subdomain.ranks, subdomain.shape[1]
     typical = Sample(*lattice(subdomain.shape, 1, _OFFSET_SAMPLES))
-    peaks = np.full(3, -np.inf)  # minus the lowest value, the highest, and minus the first missing pixel's number
-    sums = np.zeros(2, np.uint64)  # missing pixels, digest
+    peaks = np.full(3, -np.inf)  # minus the lowest value, the highest, and minus the first undeclared pixel's number
+    sums = np.zeros(3, np.uint64)  # missing pixels, undeclared ones, digest
     with ranks.together():
-        for tile, values in stack.tiles(plane, subdomain.block):
+        for tile, values, gaps in stack.tiles(plane, subdomain.block):
+            values = values if gaps is None else np.where(gaps, np.nan, values)
             typical.take(tile, values)
             low, high, first = float(values.min()), float(values.max()), np.inf
             if not np.isfinite([low, high]).all():
                 known = np.isfinite(values)
-                low, high = (
-                    float(values.min(where=known, initial=np.inf)),
-                    float(values.max(where=known, initial=-np.inf)),
-                )
-                row, column = np.unravel_index(np.argmin(known), known.shape)
-                first = float(tile.rows[row] * width + tile.columns[column])
-                sums[:1] += np.uint64(known.size - np.count_nonzero(known))
+                low = float(values.min(where=known, initial=np.inf))
+                high = float(values.max(where=known, initial=-np.inf))
+                undeclared = ~known if gaps is None else ~(known | gaps)
+                if undeclared.any():
+                    row, column = np.unravel_index(np.argmax(undeclared), known.shape)
+                    first = float(tile.rows[row] * width + tile.columns[column])
+                sums[:2] += np.array([np.count_nonzero(~known), np.count_nonzero(undeclared)], np.uint64)
                 values = np.where(known, values, np.nan)  # one bit pattern for the digest
             np.maximum(peaks, (-low, high, -first), out=peaks)
             if heed:
                 heed()
-                sums[1:] += np.uint64(digest(values, tile))
+                sums[2:] += np.uint64(digest(values, tile))
     low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
-    missing, fingerprint = ranks.sum(sums).tolist()
+    missing, unknown, fingerprint = ranks.sum(sums).tolist()
     if low > high:
         low = high = 0.0
     values = ranks.sum(typical.values)
     values = np.sort(values[np.isfinite(values)])
     # The median, unlike the middle of the range, keeps float32's digits where hot pixels or blank borders abound.
     offset, bright = (float(values[len(values) * n // 10]) if len(values) else low for n in (5, 9))
-    return Survey(low, high, offset, missing, divmod(int(first), width) if missing else (0, 0), fingerprint, bright)
+    place = divmod(int(first), width) if unknown else (0, 0)
+    doubt = None if stack.is_alpha(plane) else suspect(low, high, values, stack.dtype)
+    return Survey(low, high, offset, missing, unknown, place, fingerprint, bright, doubt)
 
 
 def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array) -> None:
     """Collective: read this rank's block into `d0`, a plane over the frame. Missing pixels become NaN."""
     with subdomain.ranks.together():
-        for tile, values in stack.tiles(plane, subdomain.block):
+        for tile, values, gaps in stack.tiles(plane, subdomain.block):
             centred = np.subtract(values, found.offset, dtype=np.float64)
             if found.missing:
-                centred[np.isinf(centred)] = np.nan
+                centred[np.isinf(centred) if gaps is None else np.isinf(centred) | gaps] = np.nan
             np.divide(centred, found.scale, out=d0[tile.within(subdomain.frame)], casting="same_kind")
     subdomain.exchange([d0])
 

@@ -1,0 +1,59 @@
+"""Turning what the system and the libraries raise into one message that names the cause."""
+
+import errno
+import importlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.machine import memory_limits, size_text
+
+_LIMITS = {errno.EMFILE: "the limit on open files (ulimit -n) was reached", errno.ENOMEM: "memory ran out (ulimit -v?)"}
+_NO_DAMAGE = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ESTALE, errno.ENFILE)
+_UNSUPPORTED = re.compile(
+    r"not (yet )?(supported|implemented|available)|unsupported|requires the|exceeds user limit", re.I
+)
+
+
+def require(module: str, purpose: str, package: str | None = None) -> Any:
+    """An optional library, or a refusal that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = package or module.partition(".")[0]
+        raise InputError(f"{purpose} needs {package}; install it with: pip install {package}") from error
+
+
+@contextmanager
+def opening(path: Path, verb: str = "read") -> Iterator[None]:
+    """Turn the system's refusal into ours."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot {verb} {path}: {error.strerror or error}") from error
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """For a decoder. Each library has its own idea of what to raise, so the file gets the blame by default."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        code = getattr(error, "errno", None)
+        reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if code in _LIMITS or code in _NO_DAMAGE:
+            raise InputError(f"cannot read {name}: {_LIMITS.get(code, reason)}") from error
+        if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(reason):
+            raise InputError(f"cannot read {name}, which needs what its library cannot do here: {reason}") from error
+        raise InputError(f"cannot read {name}, which may be damaged or cut off: {reason}") from error
+
+
+def check_whole(path: Path, size: int) -> None:
+    """Refuse a file that must be in memory whole, in more bytes than there are."""
+    if any(size > limit.room for limit in memory_limits()):
+        raise InputError(f"{path} takes {size_text(size)} when decoded, more than the memory here; use HDF5 or TIFF")

@@ -1,0 +1,46 @@
+"""The table of formats, and which of them a path calls for."""
+
+from pathlib import Path
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.formats import foreign, hdf5, jpeg, npy, png, slices, tiff
+from tvstokes_mpi.io.formats.base import Format, Writer
+
+FORMATS = (hdf5.FORMAT, tiff.FORMAT, slices.FORMAT, npy.FORMAT, png.FORMAT, jpeg.FORMAT)
+
+_START = 1024  # bytes
+
+
+def _by_ending(path: Path) -> Format | None:
+    return next((each for each in FORMATS if path.suffix.lower() in each.endings), None)
+
+
+def input_format(path: Path) -> Format:
+    """Judged by the content. The ending only decides who explains what is wrong with it."""
+    start = b""
+    with opening(path):
+        if not path.is_dir() and not slices.is_pattern(path):
+            with path.open("rb") as file:
+                start = file.read(_START)
+            if not start:
+                raise InputError(f"cannot read {path}: the file is empty")
+        found = next((each for each in FORMATS if each.recognises(path, start)), None)
+    if not found and (name := foreign.name_of(start)):
+        raise InputError(f"{path} is {name}, which tvstokes does not read; convert it to HDF5 or TIFF")
+    if not (found := found or _by_ending(path)):
+        raise InputError(f"{path} is not an HDF5, TIFF, Zarr, MRC, PNG, JPEG or .npy file")
+    return found
+
+
+def output_format(path: Path, is_folder: bool) -> type[Writer]:
+    """Judged by the ending. `is_folder` if the name was given with a slash at its end."""
+    found = _by_ending(path)
+    if is_folder or (not found and (path.is_dir() or not path.suffix)):
+        found = slices.FORMAT
+    if not found or not found.writer:
+        raise InputError(
+            f"cannot write {path}: the name must end in .h5, .nxs, .nc, .tif, .zarr, .mrc, .png or .npy, "
+            "or in / for a folder of slices"
+        )
+    return found.writer

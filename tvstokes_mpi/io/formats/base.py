@@ -1,0 +1,107 @@
+"""What a format's module provides: a `Format`, and for outputs a `Writer`."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.packing import Packer, Site
+from tvstokes_mpi.io.stack import Axes, Stack, Stored
+from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.options import Options
+
+FORMAT_VERSION = 1
+DEFLATE_LEVEL = 4
+
+
+@dataclass
+class Outcome:
+    """What a run makes. The `report` is empty until it is solved, and the `statistics` are those of `Staged`."""
+
+    dtype: np.dtype[Any]
+    tau: tuple[Axes, np.dtype[Any]] | None = None
+    report: dict[str, Any] = field(default_factory=dict)
+    statistics: tuple[float, float, float, float] = (math.inf, -math.inf, 0.0, 0.0)
+
+    def about(self) -> dict[str, Any]:
+        """What an output says of the run that made it."""
+        about, report = {"format_version": FORMAT_VERSION}, self.report
+        if report:
+            about |= report["parameters"]
+            about |= dict(zip(("correlation_y", "correlation_x"), report["noise"]["correlation"] or (), strict=False))
+            if about["hot_pixels"] == "remove":
+                about["hot_pixels_removed"] = report["hot_pixels_removed"]
+            about |= {f"{name}_version": version for name, version in report["versions"].items()}
+        return {name: value for name, value in about.items() if value is not None}
+
+
+class Writer:
+    """Creating one refuses what the format cannot hold, and settles the attributes below.
+
+    A format whose pixels lie uncompressed in C order needs only `lay_out`. Any other has its own `pack`.
+    """
+
+    is_hdf5 = False  # whether it holds tau, and h5py can write into it
+    compresses = False  # whether it can
+    is_folder = False
+    is_contiguous = True
+    needs_statistics = False
+    names: tuple[str, ...] = ()  # in a folder: the files that `lay_out` is for, each with as many planes
+    dtype: np.dtype[Any] | None = None  # unless the user chooses one; None for the working precision
+    may_widen = False  # whether floats may stand in for that type
+
+    def __init__(self, target: Path, stack: Stack, options: Options) -> None:
+        self.target, self.stack, self.options, self.description = target, stack, options, stack.description
+        self.order = list(range(len(stack.axes.shape)))  # the image's axes, as the file has them
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.stack.axes.shape[axis] for axis in self.order)
+
+    def wants_compression(self, by_default: bool) -> bool:
+        return by_default if self.options.compression == "auto" else self.options.compression != "none"
+
+    def stored_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """With the file's byte order."""
+        return dtype
+
+    def kept(self, dtype: np.dtype[Any]) -> Iterable[str]:
+        """Those of `Description.features` that the output has."""
+        return ()
+
+    def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
+        """The file without its pixels, and the offsets of "denoised" and "tau". They do not depend on the report."""
+        raise NotImplementedError
+
+    def rehearse(self, outcome: Outcome) -> None:
+        """Meet now whatever the format's library would refuse after the solve."""
+        self.lay_out(outcome)
+
+    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        """Collective: write the output from the staged planes."""
+        packer = Packer(site)
+        draft, offsets = self.lay_out(outcome) if site.ranks.rank == 0 else (Draft(), dict.fromkeys(arrays, 0))
+        for name, array in arrays.items():
+            packer.copy(array, offsets[name])
+        packer.close(lambda: draft)
+
+    def is_replaceable(self, folder: Path) -> bool:
+        """Whether an existing folder is an output of this kind, and nothing else."""
+        return False
+
+
+@dataclass(frozen=True)
+class Format:
+    """`recognises` takes a path and its first bytes, of which a folder has none."""
+
+    name: str
+    endings: tuple[str, ...]
+    recognises: Callable[[Path, bytes], bool]
+    open: Callable[[Path, Options, ExitStack], Stored]
+    writer: type[Writer] | None
+    choices: tuple[str, ...] = ()  # the options that choose among a file's images

@@ -1,0 +1,56 @@
+"""HDF5, and the formats built on it: NeXus, NetCDF-4, Data Exchange and MATLAB 7.3."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.base import Format
+from tvstokes_mpi.io.formats.hdf5 import meaning, search, sources
+from tvstokes_mpi.io.formats.hdf5.members import open_file
+from tvstokes_mpi.io.formats.hdf5.writer import NETCDF_ENDINGS, NEXUS_ENDINGS, Hdf5Writer
+from tvstokes_mpi.io.raw import Computed
+from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.options import Options
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def _recognises(path: Path, start: bytes) -> bool:
+    """HDF5 may begin after a block of the user's, of 512 bytes times a power of two."""
+    if not start or start.startswith(_SIGNATURE):
+        return bool(start)
+    with path.open("rb") as file:
+        offsets = (1 << n for n in range(9, file.seek(0, 2).bit_length()))
+        return any(file.seek(offset) and file.read(len(_SIGNATURE)) == _SIGNATURE for offset in offsets)
+
+
+def _open(path: Path, options: Options, files: ExitStack) -> Stored:
+    with path.open("rb") as raw:
+        if not _recognises(path, raw.read(len(_SIGNATURE))):
+            raise InputError(f"cannot read {path}: it is not an HDF5 file, whatever its name says")
+    file = files.enter_context(open_file(path))
+    name, dataset = search.find(file, path, options.dataset)
+    title = f"{name} in {path}"
+    if dataset.shape is None:
+        raise InputError(f"{title} is empty")
+    opened: dict[Path, h5py.File] = {}
+    origins = [dataset, *sources.virtual_sources(dataset, title, files, opened)]
+    for origin in origins:
+        sources.load_filters(origin, title)
+    raw_files = [Path(file) for origin in origins for file, *_ in origin.external or () if Path(file).exists()]
+    dtype = meaning.true_type(dataset)
+    about = meaning.describe(dataset, file[name.rpartition("/")[0] or "/"], name.rpartition("/")[2])
+    about.compressed = any(set(sources.filters_of(origin)) - sources.MERE_FILTERS for origin in origins)
+    return Stored(
+        dataset if dtype == dataset.dtype else Computed(dataset.shape, dtype, lambda index: dataset[index].view(dtype)),
+        title,
+        about,
+        chunks=next((o.chunks for o in origins if o.chunks and o.ndim == dataset.ndim), None),
+        files=[*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files],
+    )
+
+
+_ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", *NEXUS_ENDINGS, *NETCDF_ENDINGS)
+FORMAT = Format("HDF5", _ENDINGS, _recognises, _open, Hdf5Writer, ("dataset",))

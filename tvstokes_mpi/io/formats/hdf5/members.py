@@ -1,0 +1,63 @@
+"""Opening an HDF5 file and looking at its members, whatever state they are in."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
+
+
+def open_file(path: Path) -> h5py.File:
+    """For reading. Tiles are whole chunks, so a chunk cache would only cost memory."""
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=0)
+    except OSError as error:
+        if "lock" not in str(error).replace(str(path), "").replace("block", ""):
+            raise
+        raise InputError(
+            f"cannot lock {path}: another program is writing it, or its file system has no locks (NFS, Lustre). "
+            "If nothing is writing it, set HDF5_USE_FILE_LOCKING=FALSE"
+        ) from error
+
+
+def text(value: Any) -> str:
+    """An attribute as text, however it was stored; the items of a list are joined by colons."""
+    items = [] if value is None else np.ravel(value).tolist()
+    return ":".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+
+
+def member_of(group: h5py.Group, name: str) -> Any:
+    """The member, or None if there is none or its link leads nowhere."""
+    with suppress(KeyError, OSError, RuntimeError, ValueError):
+        return group[name]
+    return None
+
+
+def walk(group: h5py.Group, prefix: str = "", seen: set[Any] | None = None) -> Iterator[tuple[str, Any]]:
+    """Every dataset once, through links too, and every link that leads nowhere."""
+    seen = {group} if seen is None else seen
+    for name in group:
+        member = member_of(group, name)
+        if member is None:
+            yield f"{prefix}/{name}", group.get(name, getlink=True)
+        elif member not in seen:
+            seen.add(member)
+            if isinstance(member, h5py.Group):
+                yield from walk(member, f"{prefix}/{name}", seen)
+            elif isinstance(member, h5py.Dataset):
+                yield f"{prefix}/{name}", member
+
+
+def attributes_of(item: h5py.HLObject) -> dict[str, tuple[Any, Any]]:
+    """The value and type of those that mean the same in another file: references to this one's objects do not."""
+    found = {}
+    for name in item.attrs:
+        with suppress(OSError, TypeError):  # a type that h5py cannot represent
+            kind = item.attrs.get_id(name)
+            if not kind.get_type().detect_class(h5py.h5t.REFERENCE):
+                found[name] = item.attrs[name], kind.dtype
+    return found

@@ -1,0 +1,108 @@
+"""Finding the image in an HDF5, NeXus or NetCDF-4 file."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.hdf5.meaning import pointed_at
+from tvstokes_mpi.io.formats.hdf5.members import member_of, text, walk
+from tvstokes_mpi.io.selection import MOST_LISTED, is_accessory, is_smaller_copy, listing
+
+_MATRIX = 6 * 6  # values; a plane of no more is likelier a matrix than an image
+_DATA_EXCHANGE = "/exchange/data"
+
+
+def find(file: h5py.File, path: Path, name: str | None) -> tuple[str, h5py.Dataset]:
+    """The dataset of that name, or else the one that the file offers."""
+    name = _choose(file, path) if name is None else "/" + name.strip("/")
+    dataset = member_of(file, name)
+    if not isinstance(dataset, h5py.Dataset):
+        members = dict(walk(file))
+        if broken := next((each for each in members if f"{name}/".startswith(f"{each}/")), None):
+            raise InputError(f"{broken} in {path} is {_described(members[broken])}")
+        raise InputError(f"{path} has no dataset {name}{_listing(members)}")
+    return name, dataset
+
+
+def _described(member: Any) -> str:
+    if isinstance(member, h5py.Dataset):
+        return f"{member.shape} {member.dtype}"
+    return f"a broken link to {getattr(member, 'filename', member.path)}"
+
+
+def _listing(members: dict[str, Any]) -> str:
+    shown = [f"{name} {_described(member)}" for name, member in list(members.items())[:MOST_LISTED]]
+    return listing(shown, len(members))
+
+
+def _signals(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[str]:
+    """The datasets that NeXus attributes name as the ones to show."""
+    seen.add(group)
+    signal, default = (text(group.attrs.get(key)) for key in ("signal", "default"))
+    if signal and signal in list(group):
+        yield f"{prefix}/{signal}"
+        return
+    for name in [default] if default in list(group) else group:
+        member = member_of(group, name)
+        if isinstance(member, h5py.Group) and member not in seen:
+            yield from _signals(member, f"{prefix}/{name}", seen)
+        elif isinstance(member, h5py.Dataset) and text(member.attrs.get("signal")) == "1":
+            yield f"{prefix}/{name}"
+
+
+def _long(member: Any) -> list[int]:
+    """The lengths of the axes that are longer than one."""
+    return [size for size in getattr(member, "shape", None) or () if size > 1]
+
+
+def _choose(file: h5py.File, path: Path) -> str:
+    signals = [n for n in _signals(file, "", set()) if member_of(file, n) is None or len(_long(file[n])) >= 2]
+    if len(signals) == 1:
+        return signals[0]
+    members = dict(walk(file))
+    if _DATA_EXCHANGE in members:
+        return _DATA_EXCHANGE
+    datasets = {name: member for name, member in members.items() if isinstance(member, h5py.Dataset)}
+    images = _main(datasets, {name: d for name, d in datasets.items() if len(_long(d)) >= 2 and d.dtype.kind in "iufc"})
+    has_image = any(math.prod(_long(image)[-2:]) > _MATRIX for image in images.values())
+    for name, link in members.items():
+        # What another file holds may well be the image. A loose end within this file matters only if there is none.
+        if name not in datasets and (isinstance(link, h5py.ExternalLink) or not has_image):
+            hint = f"; if that is not the image, choose one with --dataset{_listing(images)}" if images else ""
+            raise InputError(f"{name} in {path} is {_described(link)}{hint}")
+    if len(images) > 1:
+        raise InputError(f"{path} has several images, so choose one with --dataset{_listing(images)}")
+    if not images and len(datasets) != 1:
+        raise InputError(f"{path} has no dataset with a 2-D image{_listing(members)}")
+    return next(iter(images or datasets))
+
+
+def _main(datasets: dict[str, h5py.Dataset], images: dict[str, h5py.Dataset]) -> dict[str, h5py.Dataset]:
+    """Without masks, thumbnails, coordinates, matrices, text and a pyramid's lower levels, if any is then left."""
+    if len(images) < 2:
+        return images
+    pointing = (names for each in datasets.values() for names in pointed_at(each, each.parent).values())
+    serving = {each for names in pointing for each in names.values()}
+    largest = max(images, key=lambda name: images[name].size)
+
+    def is_level(name: str) -> bool:
+        alike = re.sub(r"\d+", "", name) == re.sub(r"\d+", "", largest)
+        return alike and is_smaller_copy(images[name].shape, images[largest].shape)
+
+    tests = (
+        lambda name: name.startswith("/#") or text(images[name].attrs.get("MATLAB_class")) in ("char", "logical"),
+        lambda name: (
+            is_accessory(name) or images[name] in serving or text(images[name].attrs.get("CLASS")) == "PALETTE"
+        ),
+        lambda name: math.prod(_long(images[name])[-2:]) <= _MATRIX < images[largest].size and name != largest,
+        is_level,
+    )
+    left = list(images)
+    for is_minor in tests:
+        left = [name for name in left if not is_minor(name)] or left
+    return {name: images[name] for name in left}

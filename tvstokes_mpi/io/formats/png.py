@@ -1,0 +1,149 @@
+"""PNG, through imagecodecs, since Pillow cuts 16-bit colour to 8 bits. It is decoded and encoded whole."""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.description import Description, by_roles
+from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.failures import check_whole, require
+from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
+from tvstokes_mpi.io.packing import Packer, Site
+from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.workspace import Array
+
+_PALETTE = 3
+_CHANNELS = {0: 1, 2: 3, _PALETTE: 4, 4: 2, 6: 4}  # by colour type
+_HEADER_END = 33
+_LONGEST_SIDE = 1_000_000  # that libpng takes
+_COPIED = {b"gAMA": "gamma", b"cHRM": "gamma", b"cICP": "gamma", b"sRGB": "", b"pHYs": "", b"eXIf": "EXIF"}
+_COPIED |= dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "text")
+
+
+class _Chunks(list[tuple[bytes, bytes]]):
+    """Those of the input that the output gets as they are."""
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    offset = 8
+    while offset + 8 <= len(data):
+        size, kind = struct.unpack_from(">I4s", data, offset)
+        if kind != b"IDAT":
+            yield kind, data[offset + 8 : offset + 8 + size]
+        offset += size + 12
+
+
+def _open(path: Path, options: Options, files: ExitStack) -> Stored:
+    codecs, data = require("imagecodecs", f"reading {path}"), path.read_bytes()
+    chunks = list(_chunks(data))
+    found = dict(chunks)
+    width, height, bits, colour_type = struct.unpack_from(">IIBB", found[b"IHDR"])
+    if (frames := int.from_bytes(found.get(b"acTL", b"")[:4])) > 1:
+        raise InputError(f"{path} is an animation of {frames} frames, which tvstokes does not read; save it as a TIFF")
+    if max(width, height) > _LONGEST_SIDE:
+        raise InputError(f"{path} is {height} x {width}, and libpng has a limit of {_LONGEST_SIDE} pixels a side")
+    check_whole(path, width * height * _CHANNELS[colour_type] * max(bits // 8, 1))
+    pixels = codecs.png_decode(data)
+    if colour_type == _PALETTE and np.all(pixels[..., :1] == pixels[..., 1:3]):
+        pixels = pixels[..., 0] if pixels.shape[-1] == 3 else pixels[..., 2:]
+
+    channels, axes = pixels.shape[2] if pixels.ndim == 3 else 1, list(by_roles("YXS"[: pixels.ndim]))
+    if found.get(b"pHYs", b"")[8:] == b"\1":
+        counts = struct.unpack(">IIx", found[b"pHYs"])[::-1]
+        axes[:2] = (axis.spaced(n and 1 / n, "m") for axis, n in zip(axes, counts, strict=False))
+    about = Description(tuple(axes), colour="RGB" * (channels >= 3), compressed=True)
+    about.alpha, about.orientation = (channels - 1,) * (channels in (2, 4)), _orientation(found.get(b"eXIf", b""))
+    with suppress(KeyError, zlib.error):
+        about.profile = zlib.decompress(found[b"iCCP"].partition(b"\0")[2][1:])
+    about.native = _Chunks(chunk for chunk in chunks if chunk[0] in _COPIED)
+    about.extras = [f"the PNG's {name}" for name in dict.fromkeys(_COPIED[kind] for kind, _ in about.native) if name]
+    return Stored(pixels, str(path), about, resident=pixels.nbytes)
+
+
+def _orientation(exif: bytes) -> int:
+    order = "<" if exif.startswith(b"II") else ">"
+    with suppress(struct.error):
+        (start,) = struct.unpack_from(f"{order}I", exif, 4)
+        for n in range(struct.unpack_from(f"{order}H", exif, start)[0]):
+            tag, value = struct.unpack_from(f"{order}H6xH", exif, start + 2 + 12 * n)
+            if tag == 274 and 1 <= value <= 8:
+                return int(value)
+    return 1
+
+
+class _Writer(Writer):
+    is_contiguous = False
+
+    def __init__(self, target: Path, stack: Stack, options: Options) -> None:
+        super().__init__(target, stack, options)
+        self._codecs, axes = require("imagecodecs", "writing PNG"), stack.axes
+        self.dtype, dtype = stack.dtype, np.dtype(options.output_dtype or stack.dtype)
+        if dtype not in (np.uint8, np.uint16):
+            raise InputError(
+                f"PNG cannot hold {dtype}: write a .tif, use --preview for a picture to look at, or, "
+                "if the values are counts, pass --output-dtype uint8 or uint16"
+            )
+        if axes.count > 1 and (axes.channel is None or not axes.shape[axes.channel] == axes.count <= 4):
+            raise InputError(f"PNG holds one picture of up to 4 channels, not shape {axes.shape}; write a .tif")
+        colour = self.description.colour
+        if colour in ("CMYK", "Lab", "YCbCr") or (
+            colour == "channels" and axes.count > 1 + len(self.description.alpha)
+        ):
+            raise InputError(f"PNG holds only grey and RGB, and {stack.name} has {colour}; write a .tif")
+        if max(stack.shape) > _LONGEST_SIDE:
+            raise InputError(f"libpng has a limit of {_LONGEST_SIDE} pixels a side; write a .tif")
+        check_whole(target, 4 * math.prod(axes.shape) * dtype.itemsize)
+        self.order = [axes.y, axes.x, *(axis for axis in axes.others if axes.shape[axis] > 1)]
+        self._profile = self.description.profile_for(3 if axes.count >= 3 else 1)
+        sizes = [self.description.axes[axis].metres for axis in (axes.x, axes.y)]
+        self._per_metre = [round(1 / size) for size in sizes if size and 0.5 < 1 / size < 2**31]
+
+    def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
+        yield from ("the polarity", "the orientation", "the kinds of the axes")
+        yield from ["the colour profile"] * bool(self._profile) + ["the pixel size"] * (len(self._per_metre) == 2)
+        yield from self.description.extras if isinstance(self.description.native, _Chunks) else ()
+
+    def rehearse(self, outcome: Outcome) -> None:
+        """Nothing is left to refuse."""
+
+    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        Packer(site).close(lambda: Draft(self._encoded(arrays["denoised"][(slice(None),) * len(self.order)])))
+
+    def _encoded(self, pixels: Array) -> bytes:
+        about = self.description
+        top = 2 ** (about.bits or 8 * min(pixels.itemsize, self.stack.dtype.itemsize)) - 1
+        if about.colour == "inverted":
+            grey = pixels.reshape(*pixels.shape[:2], -1)[..., 0]
+            np.subtract(top, np.minimum(grey, top), out=grey)
+        if top < 255:
+            pixels = np.rint(pixels * np.float32(255 / top)).astype(pixels.dtype)
+        data = bytes(self._codecs.png_encode(np.ascontiguousarray(pixels)))
+        added = (
+            struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+            for kind, body in self._ancillary()
+        )
+        return data[:_HEADER_END] + b"".join(added) + data[_HEADER_END:]
+
+    def _ancillary(self) -> Iterator[tuple[bytes, bytes]]:
+        about = self.description
+        if self._profile:
+            yield b"iCCP", b"ICC profile\0\0" + zlib.compress(self._profile)
+        if isinstance(about.native, _Chunks):
+            yield from about.native
+            return
+        if len(self._per_metre) == 2:
+            yield b"pHYs", struct.pack(">IIB", *self._per_metre, 1)
+        if about.orientation != 1:
+            yield b"eXIf", struct.pack(">4sIHHHIH6x", b"MM\0*", 8, 1, 274, 3, 1, about.orientation)
+
+
+FORMAT = Format("PNG", (".png",), lambda path, start: start.startswith(b"\x89PNG"), _open, _Writer)

@@ -1,0 +1,78 @@
+"""ImageJ's hyperstacks."""
+
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.io import units
+from tvstokes_mpi.io.description import Axis, Description
+
+_BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")  # these have a tag of their own
+_OF_THE_SHAPE = ("images", "channels", "slices", "frames", "tvstokes")
+_OF_THE_AXES = ("ImageJ", "hyperstack", "mode", "loop", "unit", "yunit", "zunit", "tunit", "spacing", "finterval")
+
+
+def _unescaped(value: Any) -> str:
+    return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), str(value))
+
+
+def describe(
+    about: Description, metadata: dict[str, Any], shape: tuple[int, ...], per_unit: list[float]
+) -> dict[str, Any]:
+    """Returns what to write again."""
+    unit = _unescaped(metadata.get("unit", ""))
+    spacings = {"T": (metadata.get("finterval"), _unescaped(metadata.get("tunit", "s")))}
+    if units.named(unit):
+        spacings["Z"] = metadata.get("spacing", 1), _unescaped(metadata.get("zunit", unit))  # ImageJ leaves out a 1
+        for role, count in zip("XY", per_unit, strict=False):
+            spacings[role] = 1 / count, _unescaped(metadata.get(f"{role.lower()}unit", unit))
+    about.space(spacings)
+    labels, channel = metadata.get("Labels"), about.roles.find("C")
+    if (
+        channel >= 0
+        and isinstance(labels, list)
+        and labels == labels[: shape[channel]] * (len(labels) // shape[channel])
+    ):
+        about.channel_names = tuple(labels[: shape[channel]])
+    kept = {key: value for key, value in metadata.items() if key not in _OF_THE_SHAPE}
+    if set(kept) - {*_OF_THE_AXES, *["Labels"] * bool(about.channel_names)}:
+        about.extras.append("ImageJ's settings")
+    return kept
+
+
+def roles_for(axes: list[Axis], dtype: np.dtype[Any], is_rgb: bool) -> str | None:
+    """ImageJ's letters for these axes, or None if it cannot hold such an image."""
+    roles = "".join(axis.role for axis in axes)
+    roles = roles.replace("Q", "T" if "Z" in roles else "Z")
+    if "S" in roles and not (is_rgb and dtype == "u1"):
+        return None
+    return (
+        roles if re.fullmatch("T?Z?C?YXS?", roles) and dtype.name in ("uint8", "uint16", "int16", "float32") else None
+    )
+
+
+def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tuple[str, ...]) -> dict[str, Any]:
+    """ImageJ's metadata for an image from another format. The resolution's tags are then in the unit of X."""
+    found: dict[str, Any] = {}
+    for role, axis in zip(roles, axes, strict=True):
+        if axis.spacing and role in "TZYX":
+            found |= {{"Z": "spacing", "T": "finterval"}[role]: abs(axis.spacing)} if role in "TZ" else {}
+            unit = {"second": "sec", "inch": "inch"}.get(axis.unit, units.symbol(axis.unit))
+            found |= {f"{role.lower()}unit".replace("xunit", "unit"): unit} if unit else {}
+    found = {key: value for key, value in found.items() if key not in ("yunit", "zunit") or value != found.get("unit")}
+    if "C" in roles and len(names) == shape[roles.index("C")]:
+        found["Labels"] = list(names) * math.prod(shape[: roles.index("C")])
+    return found
+
+
+def header(
+    tifffile: Any, metadata: dict[str, Any], shape: tuple[int, ...], roles: str, about: dict[str, Any]
+) -> tuple[str, list[Any]]:
+    """The description, and the further tags."""
+    plain = {"hyperstack": len(shape) > 2 + ("S" in roles)} | {k: v for k, v in metadata.items() if k not in _BINARY}
+    text = tifffile.imagej_description(shape, roles, rgb="S" in roles, **plain, tvstokes=json.dumps(about))
+    tags = tifffile.imagej_metadata_tag({key: value for key, value in metadata.items() if key in _BINARY}, "<")
+    return "".join(each if each.isascii() else f"\\u{ord(each):04X}" for each in text), list(tags)
