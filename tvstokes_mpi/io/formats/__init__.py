@@ -4,10 +4,10 @@ from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.formats import foreign, hdf5, jpeg, npy, png, slices, tiff
+from tvstokes_mpi.io.formats import foreign, hdf5, jpeg, mrc, npy, png, slices, tiff, zarr
 from tvstokes_mpi.io.formats.base import Format, Writer
 
-FORMATS = (hdf5.FORMAT, tiff.FORMAT, slices.FORMAT, npy.FORMAT, png.FORMAT, jpeg.FORMAT)
+FORMATS = (hdf5.FORMAT, tiff.FORMAT, zarr.FORMAT, slices.FORMAT, mrc.FORMAT, npy.FORMAT, png.FORMAT, jpeg.FORMAT)
 
 _START = 1024  # bytes
 
@@ -36,7 +36,7 @@ def input_format(path: Path) -> Format:
 def output_format(path: Path, is_folder: bool) -> type[Writer]:
     """Judged by the ending. `is_folder` if the name was given with a slash at its end."""
     found = _by_ending(path)
-    if is_folder or (not found and (path.is_dir() or not path.suffix)):
+    if found is not zarr.FORMAT and (is_folder or (not found and (path.is_dir() or not path.suffix))):
         found = slices.FORMAT
     if not found or not found.writer:
         raise InputError(
