@@ -8,7 +8,7 @@ cd "$ROOT"
 
 if [[ ${1:-} == --openmpi ]]; then
     set_up_openmpi test
-    exec python -m pytest -m launch "${@:2}"
+    exec python -m pytest -n 2 --dist worksteal -m launch "${@:2}"
 fi
 set_up_mpich test
-exec python -m pytest "$@"
+exec python -m pytest -n 2 --dist worksteal "$@"

@@ -1,6 +1,7 @@
 """The examples in the docs run. Blocks marked `bash` are left out: they install, take long, or need a cluster."""
 
 import re
+import shutil
 import sys
 
 import h5py
@@ -31,7 +32,7 @@ def test_the_examples_run(page, tmp_path):
         else:
             execute(sys.executable, "-c", code, cwd=tmp_path, ranks=2 if "mpi4py" in code else 1)
         for path in set(tmp_path.iterdir()) - inputs:
-            path.unlink()
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

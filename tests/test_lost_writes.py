@@ -5,16 +5,19 @@ import os
 import re
 import shutil
 
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 from support import COMMAND, MPIEXEC, execute, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import denoise
 
 IMAGE = noisy_image((301, 307)).astype("f4")
 STACK = np.array([noisy_image((101, 103), seed=n) for n in range(6)], "f4")
-READERS = {".h5": load, ".tif": tifffile.imread, ".npy": np.load}
+READERS = {".h5": load, ".tif": tifffile.imread, ".npy": np.load, ".mrc": mrcfile.read, ".zarr": zarr.load}
+READERS[""] = lambda folder: [tifffile.imread(path) for path in sorted(folder.iterdir())]
 CAST, PIECE, SOLVED = "jobs.conversion:Converter._cast", "jobs.run:denoise_piece", "jobs.run:Run._report"
 PAUSE = "jobs.checkpoints:Checkpoints.pause"
 
@@ -32,7 +35,7 @@ def the_error(result):
 
 def blanked(pattern):
     """A page of a file is lost, as between two NFS clients."""
-    return f"sh=for f in {pattern}; do dd if=/dev/zero of=$f bs=4096 seek=13 count=1 conv=notrunc; done"
+    return f"sh=dd if=/dev/zero of=$(find {pattern} -type f -size +8k | head -n 1) bs=4096 seek=1 count=1 conv=notrunc"
 
 
 @pytest.mark.launch
@@ -63,22 +66,26 @@ def test_a_limit_on_one_ranks_files_is_found_before_the_solve(source, target):
 
 
 @pytest.mark.launch
-@pytest.mark.parametrize("name", ["out.h5", "out.tif"])
+@pytest.mark.parametrize("name", ["out.h5", "out.tif", "out.mrc", "out.zarr", "out"])
 def test_a_page_that_vanishes_is_noticed_and_only_its_plane_is_solved_again(source, tmp_path, name):
     words = "denoise", save(source, STACK), tmp_path / name, "--stack-axis", 0
-    result = with_fault(SOLVED, 1, 0, blanked(f"{tmp_path}/.out*/[sp]*.*"), *words, ranks=2, status=2)
+    result = with_fault(SOLVED, 1, 0, blanked(f"{tmp_path}/.out*/staged*"), *words, ranks=2, status=2)
     assert "1 of its 6 planes do not read back" in the_error(result) and not (tmp_path / name).exists()
     assert "has solved 5 planes" in with_fault(PIECE, 2, 0, "raise", *words).stderr
     assert_right(tmp_path / name, STACK)
     assert names(tmp_path) == ["in.h5", name]
 
 
-def test_a_page_that_vanishes_from_a_compressed_output_is_noticed(source, target, tmp_path):
-    words = "denoise", save(source, IMAGE), target, "--compression", "gzip"
-    result = with_fault("io.packing:Packer.close", 1, 0, blanked(f"{tmp_path}/.out*/fin*"), *words, status=2)
-    assert "not read back" in the_error(result) and not target.exists()
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [("out.h5", "Packer"), ("out.tif", "Packer"), ("out.zarr", "FolderPacker"), ("out", "Packer")],
+)
+def test_a_page_that_vanishes_from_a_compressed_output_is_noticed(source, tmp_path, name, place):
+    words = "denoise", save(source, STACK), tmp_path / name, "--compression", "gzip", "--stack-axis", 0
+    result = with_fault(f"io.packing:{place}.close", 1, 0, blanked(f"{tmp_path}/.out*/fin*"), *words, status=2)
+    assert "not read back" in the_error(result) and not (tmp_path / name).exists()
     with_fault(PIECE, 1, 0, "raise", *words)
-    assert_right(target, IMAGE)
+    assert_right(tmp_path / name, STACK)
 
 
 def test_a_spoilt_checkpoint_does_not_replace_a_sound_one(source, target, tmp_path):
@@ -97,7 +104,8 @@ def test_a_spoilt_checkpoint_does_not_replace_a_sound_one(source, target, tmp_pa
         ("out.h5", [], 1, True),
         ("out.h5", ["--compression", "gzip"], 2, True),
         ("out.tif", [], 2, False),
-        ("out.npy", [], 1, True),
+        ("out.zarr", [], 2, True),
+        ("out.mrc", [], 1, True),
     ],
 )
 def test_a_disk_that_fills_keeps_the_result_for_the_same_command(mounts, source, tmp_path, name, options, ranks, aside):
@@ -112,7 +120,8 @@ def test_a_disk_that_fills_keeps_the_result_for_the_same_command(mounts, source,
 
     mounts.seen(disk / "filler").unlink()
     with_fault(PIECE, 1, 0, "raise", *words, within=mounts.enter)
-    assert_right(shutil.copy(mounts.seen(disk / name), tmp_path) and tmp_path / name, IMAGE)
+    execute("cp", "-r", disk / name, tmp_path, within=mounts.enter)
+    assert_right(tmp_path / name, IMAGE)
     assert json.loads(mounts.seen(disk / "report.json").read_text())["steps"]["image"]["iterations"] > 0
     assert names(mounts.seen(disk)) == [name, "report.json"]
 
@@ -153,7 +162,7 @@ def test_room_is_claimed_in_few_calls_and_nfs_is_written_synchronously(mounts, s
     tvstokes(
         "denoise", save(source, np.tile(STACK, (1, 4, 4))), view / "out.h5", "--stack-axis", 0, ranks=2, within=tracing
     )
-    calls = [line for line in log.read_text().splitlines() if "/staged" in line or "planes.h5" in line]
+    calls = [line for line in log.read_text().splitlines() if "/staged" in line]
     assert sum("pwrite64" in line for line in calls) < 50  # the file has nearly 1000 blocks
     assert sum("O_DSYNC" in line for line in calls) >= len(STACK)
 

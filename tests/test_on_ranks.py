@@ -20,7 +20,16 @@ def launched(ranks, tests):
         *(launched(ranks, "test_schwarz.py") for ranks in (2, 6)),
         *(
             launched(ranks, tests)
-            for tests in ("test_formats.py", "test_refusals.py", "test_stacks.py")
+            for tests in (
+                "test_formats.py",
+                "test_refusals.py",
+                "test_stacks.py",
+                "test_tiff_kinds.py",
+                "test_hdf5_kinds.py",
+                "test_stores.py",
+                "test_missing.py",
+                "test_table.py",
+            )
             for ranks in (1, 3)
         ),
     ],

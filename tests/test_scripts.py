@@ -64,3 +64,9 @@ def test_measured_and_predicted_scaling_share_a_table(tmp_path):
     )
     assert [row[1:3] for row in rows(measured)] == [["100²", "1"], ["141²", "2"]]
     assert rows(predicted)[-1][1:3] == ["200,000²", "4096"] and "predicted" in predicted
+
+
+def test_the_benchmark_of_files_gives_every_figure():
+    found = rows(script("benchmark_files", "--quick"))
+    assert [row[0] for row in found] == ["gzip HDF5", "deflated TIFF", "Zarr", "HDF5"]
+    assert all(float(row[-1].rstrip("%")) > 0 for row in found)

@@ -79,3 +79,19 @@ def test_a_refusal_on_several_ranks_does_not_end_in_a_crash_of_hdf5(tmp_path, ta
     (tmp_path / "99.h5").unlink()
     for _ in range(3):
         assert "99.h5 is missing" in messages(tvstokes("denoise", source, target, ranks=2, status=2))[0]
+
+
+def test_sources_named_by_a_pattern_are_never_replaced(tmp_path):
+    for n in range(2):
+        save(tmp_path / f"frame{n}.h5", noisy_image()[None])
+    whole, settings = (
+        h5py.h5s.create_simple((0, 53, 67), (h5py.h5s.UNLIMITED, 53, 67)),
+        h5py.h5p.create(h5py.h5p.DATASET_CREATE),
+    )
+    whole.select_hyperslab((0, 0, 0), (h5py.h5s.UNLIMITED, 1, 1), block=(1, 53, 67))
+    settings.set_virtual(whole, b"frame%b.h5", b"image", h5py.h5s.create_simple((1, 53, 67)))
+    with h5py.File(tmp_path / "in.h5", "w", libver="latest") as file:
+        h5py.h5d.create(file.id, b"data", h5py.h5t.NATIVE_DOUBLE, whole, dcpl=settings)
+    with pytest.raises(InputError, match="is the input"):
+        denoise_file(tmp_path / "in.h5", tmp_path / "frame1.h5", stack_axis=0, overwrite=True)
+    assert denoise_file(tmp_path / "in.h5", tmp_path / "out.h5", stack_axis=0)["shape"] == [2, 53, 67]

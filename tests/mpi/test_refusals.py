@@ -4,10 +4,13 @@ import sys
 from pathlib import Path
 
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image
+from scipy.io import netcdf_file
 
 from support import noisy_image, save
 from tvstokes_mpi import InputError, denoise_file
@@ -65,13 +68,23 @@ def stored_outside(path):
     save(path, IMAGE, external=[("pixels.raw", 0, IMAGE.nbytes)])
 
 
+def starting(start):
+    return lambda path: path.write_bytes(start + bytes(3000))
+
+
+def bad_zarr_chunk(path):
+    zarr.create_array(path, data=IMAGE, chunks=(8, 67))
+    (path / "c/6/0").write_text("not zstd")
+
+
 good = holding(image=IMAGE)
 BYTES = (IMAGE * 200).clip(0, 255).astype("u1")
+PICTURE = Image.fromarray(BYTES)
 
 # The input's name, how it is written, the options, and what the message must say.
 CASES = [
     ("missing.h5", lambda path: None, {}, "missing.h5: No such file"),
-    ("folder.h5", Path.mkdir, {}, "Is a directory"),
+    ("folder.h5", Path.mkdir, {}, "has no TIFF slices"),
     ("empty.h5", Path.touch, {}, "is empty"),
     ("notes.txt", lambda path: path.write_text("hello"), {}, "is not an HDF5, TIFF"),
     ("notes.h5", lambda path: path.write_text("hello"), {}, "cannot read .*notes.h5"),
@@ -93,6 +106,25 @@ CASES = [
     ("several.h5", holding(a=IMAGE, b=IMAGE), {}, r"several images.*--dataset.*/a \(53, 67\).*/b"),
     ("wrong name.h5", good, {"dataset": "imgae"}, "no dataset /imgae; it holds /image"),
     ("link.h5", holding(data=h5py.ExternalLink("gone.h5", "/a")), {}, "broken link to gone.h5"),
+    ("detector.nxs", holding(data=h5py.ExternalLink("gone.h5", "/a"), ub=np.eye(3)), {}, "/data in .* link to gone.h5"),
+    ("master.h5", holding(data=h5py.ExternalLink("gone.h5", "/a"), flat=IMAGE), {}, "broken link to gone.h5"),
+    ("old.hdf", starting(b"\x0e\x03\x13\x01"), {}, "is an HDF4 file, which"),
+    ("classic.nc", lambda path: netcdf_file(path, "w").close(), {}, "is a NetCDF-3 file"),
+    ("sky.fits", starting(b"SIMPLE  =                    T"), {}, "is a FITS file"),
+    ("brain.nii", starting(bytes(344) + b"n+1\0"), {}, "is a NIfTI file"),
+    ("moving.png", lambda path: PICTURE.save(path, save_all=True, append_images=[PICTURE.rotate(9)]), {}, "2 frames"),
+    ("moving.gif", PICTURE.save, {}, "is a GIF picture"),
+    ("objects.npy", lambda path: np.save(path, IMAGE.astype(object)), {}, "Python objects"),
+    ("notes.mrc", starting(b"hello" * 300), {}, "is no MRC file"),
+    ("cut.mrc", cut_off(lambda path: mrcfile.write(path, IMAGE.astype("f4"))), {}, "cut off"),
+    ("empty.zarr", Path.mkdir, {}, "is no Zarr store"),
+    ("chunk.zarr", bad_zarr_chunk, {}, "damaged"),
+    ("series.h5", good, {"series": 1}, "--series is for TIFF and Zarr files"),
+    ("series.tif", lambda path: tifffile.imwrite(path, IMAGE), {"series": 1}, "no series 1; it holds 0"),
+    ("in.h5", good, {"target": "out"}, "does not count slices"),
+    ("in.h5", good, {"target": "out.mrc", "output_dtype": "float64"}, "MRC cannot hold float64"),
+    ("in.h5", good, {"target": "out.ome.tif", "output_dtype": "int64"}, "OME-TIFF cannot hold int64"),
+    ("long.h5", holding(x=IMAGE.astype("longdouble")), {"target": "out.zarr"}, "cannot write out.zarr"),
     ("virtual.h5", lost_source, {}, "gone.h5 is missing"),
     ("vector.h5", holding(x=np.ones(5)), {}, "needs 2 dimensions"),
     ("volume.h5", holding(x=np.ones((5, 6, 7))), {}, "3 dimensions.*--channel-axis or --stack-axis"),
@@ -125,7 +157,7 @@ CASES = [
     ("in.h5", good, {"target": "out.jpg"}, "must end in"),
     ("in.h5", good, {"target": "out.png"}, "PNG cannot hold float64"),
     ("in.h5", good, {"target": "out.npy", "save": "tau"}, "needs an HDF5 output"),
-    ("in.h5", good, {"target": "out.tif", "compression": "gzip"}, "needs an HDF5 output"),
+    ("in.h5", good, {"target": "out.npy", "compression": "gzip"}, "needs an HDF5, TIFF or Zarr output"),
     ("in.h5", good, {"target": "earlier.h5"}, "exists; pass --overwrite"),
     ("in.h5", good, {"report": "earlier.h5"}, "report earlier.h5 exists"),
     ("in.h5", good, {"checkpoint": "earlier.h5"}, "exists; pass --resume"),
@@ -176,6 +208,8 @@ def test_bad_input_is_refused(refused, name, write, options, cause):
         ("tifffile", "in.tif", lambda path: tifffile.imwrite(path, IMAGE), {}),
         ("tifffile", "in.h5", good, {"target": "out.tif"}),
         ("imagecodecs", "in.png", Image.fromarray(BYTES).save, {}),
+        ("zarr", "in.h5", good, {"target": "out.zarr"}),
+        ("mrcfile", "in.h5", good, {"target": "out.mrc"}),
         ("matplotlib", "in.h5", good, {"preview": "look.png"}),
     ],
 )

@@ -1,0 +1,106 @@
+"""How writing compressed outputs speeds up on two ranks, and what reading them back costs."""
+
+import argparse
+import cProfile
+import json
+import pstats
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from common import add_noise, launch, photograph, save_noisy_photograph, table
+from tvstokes_mpi import denoise, denoise_file
+from tvstokes_mpi.io.output import Output
+from tvstokes_mpi.io.paths import publish
+from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel import launcher
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks, ranks_of
+
+COMPRESSED = {"gzip HDF5": ("out.h5", "gzip"), "deflated TIFF": ("out.tif", "gzip"), "Zarr": ("out.zarr", "auto")}
+# All that a run does only to check its output: taking digests, and reading back.
+CHECKING = ("stored_digests", "digest", "_check_written", "<built-in method zlib.crc32>")
+
+
+def write(kind: str, side: int, planes: int, folder: Path) -> None:
+    """Collective: print the seconds from claiming an output to its having its name, for planes solved before."""
+    ranks, (name, compression) = ranks_of(launcher.world()), COMPRESSED[kind]
+    solved = denoise(add_noise(photograph((side, side)), 0.1).astype("f4"))
+    options = Options.check({"stack_axis": 0, "compression": compression})
+    stack = Stack(Stored(np.broadcast_to(solved.image, (planes, side, side)), "the stack"), options)
+    with ranks.aborting(), ExitStack() as cleanup:
+        ranks.barrier()
+        began, output = time.perf_counter(), Output(folder / name, stack, options, ranks)
+        output.take(cleanup)
+        output.prepare(solved.image.dtype, {}, (), lambda: None)
+        output.claim.keep = False
+        mine = {
+            n: [output.write(Ranks(), "denoised", n, Box.of((side, side)), lambda box: solved.image[box.slices])]
+            for n in range(ranks.rank, planes, ranks.size)
+        }
+        digests = {n: each for part in ranks.collect(mine) for n, each in part.items()}
+        hidden = output.complete(solved.report, digests, lambda: None)
+        if ranks.rank == 0:
+            publish(hidden, folder / name, replace=False)
+            print(json.dumps(time.perf_counter() - began))
+        ranks.barrier()
+
+
+def checking(name: str, compression: str, folder: Path) -> None:
+    """Collective: print the share of rank 0's whole run that went into checking."""
+    comm, profile = launcher.world(), cProfile.Profile()
+    for measured in (False, True):
+        run = profile.runcall if measured else lambda function, *given, **keywords: function(*given, **keywords)
+        source = folder / ("in.h5" if measured else "small.h5")
+        run(denoise_file, source, folder / name, comm, compression=compression, overwrite=True)
+    calls = pstats.Stats(profile).stats
+    seconds = sum(
+        each[3]
+        for (_, _, function), (*_, callers) in calls.items()
+        for (_, _, caller), each in callers.items()
+        if function in CHECKING and caller not in (*CHECKING, "<genexpr>")
+    )
+    if launcher.speaks():
+        print(json.dumps(seconds / max(each[3] for each in calls.values())))
+
+
+def measured(ranks: int, *words: object) -> float:
+    return json.loads(launch(ranks, __file__, "--job", json.dumps(words, default=str)).splitlines()[-1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="at sizes that only show that it works")
+    parser.add_argument("--folder", type=Path, help="on the disk to measure; default: the temporary one")
+    parser.add_argument("--job", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.job:
+        job, *words, folder = json.loads(arguments.job)
+        {"write": write, "checking": checking}[job](*words, Path(folder))
+        return
+    side, planes, repeats, whole = (128, 4, 1, 200) if arguments.quick else (1024, 256, 2, 4096)
+    rows = []
+    for kind in COMPRESSED:
+        seconds = {1: np.inf, 2: np.inf}
+        for ranks in [1, 2] * repeats:
+            with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+                seconds[ranks] = min(seconds[ranks], measured(ranks, "write", kind, side, planes, folder))
+        rows.append([kind, f"{seconds[1]:.3g}", f"{seconds[2]:.3g}", f"{seconds[1] / seconds[2]:.2f}"])
+    print(table([f"{planes} planes of {side}², float32", "seconds, one rank", "two ranks", "ratio"], rows))
+
+    rows, outputs = [], {"HDF5": ("out.h5", "none")} | ({} if arguments.quick else COMPRESSED)
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        save_noisy_photograph(Path(folder, "in.h5"), (whole, whole))
+        save_noisy_photograph(Path(folder, "small.h5"), (64, 64))
+        for kind, output in outputs.items():
+            rows.append([kind, *(f"{measured(ranks, 'checking', *output, folder):.1%}" for ranks in (1, 2))])
+    print(table([f"checking's share of a run, {whole}²", "one rank", "two ranks"], rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
