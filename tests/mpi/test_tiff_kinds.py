@@ -38,6 +38,7 @@ def test_a_hyperstack_stays_one(through, folder, compression):
         assert {key: after.imagej_metadata[key] for key in before.imagej_metadata} == before.imagej_metadata
         assert (after.series[0].kind, after.series[0].axes, after.pages[0].resolution) == ("imagej", "TZCYX", (10, 10))
         assert len(after.pages[0].tags.getall(270)) == 1  # ImageJ heeds only the last description
+        assert after.pages[0].predictor == 1  # and ignores a predictor after deflate
     assert_denoised(pages_by_pillow(folder / "out.tif"), image)
     assert through.report["not_kept"] == []
 
@@ -199,7 +200,7 @@ def test_ycbcr_stays_ycbcr_unless_its_codec_has_made_it_rgb(through):
         extratags=[(532, 5, 6, (16, 1, 235, 1, 128, 1, 240, 1, 128, 1, 240, 1))],
     )
     with Image.open(through("in.tif", write, "out.tif")) as picture:
-        assert (picture.tag_v2[262], picture.tag_v2[532][:2]) == (6, (16, 235))
+        assert (picture.tag_v2[262], picture.tag_v2[532]) == (6, (16, 235, 128, 240, 128, 240))
     with Image.open(through("jpeg.tif", tiff(coloured(), compression="jpeg"), "rgb.tif")) as picture:
         assert (picture.tag_v2[262], picture.info["compression"]) == (2, "tiff_adobe_deflate")
         assert np.abs(np.array(picture, float) - coloured()).mean() < 12

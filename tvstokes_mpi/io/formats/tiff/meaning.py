@@ -19,7 +19,8 @@ RESOLUTION_UNITS = {2: "inch", 3: "centimeter"}
 _COLOURS = {0: "inverted", 2: "RGB", 5: "CMYK", YCBCR: "YCbCr", CIELAB: "Lab", 9: "Lab"}
 _JPEGS = (6, 7, 33003, 33005)  # their codecs give RGB
 _ALPHA = (1, 2)  # kinds of extra sample
-_NUMBER_SIZES = {3: 2, 4: 4, 5: 4, 8: 2, 9: 4, 10: 4, 11: 4, 12: 8, 16: 8, 17: 8}  # bytes, by a tag's type
+_DEFLATE, _RATIONALS = (8, 32946), {5: "u4", 10: "i4"}
+_NUMBER_SIZES = {3: 2, 4: 4, 8: 2, 9: 4, 11: 4, 12: 8, 16: 8, 17: 8}  # bytes, by a tag's type
 # Origin and authorship; position; colorimetry and inks; XMP; the settings of Zeiss's and FEI's electron microscopes.
 _COPIED = (269, 271, 272, 306, 315, 33432, 286, 287, 318, 319, 332, 333, 700, 34118, 34680, 34682)
 _FOR_YCBCR = (529, 532)
@@ -38,7 +39,7 @@ class Native:
     tags: list[Tag]
     resolution: dict[str, Any]
     tile: tuple[int, int] | None
-    predictor: int
+    predictor: int  # that it has together with deflate
     is_geo: bool
     has_mask: bool = False
     notes: dict[str, Any] = field(default_factory=dict)  # for our JSON description
@@ -50,7 +51,9 @@ class Native:
 
 def _copied(tag: Any, byte_order: str) -> Tag:
     code, kind, count, value, _ = tag.astuple()
-    if size := _NUMBER_SIZES.get(kind):
+    if kind in _RATIONALS:  # tifffile would miscount their bytes
+        value = np.frombuffer(value, byte_order + _RATIONALS[kind]).tolist()
+    elif size := _NUMBER_SIZES.get(kind):
         value = np.frombuffer(value, f"{byte_order}u{size}").astype(f"u{size}").tobytes()
     return code, int(kind), count, value, True
 
@@ -70,7 +73,7 @@ def describe(file: Any, series: Any, numbers: list[int], path: Path) -> Descript
         if all(s and len(s) == 2 and all(s) for s in sizes)
         else {},
         (page.tilelength, page.tilewidth) if page.is_tiled else None,
-        int(page.predictor),
+        int(page.predictor) if page.compression in _DEFLATE else 1,
         is_geo=any(code in page.tags for code in geo.TAGS),
     )
     about = Description(by_roles(series.axes), colour=_COLOURS.get(photometric, ""), native=native)

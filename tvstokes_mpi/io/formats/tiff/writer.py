@@ -171,10 +171,14 @@ class TiffWriter(Writer):
         if self.is_contiguous:
             return pages
         tile = (native and native.tile) or (_TILE if pages.stored_shape[4] > _WIDEST_STRIP else None)
-        predictor = 3 if dtype.kind == "f" and native and native.predictor == 3 else 2 if dtype.kind != "f" else 1
-        if self._bits or not self._deflated or (predictor == 2 and dtype.itemsize > 4):
-            predictor = 1
         tile = None if self._kind(dtype) == "ImageJ" or (tile and (tile[0] % 16 or tile[1] % 16)) else tile
+        predictor = 1
+        # ImageJ shows garbage for deflate with a predictor. It reads no tiles anyway, nor an input that had one.
+        if self._deflated and not self._bits and (tile or (native and native.predictor > 1)):
+            if dtype.kind == "f":
+                predictor = 3 if native and native.predictor == 3 else 1
+            elif dtype.itemsize <= 4:
+                predictor = 2
         return replace(pages, tile=tile, deflated=self._deflated, predictor=predictor, bits=self._bits)
 
     def _header(self, outcome: Outcome, pages: Pages) -> tuple[str, dict[str, Any]]:
