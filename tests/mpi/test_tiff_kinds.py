@@ -265,3 +265,14 @@ def test_a_wide_compressed_image_is_tiled_and_reads_back(through):
 def test_a_picture_of_one_pixel_keeps_its_colour(through):
     path = through("in.png", lambda path: Image.fromarray(np.uint8([[[0, 0, 255]]])).save(path), "out.h5")
     assert load(path).tolist() == [[[0, 0, 255]]]
+
+
+def test_a_palette_with_alpha_becomes_rgba(through, folder):
+    def write(path):
+        picture = Image.fromarray(coloured()).quantize().convert("PA")
+        picture.putalpha(Image.fromarray(frames()))
+        picture.save(path, compression="tiff_lzw")
+
+    with Image.open(through("in.tif", write, "out.tif")) as after, Image.open(folder / "in.tif") as before:
+        assert after.mode == "RGBA" and np.array_equal(np.array(after)[..., 3], frames())
+        assert np.abs(np.array(after, float) - np.array(before.convert("RGBA"))).mean() < 10

@@ -1,6 +1,6 @@
 """Arrays that are read only where they are indexed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ class RawArray:
 class Computed:
     """An array whose values a function gives for a full index, of a number or a slice for each axis."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Callable[[tuple[Any, ...]], Any]) -> None:
+    def __init__(self, shape: Sequence[int], dtype: Any, read: Callable[[tuple[Any, ...]], Any]) -> None:
         self.shape, self.dtype, self._read = tuple(shape), np.dtype(dtype), read
 
     def __getitem__(self, index: tuple[Any, ...]) -> Array:

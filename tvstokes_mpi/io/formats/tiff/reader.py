@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,8 @@ def _choose(file: Any, path: Path, number: int | None) -> list[int]:
     largest = max(map(_plane, every), key=math.prod)
     main = [n for n, each in enumerate(every) if not (each.keyframe.is_reduced or each.keyframe.is_mask)]
     main = [n for n in main if not is_accessory(every[n].name) or _plane(every[n]) == largest] or main or [0]
-    main = [n for n in main if not is_smaller_copy(_plane(every[n]), largest)] or main
+    pages = max(len(each) for each in every if _plane(each) == largest)
+    main = [n for n in main if len(every[n]) > pages or not is_smaller_copy(_plane(every[n]), largest)] or main
     if len(main) > 1 and {(every[n].shape, every[n].dtype, len(every[n])) for n in main} != {
         (every[main[0]].shape, every[main[0]].dtype, 1)
     }:
@@ -149,21 +151,33 @@ def with_lab_signs_flipped(array: Any, samples: int) -> Computed:
 
 
 def _apply_palette(stored: Stored, table: Array) -> None:
-    """Make it the colours of its pixels, or their grey levels if they use no other colours."""
+    """Make it the colours of its pixels, or their grey levels if they use no other colours. Alpha comes after those."""
     table = (table >> 8).astype(np.uint8) if np.all((table % 257 == 0) | (table % 256 == 0)) else table
-    indices, about, coloured = stored.array, stored.description, np.any(table != table[:, :1], axis=1)
-    stack, count, marked = Stack(stored), len(indices.shape), about.markers
+    source, about, coloured = stored.array, stored.description, np.any(table != table[:, :1], axis=1)
+    along, marked = about.roles.find("S"), about.markers
+    kept = [axis for axis in range(len(source.shape)) if axis != along]
+
+    def sample(n: int, index: tuple[Any, ...]) -> Array:
+        return np.asarray(source[index if along < 0 else (*index[:along], n, *index[along:])])
+
+    indices = Computed([source.shape[axis] for axis in kept], source.dtype, lambda index: sample(0, index))
+    about.axes = tuple(about.axes[axis] for axis in kept)
+    stored.chunks = stored.chunks and tuple(stored.chunks[axis] for axis in kept)
+    stack = Stack(replace(stored, array=indices))
     tiles = (tile for plane in range(stack.axes.count) for _, tile, _ in stack.tiles(plane, stack.held))
-    if coloured.any() and any(coloured[tile.astype(np.intp)].any() for tile in tiles):
-        about.axes, about.colour = (*about.axes, Axis("S")), "RGB"
-        stored.chunks = stored.chunks and (*stored.chunks, 3)
-    else:
-        table = table[:, 0]
-    if marked and count == 2:  # it is an index, which the colours do not show
+    if not (coloured.any() and any(coloured[tile.astype(np.intp)].any() for tile in tiles)):
+        table = table[:, :1]
+    if marked and len(kept) == 2:  # it is an index, which the colours do not show
         stored.mask, about.native.has_mask = Computed(indices.shape, bool, lambda at: ~marked.find(indices[at])), True
-    about.markers, about.bits = Markers(), None
-    stored.array = Computed(
-        (*indices.shape, *table.shape[1:]),
-        table.dtype,
-        lambda index: table[(slice(None), *index[count:])][indices[index[:count]].astype(np.intp)],
-    )
+    opaque, alpha = np.iinfo(table.dtype).max // (len(table) - 1), about.alpha[:1]
+    about.markers, about.bits, about.alpha = Markers(), None, (table.shape[1],) * len(alpha)
+    about.colour = "RGB" * (table.shape[1] == 3)
+
+    def read(index: tuple[Any, ...]) -> Array:
+        place = index[: len(kept)]
+        alphas = (sample(n, place)[..., None].astype(table.dtype) * opaque for n in alpha)
+        return np.concatenate([table[indices[place].astype(np.intp)], *alphas], -1)[..., (*index, 0)[len(kept)]]
+
+    samples = (count,) if (count := table.shape[1] + len(alpha)) > 1 else ()
+    about.axes, stored.chunks = about.axes + (Axis("S"),) * len(samples), stored.chunks and stored.chunks + samples
+    stored.array = Computed(indices.shape + samples, table.dtype, read)
