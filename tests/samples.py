@@ -2,6 +2,7 @@
 
 import warnings
 
+import imagecodecs
 import numpy as np
 import ome_types
 import rasterio
@@ -44,3 +45,7 @@ def open_with_gdal(path):
 def valid_ome(path):
     """The model of an OME-TIFF's XML, which must follow the schema."""
     return ome_types.from_xml(tifffile.tiffcomment(path), validate=True)
+
+
+_MADE = bytes(imagecodecs.cms_profile("adobergb"))
+PROFILE = _MADE[:24] + bytes(12) + _MADE[36:]  # without its date, which would differ between ranks

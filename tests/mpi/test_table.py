@@ -3,7 +3,6 @@
 import re
 
 import h5py
-import imagecodecs
 import mrcfile
 import netCDF4
 import numpy as np
@@ -13,13 +12,12 @@ import zarr
 from ome_zarr_models import open_ome_zarr
 from PIL import Image
 
-from samples import coloured, frames, open_with_gdal, valid_ome, write_with_gdal
+from samples import PROFILE, coloured, frames, open_with_gdal, valid_ome, write_with_gdal
 from support import ROOT, save
 from tvstokes_mpi import InputError
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")]
 
-PROFILE = bytes(imagecodecs.cms_profile("adobergb"))
 TARGETS = {"HDF5": "o.h5", "TIFF": "o.tif", "OME-TIFF": "o.ome.tif", "slices": "o/", "Zarr": "o.zarr"}
 TARGETS |= {"MRC": "o.mrc", "PNG": "o.png", ".npy": "o.npy"}
 

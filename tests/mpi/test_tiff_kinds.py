@@ -1,20 +1,17 @@
 """A TIFF or PNG comes back as the kind of file that it was, in the eyes of other readers."""
 
-import imagecodecs
 import numpy as np
 import pytest
 import rasterio
 import tifffile
 from PIL import Image, PngImagePlugin
 
-from samples import PLACE, SHAPE, assert_denoised, coloured, frames, open_with_gdal, valid_ome, write_with_gdal
+from samples import PLACE, PROFILE, SHAPE, assert_denoised, coloured, frames, open_with_gdal, valid_ome, write_with_gdal
 from support import load, save
 from tvstokes_mpi import InputError
 from tvstokes_mpi.io.formats.tiff import writer
 
 pytestmark = pytest.mark.mpi
-
-PROFILE = bytes(imagecodecs.cms_profile("adobergb"))
 
 
 def tiff(image, **keywords):
