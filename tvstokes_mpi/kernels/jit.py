@@ -16,7 +16,7 @@ from tvstokes_mpi import workspace
 # Kernels allocate nothing, so they can do without Numba's reference counts.
 _FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Numba watches a kernel's own file, but not the helpers and constants that are compiled into it.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(workspace.__file__)]
+_SOURCES = [*sorted(Path(__file__).parent.rglob("*.py")), Path(workspace.__file__)]
 _RELEASE = f"{zlib.crc32(b''.join(file.read_bytes() for file in _SOURCES) + numba.__version__.encode()):08x}"
 
 

@@ -43,7 +43,7 @@ def _put(work: Array, i: int, step: int, values: tuple[Vector, ...]) -> None:
 
 
 @inline
-def _dct(work: Array, i: int, step: int) -> None:
+def dct(work: Array, i: int, step: int) -> None:
     x = _take(work, i, step)
     a, b, c, d = x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4]
     y1, y3, y5, y7 = _odd(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4])
@@ -52,7 +52,7 @@ def _dct(work: Array, i: int, step: int) -> None:
 
 
 @inline
-def _inverse_dct(work: Array, i: int, step: int) -> None:
+def inverse_dct(work: Array, i: int, step: int) -> None:
     y = _take(work, i, step)
     outer, inner = (y[0] + y[4]) * _C4, (y[0] - y[4]) * _C4
     first, second = y[2] * _C2 + y[6] * _C6, y[2] * _C6 - y[6] * _C2
@@ -62,7 +62,7 @@ def _inverse_dct(work: Array, i: int, step: int) -> None:
 
 
 @inline
-def _place(top: int, left: int, j: int, n: int) -> tuple[int, int]:
+def place(top: int, left: int, j: int, n: int) -> tuple[int, int]:
     """Where a folded image has pixel `n` of the blocks in row `top`, from column `8 j + left` on."""
     x = left + n % SIDE
     return SIDE * (top + n // SIDE) + x % SIDE, j + x // SIDE
@@ -74,9 +74,9 @@ def _filter(work: Array, spectrum: Array) -> Vector:
     size = SIDE * SIDE
     for first in range(0, 2 * size, size):
         for n in range(SIDE):
-            _dct(work, first + SIDE * n, 1)
+            dct(work, first + SIDE * n, 1)
         for n in range(SIDE):
-            _dct(work, first + n, SIDE)
+            dct(work, first + n, SIDE)
     constant = load(work, size, 0)
     store(work, 0, 0, constant)
     passed = constant * 0 + 1
@@ -86,9 +86,9 @@ def _filter(work: Array, spectrum: Array) -> Vector:
         store(work, n, 0, load(work, n, 0) * gain)
         passed += gain * gain * spectrum[n]
     for n in range(SIDE):
-        _inverse_dct(work, n, SIDE)
+        inverse_dct(work, n, SIDE)
     for n in range(SIDE):
-        _inverse_dct(work, SIDE * n, 1)
+        inverse_dct(work, SIDE * n, 1)
     return 1 / passed
 
 
@@ -106,12 +106,12 @@ def wiener(
         left = 3 * top % SIDE
         for j in range(0, count, LANES):
             for n in range(SIDE * SIDE):
-                i, k = _place(top, left, j, n)
+                i, k = place(top, left, j, n)
                 store(work, n, 0, load(noisy, i, k))
                 store(work, SIDE * SIDE + n, 0, load(pilot, i, k))
             weight = before(_filter(work, spectrum), j, count)
             for n in range(SIDE * SIDE):
-                i, k = _place(top, left, j, n)
+                i, k = place(top, left, j, n)
                 share = weight * window[n]
                 store(sums, i, k, load(sums, i, k) + load(work, n, 0) * share)
                 store(weights, i, k, load(weights, i, k) + share)

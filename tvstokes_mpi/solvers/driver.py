@@ -9,21 +9,24 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.problems import Measure
+from tvstokes_mpi.solvers.volume import VolumeSolver
 
 _FIRST_CHECK = 16
 
 
-def iterate(solver: Solver, progress: Progress, options: Options, pause: Callable[[], None]) -> None:
+def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options, pause: Callable[[], None]) -> None:
     """Collective: go on from `progress` to the stop rule or the cap, calling `pause` wherever the state is whole."""
     while not progress.finished:
         started = time.perf_counter()
         count = min(solver.stride, options.cap - progress.iterations)
+        if isinstance(solver, VolumeSolver):  # its iterations are dear enough to end a sweep at the check
+            count = min(count, max(math.ceil(_next_check(progress, options.tolerance) - progress.iterations), 2))
         solver.advance(count)
         progress.iterations += count
         capped = progress.iterations == options.cap
-        if options.history:
+        if options.history and isinstance(solver, Solver):
             progress.history.append({"iteration": progress.iterations, **asdict(solver.observe())})
-        if options.stop == "paper":
+        if options.stop == "paper" and isinstance(solver, Solver):
             _check_residual(solver, progress, options.tolerance)
         elif capped or progress.iterations >= _next_check(progress, options.tolerance):
             _check_gap(solver, progress, options.tolerance, capped)
@@ -33,7 +36,7 @@ def iterate(solver: Solver, progress: Progress, options: Options, pause: Callabl
             pause()
 
 
-def _check_gap(solver: Solver, progress: Progress, tol: float, must_certify: bool) -> None:
+def _check_gap(solver: Solver | VolumeSolver, progress: Progress, tol: float, must_certify: bool) -> None:
     estimate = solver.estimate()
     if estimate is not None and estimate * progress.bias > tol and not must_certify:
         progress.checks.append((progress.iterations, estimate * progress.bias))

@@ -11,10 +11,21 @@ from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.problems import Measure, Problem
 from tvstokes_mpi.workspace import RING, Array, Workspace
 
-_FIRST_STEP = 1.5  # of the primal variable
+FIRST_STEP = 1.5  # of the primal variable
 _RHO = 1.8  # over-relaxation: 1.6 times fewer iterations than 1, and little worse than the best in every case tried
 _PRESSURE_SHARE = 0.25  # of the dual step size
 _TILE = 2304  # columns
+
+
+def schedule(t: float, count: int, norm: float, pressure_share: float) -> tuple[Array, float]:
+    """The `steps` of a sweep that starts at the primal step size `t`, and the size after it."""
+    steps = []
+    for rho in [_RHO] * (count - 1) + [1.0]:
+        pull, theta = t / (1 + t), (1 + rho * t) ** -0.5
+        t *= theta
+        s = 1 / (norm * t)
+        steps.append((rho * pull, (1 + theta) * pull, s * (1 - pressure_share), rho * s * pressure_share, rho))
+    return np.array(steps), t
 
 
 class PrimalDual(Solver):
@@ -34,13 +45,15 @@ class PrimalDual(Solver):
         if problem.pressure is not None:
             self._lam = workspace.plane((height, width))
             self._lam[:] = problem.pressure
-        self.numbers["t"] = _FIRST_STEP
+        self.numbers["t"] = FIRST_STEP
         depths = [depth for depth in self.subdomain.halo if depth]
         self._range = min(depths) - 1 if depths else SWEEP  # iterations that a fresh halo lasts
         self._left = 0
 
     def advance(self, count: int) -> None:
-        steps = self._schedule(count)
+        # 8 bounds the squared norms of Grad and div.
+        steps, self.numbers["t"] = schedule(self.numbers["t"], count, 8, 0 if self._lam is None else _PRESSURE_SHARE)
+        steps = steps.astype(self.problem.data.dtype)
         for span in chop(range(count), self._range):
             if self._left < len(span):
                 self.subdomain.exchange([*self.u, *self.p, *([] if self._lam is None else [self._lam])])
@@ -48,17 +61,6 @@ class PrimalDual(Solver):
             self._left -= len(span)
             batch = steps[span.start : span.stop]
             sweep(self.u, self.p, self._lam, self.problem.data, self._bar, self.problem.scale, batch, _TILE)
-
-    def _schedule(self, count: int) -> Array:
-        share = 0 if self._lam is None else _PRESSURE_SHARE
-        t, steps = self.numbers["t"], []
-        for rho in [_RHO] * (count - 1) + [1.0]:
-            pull, theta = t / (1 + t), (1 + rho * t) ** -0.5
-            t *= theta
-            s = 1 / (8 * t)  # 8 bounds the squared norms of Grad and div
-            steps.append((rho * pull, (1 + theta) * pull, s * (1 - share), rho * s * share, rho))
-        self.numbers["t"] = t
-        return np.array(steps, self.problem.data.dtype)
 
     def estimate(self) -> float | None:
         return None if self._lam is None else self.problem.measure(self.u, self.p, self._lam).gap

@@ -6,6 +6,7 @@ alpha times the image. The dual problem minimises `|P (F - Div p)|^2` over field
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class Measure:
     gap: float  # relative to the energy
     energy: float
     dual_energy: float
+
+
+def measured(gap: float, variation: float, misfit: float, dual: float, weight: float, dtype: np.dtype[Any]) -> Measure:
+    """From the sums of a gap kernel."""
+    energy = variation + misfit / 2
+    # Rounding keeps `p` in its disc and `u` within its constraint only to a few units in the last place.
+    rounding = 4 * float(np.finfo(dtype).eps)
+    return Measure(max(gap, 0) / energy + rounding if energy > 0 else 0.0, energy * weight, dual)
 
 
 class Problem(ABC):
@@ -68,10 +77,7 @@ class Problem(ABC):
     def measure(self, u: Planes, p: Planes, lam: Array | None) -> Measure:
         """Collective: the gap between `u` and `(p, lam)`. It bounds `energy - minimum` where `u = P u`."""
         gap, variation, misfit, dual = self._sums(u, p, lam)
-        energy = variation + max(misfit - self._lost, 0) / 2
-        # Rounding keeps `p` in its disc and `u` divergence-free only to a few units in the last place.
-        rounding = 4 * float(np.finfo(self.data.dtype).eps)
-        return Measure(max(gap, 0) / energy + rounding if energy > 0 else 0.0, energy * self._weight, dual)
+        return measured(gap, variation, max(misfit - self._lost, 0), dual, self._weight, self.data.dtype)
 
     def _sums(self, u: Planes, p: Planes, lam: Array | None) -> list[float]:
         rows, columns = self.subdomain.inner
