@@ -120,3 +120,37 @@ def parts(shape: Shape, seed: int) -> Array:
     regions, pores = (field / field.std() for field in fields)
     densities = random.uniform(0.1, 1, 4)[np.digitize(regions, (-0.8, 0, 1))]
     return ndimage.gaussian_filter(densities * (pores < random.uniform(1, 2.5)), 0.5)
+
+
+VOLUMES = ("rock", "tissue", "vessels", "nuclei", "foam")
+
+
+def volume(kind: str, shape: tuple[int, int, int], seed: int, spacing: tuple[int, int, int] = (1, 1, 1)) -> Array:
+    """A specimen in [0, 1]. Each voxel is the mean over as many of a finer grid as its spacing says."""
+    random, fine = np.random.default_rng(seed), tuple(np.multiply(shape, spacing))
+
+    def field(scale: float) -> Array:
+        values = ndimage.gaussian_filter(random.standard_normal(fine, np.float32), scale, mode="wrap", truncate=3)
+        return values / values.std()
+
+    if kind == "rock":
+        values = random.uniform(0.1, 1, 4)[np.digitize(field(8), (-0.8, 0, 1))] * (field(3) < 1.3)
+    elif kind == "tissue":  # layers around a body, with soft shading and a little grain
+        depth = field(12) + 0.15 * field(3)
+        values = np.interp(depth, (-0.5, -0.4, -0.1, 0, 0.15, 0.25, 1, 2), (0, 0.35, 0.4, 1, 0.9, 0.45, 0.55, 0.7))
+        values *= 1 + 0.04 * field(1.5)
+    elif kind == "vessels":
+        values = np.exp(-(field(5) ** 2 + field(5) ** 2) / 0.04) + 0.1 * (field(10) > 0) + 0.02 * field(2)
+    elif kind == "nuclei":
+        values = (field(5) > 0.9) * np.exp(0.25 * field(1.2) + 0.3 * field(12))
+    else:
+        values = np.exp(-((field(4) / 0.3) ** 2))
+    values = ndimage.gaussian_filter(values, random.uniform(0.5, 1.1))
+    values = values.reshape(shape[0], spacing[0], shape[1], spacing[1], shape[2], spacing[2]).mean(axis=(1, 3, 5))
+    return (values - values.min()) / np.ptp(values)
+
+
+def scanned(clean: Array, window: str, sigma: float, seed: int = 0) -> Pair:
+    """A volume by `back_projected`, each slice from a scan of its own."""
+    noisy, truth = zip(*(back_projected(each, window, sigma, seed + n) for n, each in enumerate(clean)), strict=True)
+    return np.array(noisy), np.array(truth)

@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -13,12 +13,21 @@ from typing import Any
 from tvstokes_mpi.errors import InputError
 
 VARIANTS = ("irv1-aligned", "irv1", "irv2")
+VOLUME_VARIANT = "gradient"
 NOISES = ("auto", "white", "poisson", "correlated")
 DETECTOR = ("gain", "dark_level", "read_noise")  # the options that describe one
 METHODS = ("primal-dual", "schwarz", "chambolle")
 OUTPUT_TYPES = ("float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 SWEEP = 8  # iterations of the primal-dual method per pass through memory
 
+_IN_VOLUMES: dict[str, Any] = {
+    "variant": VOLUME_VARIANT,
+    "method": "primal-dual",
+    "stop": "gap",
+    "colour": "separate",
+    "history": False,
+}
+_IN_VOLUMES |= {"projection": "auto", "grid": None, "overlap": None, "save": None, "scratch": None}
 _CAPS = {"primal-dual": 5000, "schwarz": 5000, "chambolle": 100_000}
 
 
@@ -62,16 +71,32 @@ def _whole(wanted: str, least: float) -> Callable[[Any], int]:
     return lambda value: int(_number(wanted, lambda n: n.is_integer() and n >= least)(value))
 
 
-def _pair(wanted: str, one_for_both: bool) -> Callable[[Any], tuple[int, int]]:
-    def check(value: Any) -> tuple[int, int]:
-        parts = re.split("[xX,]", value) if isinstance(value, str) else value
-        parts = list(parts) if isinstance(parts, list | tuple) else [parts]
-        parts *= 2 if one_for_both and len(parts) == 1 else 1
-        if len(parts) != 2:
-            raise _Unfit(wanted)
-        return _whole(wanted, 1)(parts[0]), _whole(wanted, 1)(parts[1])
+def _pair(wanted: str, one_for_both: bool) -> Callable[[Any], tuple[int, ...]]:
+    check = _lengths(wanted, (1, 2) if one_for_both else (2,), _whole(wanted, 1))
+    return lambda value: (check(value) * 2)[:2]
 
-    return check
+
+def _lengths(wanted: str, counts: tuple[int, ...], check: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
+    def checked(value: Any) -> tuple[Any, ...]:
+        parts = re.split("[xX,]", value) if isinstance(value, str) else value
+        parts = list(parts) if isinstance(parts, Iterable) else [parts]
+        try:
+            if len(parts) in counts:
+                return tuple(map(check, parts))
+        except _Unfit:
+            pass
+        raise _Unfit(wanted)
+
+    return checked
+
+
+def _size(value: Any) -> int:
+    """Bytes, or a text in powers of 1024, as in Slurm's --mem-per-cpu."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 1 <= float(value) < math.inf:
+        return int(float(value))
+    if not (match := re.fullmatch(r"(\d+\.?\d*) ?([KMGT])(I?B)?", str(value).upper())) or not float(match[1]):
+        raise _Unfit("a size with a unit, such as 2G or 1800M")
+    return int(float(match[1]) * 1024 ** " KMGT".index(match[2]))
 
 
 def _several(check: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
@@ -116,7 +141,7 @@ def _option(default: Any, check: Callable[[Any], Any], files_only: bool = False)
 class Options:
     """Every option; docs/command.md describes them. None stands for a default that depends on the image or the run."""
 
-    variant: str | None = _option(None, _choice(*VARIANTS))
+    variant: str | None = _option(None, _choice(*VARIANTS, VOLUME_VARIANT))
     method: str = _option(METHODS[0], _choice(*METHODS))
     sigma: float | None = _option(None, _POSITIVE)
     delta: float | None = _option(None, _POSITIVE)
@@ -142,6 +167,12 @@ class Options:
     grid: tuple[int, int] | None = _option(None, _pair("rows by columns of ranks, such as 2x3", False))
     overlap: tuple[int, int] | None = _option(None, _pair("1 or more pixels, as N or as YxX", True))
     projection: str = _option("auto", _choice("auto", "block-dct", "transpose"))
+    volume: bool = _option(False, _switch)
+    spacing: tuple[float, ...] | None = _option(None, _lengths("three sizes above 0, as Z,Y,X", (3,), _POSITIVE))
+    tile: tuple[int, ...] | None = _option(
+        None, _lengths("a length in pixels, or one for each axis", (1, 2, 3), _COUNT)
+    )
+    memory: int | None = _option(None, _size)
     scratch: Path | None = _option(None, _path)
     save: str | None = _option(None, _choice("tau"))
     output_dtype: str | None = _option(None, _type(*OUTPUT_TYPES))
@@ -190,7 +221,34 @@ class Options:
                 raise InputError(f"{flag(name)} is for --noise poisson, not {options.noise}")
         if options.stop == "paper" and options.method == "primal-dual":
             raise InputError("--stop paper is for the paper's methods: --method chambolle or --method schwarz")
+        options._check_volume_and_tiles(values)
         return options
+
+    def _check_volume_and_tiles(self, given: dict[str, Any]) -> None:
+        if not self.volume and (self.spacing or self.variant == VOLUME_VARIANT):
+            raise InputError(f"{'--spacing' if self.spacing else '--variant gradient'} needs --volume")
+        for name, allowed in _IN_VOLUMES.items() if self.volume else ():
+            if given.get(name, allowed) != allowed:
+                shown = f" {given[name]}" * isinstance(given[name], str)
+                raise InputError(f"{flag(name)}{shown} belongs to the 2-D methods, and cannot be used with --volume")
+        if self.tile and (obstacle := self.against_tiles):
+            raise InputError(f"--tile cannot be used, as {obstacle}")
+        if self.tile and (self.grid or self.overlap):
+            raise InputError("--grid and --overlap are for the whole solve, and cannot be used with --tile")
+        if self.scratch and self.memory:
+            raise InputError("--scratch cannot keep to --memory, as the system holds its files in memory while it can")
+
+    @property
+    def against_tiles(self) -> str | None:
+        """Why a run with these options cannot go in tiles, if it cannot."""
+        obstacles = {
+            "irv2 sums along whole rows, so a cut shows far from it": self.variant == "irv2",
+            f"--method {self.method} is the paper's, for the whole image": self.method != "primal-dual",
+            "--save tau is the whole image's tangent field": self.save,
+            "--history is that of one solve": self.history,
+            "--scratch is for the whole solve": self.scratch,
+        }
+        return next((reason for reason, holds in obstacles.items() if holds), None)
 
     @property
     def sets_level(self) -> bool:

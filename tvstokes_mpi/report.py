@@ -41,6 +41,12 @@ class Progress:
         return entry
 
 
+def summed_steps(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """A step's worst case over some planes or tiles, with its time and energy in all."""
+    rules: dict[str, Any] = {"iterations": max, "gap": max, "converged": all, "seconds": sum, "energy": sum}
+    return {name: rule(part[name] for part in parts) for name, rule in rules.items()}
+
+
 def combine(planes: list[dict[str, Any]]) -> dict[str, Any]:
     """A run's record, from those of its planes.
 
@@ -53,11 +59,7 @@ def combine(planes: list[dict[str, Any]]) -> dict[str, Any]:
         key: {name: v if all(each[key][name] == v for each in solved) else None for name, v in solved[0][key].items()}
         for key in ("parameters", "noise")
     }
-    rules: dict[str, Any] = {"iterations": max, "gap": max, "converged": all, "seconds": sum, "energy": sum}
-    steps = {
-        step: {name: rule(plane["steps"][step][name] for plane in planes) for name, rule in rules.items()}
-        for step in STEPS
-    }
+    steps = {step: summed_steps([plane["steps"][step] for plane in planes]) for step in STEPS}
     totals = {name: sum(plane[name] for plane in planes) for name in ("seconds", "clipped", "hot_pixels_removed")}
     return {
         **shared,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ class Stored:
     resident: int = 0  # bytes held because the format cannot be read in part
     mask: Any = None  # an array over Y and X, which is 0 where all planes' pixels are missing
     files: list[Path] = field(default_factory=list)  # every file, or whole folder, that the values come from
+    is_encoded: bool = False  # whether a chunk is decoded whole to read any part of it
     cautions: list[str] = field(default_factory=list)
 
 
@@ -39,6 +41,7 @@ class Axes:
     y: int
     x: int
     channel: int | None = None
+    z: int | None = None  # along which planes are solved together, as a volume
 
     @property
     def others(self) -> list[int]:
@@ -120,6 +123,27 @@ def _find_axes(stored: Stored, channel_axis: int | None, stack_axes: tuple[int, 
     return Axes(shape, y, x, None if channel in (-1, y, x) else channel)
 
 
+def _find_volume(stored: Stored, channel_axis: int | None, stack_axes: tuple[int, ...]) -> Axes:
+    """Its depth is the one axis left, or the file's Z, or else the last that the user has named as one of slices."""
+    shape, roles = tuple(stored.array.shape), stored.description.roles.ljust(len(stored.array.shape), "Q")
+    named = [axis % len(shape) for axis in (*stack_axes, channel_axis) if axis is not None and shape]
+    free = [n for n, size in enumerate(shape) if size > 1 and n not in named and roles[n] not in "CST"]
+    spatial = [n for n in free if roles[n] in "ZYX"]
+    free = spatial if len(spatial) == 3 else free
+    if len(free) == 3:
+        z = next((n for n in free if roles[n] not in "YX"), free[0])
+        return replace(_find_axes(stored, channel_axis, (*stack_axes, z)), z=z)
+    if len(free) > 3:
+        raise InputError(
+            f"{stored.name} has shape {shape}; name all but a volume's three axes with --channel-axis or --stack-axis"
+        )
+    axes = _find_axes(stored, channel_axis, stack_axes)
+    if not (slices := [axis % len(shape) for axis in stack_axes if shape[axis] > 1]):
+        hint = "; channels and time points do not count unless --stack-axis names them" * (axes.count > 1)
+        raise InputError(f"--volume needs three spatial axes, and {stored.name} has shape {shape}{hint}")
+    return replace(axes, z=slices[-1])
+
+
 def _settled(about: Description, axes: Axes) -> Description:
     """With a role for every axis. The user's choice of planes renames the axes only where the file says little."""
     given, plane = about.axes or (Axis(),) * len(axes.shape), {axes.y: "Y", axes.x: "X"}
@@ -128,6 +152,8 @@ def _settled(about: Description, axes: Axes) -> Description:
         roles = [plane.get(n, role if role not in "YX" else "Q") for n, role in enumerate(roles)]
     if axes.channel is not None and roles[axes.channel] == "Q":
         roles[axes.channel] = "C"
+    if axes.z is not None and roles[axes.z] == "Q" and "Z" not in roles:
+        roles[axes.z] = "Z"
     return replace(about, axes=tuple(replace(axis, role=role) for axis, role in zip(given, roles, strict=True)))
 
 
@@ -141,7 +167,9 @@ class Stack:
             kind = {"c": "complex", "b": "true-or-false", "V": "compound", "M": "date", "m": "time"}
             raise InputError(f"{self.name} holds {kind.get(self.dtype.kind, 'text')} data; an image needs real numbers")
         self.dtype = self.dtype.newbyteorder("=")
-        self.axes = axes = axes or _find_axes(stored, options.channel_axis, options.stack_axis)
+        self.axes = axes = axes or (_find_volume if options.volume else _find_axes)(
+            stored, options.channel_axis, options.stack_axis
+        )
         self.shape = axes.plane_shape
         self.description = about = _settled(stored.description, axes)
         if stored.mask is not None and about.roles[axes.y] + about.roles[axes.x] != "YX":
@@ -163,6 +191,16 @@ class Stack:
     def place(self, held: Box, shape: Shape) -> None:
         """Declare the array to be the box `held` of planes of this `shape`."""
         self.held, self.shape = held, shape
+
+    def window(self, box: Box) -> "Stack":
+        """The same planes, of which only this box shows."""
+        seen = copy(self)
+        seen.place(self.held.relative_to(box), box.shape)
+        return seen
+
+    def read_from(self, array: Any) -> None:
+        """From now on, from a plain copy of the stored array."""
+        self.stored.array, self.stored.chunks, self.stored.is_encoded, self.unit = array, None, False, (1, 1)
 
     @property
     def data_range(self) -> float:
@@ -193,12 +231,13 @@ class Stack:
             return values, None
         gaps = self.description.markers.find(values)
         if self._is_masked:
-            gaps |= self.stored.mask[box.slices] == 0
+            gaps |= self.stored.mask[box.within(self.held)] == 0
         return values, gaps if gaps.any() else None
 
     def tiles(self, plane: int, box: Box) -> Iterator[tuple[Box, Array, Array | None]]:
         """A box of a plane in small tiles, each with its values and gaps, decoding each chunk of the file once."""
-        for piece in box.tiles(self.unit):
+        corner = Box.of((0, 0)).relative_to(self.held)
+        for piece in (each.relative_to(corner) for each in box.relative_to(self.held).tiles(self.unit)):
             with reading(self.name):
                 values, gaps = self._with_gaps(plane, piece)
             for tile in piece.tiles() if self.stored.chunks else [piece]:

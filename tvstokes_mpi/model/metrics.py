@@ -38,10 +38,10 @@ class Comparison:
 
         def mean(values: Array) -> Array:
             inside = slice(WINDOW // 2, -(WINDOW // 2))
-            return np.asarray(uniform_filter(values, WINDOW)[inside, inside])
+            return np.asarray(uniform_filter(values, WINDOW)[(inside,) * values.ndim])
 
         a, b = self._centred(a), self._centred(b)
-        mean_a, mean_b, unbiased = mean(a), mean(b), WINDOW**2 / (WINDOW**2 - 1)
+        mean_a, mean_b, unbiased = mean(a), mean(b), WINDOW**a.ndim / (WINDOW**a.ndim - 1)
         variances = unbiased * (mean(a * a + b * b) - mean_a**2 - mean_b**2)
         covariance = unbiased * (mean(a * b) - mean_a * mean_b)
         ssim = _similarity(mean_a + self.offset, mean_b + self.offset, variances, covariance, self.data_range)
@@ -66,7 +66,7 @@ class Comparison:
 
     @property
     def ssim(self) -> float:
-        """The mean structural similarity of all 7 x 7 windows, as in scikit-image; NaN if none fits."""
+        """The mean structural similarity of all windows of 7 a side, as in scikit-image; NaN if none fits."""
         return float(self.sums[7] / self.sums[6]) if self.sums[6] else math.nan
 
 

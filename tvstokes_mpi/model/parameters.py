@@ -40,6 +40,25 @@ FACTORS = {
         "emptiness": (0.93, 1.28, 1.0),
     },
 }
+# The same for volumes, where `thinness` is the logarithm of 3 over the sum of the axes' squared weights.
+# From scripts/calibrate_volumes.py.
+VOLUME_FACTORS = {
+    "white": {"constant": (1.89, 0.56, 0.24), "thinness": (0.91, 1.38, 0.73), "detail": (0.95, 3.63, 2.07)},
+    "poisson": {
+        "constant": (1.73, 0.59, 0.3),
+        "thinness": (0.96, 1.38, 1.01),
+        "detail": (1.13, 2.94, 0.92),
+        "sparsity": (1.15, 0.85, 0.98),
+    },
+    "correlated": {
+        "constant": (1.37, 0.83, 0.76),
+        "thinness": (1.08, 1.07, 0.86),
+        "detail": (1.85, 2.26, 0.8),
+        "clumping": (0.61, 0.59, 0.51),
+    },
+}
+# Real volumes have a grain that the simulated ones lack. They gain 0.1 dB from a smaller delta and softer normals.
+_VOLUME_DELTA, _LEAST_VOLUME_SOFTNESS = 0.87, 0.8
 _LEAST_SOFTNESS = 0.2  # less gains nothing, and makes the result follow the tangent field's rounding errors
 
 
@@ -59,6 +78,16 @@ def _multiples(variant: str, noise: Noise) -> list[float]:
     return [delta, mu, max(softness, _LEAST_SOFTNESS)]
 
 
+def volume_traits(noise: Noise, weights: tuple[float, ...]) -> dict[str, float]:
+    return noise.traits | {"constant": 1, "thinness": math.log(3 / sum(weight**2 for weight in weights))}
+
+
+def _volume_multiples(noise: Noise, weights: tuple[float, ...]) -> list[float]:
+    traits, factors = volume_traits(noise, weights), VOLUME_FACTORS[noise.name]
+    delta, mu, softness = (math.prod(row[n] ** traits.get(name, 0) for name, row in factors.items()) for n in range(3))
+    return [_VOLUME_DELTA * delta, mu, max(softness, _LEAST_VOLUME_SOFTNESS)]
+
+
 @dataclass(frozen=True)
 class Parameters:
     """`sigma` is in the image's units. The paper's three are for intensities divided by `data_range`."""
@@ -71,9 +100,10 @@ class Parameters:
     epsilon: float
 
     @classmethod
-    def default(cls, variant: str, noise: Noise, data_range: float) -> "Parameters":
-        """Multiples of a positive noise level."""
-        delta, mu, softness = (multiple * noise.level / data_range for multiple in _multiples(variant, noise))
+    def default(cls, variant: str, noise: Noise, data_range: float, weights: tuple[float, ...] = ()) -> "Parameters":
+        """Multiples of a positive noise level. A volume gives the `weights` of its axes."""
+        multiples = _volume_multiples(noise, weights) if weights else _multiples(variant, noise)
+        delta, mu, softness = (multiple * noise.level / data_range for multiple in multiples)
         return cls(variant, noise.sigma, data_range, delta, 1 / mu, softness**2)
 
     def stronger(self, strength: float, fixed: Container[str]) -> "Parameters":

@@ -39,6 +39,10 @@ class Box:
         y, x = (slice(own.start - other.start, own.stop - other.start) for own, other in zip(self, outer, strict=True))
         return y, x
 
+    def relative_to(self, outer: "Box") -> "Box":
+        """In the coordinates of an array that covers `outer`."""
+        return Box(*(range(part.start, part.stop) for part in self.within(outer)))
+
     def __and__(self, other: "Box") -> "Box":
         return Box(*(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)))
 

@@ -97,6 +97,11 @@ class Subdomain:
             yield from zip(planes, incoming, strict=True)
 
 
+def alone(shape: tuple[int, ...]) -> Subdomain:
+    """All of an image, on one rank."""
+    return Subdomain(Ranks(), (Ranks(), Ranks()), Partition.even((shape[0], shape[1]), (1, 1)), (0, 0))
+
+
 @contextmanager
 def decompose(ranks: Ranks, partition: Partition, halo: Shape) -> Iterator[Subdomain]:
     """Collective: this rank's subdomain on a new 2-D Cartesian communicator."""

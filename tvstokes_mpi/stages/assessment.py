@@ -13,7 +13,7 @@ from tvstokes_mpi.parallel.sampling import lattice, sample, scatter, squares, th
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array, Planes
 
-_FEW = 1 / 16  # of the patches show anything, so that a fuller sample is worth a pass over the image
+FEW = 1 / 16  # of the patches show anything, so that a fuller sample is worth a pass over the image
 
 
 def check_size(shape: tuple[int, int], options: Options) -> None:
@@ -56,7 +56,7 @@ def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
 
     count = min(PATCHES, 2 * math.prod(subdomain.shape) // PATCH**2)
     values = take(scatter(subdomain.shape, PATCH, count))
-    if np.count_nonzero(values[0].any(axis=1)) < _FEW * count:
+    if np.count_nonzero(values[0].any(axis=1)) < FEW * count:
         return take(_occupied(subdomain, channels[0], count))
     return values
 

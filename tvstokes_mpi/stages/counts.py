@@ -16,7 +16,7 @@ from tvstokes_mpi.workspace import Array
 SPACING = 12  # pixels between nodes; closer ones would bring back noise on flat ground
 
 _HATS = np.array([SPACING - np.arange(SPACING), np.arange(SPACING)]) / SPACING
-_TRACE = 1e-3  # of a photon, counted in every pixel, so that light can be given back where none is left
+TRACE = 1e-3  # of a photon, counted in every pixel, so that light can be given back where none is left
 
 
 class Counts:
@@ -38,7 +38,7 @@ class Counts:
             np.maximum(self._photons.expectation(read(tile)), floor, out=read(tile))
 
         # Each pixel gets a share of what its nodes miss, by its height above `base`.
-        trace, light, nodes = _TRACE * self._photons.gain, _node_sums(subdomain, read), _nodes(subdomain.block)
+        trace, light, nodes = TRACE * self._photons.gain, _node_sums(subdomain, read), _nodes(subdomain.block)
         base = floor - trace
         whole = (_collect(np.ones((size, 1)), range(size))[:, 0] for size in subdomain.shape)
         areas = np.outer(*(sums[part] for sums, part in zip(whole, nodes.slices, strict=True)))

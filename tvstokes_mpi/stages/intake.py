@@ -33,6 +33,7 @@ class Survey:
     digest: int = 0
     bright: float = 0.0  # about a tenth of the pixels are brighter
     suspect: Suspect | None = None
+    is_empty: bool = False  # whether all its pixels are missing
 
     @property
     def is_dim(self) -> bool:
@@ -46,9 +47,16 @@ class Survey:
 
 def combined(surveys: list[Survey]) -> Survey:
     """One offset and scale for the planes of a piece."""
-    offsets = sorted(found.offset for found in surveys)
-    low, high = min(found.low for found in surveys), max(found.high for found in surveys)
-    return Survey(low, high, offsets[len(offsets) // 2], sum(found.missing for found in surveys))
+    known = [found for found in surveys if not found.is_empty] or surveys
+    offsets = sorted(found.offset for found in known)
+    low, high = min(found.low for found in known), max(found.high for found in known)
+    return Survey(
+        low,
+        high,
+        offsets[len(offsets) // 2],
+        sum(found.missing for found in surveys),
+        bright=max(found.bright for found in surveys),
+    )
 
 
 def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], None] | None) -> Survey:
@@ -81,7 +89,7 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], No
                 sums[2:] += np.uint64(digest(values, tile))
     low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
     missing, unknown, fingerprint = ranks.sum(sums).tolist()
-    if low > high:
+    if is_empty := low > high:
         low = high = 0.0
     values = ranks.sum(typical.values)
     values = np.sort(values[np.isfinite(values)])
@@ -89,7 +97,7 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], No
     offset, bright = (float(values[len(values) * n // 10]) if len(values) else low for n in (5, 9))
     place = divmod(int(first), width) if unknown else (0, 0)
     doubt = None if stack.is_alpha(plane) else suspect(low, high, values, stack.dtype)
-    return Survey(low, high, offset, missing, unknown, place, fingerprint, bright, doubt)
+    return Survey(low, high, offset, missing, unknown, place, fingerprint, bright, doubt, is_empty)
 
 
 def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array) -> None:

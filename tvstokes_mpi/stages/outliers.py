@@ -21,8 +21,10 @@ _Y, _X = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)
 _RING = np.maximum(np.abs(_Y), np.abs(_X))
 
 
-def remove(subdomain: Subdomain, plane: Array, noise: Noise, offset: float, scale: float) -> int:
-    """Collective: mend a plane of `(image - offset) / scale`, and count the pixels."""
+def remove(
+    subdomain: Subdomain, plane: Array, noise: Noise, offset: float, scale: float, counted: Box | None = None
+) -> int:
+    """Collective: mend a plane of `(image - offset) / scale`, and count the pixels, or those that are in `counted`."""
     photons, read, total = noise.photons and noise.photons.in_units(offset, scale), subdomain.reader(plane), 0
     for _ in range(_PASSES):
         changes = []
@@ -33,8 +35,16 @@ def remove(subdomain: Subdomain, plane: Array, noise: Noise, offset: float, scal
             changes.append((tile, y - _REACH, x - _REACH, _median(near)))
         for tile, y, x, medians in changes:
             read(tile)[y, x] = medians
-        count = int(subdomain.ranks.sum(np.array([sum(len(change[1]) for change in changes)]))[0])
-        if count == 0:
+        rows, columns = np.hstack([[y + tile.rows.start, x + tile.columns.start] for tile, y, x, _ in changes])
+        box = counted or subdomain.block
+        inside = (
+            (rows >= box.rows.start)
+            & (rows < box.rows.stop)
+            & (columns >= box.columns.start)
+            & (columns < box.columns.stop)
+        )
+        mended, count = subdomain.ranks.sum(np.array([rows.size, np.count_nonzero(inside)])).tolist()
+        if mended == 0:
             break
         subdomain.exchange([plane])
         total += count

@@ -6,6 +6,7 @@ Unser, 2008), which costs a second solve.
 """
 
 import math
+from abc import ABC, abstractmethod
 from functools import lru_cache
 
 import numpy as np
@@ -14,10 +15,8 @@ from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Partition
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, sample
-from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.stages.counts import Counts
 from tvstokes_mpi.stages.refinement import refine
 from tvstokes_mpi.stages.steps import Steps
@@ -39,42 +38,22 @@ _CAUTION = {
 }
 
 
-class Trials:
-    """Solves on a mosaic of tiles and on a perturbed copy. Every rank does the same, so all choose alike."""
+class Risk(ABC):
+    """Compares parameters by the results for a noisy sample, and for a copy that is perturbed in one `_direction`."""
 
-    def __init__(self, steps: Steps, noise: Noise, default: Parameters) -> None:
-        shape = steps.subdomain.shape
-        runs = [
-            np.arange(size)[None] if size <= _WHOLE else spread
-            for size, spread in zip(shape, lattice(shape, TILE, TILES), strict=True)
-        ]
-        mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
-        self._noise, self._refined, noisy = noise, steps.options.refine, _is_noisy(mosaic)
-        model = (
-            "correlated" if noise.shape or noise.doubt else "poisson" if noise.photons else steps.options.noise_model
-        )
+    _noisy: Array
+    _direction: Array
+    _scored: Array
+
+    def __init__(self, options: Options, noise: Noise, default: Parameters) -> None:
+        self._noise, self._default, self._refined = noise, default, options.refine
+        model = "correlated" if noise.shape or noise.doubt else "poisson" if noise.photons else options.noise_model
         self._probe, self._leeway, self._errors = _CAUTION[model]
-        self._direction = _direction(mosaic.shape, noise)
-        # Opponent colours are no counts, and are scored as the solver sees them.
-        photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
-        if photons:
-            noisy |= mosaic < mosaic.max()
-            mosaic = photons.restore(mosaic * steps.scale) / steps.scale
-            self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
-        self._scored = np.outer(*map(_away_from_seams, runs)) & noisy
-        self._noisy = mosaic * steps.scale
-        alone = Ranks()
-        whole = Subdomain(alone, (alone, alone), Partition.even((len(mosaic), len(mosaic[0])), (1, 1)), (0, 0))
-        # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
-        options = Options(precision=steps.options.precision, projection="block-dct", tol=0, max_iter=48)
-        self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
-        self._copies[0].image[:] = mosaic
-        self._copies[1].image[:] = mosaic + self._direction * (self._probe * noise.sigma / steps.scale)
-        self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
-        self._delta: float | None = None
-        self._tangents: list[Planes] = [copy.workspace.planes(copy.d0.shape, 2) for copy in self._copies]
         self._terms = lru_cache(maxsize=None)(self._measure)
-        self._default = default
+
+    @abstractmethod
+    def _results(self, parameters: Parameters) -> list[Array]:
+        """For the sample and for its copy."""
 
     def risk(self, parameters: Parameters) -> float:
         """Above that of the defaults, at the unfavourable end of what the noise's variance and chance allow."""
@@ -84,6 +63,50 @@ class Trials:
 
     def _measure(self, parameters: Parameters) -> Array:
         """The two terms of the risk, in each cell."""
+        results, sigma = self._results(parameters), self._noise.sigma
+        terms = (
+            ((results[0] - self._noisy) / sigma) ** 2,
+            self._direction * (results[1] - results[0]) / (self._probe * sigma),
+        )
+        sums = np.array(terms) * self._scored
+        for axis in range(1, sums.ndim):
+            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _CELL), axis)
+        return sums
+
+
+def sampled_runs(shape: tuple[int, int]) -> list[Array]:
+    """The rows and the columns of the tiles that stand for an image."""
+    spreads = zip(shape, lattice(shape, TILE, TILES), strict=True)
+    return [np.arange(size)[None] if size <= _WHOLE else spread for size, spread in spreads]
+
+
+class Trials(Risk):
+    """Solves on a mosaic of tiles. Creating one is collective. Every rank then does the same, and chooses alike."""
+
+    def __init__(self, steps: Steps, noise: Noise, default: Parameters) -> None:
+        super().__init__(steps.options, noise, default)
+        runs = sampled_runs(steps.subdomain.shape)
+        mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
+        self._direction, noisy = direction(mosaic.shape, noise), is_noisy(mosaic)
+        # Opponent colours are no counts, and are scored as the solver sees them.
+        photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
+        if photons:
+            noisy |= mosaic < mosaic.max()
+            mosaic = photons.restore(mosaic * steps.scale) / steps.scale
+            self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
+        self._scored = np.outer(*map(away_from_seams, runs)) & noisy
+        self._noisy = mosaic * steps.scale
+        whole = alone(mosaic.shape)
+        # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
+        options = Options(precision=steps.options.precision, projection="block-dct", tol=0, max_iter=48)
+        self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
+        self._copies[0].image[:] = mosaic
+        self._copies[1].image[:] = mosaic + self._direction * (self._probe * noise.sigma / steps.scale)
+        self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
+        self._delta: float | None = None
+        self._tangents: list[Planes] = [copy.workspace.planes(copy.d0.shape, 2) for copy in self._copies]
+
+    def _results(self, parameters: Parameters) -> list[Array]:
         results = []
         for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
             with copy.workspace.scope():
@@ -94,27 +117,20 @@ class Trials:
                 read = copy.reader(refine(copy, copy.store(read), self._noise)) if self._refined else read
                 read = counts.restore(copy.store(read)) if counts else read
                 results.append(read(copy.subdomain.block))
-        self._delta, sigma = parameters.delta, self._noise.sigma
-        terms = (
-            ((results[0] - self._noisy) / sigma) ** 2,
-            self._direction * (results[1] - results[0]) / (self._probe * sigma),
-        )
-        sums = np.array(terms) * self._scored
-        for axis in (1, 2):
-            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _CELL), axis)
-        return sums
+        self._delta = parameters.delta
+        return results
 
 
-def _direction(shape: tuple[int, ...], noise: Noise) -> Array:
-    """Random, with the noise's spectrum and a variance of 1."""
+def direction(shape: tuple[int, ...], noise: Noise) -> Array:
+    """Random, with the noise's spectrum in each slice and a variance of 1."""
     signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
     if noise.shape is None:
         return signs
     from scipy.fft import idctn
 
-    y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape)
+    y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape[-2:])
     power = np.exp(np.transpose(y) @ np.log(noise.spectrum.reshape(PATCH, PATCH)) @ x)
-    return np.asarray(idctn(signs * np.sqrt(power / power.mean()), norm="ortho"))
+    return np.asarray(idctn(signs * np.sqrt(power / power.mean()), norm="ortho", axes=(-2, -1)))
 
 
 def _halfway_to_local_mean(counts: Array) -> Array:
@@ -126,13 +142,13 @@ def _halfway_to_local_mean(counts: Array) -> Array:
     return np.asarray(counts + uniform_filter(counts, 5)) / 2
 
 
-def _away_from_seams(runs: Array) -> Array:
+def away_from_seams(runs: Array) -> Array:
     position = np.arange(runs.shape[1])
     inside = (position >= _MARGIN) & (position < runs.shape[1] - _MARGIN)
     return np.tile(inside | (len(runs) == 1), len(runs))
 
 
-def _is_noisy(mosaic: Array) -> Array:
+def is_noisy(mosaic: Array) -> Array:
     """False in blank and saturated areas, where the estimate's premise fails."""
     padded = np.pad(mosaic, 1, mode="edge")
     neighbours = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]

@@ -1,0 +1,1 @@
+"""One brick of a volume from input to result, on one rank. Start at `pipeline.py`."""

@@ -1,0 +1,85 @@
+"""The two steps of TV-Stokes in three dimensions."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.kernels.volume.passes import add_div, normalise
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.report import Progress
+from tvstokes_mpi.solvers.driver import iterate
+from tvstokes_mpi.solvers.volume import VolumeSolver
+from tvstokes_mpi.workspace import Array, Planes, Workspace
+
+_BIAS = 1.1  # certified gap over estimated gap
+
+
+@dataclass
+class VolumeSteps:
+    """Both steps for the volume `offset + scale * image`. `pause` is called between sweeps, with the step's name.
+
+    Kernels take a volume as a plane with its slices one below another, which `slices` turns back.
+    """
+
+    shape: tuple[int, ...]
+    weights: tuple[float, ...]
+    options: Options
+    workspace: Workspace
+    offset: float = 0.0
+    scale: float = 1.0
+    origin: tuple[int, ...] = (0, 0, 0)  # in the whole volume
+    pause: Callable[[str], None] = lambda step: None
+    fixed: dict[str, int] | None = None  # for trials: the sweeps of each step, which is then not certified
+
+    def __post_init__(self) -> None:
+        self._weights = np.array(self.weights, self.workspace.dtype)
+        self.d0 = self.plane()
+        self.image = self.slices(self.d0)
+
+    def plane(self) -> Array:
+        return self.workspace.plane((self.shape[0] * self.shape[1], self.shape[2]))
+
+    def slices(self, plane: Array) -> Array:
+        return plane.reshape(self.shape)
+
+    def reader(self, one_slice: Array) -> Reader:
+        """A slice in the units of `image`, read in those of the input."""
+        return lambda box: np.multiply(one_slice[box.slices], self.scale, dtype=np.float64) + self.offset
+
+    def smooth_normals(self, parameters: Parameters) -> tuple[Planes, Progress]:
+        """Step 1: the gradient field `n / delta`."""
+        with self.workspace.scope() as kept:
+            solver, progress = self._solve("tangent", self.d0, parameters.delta, parameters)
+            kept += solver.u
+        return solver.u, progress
+
+    def reconstruct(self, normals: Planes, parameters: Parameters) -> tuple[Array, Progress]:
+        """Step 2: a new volume, in the units of `image`."""
+        started, length = time.perf_counter(), parameters.data_range / self.scale / parameters.alpha
+        # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
+        epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
+        with self.workspace.scope() as kept:
+            f = self.plane()
+            with self.workspace.scope():
+                normalise(xi := (self.plane(), self.plane(), self.plane()), normals, epsilon)
+                add_div(f, self.d0, 1.0, xi, self.shape[1], self._weights, -length)
+            solver, progress = self._solve("image", f, 1 / parameters.alpha, parameters)
+            kept += solver.u
+        np.multiply(solver.u[0], length, out=solver.u[0])
+        progress.seconds = time.perf_counter() - started
+        return self.slices(solver.u[0]), progress
+
+    def _solve(self, step: str, data: Array, weight: float, parameters: Parameters) -> tuple[VolumeSolver, Progress]:
+        started, scale = time.perf_counter(), self.scale / parameters.data_range / weight
+        solver = VolumeSolver(data, self.shape[1], self._weights, scale, weight, step == "tangent", self.workspace)
+        progress = Progress(seconds=time.perf_counter() - started, bias=_BIAS)
+        if self.fixed:
+            for _ in range(self.fixed[step]):
+                solver.advance(solver.stride)
+        else:
+            iterate(solver, progress, self.options, lambda: self.pause(step))
+        return solver, progress

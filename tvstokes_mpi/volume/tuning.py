@@ -1,0 +1,62 @@
+"""Settling a volume's parameters by trial solves on a sample.
+
+The best alpha depends on what the volume shows far more than a plane's does, so it is always searched for.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.options import VOLUME_VARIANT
+from tvstokes_mpi.stages.choice import by_default, given_parameters
+from tvstokes_mpi.stages.risk import Risk, direction, is_noisy
+from tvstokes_mpi.stages.tuning import best_alpha, search
+from tvstokes_mpi.volume.refinement import refine
+from tvstokes_mpi.volume.steps import VolumeSteps
+from tvstokes_mpi.workspace import Array, Planes
+
+_FEWEST = 8000  # voxels, from which an estimate of the error is any use
+
+
+def choose_for_volume(sample: VolumeSteps, noise: Noise, scored: Array) -> Parameters | None:
+    """As `choose_parameters` does for a plane. The sample's options give the data range."""
+    options, given = sample.options, given_parameters(sample.options)
+    parameters = by_default(options, sample.scale, noise, 1.0, VOLUME_VARIANT, sample.weights)
+    if parameters and noise.sigma and (options.tune or "alpha" not in given) and scored.sum() >= _FEWEST:
+        trials = VolumeTrials(sample, noise, parameters, scored)
+        parameters = parameters if "alpha" in given else best_alpha(trials, parameters)
+        parameters = search(trials, [parameters], set(given)) if options.tune else parameters
+    return parameters and parameters.stronger(options.strength, given)
+
+
+class VolumeTrials(Risk):
+    """Solves on the sample in `steps` and on a perturbed copy. Photons are scored as the solver sees them."""
+
+    def __init__(self, steps: VolumeSteps, noise: Noise, default: Parameters, scored: Array) -> None:
+        super().__init__(steps.options, noise, default)
+        self._noisy, self._direction = steps.image * np.float64(steps.scale), direction(steps.shape, noise)
+        self._scored = scored & np.array([is_noisy(each) for each in steps.image])
+        # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
+        # With fewer sweeps, step 2 would smooth less than its alpha says, and the search would overshoot.
+        options = replace(steps.options, strength=1.0)
+        self._copies = [replace(steps, options=options, fixed={"tangent": 3, "image": 4}) for _ in range(2)]
+        self._copies[0].image[:] = steps.image
+        self._copies[1].image[:] = steps.image + self._direction * (self._probe * noise.sigma / steps.scale)
+        self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
+        self._delta: float | None = None
+
+    def _results(self, parameters: Parameters) -> list[Array]:
+        results = []
+        for copy, normals in zip(self._copies, self._normals, strict=True):
+            with copy.workspace.scope():
+                if parameters.delta != self._delta:
+                    for kept, component in zip(normals, copy.smooth_normals(parameters)[0], strict=True):
+                        kept[:] = component
+                result = copy.reconstruct(normals, parameters)[0]
+                results.append(
+                    (refine(copy, result, self._noise) if self._refined else result) * np.float64(copy.scale)
+                )
+        self._delta = parameters.delta
+        return results
