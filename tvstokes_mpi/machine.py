@@ -1,5 +1,7 @@
 """What this process may still take, with whom it shares that, and what else runs on its node."""
 
+import ctypes
+import gc
 import os
 import resource
 import socket
@@ -69,6 +71,18 @@ def _cgroup_limits() -> Iterator[tuple[Path, int, int]]:
         for folder in (root / part for part in (own, *own.parents)):
             with suppress(OSError, ValueError):  # no such level here, or "max"
                 yield folder, int((folder / file).read_text()), _table(folder / "memory.stat").get(key, 0)
+
+
+def resident_bytes() -> int:
+    """The memory that this process holds now."""
+    return _table(PROC / "self/status").get("VmRSS", 0) * 1024
+
+
+def give_back_memory() -> None:
+    """Return to the system what has been freed. The C library would keep much of it."""
+    gc.collect()
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def allow_open_files() -> bool:

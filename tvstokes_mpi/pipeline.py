@@ -6,6 +6,7 @@ from dataclasses import replace
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.stages import intake, outliers
 from tvstokes_mpi.stages.assessment import assess
@@ -22,16 +23,21 @@ from tvstokes_mpi.workspace import Array
 _FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error as the solve leaves
 
 
-def denoise_piece(stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, restart: Restart) -> list[Solution]:
+def denoise_piece(
+    stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, restart: Restart, core: Box | None = None
+) -> list[Solution]:
     """Collective over the ranks of `steps`: a solution for each plane. They last as long as the workspace's scope.
 
-    What they hold at missing pixels means nothing.
+    What they hold at missing pixels means nothing. A tile counts hot pixels only in its `core`.
     """
     subdomain, workspace = steps.subdomain, steps.workspace
     if stack.is_alpha(piece[0]):
         return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0], steps))]
     channels = (steps.image,) if len(piece) == 1 else workspace.planes(steps.image.shape, len(piece))
-    removed = [_load(stack, plane, found, steps, channel) for plane, channel in zip(piece, channels, strict=True)]
+    removed = [
+        _load(stack, plane, found, steps, channel, restart.rough_noise(n), core)
+        for n, (plane, channel) in enumerate(zip(piece, channels, strict=True))
+    ]
     noises = restart.noises() or assess(subdomain, channels, steps.options, steps.offset, steps.scale)
     restart.begin_piece(steps.offset, noises)
     for channel in channels if found.missing else ():
@@ -59,18 +65,24 @@ def is_faint(stack: Stack, plane: int, found: Survey, steps: Steps) -> bool:
     """Collective: whether a plane holds so few photons that whole numbers could not hold its result."""
     intake.load(stack, plane, found, steps.subdomain, steps.image)
     (noise,) = assess(steps.subdomain, (steps.image,), steps.options, steps.offset, steps.scale)
+    return seems_faint(noise, found)
+
+
+def seems_faint(noise: Noise, found: Survey) -> bool:
     counted = noise.name == "poisson" or (found.low == 0 and noise.sigma > 0)  # an even plane cannot show its gain
     return counted and noise.sigma < _FAINT_NOISE
 
 
-def _load(stack: Stack, plane: int, found: Survey, steps: Steps, channel: Array) -> int:
+def _load(
+    stack: Stack, plane: int, found: Survey, steps: Steps, channel: Array, rough: Noise | None, core: Box | None
+) -> int:
     """Returns the number of hot pixels that were removed."""
     intake.load(stack, plane, found, steps.subdomain, channel)
     if steps.options.hot_pixels == "keep":
         return 0
     # With no regard to the other options, so that any run on this image finds the same pixels.
-    (noise,) = assess(steps.subdomain, (channel,), Options(), steps.offset, steps.scale)
-    return outliers.remove(steps.subdomain, channel, noise, steps.offset, steps.scale)
+    noise = rough or assess(steps.subdomain, (channel,), Options(), steps.offset, steps.scale)[0]
+    return outliers.remove(steps.subdomain, channel, noise, steps.offset, steps.scale, core)
 
 
 def _solve(steps: Steps, noise: Noise, data_range: float, restart: Restart) -> Solution:

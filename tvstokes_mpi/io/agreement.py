@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.digest import MODULUS, digest
+from tvstokes_mpi.io.digest import MODULUS, digest, joined
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
@@ -38,7 +38,7 @@ def check_same_pixels(stack: Stack, ranks: Ranks, heed: Callable[[], None]) -> N
     with ranks.together(naming=True):
         for plane, tile in itertools.islice(tiles, identities[: ranks.rank].count(own), None, identities.count(own)):
             heed()
-            share += (2 * plane + 1) * digest(stack.read(plane, tile), tile)
+            share += joined([(plane, digest(stack.read(plane, tile), tile))])
     sums = dict.fromkeys(identities, 0)
     for identity, each in zip(identities, ranks.collect(share), strict=True):
         sums[identity] = (sums[identity] + each) % MODULUS

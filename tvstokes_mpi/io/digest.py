@@ -17,6 +17,11 @@ def digest(values: Array, box: Box) -> int:
     return int(checksum(values.astype(np.float64, order="C").view(np.uint64), box.rows.start, box.columns.start))
 
 
+def joined(shares: Iterable[tuple[int, int]]) -> int:
+    """One digest for the shares of several planes, each given with its plane's number. These add up too."""
+    return sum((2 * plane + 1) * share for plane, share in shares) % MODULUS
+
+
 def totals(ranks: Ranks, shares: Iterable[int]) -> list[int]:
     """Collective: the digests of which every rank has these shares."""
     return list(ranks.sum(np.array([share % MODULUS for share in shares], np.uint64)).tolist())

@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import blocks
 from tvstokes_mpi.io.blocks import Datasets, Region
 from tvstokes_mpi.io.claim import Claim
+from tvstokes_mpi.io.digest import MODULUS, digest, joined
 from tvstokes_mpi.io.draft import Draft
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats import output_format
@@ -27,7 +28,8 @@ from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
 
-Digests = dict[int, list[int]]  # by plane: the image's, then those of tau
+Digests = dict[int, list[int]]  # by plane or tile: the image's, then those of tau
+Place = Callable[[int], tuple[Sequence[int], Box]]
 Heed = Callable[[], None]
 
 
@@ -51,6 +53,7 @@ class Output:
         )
         self._in_place = writer.is_contiguous and filed == solved
         self._names = writer.names if self._in_place else ()  # of its files, if the hidden one is a folder
+        self.place: Place | None = None  # of each tile, in a tiled run
         self._regions: dict[str, Region] = {}
         self._unflushed: set[Path] = set()
 
@@ -149,6 +152,10 @@ class Output:
         self._unflushed.add(self._regions[name].file(plane))
         return blocks.write_block(team, self._regions[name], plane, block, read, self._ranks.size > 1)
 
+    def write_tile(self, box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
+        """On one rank: write the same box of some planes, and return one digest for all."""
+        return joined((plane, self.write(Ranks(), "denoised", plane, box, read)) for plane, read in planes)
+
     def copy(self, datasets: Any, plane: int) -> list[int]:
         """On one rank: write a plane and its tau from `datasets` that hold them last. Returns the digests."""
 
@@ -173,8 +180,10 @@ class Output:
         self._unflushed = set()
 
     def _spoilt(self, meant: Digests, heed: Heed) -> set[int]:
-        """The planes that are not on the disk as they were meant."""
+        """The planes or tiles that are not on the disk as they were meant."""
         self.flush()
+        if self.place:
+            return self._spoilt_tiles(self.place, meant, heed)
         planes = sorted(meant)
         found = [[each] for each in blocks.stored_digests(self._ranks, self._regions["denoised"], planes, heed)]
         if "tau" in self._regions:
@@ -182,6 +191,27 @@ class Output:
             for n, each in enumerate(blocks.stored_digests(self._ranks, self._regions["tau"], both, heed)):
                 found[n // 2].append(each)
         return {plane for plane, digests in zip(planes, found, strict=True) if digests != meant[plane]}
+
+    def _spoilt_tiles(self, place: Place, meant: Digests, heed: Heed) -> set[int]:
+        """Reading whole planes is quicker, and shows whether all tiles are sound."""
+        ranks, region, every = self._ranks, self._regions["denoised"], range(self._stack.axes.count)
+        places = {tile: place(tile) for tile in meant}
+        if sum(len(planes) * math.prod(box.shape) for planes, box in places.values()) == math.prod(
+            self._stack.axes.shape
+        ):
+            whole = joined(enumerate(blocks.stored_digests(ranks, region, every, heed)))
+            if whole == sum(digests[0] for digests in meant.values()) % MODULUS:
+                return set()
+        spoilt = []
+        with ranks.together(naming=True), opening(self._target, "read back"):
+            for tile in sorted(meant)[ranks.rank :: ranks.size]:
+                heed()
+                planes, box = places[tile]
+                if [joined((n, digest(region.read(n, part), part)) for n in planes for part in box.tiles())] != meant[
+                    tile
+                ]:
+                    spoilt.append(tile)
+        return {tile for part in ranks.collect(spoilt) for tile in part}
 
     def written(self) -> Stack:
         """The denoised planes, to read back."""
@@ -204,7 +234,11 @@ class Output:
                 raise RuntimeError(f"the pixels of {target} have moved in its final layout")
             self._each_file(lambda path: draft.save(path, ranks.size > 1), heed)
         if spoilt := self._spoilt(meant, heed):
-            which = f"{len(spoilt)} of its {len(meant)} planes do" if len(meant) > 1 else "it does"
+            which = (
+                f"{len(spoilt)} of its {len(meant)} {'tiles' if self.place else 'planes'} do"
+                if len(meant) > 1
+                else "it does"
+            )
             raise InputError(f"cannot write {target}: {which} not read back as written, so the disk has lost data")
         if self._in_place:
             return self._staged

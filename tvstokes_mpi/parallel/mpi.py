@@ -3,7 +3,7 @@
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from tvstokes_mpi.errors import Checkpointed, InputError
+from tvstokes_mpi.parallel.dealer import Dealer, MpiDealer
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array
 
@@ -80,6 +81,9 @@ class MpiRanks(Ranks):
 
     def barrier(self) -> None:
         self.comm.Barrier()
+
+    def dealer(self, count: int, enough: Callable[[], bool]) -> Dealer:
+        return MpiDealer(self.comm, count, enough)
 
     @contextmanager
     def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple[Ranks, Ranks]]:

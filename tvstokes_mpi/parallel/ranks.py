@@ -1,13 +1,14 @@
 """The processes that work together, and how they fail together."""
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
 from tvstokes_mpi.errors import Checkpointed, InputError
+from tvstokes_mpi.parallel.dealer import Dealer
 from tvstokes_mpi.workspace import Array
 
 T = TypeVar("T")
@@ -76,6 +77,10 @@ class Ranks:
 
     def barrier(self) -> None:
         """Wait for every rank."""
+
+    def dealer(self, count: int, enough: Callable[[], bool]) -> Dealer:
+        """Of that many tasks."""
+        return Dealer(count, enough)
 
     @contextmanager
     def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple["Ranks", "Ranks"]]:

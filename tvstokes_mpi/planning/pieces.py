@@ -1,4 +1,4 @@
-"""The units of a run's work. A piece is one plane, or the three colours of a picture that are solved jointly."""
+"""The units of a run's work. A piece is one plane, the three colours of a picture, or a volume."""
 
 import math
 from dataclasses import replace
@@ -18,6 +18,8 @@ def _colours(stack: Stack) -> list[int]:
 
 def with_colour_settled(options: Options, stack: Stack) -> Options:
     """Only a file can tell colours from fluorescence channels, which must not leak into each other."""
+    if options.volume:
+        return replace(options, colour="separate")
     if options.colour == "joint" and len(_colours(stack)) != 3:
         hint = "; name their axis with --channel-axis" if stack.axes.channel is None and stack.axes.count > 1 else ""
         raise InputError(
@@ -31,6 +33,9 @@ def with_colour_settled(options: Options, stack: Stack) -> Options:
 def pieces_of(stack: Stack, options: Options) -> list[tuple[int, ...]]:
     """The planes of each piece, in the order of work. Colours come first, so that ranks get pieces of one size."""
     axes = stack.axes
+    if axes.z is not None:
+        stride, depth = math.prod(axes.shape[axis] for axis in axes.others if axis > axes.z), axes.shape[axes.z]
+        return [tuple(range(n, n + depth * stride, stride)) for n in range(axes.count) if n // stride % depth == 0]
     if options.colour != "joint" or axes.channel is None:
         return [(plane,) for plane in range(axes.count)]
     stride = math.prod(axes.shape[axis] for axis in axes.others if axis > axes.channel)
@@ -38,3 +43,28 @@ def pieces_of(stack: Stack, options: Options) -> list[tuple[int, ...]]:
     firsts = [plane for plane in range(axes.count) if plane // stride % channels == 0]
     groups = [colours, *([n] for n in range(channels) if n not in colours)]
     return [tuple(first + n * stride for n in group) for group in groups for first in firsts]
+
+
+def body_count(stack: Stack, options: Options) -> int:
+    """The number of pieces."""
+    axes = stack.axes
+    if axes.z is not None:
+        return axes.count // axes.shape[axes.z]
+    return axes.count - 2 * axes.count // axes.shape[axes.channel or 0] * (options.colour == "joint")
+
+
+def body_shape(stack: Stack) -> tuple[int, ...]:
+    """Of what is cut into tiles."""
+    return stack.shape if stack.axes.z is None else (stack.axes.shape[stack.axes.z], *stack.shape)
+
+
+def weights_of(stack: Stack, options: Options) -> tuple[float, ...]:
+    """Of each axis's differences: in a volume, the finest spacing over its own. An axis without one has 1."""
+    if stack.axes.z is None:
+        return 1.0, 1.0
+    axes = [stack.description.axes[axis] for axis in (stack.axes.z, stack.axes.y, stack.axes.x)]
+    sizes = options.spacing or [axis.metres or abs(axis.spacing or 0) for axis in axes]
+    if not options.spacing and len({bool(axis.metres) or axis.unit for axis in axes if axis.spacing}) > 1:
+        sizes = [0.0] * 3  # such as time and length, which cannot be compared
+    finest = min(filter(None, sizes), default=1.0)
+    return tuple(finest / (size or finest) for size in sizes)

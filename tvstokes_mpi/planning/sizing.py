@@ -8,7 +8,7 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.room import check_room
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.machine import memory_limits, size_text
+from tvstokes_mpi.machine import Limit, memory_limits, size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -24,7 +24,7 @@ _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 _NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
-_RECORD_BYTES = 7000, 10_000  # of each plane of a stack, on every rank: on the only one, and on one of several
+RECORD_BYTES = 7000, 10_000  # of each plane of a stack, on every rank: on the only one, and on one of several
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
 _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
@@ -67,19 +67,24 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
         4 * strip_height(length) * length * itemsize + 8 * (2 * min(rows, MOST_ALLREDUCE_ROWS) + 16) * length // columns
     )
     vectors = 8 * 8 * layout.partition.shape[0]
-    decoding = 0
-    if stack and stack.stored.chunks:  # a chunk as stored, as decoded, and as handed over
-        decoding = 3 * math.prod(stack.stored.chunks) * stack.dtype.itemsize
-        if stack.may_have_gaps or stack.description.alpha:  # the row of chunks that `Stack.rereader` keeps
-            decoding += min(stack.unit[0], height) * width * (stack.dtype.itemsize + 2)
+    decoding = decoding_bytes(stack, (height, width)) if stack else 0
     samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
     passing = max(halos, transforms + vectors, decoding, samples)
     records = _record_bytes(layout, stack) if stack else 0
     return _TILE_BYTES + passing + records + (_NOISE_BYTES if options.scratch else workspace_bytes(layout))
 
 
+def decoding_bytes(stack: Stack, block: tuple[int, ...]) -> int:
+    """For a block: a chunk as stored, as decoded and as handed over, and the row that `Stack.rereader` keeps."""
+    if not stack.stored.chunks:
+        return 0
+    chunk = math.prod(stack.stored.chunks) if stack.stored.is_encoded else math.prod(map(min, stack.unit, block))
+    row = min(stack.unit[0], block[0]) * block[1] * (stack.may_have_gaps or bool(stack.description.alpha))
+    return 3 * chunk * stack.dtype.itemsize + row * (stack.dtype.itemsize + 2)
+
+
 def _record_bytes(layout: Layout, stack: Stack) -> int:
-    return stack.axes.count * _RECORD_BYTES[layout.teams * math.prod(layout.partition.grid) > 1]
+    return stack.axes.count * RECORD_BYTES[layout.teams * math.prod(layout.partition.grid) > 1]
 
 
 def checkpoint_bytes(layout: Layout) -> int:
@@ -92,14 +97,24 @@ def checkpoint_bytes(layout: Layout) -> int:
     )
 
 
-def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
-    """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
-    need, scratch, limits = memory_bytes(layout, stack) + extra, layout.options.scratch, list(memory_limits())
+def _limits(ranks: Ranks) -> tuple[list[tuple[Limit, int]], int]:
+    """Collective: each limit with the number of ranks that share it, and the number on this node."""
+    limits = list(memory_limits())
     neighbours = ranks.collect_on_node({limit.owner for limit in limits})
     sharers = Counter(owner for owners in neighbours for owner in owners)
+    return [(limit, sharers[limit.owner]) for limit in limits], len(neighbours)
+
+
+def room_for_each(ranks: Ranks) -> int:
+    """Collective: the memory that every rank can still take."""
+    return -int(ranks.max(np.array([-min(limit.room // count for limit, count in _limits(ranks)[0])]))[0])
+
+
+def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
+    """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
+    need, scratch, (limits, neighbours) = memory_bytes(layout, stack) + extra, layout.options.scratch, _limits(ranks)
     with ranks.together():
-        for limit in limits:
-            count = sharers[limit.owner]
+        for limit, count in limits:
             if need * count > limit.room:
                 whose = f"{count} ranks need" if count > 1 else "it needs"
                 remedy = "more ranks on more nodes" + ("" if scratch else ", or --scratch DIR")
@@ -112,4 +127,4 @@ def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> Non
                     f"Use {remedy}; `tvstokes plan` sizes the job"
                 )
         if scratch:
-            check_room(scratch, workspace_bytes(layout) * len(neighbours), "scratch files")
+            check_room(scratch, workspace_bytes(layout) * neighbours, "scratch files")

@@ -30,6 +30,10 @@ class Restart:
         """The survey to use for the next piece."""
         return found
 
+    def rough_noise(self, channel: int) -> Noise | None:
+        """That by which hot pixels are found, if it is known."""
+        return None
+
     def noises(self) -> list[Noise] | None:
         """Those of the piece that was interrupted."""
         return None
@@ -67,3 +71,10 @@ class Restart:
 
     def between_pieces(self, finished: dict[int, Finished]) -> None:
         """Collective: these planes are written, and more follow."""
+
+    def wants_pause(self) -> bool:
+        """Whether, for all this rank knows, `between_pieces` is due."""
+        return False
+
+    def release(self) -> None:
+        """All is solved, so the solver's planes need not be held."""

@@ -45,6 +45,7 @@ class Steps:
     offset: float = 0.0
     scale: float = 1.0
     attend: Attend = unattended
+    is_whole: bool = True  # or else a tile, or a sample for tiles
 
     def __post_init__(self) -> None:
         self.extended = self.subdomain.extended()

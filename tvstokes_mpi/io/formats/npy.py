@@ -24,7 +24,7 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     by_columns = not mapped.flags.c_contiguous
     array = RawArray(path, mapped.offset, mapped.shape, mapped.dtype, "F" if by_columns else "C")
     tall = (1024, *[16] * (mapped.ndim - 1))  # wide tiles would touch a page for every pixel
-    return Stored(array, str(path), chunks=tall if by_columns else None)
+    return Stored(array, str(path), chunks=tall if by_columns else None, is_encoded=by_columns and mapped.ndim > 2)
 
 
 class _Writer(Writer):

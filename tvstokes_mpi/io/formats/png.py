@@ -101,7 +101,9 @@ class _Writer(Writer):
             raise InputError(f"PNG holds only grey and RGB, and {stack.name} has {colour}; write a .tif")
         if max(stack.shape) > _LONGEST_SIDE:
             raise InputError(f"libpng has a limit of {_LONGEST_SIDE} pixels a side; write a .tif")
-        check_whole(target, 4 * math.prod(axes.shape) * dtype.itemsize)
+        check_whole(target, size := 4 * math.prod(axes.shape) * dtype.itemsize)
+        if options.memory and size > options.memory / 4:
+            raise InputError(f"{target} would be encoded whole, which --memory does not allow; write a .tif")
         self.order = [axes.y, axes.x, *(axis for axis in axes.others if axes.shape[axis] > 1)]
         self._profile = self.description.profile_for(3 if axes.count >= 3 else 1)
         sizes = [self.description.axes[axis].metres for axis in (axes.x, axes.y)]

@@ -125,7 +125,9 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
         about.axes = (Axis("Z").spaced(about.native.imagej["spacing"], about.axes[-1].unit), *about.axes[1:])
     array, chunks = _Slices(paths, first, files), first.chunks and (1, *first.chunks)
     notes = [f"in {path}, {odd}"] if odd else []
-    return Stored(array, str(path), about, chunks, first.resident, files=paths, cautions=notes)
+    return Stored(
+        array, str(path), about, chunks, first.resident, files=paths, is_encoded=first.is_encoded, cautions=notes
+    )
 
 
 class _Writer(Writer):

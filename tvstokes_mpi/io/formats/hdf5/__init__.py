@@ -49,6 +49,7 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
         about,
         chunks=next((o.chunks for o in origins if o.chunks and o.ndim == dataset.ndim), None),
         files=[*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files],
+        is_encoded=any(map(sources.filters_of, origins)),
     )
 
 

@@ -95,7 +95,7 @@ def _array(series: Any, path: Path, byte_order: str) -> Stored:
     if not series.is_multifile and series.dataoffset is not None and series.dtype != bool:
         stored.array = RawArray(path, series.dataoffset, series.shape, series.dtype.newbyteorder(byte_order))
     elif stored.array.fits:
-        stored.chunks = stored.array.chunks
+        stored.chunks, stored.is_encoded = stored.array.chunks, True
     else:
         check_whole(path, series.nbytes)
         stored.array, stored.resident = series.asarray(), series.nbytes

@@ -115,7 +115,9 @@ def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
     _add_values(about, array, native)
     inner = array.path.strip("/")
     title, metadata = f"/{inner} in {path}" if inner else str(path), (path / inner / each for each in _METADATA)
-    return Stored(array, title, about, array.chunks, files=[path, *(each for each in metadata if each.exists())])
+    return Stored(
+        array, title, about, array.chunks, is_encoded=True, files=[path, *(each for each in metadata if each.exists())]
+    )
 
 
 def dimension_names(array: Any) -> list[str]:

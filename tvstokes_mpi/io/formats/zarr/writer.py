@@ -23,6 +23,7 @@ from tvstokes_mpi.options import Options
 
 _CHUNK_SIDE = 1024  # which is also the size at which a new pyramid ends
 _MOST_BYTES = 32 << 20  # of a chunk or shard, which one rank holds
+_OTHER_BYTES, _COPIES = 220 << 20, 6  # under --memory: what all else takes, and the copies made of a shard
 _LOSSLESS = ("blosc", "zstd", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32c")
 _RGB = ("FF0000", "00FF00", "0000FF")
 
@@ -129,7 +130,7 @@ class ZarrWriter(Writer):
         attributes = dict(self.description.values)
         return {
             "shape": shape,
-            "chunks": _halved(chunks, [1] * len(shape), 8),
+            "chunks": self._halved(chunks, [1] * len(shape), 8),
             "dimension_names": names,
             "compressors": codec,
             "attributes": attributes,
@@ -137,7 +138,7 @@ class ZarrWriter(Writer):
 
     def _like(self, array: Any, dtype: np.dtype[Any]) -> dict[str, Any]:
         """The input's chunks, shards and compression, as far as one rank can hold them and they lose nothing."""
-        metadata, chunks = array.metadata, _halved(list(array.chunks), [1] * array.ndim, dtype.itemsize)
+        metadata, chunks = array.metadata, self._halved(list(array.chunks), [1] * array.ndim, dtype.itemsize)
         plan = {
             "shape": array.shape,
             "chunks": chunks,
@@ -149,7 +150,7 @@ class ZarrWriter(Writer):
             array.compressors if all(name.rpartition(".")[2] in _LOSSLESS for name in names) else "auto"
         )
         if array.shards and chunks == array.chunks:
-            plan["shards"] = _halved(list(array.shards), chunks, dtype.itemsize)
+            plan["shards"] = self._halved(list(array.shards), chunks, dtype.itemsize)
         if metadata.zarr_format == 2:
             plan["chunk_key_encoding"] = {"name": "v2", "separator": metadata.dimension_separator}
         else:
@@ -214,10 +215,10 @@ class ZarrWriter(Writer):
                     )
                     read = partial(pyramid.reduced, written, smaller.shape, marked=self.description.markers)
 
-
-def _halved(sizes: list[int], units: Any, itemsize: int) -> tuple[int, ...]:
-    """Within `_MOST_BYTES` if that can be, and still whole numbers of the `units`."""
-    counts = [size // unit for size, unit in zip(sizes, units, strict=True)]
-    while math.prod(counts) * math.prod(units) * itemsize > _MOST_BYTES and max(counts) > 1:
-        counts[counts.index(max(counts))] = -(-max(counts) // 2)
-    return tuple(count * unit for count, unit in zip(counts, units, strict=True))
+    def _halved(self, sizes: list[int], units: Any, itemsize: int) -> tuple[int, ...]:
+        """Within what a rank can hold if that can be, and still whole numbers of the `units`."""
+        most = min(_MOST_BYTES, max((self.options.memory or math.inf) - _OTHER_BYTES, 1 << 24) / _COPIES)
+        counts = [size // unit for size, unit in zip(sizes, units, strict=True)]
+        while math.prod(counts) * math.prod(units) * itemsize > most and max(counts) > 1:
+            counts[counts.index(max(counts))] = -(-max(counts) // 2)
+        return tuple(count * unit for count, unit in zip(counts, units, strict=True))

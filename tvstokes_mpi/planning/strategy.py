@@ -1,0 +1,131 @@
+"""Whether a run is the exact solve or goes in tiles, and how much memory those have."""
+
+import math
+from dataclasses import dataclass, replace
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.machine import size_text
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Partition
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning import sizing, tiling
+from tvstokes_mpi.planning.layout import Layout, arrange
+from tvstokes_mpi.planning.pieces import body_count, body_shape, weights_of
+from tvstokes_mpi.planning.tiling import Sizes, Tiling
+
+_USABLE = 0.8  # of what the machine has free
+_EXACT_LEEWAY = 1.1  # by which a whole solve may pass its estimate
+_LEAST_ROOM = 48 << 20  # for the samples of the noise, and for encoding the output
+_SPARE = 12 << 20  # for what the allocator keeps, and the pages of a file while they are read
+_SURVEY_BYTES, _TILE_RECORD_BYTES = 1000, 2500
+_GRID_STEP = 24  # of the refinement's blocks and the photons' nodes in a plane, which count from a frame's corner
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a tiled run may take on each rank. `room` is beside the interpreter, and None stands for plenty."""
+
+    stack: Stack
+    options: Options
+    ranks: int
+    room: int | None
+    held: int = 0  # bytes beside the tiles, such as a result in memory
+    reason: str = ""  # why the run is tiled though nobody asked for that
+    out_chunks: Sizes | None = None  # of an array that is written a whole core at a time
+
+    def bytes_for(self, cut: Tiling) -> int:
+        stack, bodies = self.stack, body_count(self.stack, self.options)
+        records = _SURVEY_BYTES * stack.axes.count + bodies * (sizing.RECORD_BYTES[1] + _TILE_RECORD_BYTES * cut.count)
+        core = 8 * 3 ** (self.options.colour == "joint") * math.prod(cut.core) if self.out_chunks else 0
+        solving = tiling.frame_bytes(cut.largest_frame, self.options) + sizing.decoding_bytes(
+            stack, cut.largest_frame[-2:]
+        )
+        return self.held + stack.stored.resident + records + _SPARE + max(solving + core, _LEAST_ROOM)
+
+    def _along_body(self, chunks: Sizes | None) -> list[Sizes]:
+        axes = self.stack.axes
+        return [tuple(chunks[axis] for axis in (axes.z, axes.y, axes.x) if axis is not None)] if chunks else []
+
+    def input_chunks(self) -> list[Sizes]:
+        """Those that are decoded whole, if any."""
+        return self._along_body(self.stack.stored.chunks if self.stack.stored.is_encoded else None)
+
+    def cut(self, reach: float = tiling.TYPICAL_REACH, has_grids: bool = True) -> Tiling:
+        """The tiles for parameters of this reach. `has_grids` if the noise is of photons."""
+        options, shape = self.options, body_shape(self.stack)
+        margin = tiling.margins(reach, weights_of(self.stack, options), options.refine)
+        whole = Tiling(shape, shape, margin, _GRID_STEP if len(shape) == 2 and (has_grids or options.refine) else 1)
+        if options.tile:
+            if len(options.tile) not in (1, len(shape)):
+                raise InputError(
+                    f"--tile needs one length or {len(shape)}, for {'a volume' if options.volume else 'an image'}"
+                )
+            sizes = options.tile * (len(shape) // len(options.tile))
+            return self.checked(replace(whole, core=tuple(map(min, sizes, shape))))
+        chunks, bodies = self.input_chunks() + self._along_body(self.out_chunks), body_count(self.stack, options)
+        smallest = replace(whole, core=tuple(min(2 * margin, size) for margin, size in zip(margin, shape, strict=True)))
+        if not self._fits(replace(smallest, shape=smallest.largest_frame)):
+            return self.checked(smallest)
+        return self.checked(tiling.fastest(whole, self._fits, chunks, self.ranks, bodies) or smallest)
+
+    def _fits(self, cut: Tiling) -> bool:
+        return self.room is None or self.bytes_for(cut) <= self.room
+
+    def checked(self, cut: Tiling) -> Tiling:
+        if self.room is not None and not self._fits(cut):
+            limit = f"--memory {size_text(self.options.memory)}" if self.options.memory else "the machine"
+            raise InputError(
+                f"not enough memory for tiles of {' x '.join(map(str, cut.core))}: a rank needs "
+                f"{size_text(self.bytes_for(cut))} beside Python's own, "
+                f"and {limit} leaves {size_text(max(self.room, 0))}"
+            )
+        return cut
+
+
+def exact_bytes(layout: Layout, stack: Stack, held: int = 0) -> int:
+    """What the whole solve takes on a rank, beside the interpreter."""
+    return stack.stored.resident + sizing.memory_bytes(layout, stack) + held
+
+
+def within_bound(need: int, options: Options, own: int) -> bool:
+    """Whether a whole solve surely stays within --memory, of which the interpreter takes `own`."""
+    return options.memory is None or own + max(_EXACT_LEEWAY * need, _LEAST_ROOM) + _SPARE <= options.memory
+
+
+def decide(
+    stack: Stack, options: Options, ranks: Ranks, own: int, held: int = 0, was_tiled: bool | None = None,
+    partition: Partition | None = None, out_chunks: Sizes | None = None,
+) -> Layout | Budget:  # fmt: skip
+    """Collective: the exact solve wherever it fits. `was_tiled` is of a run that this one continues."""
+    refusal = None
+    if not (options.volume or options.tile or was_tiled):
+        with ranks.together():
+            layout = arrange(stack.shape, stack.axes.count, ranks.size, options, partition)
+        try:
+            sizing.check_fit(layout, stack, ranks, held)
+            if within_bound(need := exact_bytes(layout, stack, held), options, own):
+                return layout
+            refusal = f"the whole solve needs {size_text(own + need)} on each rank, too much for --memory"
+        except InputError as error:
+            if options.scratch or (partition and ranks.size > 1):
+                raise
+            refusal = str(error)
+        if obstacle := options.against_tiles or ("the checkpoint is of a whole solve" if was_tiled is False else None):
+            raise InputError(f"{refusal}. It cannot go in tiles, as {obstacle}")
+    room = int(_USABLE * sizing.room_for_each(ranks)) + stack.stored.resident
+    room = room if options.memory is None else min(room, options.memory - own)
+    budget = Budget(
+        stack,
+        replace(options, grid=None, overlap=None),
+        ranks.size,
+        room,
+        held,
+        refusal.partition(". ")[0] if refusal else "",
+        out_chunks,
+    )
+    try:
+        budget.cut()
+    except InputError as error:
+        raise (InputError(refusal) if refusal and not options.memory else error) from None
+    return budget

@@ -1,0 +1,152 @@
+"""Cutting an image or a volume into tiles that overlap, each of which one rank solves by itself."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
+from tvstokes_mpi.workspace import RING, Shape, plane_bytes
+
+Sizes = tuple[int, ...]
+
+TYPICAL_REACH = 1.6  # the larger of delta and 1 / alpha, in units of the noise
+
+# By the number of dimensions. The margin is in pixels for each unit of reach.
+_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = {2: 15, 3: 4}, {2: 16, 3: 3}, {2: 256, 3: 48}
+_REFINING_MARGIN = 4  # half a block, beyond which its window leaves little
+_LARGEST = {2: 5_000_000, 3: 18_000_000}  # values of a frame; larger ones would gain next to nothing
+_UNCUT = 1 << 21  # values of an image that is not worth cutting for the sake of idle ranks
+# Costs in units of the solve for one value: of a tile, of writing a row that is not whole, and of decoding a value.
+_PER_TILE, _PER_ROW, _PER_DECODED = 20_000, 64, 0.05
+_BRICK_PLANES, _REFINING_BYTES, _BYTES_PER_SLICE_VALUE = 14, 40 << 20, 48
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles have a `core`, which is their part of the result, and a `margin` around it. Both make up the frame.
+
+    Frames begin at multiples of `step`.
+    """
+
+    shape: Sizes
+    core: Sizes
+    margin: Sizes
+    step: int = 1
+
+    @property
+    def counts(self) -> Sizes:
+        return tuple(-(-size // core) for size, core in zip(self.shape, self.core, strict=True))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.counts)
+
+    def _core(self, axis: int, n: int) -> range:
+        return range(n * self.core[axis], min((n + 1) * self.core[axis], self.shape[axis]))
+
+    def _frame(self, axis: int, n: int) -> range:
+        core, margin = self._core(axis, n), self.margin[axis]
+        return range(max(core.start - margin, 0) // self.step * self.step, min(core.stop + margin, self.shape[axis]))
+
+    def spans(self, tile: int) -> tuple[list[range], list[range]]:
+        """A tile's core and its frame. Tiles count in reading order."""
+        place = list(enumerate(map(int, np.unravel_index(tile, self.counts))))
+        return [self._core(*each) for each in place], [self._frame(*each) for each in place]
+
+    def frames_along(self, axis: int) -> list[range]:
+        return [self._frame(axis, n) for n in range(self.counts[axis])]
+
+    @property
+    def largest_frame(self) -> Sizes:
+        return tuple(max(map(len, self.frames_along(axis))) for axis in range(len(self.shape)))
+
+    @property
+    def values(self) -> int:
+        """Of all frames."""
+        return math.prod(sum(map(len, self.frames_along(axis))) for axis in range(len(self.shape)))
+
+    def decoded_along(self, axis: int, chunk: int) -> int:
+        """The length that is decoded to read all frames, from chunks of that length."""
+        size = self.shape[axis]
+        return sum(min(-(-s.stop // chunk) * chunk, size) - s.start // chunk * chunk for s in self.frames_along(axis))
+
+    def decodings(self, chunks: Sizes) -> float:
+        """How often the mean chunk is decoded."""
+        return math.prod(itertools.starmap(self.decoded_along, enumerate(chunks))) / math.prod(self.shape)
+
+
+def margins(reach: float, weights: tuple[float, ...], refined: bool) -> Sizes:
+    """A cut's effect dies away within a distance that grows with the smoothing, and shrinks with an axis's weight."""
+    n, extra = len(weights), _REFINING_MARGIN * refined
+    return tuple(
+        min(max(math.ceil(_MARGIN[n] * reach * w), _LEAST_MARGIN[n]), _MOST_MARGIN[n]) + extra for w in weights
+    )
+
+
+def frame_planes(frame: Sizes, options: Options) -> list[Shape]:
+    """What a rank's workspace holds for a frame."""
+    if len(frame) == 2:
+        return plane_shapes(arrange((frame[0], frame[1]), 1, 1, options), 0)
+    depth, height, width = frame
+    return [(depth * height, width)] * _BRICK_PLANES + [(depth * min(height, RING), width)] * 3
+
+
+def frame_bytes(frame: Sizes, options: Options) -> int:
+    """The peak while a frame is solved, above the interpreter's own."""
+    if len(frame) == 2:
+        return memory_bytes(arrange((frame[0], frame[1]), 1, 1, replace(options, tune=False)))
+    itemsize = np.dtype(options.precision).itemsize
+    passing = max(_BYTES_PER_SLICE_VALUE * max(frame[:2]) * frame[2], options.refine * _REFINING_BYTES * itemsize // 4)
+    return sum(plane_bytes(shape, options.precision) for shape in frame_planes(frame, options)) + passing
+
+
+def fastest(
+    whole: Tiling, fits: Callable[[Tiling], bool], chunks: list[Sizes], ranks: int, bodies: int
+) -> Tiling | None:
+    """The cut of `whole` that `fits` and takes least time for all bodies. `chunks` are the input's and output's."""
+    if math.prod(whole.shape) <= _UNCUT and fits(whole):
+        return whole
+    axes = range(len(whole.shape))
+    choices = [_cores(whole, axis, [each[axis] for each in chunks]) for axis in axes]
+
+    def over_all(measure: Callable[[Tiling, int], float]) -> np.ndarray:
+        along = (
+            [measure(replace(whole, core=(*whole.core[:a], c, *whole.core[a + 1 :])), a) for c in choices[a]]
+            for a in axes
+        )
+        return np.asarray(functools.reduce(np.multiply.outer, (np.array(each, float) for each in along)))
+
+    last = axes[-1]
+    tiles = over_all(lambda cut, axis: cut.counts[axis])
+    work = over_all(lambda cut, axis: sum(map(len, cut.frames_along(axis)))) + _PER_TILE * tiles
+    work += _PER_ROW * over_all(lambda cut, a: cut.shape[a] if a < last else cut.counts[a] * (cut.counts[a] > 1))
+    for each in chunks:
+        work += _PER_DECODED * over_all(lambda cut, axis: cut.decoded_along(axis, each[axis]))  # noqa: B023
+    largest = over_all(lambda cut, axis: max(map(len, cut.frames_along(axis))))
+    # The last rank to finish may be a whole tile behind the mean.
+    seconds = np.maximum(work / tiles * np.ceil(tiles * bodies / ranks), largest)
+    too_large = _LARGEST[len(axes)]
+    for choice in np.argsort(seconds, axis=None, kind="stable"):
+        if largest.flat[choice] <= too_large:
+            place = np.unravel_index(choice, seconds.shape)
+            if fits(cut := replace(whole, core=tuple(choices[axis][place[axis]] for axis in axes))):
+                return cut
+            too_large = min(too_large, 1.3 * largest.flat[choice])
+    return None
+
+
+def _cores(whole: Tiling, axis: int, chunks: list[int]) -> list[int]:
+    """Lengths that cut an axis evenly, and the whole numbers of chunks next to them."""
+    size, counts = whole.shape[axis], [1]
+    while size / counts[-1] > max(2 * whole.margin[axis], size / 2048):
+        counts.append(max(counts[-1] + 1, round(1.15 * counts[-1])))
+    even = {-(-size // count) for count in counts}
+    return sorted(
+        even | {min(max(round(core / chunk), 1) * chunk, size) for core in even for chunk in chunks}, reverse=True
+    )

@@ -1,0 +1,130 @@
+"""Samples of an image that no rank holds: small squares, read straight from its file."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import PATCH, PATCHES
+from tvstokes_mpi.noise.recognition import recognise
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
+from tvstokes_mpi.parallel.subdomain import alone
+from tvstokes_mpi.stages import outliers
+from tvstokes_mpi.stages.assessment import FEW
+from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.workspace import Array
+
+_CELL = 128  # squares that begin within so many pixels, or within one chunk, are read together
+_SLICES = 32  # of a volume that are sampled
+_CONTEXT = 4  # pixels around a patch, by which its hot pixels are told
+_MOST_TRIES = 8  # times as many patches, where nearly all are blank
+
+
+def gather(ranks: Ranks, stack: Stack, planes: Array, corners: Array, shape: tuple[int, int]) -> Array:
+    """Collective: a rectangle of this shape from each plane and corner. What is missing or outside the image is NaN."""
+    result, whole = np.zeros((len(planes), *shape)), Box.of(stack.shape)
+    cell = np.array([-(-_CELL // unit) * unit for unit in (stack.unit if stack.stored.is_encoded else (1, 1))])[:, None]
+    keys = np.vstack([planes, np.maximum(corners, 0) // cell])
+    order = np.lexsort(keys[::-1])
+    groups = np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1) if len(order) else []
+    with ranks.together():
+        for group in groups[ranks.rank :: ranks.size]:
+            first, last = corners[:, group].min(axis=1), corners[:, group].max(axis=1)
+            box = Box(*map(range, first.tolist(), (last + shape).tolist()))
+            values = np.full(box.shape, np.nan)
+            for tile, part, gaps in stack.tiles(int(planes[group[0]]), box & whole):
+                values[tile.within(box)] = part if gaps is None else np.where(gaps, np.nan, part)
+            result[group] = sliding_window_view(values, shape)[*(corners[:, group] - first[:, None])]
+    result[np.isinf(result)] = np.nan
+    return ranks.sum(result)
+
+
+def mosaic(ranks: Ranks, stack: Stack, planes: Sequence[int], rows: Array, columns: Array) -> Array:
+    """Collective: each plane's pixels at the crossings of these `runs`."""
+    places = np.array(list(itertools.product(planes, rows[:, 0], columns[:, 0]))).T
+    squares = gather(ranks, stack, places[0], places[1:], (rows.shape[1], columns.shape[1]))
+    by_place = squares.reshape(len(planes), len(rows), len(columns), *squares.shape[1:])
+    return by_place.swapaxes(2, 3).reshape(len(planes), rows.size, columns.size)
+
+
+class Patchwork:
+    """Collective: the patches from which `stages/assessment.py` would tell the noise of a piece, had it all of it.
+
+    A volume's come from a few of its slices.
+    """
+
+    def __init__(self, ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options) -> None:
+        self._ranks, self._stack, self._found, self._options = ranks, stack, found, options
+        self._context = _CONTEXT * (options.hot_pixels == "remove")
+        slices = [piece[n] for n in runs(len(piece), 1, _SLICES)[:, 0]]
+        self._channels = [slices] if options.volume else [[plane] for plane in piece]
+        depth, area = len(self._channels[0]), stack.shape[0] * stack.shape[1]
+        rows, columns = lattice(stack.shape, PATCH, PATCHES // depth)
+        self._shape = rows.shape[1], columns.shape[1]
+        regular = np.repeat(np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T, depth, axis=1)
+        count = min(PATCHES, 2 * depth * area // PATCH**2) if min(stack.shape) >= PATCH else 0
+        both = self._take(np.hstack([regular, scatter(stack.shape, PATCH, count)]))
+        self._regular, self._scattered = (
+            [each[part] for each in both] for part in (np.s_[: len(both[0]) - count], np.s_[len(both[0]) - count :])
+        )
+        if np.count_nonzero(self._is_occupied(self._scattered[0])) < FEW * count:
+            more = (
+                self._take(each)
+                for each in np.split(scatter(stack.shape, PATCH, _MOST_TRIES * count), _MOST_TRIES, axis=1)
+            )
+            kept = [[each[self._is_occupied(channels[0])] for each in channels] for channels in more]
+            self._scattered = [np.concatenate(parts) for parts in zip(*kept, strict=True)]
+
+    def _take(self, corners: Array) -> list[Array]:
+        """For each channel, in the solver's units."""
+        shape, found = (self._shape[0] + 2 * self._context, self._shape[1] + 2 * self._context), self._found
+        return [
+            (
+                (
+                    gather(
+                        self._ranks, self._stack, np.resize(planes, corners.shape[1]), corners - self._context, shape
+                    )
+                    - found.offset
+                )
+                / found.scale
+            ).astype(self._options.precision)
+            for planes in self._channels
+        ]
+
+    def _cores(self, squares: Array) -> Array:
+        return squares[:, self._context :, self._context :][:, : self._shape[0], : self._shape[1]]
+
+    def _is_occupied(self, squares: Array) -> Array:
+        return np.asarray((np.abs(self._cores(squares)) > 0).any(axis=(1, 2)))
+
+    def noises(self, options: Options, channels: slice = slice(None)) -> list[Noise]:
+        """Collective: of one channel, or of the opponents of three."""
+        regular, found = [self._cores(each) for each in self._regular[channels]], self._found
+        scattered = [
+            self._cores(each).reshape(-1, PATCH**2) if len(each) else np.empty((0, PATCH**2), each.dtype)
+            for each in self._scattered[channels]
+        ]
+        known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
+        # One rank decides, since processors that round differently might not agree.
+        with self._ranks.together():
+            is_root = self._ranks.rank == 0
+            noises = (
+                recognise([each[known] for each in scattered], regular, options, found.offset, found.scale)
+                if is_root
+                else []
+            )
+        return self._ranks.share(noises)
+
+    def remove_hot_pixels(self) -> list[Noise]:
+        """Collective: mend the patches, and return each channel's noise by which that was done."""
+        rough = [self.noises(Options(), slice(n, n + 1))[0] for n in range(len(self._channels))]
+        for noise, *sets in zip(rough, self._regular, self._scattered, strict=True):
+            for column in (squares.reshape(-1, squares.shape[2]) for squares in sets if len(squares)):
+                outliers.remove(alone(column.shape), column, noise, self._found.offset, self._found.scale)
+        return rough

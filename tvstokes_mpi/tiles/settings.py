@@ -1,0 +1,129 @@
+"""The noise model and the parameters that all tiles of an image share, from samples of the whole."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.io.description import Description, by_roles
+from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.sampling import runs
+from tvstokes_mpi.parallel.subdomain import alone
+from tvstokes_mpi.pipeline import denoise_piece
+from tvstokes_mpi.planning.tiling import TYPICAL_REACH
+from tvstokes_mpi.stages import gathering
+from tvstokes_mpi.stages.conversion import rounding_moves_light
+from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.stages.risk import away_from_seams, sampled_runs
+from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.volume.pipeline import denoise_brick, prepare
+from tvstokes_mpi.volume.steps import VolumeSteps
+from tvstokes_mpi.volume.tuning import choose_for_volume
+from tvstokes_mpi.workspace import Workspace
+
+_CUBE, _CUBES = 24, 3  # the side of the cubes that make up a volume's sample, and their number along each axis
+
+
+@dataclass
+class Settings:
+    """Lists have an entry for each component: one, or three opponent colours. `rough` is by channel, for hot pixels."""
+
+    noises: list[Noise]
+    parameters: list[Parameters | None]
+    rough: list[Noise] = field(default_factory=list)
+    dithers: bool = False  # whether rounding to whole numbers would change the amount of light
+
+    @property
+    def reach(self) -> float:
+        """The larger of delta and 1 / alpha, in units of the noise."""
+        pairs = [(noise, each) for noise, each in zip(self.noises, self.parameters, strict=True) if each]
+        lengths = (max(p.delta, 1 / p.alpha) * p.data_range / n.sigma if n.sigma else TYPICAL_REACH for n, p in pairs)
+        return max(lengths, default=0.0)
+
+    def stored(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Settings":
+        noises, rough = ([Noise.from_stored(each) for each in stored[key]] for key in ("noises", "rough"))
+        return cls(noises, [each and Parameters(**each) for each in stored["parameters"]], rough, stored["dithers"])
+
+
+class Settled(Restart):
+    """Gives a pipeline the settings, in place of its own estimates. Parameters that are None it chooses."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._component = settings, -1
+
+    def rough_noise(self, channel: int) -> Noise | None:
+        return self._settings.rough[channel] if self._settings.rough else None
+
+    def noises(self) -> list[Noise]:
+        return self._settings.noises
+
+    def parameters(self) -> Parameters | None:
+        self._component += 1
+        return self._settings.parameters[self._component]
+
+    def begin(self, parameters: Parameters) -> None:
+        self._settings.parameters[self._component] = parameters
+
+
+def settle(
+    ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options, weights: tuple[float, ...]
+) -> Settings:
+    """Collective: all ranks read the samples, and rank 0 decides."""
+    if stack.is_alpha(piece[0]):
+        return Settings([Noise("white", 0.0)], [None])
+    patches = gathering.Patchwork(ranks, stack, piece, found, options)
+    rough = patches.remove_hot_pixels() if options.hot_pixels == "remove" else []
+    noises = patches.noises(options)
+    del patches
+    settings, options = (
+        Settings(noises, [None] * len(noises), rough),
+        replace(options, data_range=options.data_range or stack.data_range),
+    )
+    if options.volume:
+        sizes = len(piece), *stack.shape
+        spans = [runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None] for size in sizes]
+        sample = gathering.mosaic(ranks, stack, [piece[n] for n in spans[0].ravel().tolist()], *spans[1:])
+    else:
+        sample = gathering.mosaic(ranks, stack, piece, *sampled_runs(stack.shape))
+    with ranks.together():
+        if ranks.rank == 0:
+            # Taking the sample for an image fills in the parameters.
+            small, workspace = (
+                Stack(Stored(sample, stack.name, Description(by_roles("CYX")))),
+                Workspace(options.precision),
+            )
+            test, planes = rounding_moves_light(stack, options, noises[0].name, found), range(len(sample))
+            if options.volume:
+                brick = VolumeSteps(sample.shape, weights, options, workspace, found.offset, found.scale)
+                given = small, planes, found, brick, Settled(settings), (planes, small.held)
+                with workspace.scope():
+                    prepare(*given)
+                    inside = functools.reduce(np.logical_and.outer, map(away_from_seams, spans))
+                    settings.parameters = [choose_for_volume(brick, noises[0], inside & ~np.isnan(sample))]
+                result = denoise_brick(*given)[0] if test else None
+                readers = [] if result is None else list(map(brick.reader, result))
+            else:
+                steps = Steps(
+                    alone(small.shape),
+                    replace(options, projection="block-dct"),
+                    workspace,
+                    found.offset,
+                    found.scale,
+                    is_whole=False,
+                )
+                readers = [each.image for each in denoise_piece(small, planes, found, steps, Settled(settings))]
+            if test and settings.parameters[0]:
+                known = (read(small.held)[~np.isnan(plane)] for read, plane in zip(readers, sample, strict=True))
+                settings.dithers = test(Ranks(), known)
+    return ranks.share(settings)
