@@ -66,7 +66,7 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
         "step 1": (PAUSE, 3),
         "step 2": (PAUSE, whole.report["steps"]["tangent"]["iterations"] // 8 + 1),
         "checkpoint": ("io.checkpoint:write_block", 10),  # the second checkpoint's third plane
-        "final write": ("jobs.conversion:Converter._cast", 1),
+        "final write": ("stages.conversion:Converter._cast", 1),
     }[moment]
     target.write_bytes(b"earlier")
     words = "denoise", source, target, "--checkpoint", state, "--overwrite", "--resume"

@@ -18,7 +18,7 @@ IMAGE = noisy_image((301, 307)).astype("f4")
 STACK = np.array([noisy_image((101, 103), seed=n) for n in range(6)], "f4")
 READERS = {".h5": load, ".tif": tifffile.imread, ".npy": np.load, ".mrc": mrcfile.read, ".zarr": zarr.load}
 READERS[""] = lambda folder: [tifffile.imread(path) for path in sorted(folder.iterdir())]
-CAST, PIECE, SOLVED = "jobs.conversion:Converter._cast", "jobs.run:denoise_piece", "jobs.run:Run._report"
+CAST, PIECE, SOLVED = "stages.conversion:Converter._cast", "jobs.run:denoise_piece", "jobs.run:Run._report"
 PAUSE = "jobs.checkpoints:Checkpoints.pause"
 
 

@@ -112,6 +112,7 @@ def test_a_data_limit_is_refused_at_once(tmp_path, target):
         "denoise",
         tmp_path / "in.h5",
         target,
+        "--variant=irv2",  # which cannot go in tiles
         status=2,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (1 << 30,) * 2),
     )
@@ -164,7 +165,8 @@ def test_a_palette_tiff_is_not_decoded_whole(tmp_path, colours):
     keywords = {"shape": (16384, 16384), "dtype": "u1", "tile": (512, 512), "compression": "zlib", "colormap": table}
     tifffile.imwrite(tmp_path / "in.tif", tiles, **keywords)
     limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_DATA, (600 << 20,) * 2)}
-    assert "ulimit -d" in tvstokes("denoise", tmp_path / "in.tif", tmp_path / "o.h5", status=2, **limit).stderr
+    words = "denoise", tmp_path / "in.tif", tmp_path / "o.h5", "--variant=irv2"
+    assert "ulimit -d" in tvstokes(*words, status=2, **limit).stderr
     assert (
         json.loads(tvstokes("plan", tmp_path / "in.tif", "--json", **limit).stdout)["shape"][2:] == [3][: colours - 1]
     )

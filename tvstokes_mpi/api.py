@@ -26,7 +26,7 @@ class Result:
     tau: Array | None = None
 
 
-def denoise(image: ArrayLike, **options: Any) -> Result:
+def denoise(image: ArrayLike, *, out: Any = None, **options: Any) -> Result:
     """Denoise an image in this process, by the TV-Stokes model.
 
     Step 1 smooths the image's tangent field `tau0`: it minimises `TV(tau) + |tau - P tau0|^2 / (2 delta)`
@@ -37,13 +37,17 @@ def denoise(image: ArrayLike, **options: Any) -> Result:
     Photon noise and correlated noise are recognised and allowed for; `noise=` names a model, `strength=` smooths more
     or less under any, and `refine=True` gives back texture afterwards.
 
+    `volume=True` solves three axes together. An h5py, Zarr, Dask or memory-mapped `image` is read in parts where that
+    is needed, and the result goes into `out` if that is given. With `memory="2G"`, what does not fit goes in tiles.
+
     `options` are those of `tvstokes denoise`, with underscores. Bad ones, and bad images, raise `InputError`.
 
     >>> noisy = np.eye(64).cumsum(axis=0) + np.random.default_rng(0).normal(0, 0.1, (64, 64))
     >>> denoise(noisy).report["steps"]["image"]["converged"]
     True
     """
-    return denoise_block(image, None, **options)
+    result, tau, report = run_arrays(image, Options.check(options, files=False), Ranks(), out)
+    return Result(result, report, tau)
 
 
 def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:

@@ -12,16 +12,18 @@ _COMMON = [
     ("--noise", "MODEL", "auto (default), white, poisson or correlated"),
     ("--strength", "K", "smooth more (above 1) or less (below 1)"),
     ("--refine", "", "give back texture with a Wiener filter"),
-    ("--tune", "", "choose the solver's parameters from the image"),
+    ("--volume", "", "solve the three spatial axes together"),
+    ("--memory", "SIZE", "of each rank, such as 2G; more goes in tiles"),
     ("--dataset", "PATH", "the HDF5 or Zarr array, where a file holds several"),
     ("--channel-axis", "N", "the axis of colours, where the file does not say"),
     ("--stack-axis", "N", "an axis of slices, likewise; may be repeated"),
-    ("--nan", "refuse|fill", "what to do about missing pixels (default: refuse)"),
     ("--preview", "FILE.png", "draw the input, the result and the convergence"),
     ("--overwrite", "", "replace existing files"),
 ]
 _MORE = {
     "input": [
+        ("--nan", "refuse|fill", "what to do about undeclared NaN (default: refuse)"),
+        ("--spacing", "Z,Y,X", "of a volume's voxels (default: the file's)"),
         ("--series", "N", "the image in a TIFF or Zarr store that has several, counted from 0"),
         ("--missing", "VALUE", "marks missing pixels, beside the file's markers; may be repeated; none: ignore those"),
     ],
@@ -34,6 +36,7 @@ _MORE = {
         ("--colour", "joint|separate", "default: joint for RGB files whose noise is estimated"),
     ],
     "model": [
+        ("--tune", "", "choose the solver's parameters from the image"),
         ("--variant", "NAME", "irv1-aligned (default), irv1 or irv2"),
         ("--delta", "D", "step 1's smoothing, for intensity / data range (default: from sigma)"),
         ("--alpha", "A", "step 2's fidelity, likewise; smaller smooths more"),
@@ -51,6 +54,7 @@ _MORE = {
         ("--precision", "TYPE", "float32 (default) or float64"),
     ],
     "large jobs": [
+        ("--tile", "N|YxX|ZxYxX", "solve in overlapping tiles of this size"),
         ("--grid", "RxC", "the process grid (default: from the image's shape)"),
         ("--overlap", "N|YxX", "depth of the halo; schwarz: width of the shared stripe"),
         ("--projection", "NAME", "auto (default), block-dct or transpose"),
@@ -70,8 +74,11 @@ _MORE = {
 }
 _FLAGS = {entry[0]: entry for entries in (_COMMON, *_MORE.values()) for entry in entries}
 _REPEATED = ("--stack-axis", "--missing")
-_READING = ("--dataset", "--series", "--channel-axis", "--stack-axis")
+_READING = ("--volume", "--dataset", "--series", "--channel-axis", "--stack-axis")
 _SIZING = (
+    "--tile",
+    "--spacing",
+    "--variant",
     "--method",
     "--precision",
     "--grid",
@@ -146,7 +153,7 @@ def _build(all_help: bool) -> _Parser:
             _add(group, flag, all_help)
 
     plan = commands.add_parser("plan", help="size a job: process grid, memory, disk and time")
-    plan.add_argument("input", metavar="INPUT|HxW", nargs="?", help="an image file, or a shape such as 50000x50000")
+    plan.add_argument("input", metavar="INPUT|SHAPE", nargs="?", help="a file, or a shape: 50000x50000, 2048x2048x2048")
     plan.add_argument("--shape", metavar="HxW", help="the same as giving the shape in place of the file")
     plan.add_argument("--ranks", metavar="N", help="the number of ranks (default: the fewest that fit --memory, or 1)")
     plan.add_argument("--memory", metavar="SIZE", help="the memory of one rank, such as 2G or 1800M")

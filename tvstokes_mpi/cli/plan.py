@@ -4,6 +4,7 @@ import json
 import math
 import re
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,57 +16,62 @@ from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack, Stored
 from tvstokes_mpi.jobs.progress import duration
+from tvstokes_mpi.jobs.timing import seconds_per_value
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import scaling, sizing
 from tvstokes_mpi.planning.layout import Layout, arrange
-from tvstokes_mpi.planning.pieces import with_colour_settled
+from tvstokes_mpi.planning.pieces import body_count, with_colour_settled
+from tvstokes_mpi.planning.strategy import Budget
 
 _MOST_RANKS = 1 << 20
+_CHECKPOINT_BYTES, _TILE_CHECKPOINT_BYTES = 1 << 17, 400
 
 
 def plan(arguments: dict[str, Any]) -> None:
     """Print what a job would need."""
-    image, shape, ranks, memory, as_json = (
-        arguments.pop(name) for name in ("input", "shape", "ranks", "memory", "json")
-    )
+    image, shape, ranks, as_json = (arguments.pop(name) for name in ("input", "shape", "ranks", "json"))
+    sizes = _sizes(image or shape or "", shape is not None)
+    arguments["volume"] |= len(sizes) == 3
+    room = Options.check({"memory": arguments.pop("memory")}).memory  # it may be asked of a run with --scratch too
     options = Options.check(arguments)
     if (image is None) == (shape is None):
         raise InputError("give either an image file or a shape, such as 50000x50000")
     if ranks is not None and not (ranks.isdecimal() and 0 < int(ranks) <= _MOST_RANKS):
         raise InputError(f"--ranks must be a whole number from 1 to {_MOST_RANKS}, not {ranks!r}")
     with ExitStack() as files:
-        stack = _stack(image or shape, shape is not None, options, files)
-        options = with_colour_settled(options, stack)
-        room = None if memory is None else _bytes(memory)
-        count = int(ranks) if ranks else math.prod(options.grid) if options.grid else _fewest(stack, options, room)
-        figures = _figures(stack, arrange(stack.shape, stack.axes.count, count, options), count)
-    if room is not None:
-        figures["fits"] = figures["memory_per_rank"] <= room
+        stack = _stand_in(sizes, options) if sizes else open_stack(Path(image), options, files)
+        options, given = with_colour_settled(options, stack), int(ranks or 0)
+        figures: dict[str, Any] = {}
+        if not (options.volume or options.tile):
+            count = given or (math.prod(options.grid) if options.grid else _fewest(stack, options, room))
+            figures = _figures(stack, arrange(stack.shape, stack.axes.count, count, options), count)
+            figures |= {} if room is None else {"fits": figures["memory_per_rank"] <= room}
+        if not figures or not (figures.get("fits", True) or options.against_tiles):
+            left = None if room is None else room - sizing.INTERPRETER_BYTES
+            budget = Budget(
+                stack, replace(options, memory=room, grid=None, overlap=None), figures.get("ranks") or given or 1, left
+            )
+            figures = ({} if room is None else {"fits": True}) | figures | _tiled_figures(budget, is_real=not sizes)
     if launcher.speaks():
         print(json.dumps(figures, indent=2) if as_json else _table(figures))
 
 
-def _stack(text: str, is_shape: bool, options: Options, files: ExitStack) -> Stack:
-    match = re.fullmatch(r"(\d{1,9})[xX,](\d{1,9})", text)
-    if match and (is_shape or not Path(text).exists()):
-        shape = (3,) * (options.colour == "joint") + (int(match[1]), int(match[2]))
-        return Stack(
-            Stored(np.broadcast_to(np.float32(0), shape), "the image", Description(by_roles("CYX"[-len(shape) :])))
-        )
+def _sizes(text: str, is_shape: bool) -> tuple[int, ...]:
+    """Empty for the name of a file."""
+    if re.fullmatch(r"\d{1,9}([xX,]\d{1,9}){1,2}", text) and (is_shape or not Path(text).exists()):
+        return tuple(map(int, re.split("[xX,]", text)))
     if is_shape:
-        raise InputError(f"--shape must be rows by columns, such as 50000x50000, not {text!r}")
-    return open_stack(Path(text), options, files)
+        raise InputError(f"--shape must be two or three lengths, such as 50000x50000, not {text!r}")
+    return ()
 
 
-def _bytes(text: str) -> int:
-    """Powers of 1024, as in Slurm's --mem-per-cpu."""
-    match = re.fullmatch(r"(\d+\.?\d*) ?([KMGT])(I?B)?", text.upper())
-    if not match:
-        raise InputError(f"--memory must be a size with a unit, such as 2G or 1800M, not {text!r}")
-    return int(float(match[1]) * 1024 ** " KMGT".index(match[2]))
+def _stand_in(sizes: tuple[int, ...], options: Options) -> Stack:
+    roles = "C" * (options.colour == "joint") + "ZYX"[-len(sizes) :]
+    array = np.broadcast_to(np.float32(0), (3,) * (options.colour == "joint") + sizes)
+    return Stack(Stored(array, "the image", Description(by_roles(roles))), replace(Options(), volume=options.volume))
 
 
 def _per_rank(stack: Stack, layout: Layout) -> int:
@@ -88,7 +94,7 @@ def _fewest(stack: Stack, options: Options, room: int | None) -> int:
 
 def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
     options, together = layout.options, 3 if layout.options.colour == "joint" else 1
-    rounds, hardware = together * math.ceil(stack.axes.count // together / layout.teams), scaling.Hardware()
+    rounds, hardware = together * math.ceil(body_count(stack, options) / layout.teams), scaling.Hardware()
     seconds = rounds * (scaling.seconds(layout, hardware) + hardware.plane)
     return {
         "shape": list(stack.axes.shape),
@@ -100,14 +106,40 @@ def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
         "output_disk": Output(Path("planned.h5"), stack, options, Ranks()).disk_bytes(),
         "checkpoint_disk": 2 * sizing.checkpoint_bytes(layout),
         "scratch_disk_per_rank": sizing.workspace_bytes(layout),
+        "tiles": None,
         "seconds": seconds if options.method == "primal-dual" else None,
+    }
+
+
+def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
+    stack, options, cut = budget.stack, budget.options, budget.cut()
+    count = cut.count * body_count(stack, options)
+    busiest = math.ceil(count / budget.ranks) * cut.values / cut.count
+    return {
+        "shape": list(stack.axes.shape),
+        "ranks": budget.ranks,
+        "grid": [1, 1],
+        "projection": "block-dct",
+        "memory_per_rank": sizing.INTERPRETER_BYTES + budget.bytes_for(cut),
+        "interpreter_memory": sizing.INTERPRETER_BYTES,
+        "output_disk": Output(Path("planned.h5"), stack, options, Ranks()).disk_bytes(),
+        "checkpoint_disk": 2 * (_CHECKPOINT_BYTES + count * _TILE_CHECKPOINT_BYTES),
+        "scratch_disk_per_rank": 0,
+        "tiles": {"shape": list(cut.core), "margin": list(cut.margin), "count": count},
+        "seconds": busiest * seconds_per_value(stack, options, cut, is_real),
     }
 
 
 def _table(figures: dict[str, Any]) -> str:
     size = {name: size_text(value) for name, value in figures.items() if "disk" in name or "memory" in name}
     apart = ", each rank taking whole planes" if math.prod(figures["grid"]) < figures["ranks"] else ""
-    verdict = "" if figures.get("fits", True) else "; TOO MUCH for --memory, so use more ranks or --scratch"
+    tiles = figures["tiles"]
+    verdict = (
+        "; the whole solve is TOO MUCH for --memory"
+        if tiles
+        else "; TOO MUCH for --memory, so use more ranks or --scratch"
+    )
+    verdict *= not figures.get("fits", True)
     seconds = figures["seconds"]
     rows = {
         "image": " x ".join(map(str, figures["shape"])),
@@ -122,4 +154,8 @@ def _table(figures: dict[str, Any]) -> str:
         if seconds
         else "no model for this method",
     }
+    if tiles:
+        del rows["process grid"], rows["projection"], rows["disk for scratch"]
+        core, margin = (" x ".join(map(str, tiles[key])) for key in ("shape", "margin"))
+        rows["tiles"] = f"{tiles['count']} of {core}, with margins of {margin}"
     return "\n".join(f"{name:22}{value}" for name, value in rows.items())

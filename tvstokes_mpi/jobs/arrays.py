@@ -1,6 +1,7 @@
-"""A run on arrays in memory: a whole image, or one block of it on each rank."""
+"""A run on arrays: a whole image, in memory or read in parts, or one block of it on each rank."""
 
 import math
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -8,53 +9,95 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.stack import Stack, Stored, tau_axes
+from tvstokes_mpi.io import lazy
+from tvstokes_mpi.io.stack import Axes, Stack, Stored, tau_axes
 from tvstokes_mpi.jobs.run import Run
+from tvstokes_mpi.jobs.surveyed import Surveyed
+from tvstokes_mpi.jobs.tiled import TiledRun
+from tvstokes_mpi.jobs.warmup import own_bytes
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
-from tvstokes_mpi.planning.sizing import check_fit
+from tvstokes_mpi.planning.strategy import decide
 from tvstokes_mpi.stages.restart import Restart
 from tvstokes_mpi.workspace import Array
 
 
-def run_arrays(block: Any, options: Options, ranks: Ranks) -> tuple[Array, Array | None, dict[str, Any]]:
+def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> tuple[Any, Array | None, dict[str, Any]]:
     """Collective: this rank's blocks of the image and of tau, and the report."""
     with ranks.together():
-        stored = Stored(_as_array(block), "the image" if ranks.size == 1 else f"the block of rank {ranks.rank}")
-        stack = Stack(stored, options)
+        if ranks.size > 1 and (options.volume or options.tile or options.memory):
+            raise InputError("blocks that are in memory cannot be solved as a volume or in tiles; use denoise_file")
+        name = "the image" if ranks.size == 1 else f"the block of rank {ranks.rank}"
+        stack = Stack(lazy.stored(block, name) if lazy.is_lazy(block) else Stored(_as_array(block), name), options)
+        if out is not None:
+            lazy.check_out(out, block, stack.axes.shape, options)
     partition = _partition(stack, options.grid or (ranks.size, 1), ranks)
     stack.name = "the image"
     stack.place(partition.block(ranks.rank), partition.shape)
-    options = with_colour_settled(options, stack)
-    layout = arrange(stack.shape, stack.axes.count, ranks.size, options, partition)
-    check_fit(
-        layout,
-        stack,
-        ranks,
-        extra=stored.array.size * np.dtype(options.precision).itemsize * (3 if options.save else 1),
+    options, size = with_colour_settled(options, stack), math.prod(stack.axes.shape)
+    held = (
+        size * np.dtype(options.output_dtype or options.precision).itemsize * ((out is None) + 2 * bool(options.save))
     )
+    plan = decide(stack, options, ranks, own_bytes(ranks, options), held, None, partition, lazy.chunks_of(out))
 
     with ExitStack() as cleanup:
-        run = Run(stack, layout, ranks, cleanup)
-        dtype = run.result_type(np.dtype(options.output_dtype) if options.output_dtype else None)
+        if isinstance(plan, Layout):
+            if lazy.is_lazy(block) and out is None and options.memory is None:  # it fits, and is then read only once
+                stack.read_from(np.asarray(block))
+            run: Surveyed = Run(stack, plan, ranks, cleanup)
+        else:
+            run = TiledRun(plan, ranks, None, lazy.temporary_site(cleanup) if stack.stored.is_encoded else None, 0)
+        cleanup.callback(run.display.clear)
+        run.settle({})
+        chosen = options.output_dtype if out is None else out.dtype
+        dtype = run.result_type(None if chosen is None else np.dtype(chosen).newbyteorder("="))
         field = tau_axes(stack.axes)
         field = replace(field, shape=(*field.shape[:-2], *partition.extended().block(ranks.rank).shape))
-        image = np.empty(stack.axes.shape, dtype)
+        image = np.empty(stack.axes.shape, dtype) if out is None else out
         tau = np.empty(field.shape, run.result_type(None)) if options.save else None
-
-        def sink(team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
-            array, axes = (tau, field) if tau is not None and name == "tau" else (image, stack.axes)
-            for tile in block.tiles():
-                array[axes.index(plane, *tile.within(block))] = read(tile)
-            return 0
-
-        report = run.solve(dtype, sink, Restart(), {})
+        report = run.solve(dtype, _Arrays({"denoised": (image, stack.axes), "tau": (tau, field)}), Restart(), {})
         run.warn(report)
         return image, tau, report
+
+
+class _Arrays:
+    """A `Sink`. An array in chunks gets whole rows of them, or whole tiles, so that each is encoded about once."""
+
+    def __init__(self, arrays: dict[str, tuple[Any, Axes]]) -> None:
+        self._arrays = arrays
+
+    def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
+        array, axes = self._arrays[name]
+        chunks = lazy.chunks_of(array)
+        for piece in block.tiles((chunks[axes.y], chunks[axes.x]) if chunks else (1, 1)):
+            array[axes.index(plane, *piece.within(block))] = read(piece)
+            lazy.forget_pages(array)
+        return 0
+
+    def write_tile(self, box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
+        array, axes = self._arrays["denoised"]
+        if not lazy.chunks_of(array):
+            for plane, read in planes:
+                for piece in box.tiles():
+                    array[axes.index(plane, *piece.slices)] = read(piece)
+                    lazy.forget_pages(array)
+            return 0
+        results = {}
+        for plane, read in planes:
+            results[plane] = np.empty(box.shape, array.dtype)
+            for piece in box.tiles():
+                results[plane][piece.within(box)] = read(piece)
+        first, last = (axes.index(end(results), *box.slices) for end in (min, max))
+        if along := [axis for axis in axes.others if first[axis] != last[axis]]:
+            index = tuple(slice(first[n], last[n] + 1) if n in along else each for n, each in enumerate(first))
+            array[index] = np.stack(list(results.values()), sum(axis < along[0] for axis in (axes.y, axes.x)))
+        else:
+            array[first] = results.popitem()[1]
+        return 0
 
 
 def _as_array(image: Any) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from tvstokes_mpi.errors import ConvergenceWarning
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.suspects import Suspect
+from tvstokes_mpi.tiles.seams import VISIBLE
 
 _MUCH_CLIPPED = 0.01
 _FEW_LEVELS = 8
@@ -25,6 +26,11 @@ def cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any
                 f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of "
                 f"{end['gap']:.2g}; a higher --max-iter{' or --precision float64' * stalled} goes further"
             )
+    if report["tiles"] and (seam := report["tiles"]["seam"] or 0) > VISIBLE:
+        yield UserWarning(
+            f"tiles disagree by {seam:.2g} of the noise level at their cuts, which may show; "
+            "a smaller --tol or less smoothing closes them"
+        )
     share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
     if share > _MUCH_CLIPPED:
         yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")

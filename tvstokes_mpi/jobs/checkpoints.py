@@ -3,7 +3,7 @@
 import shlex
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from typing import Any
@@ -23,7 +23,6 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
-from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages.intake import Survey
@@ -40,7 +39,7 @@ class Checkpoints(Restart):
     ) -> None:
         assert options.checkpoint
         self._path = path = options.checkpoint
-        self._saved, self._stack, self._options, self._ranks, self._output = saved, stack, options, ranks, output
+        self._saved, self._options, self._ranks, self._output = saved, options, ranks, output
         self._claim = Claim(path, "checkpoint", ranks, cleanup)
         self._claim.keep = False
         with suppress(OSError):
@@ -76,13 +75,16 @@ class Checkpoints(Restart):
         self._header["image"]["digest"] = mark
         self._compare_image()
 
-    def _order(self) -> list[int]:
-        return [plane for piece in pieces_of(self._stack, self._options) for plane in piece]
+    def follow(self, units: list[Sequence[int]], shared: dict[str, Any]) -> None:
+        """Take the order of a run's work, and what `Surveyed.settle` gave."""
+        self._order, self._header["shared"] = [unit for group in units for unit in group], shared
+        if self._saved.get("shared", {}) != shared:
+            self._saved = {"implied": self._header["implied"]}
 
     def finished_planes(self) -> dict[int, Finished]:
         """Those that the saved checkpoint lists. Older ones give no digests."""
         records = self._saved.get("planes", [])
-        listed = zip(self._order(), records, self._saved.get("digests", [[]] * len(records)), strict=False)
+        listed = zip(self._order, records, self._saved.get("digests", [[]] * len(records)), strict=False)
         return {plane: Finished(record, digests) for plane, record, digests in listed if record}
 
     def take_up(self, finished: dict[int, Finished], mid_plane: bool) -> None:
@@ -92,7 +94,7 @@ class Checkpoints(Restart):
             self._current = self._saved.get("current") or {}
         if (lost := len(listed - set(finished))) and self._ranks.rank == 0:
             warnings.warn(
-                f"the unfinished output that goes with {self._path} has lost {lost} of its {len(listed)} planes; "
+                f"the unfinished output that goes with {self._path} has lost {lost} of its {len(listed)} parts; "
                 "they are solved again",
                 stacklevel=1,
             )
@@ -171,14 +173,19 @@ class Checkpoints(Restart):
         if due:
             self._write({}, stop)
 
+    def wants_pause(self) -> bool:
+        return bool(signals.received) or time.monotonic() - self._written >= self._options.checkpoint_every
+
+    def release(self) -> None:
+        self._carried, self._colours = {}, {}
+
     def _poll(self) -> tuple[bool, bool]:
         """Whether any rank's clock or signal asks for a checkpoint, and whether any asks to stop."""
-        late = time.monotonic() - self._written >= self._options.checkpoint_every
-        urgency = self._ranks.max(np.array([2 if signals.received else int(late)]))[0]
+        urgency = self._ranks.max(np.array([2 if signals.received else int(self.wants_pause())]))[0]
         return urgency > 0, urgency > 1
 
     def _write(self, parts: dict[str, Part], stop: bool) -> None:
-        listed = [self._finished.get(plane) for plane in self._order()]
+        listed = [self._finished.get(plane) for plane in self._order]
         while listed and not listed[-1]:
             listed.pop()
         planes = {"planes": [n and n.record for n in listed], "digests": [n and n.digests for n in listed]}

@@ -43,9 +43,12 @@ _DECISIVE = (
     "colour",
     "refine",
     "missing",
+    "volume",
+    "spacing",
+    "tile",
 )
 _DECISIVE_FOR_SCHWARZ = ("grid", "overlap", "inner_iter", "relaxation")
-_ROOM, _ROOM_PER_PLANE = 1 << 16, 1 << 9  # bytes; a plane's record takes about half as much
+_ROOM, _ROOM_PER_PLANE = 1 << 17, 1 << 9  # bytes; a plane's record takes about half as much
 
 
 def decisive(options: Options) -> dict[str, Any]:
@@ -73,20 +76,27 @@ class Ledger:
 
     def __init__(self, claim: Claim, target: Path, command: str, ranks: Ranks) -> None:
         self._claim, self._target, self._ranks, self._path = claim, target, ranks, claim.folder / NAME
-        self._marks, saved = {"command": command}, {}
+        self._marks: dict[str, Any] = {"command": command}
+        saved = {}
         with suppress(OSError, ValueError, zlib.error):
             if ranks.rank == 0:
                 saved = json.loads(zlib.decompressobj().decompress(self._path.read_bytes()))
         self._saved: dict[str, Any] = ranks.share(saved if saved.get("command") == command else {})
-        self.count = len(self._saved.get("planes", ()))  # of the planes on record
+        self.is_complete = bool(self._saved.get("is_complete"))
 
-    def finished_planes(self, pixels: str) -> dict[int, Finished]:
-        """Those on record, if they are of these `pixels`."""
-        self._marks["pixels"], saved, self._saved = pixels, self._saved, {}
-        return {plane: Finished(*each) for plane, each in saved["planes"]} if saved.get("pixels") == pixels else {}
+    def shared(self, pixels: str) -> dict[str, Any]:
+        """What `Surveyed.settle` gave. From here on, the record counts only if it is of these `pixels`."""
+        self._marks["pixels"], self._saved = pixels, self._saved if self._saved.get("pixels") == pixels else {}
+        return dict(self._saved.get("shared", {}))
+
+    def finished_planes(self, shared: dict[str, Any]) -> dict[int, Finished]:
+        """The planes or tiles on record."""
+        self._marks["shared"], saved, self._saved = shared, self._saved, {}
+        return {unit: Finished(*each) for unit, each in saved["planes"]} if saved.get("shared") == shared else {}
 
     def prepare(self, planes: int, anew: bool) -> None:
         """Claim its room now: it is needed most when the disk is full."""
+        self._count = planes
         if anew or not self._ranks.share(self._path.exists()):
             reserve(self._ranks, self._path, self._target, _ROOM + planes * _ROOM_PER_PLANE, surely=True)
 
@@ -96,7 +106,9 @@ class Ledger:
             with self._ranks.together(), opening(self._target, "write"):
                 if self._ranks.rank == 0:
                     self._claim.confirm()
-                    text = json.dumps(self._marks | {"planes": list(finished.items())})
+                    text = json.dumps(
+                        self._marks | {"planes": list(finished.items()), "is_complete": len(finished) == self._count}
+                    )
                     with disk.writing(self._path, shared=False) as put:
                         put(0, zlib.compress(text.encode(), 1))
                     disk.flush(self._path)

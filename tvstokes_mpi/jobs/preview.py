@@ -11,9 +11,11 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import Sample, runs
+from tvstokes_mpi.planning.pieces import body_shape, pieces_of, weights_of
 from tvstokes_mpi.workspace import Array
 
 _OVERVIEW, _CROP = 512, 160  # pixels along a side, at most
@@ -27,6 +29,7 @@ class Views:
     crops: list[Array]
     stride: int
     plane: int
+    cuts: list[tuple[str, Array, Array, float]] | None = None  # of a volume: title, input, result, a pixel's aspect
 
 
 def check(path: Path) -> None:
@@ -49,8 +52,37 @@ def _shown_planes(stack: Stack) -> list[int]:
     return shown if len(shown) == 3 else shown[:1]
 
 
-def gather(ranks: Ranks, source: Stack, result: Stack) -> Views:
+def _cuts(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views:
+    """Collective: three cuts through the middle of the first volume."""
+    planes, shape = pieces_of(source, options)[0], body_shape(source)
+    stride, (z, y, x) = math.ceil(max(shape) / _OVERVIEW), weights_of(source, options)
+    rows, columns = (np.arange(0, size, stride) for size in source.shape)
+    middle = [np.array([size // 2]) for size in source.shape]
+    places: dict[str, tuple[Any, Array, Array, float]] = {
+        "y-x": ([planes[len(planes) // 2]], rows, columns, x / y),
+        "z-x": (planes[::stride], middle[0], columns, x / z),
+        "z-y": (planes[::stride], rows, middle[1], y / z),
+    }
+    cuts = []
+    for title, (some, down, across, aspect) in places.items():
+        grid = down, across
+        box, pair = Box(*(range(each[0], each[-1] + 1) for each in grid)), []
+        for stack in (source, result):
+            samples = [Sample(*grid) for _ in some]
+            with ranks.together():
+                for n in range(ranks.rank, len(some), ranks.size):
+                    for tile, values, gaps in stack.tiles(some[n], box):
+                        samples[n].take(tile, values if gaps is None else np.where(gaps, np.nan, values))
+            values = ranks.sum(np.array([each.values for each in samples]))
+            pair.append(values.squeeze("zyx".index(({*"zyx"} - {*title}).pop()))[..., None])
+        cuts.append((title, pair[0], pair[1], aspect))
+    return Views([], [], stride, 0, cuts)
+
+
+def gather(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views:
     """Collective: each rank samples a band of rows. Every n-th pixel is kept, since averaging would hide the noise."""
+    if options.volume:
+        return _cuts(ranks, source, result, options)
     stride, planes = math.ceil(max(source.shape) / _OVERVIEW), _shown_planes(source)
     band = Box(split(source.shape[0], ranks.size)[ranks.rank], range(source.shape[1]))
     grids = [np.arange(0, size, stride) for size in source.shape], [runs(size, _CROP, 1) for size in source.shape]
@@ -75,25 +107,34 @@ def draw(views: Views, report: dict[str, Any]) -> bytes:
         known = values[np.isfinite(values)]
         return np.percentile(known if known.size else [0], shares)
 
-    (low, high), removed = percentiles(views.overviews[1], [0.1, 99.9]), views.overviews[0] - views.overviews[1]
-    reach = percentiles(np.abs(removed), [99.5])[0]
     note = f", 1 pixel in {views.stride}" if views.stride > 1 else ""
-    pictures = [
-        (f"input{note}", views.overviews[0], low, high),
-        (f"result{note}", views.overviews[1], low, high),
-        (f"removed, from -{reach:.3g} to {reach:.3g}", removed, -reach, reach),
-        ("input, centre at full resolution", views.crops[0], low, high),
-        ("result, centre at full resolution", views.crops[1], low, high),
-    ]
-    figure = Figure(figsize=(12, 8), layout="constrained")
-    *panels, curve = figure.subplots(2, 3).ravel()
-    for panel, (title, values, black, white) in zip(panels, pictures, strict=True):
+    cuts = views.cuts or [("", views.overviews[0], views.overviews[1], 1.0)]
+    low, high = percentiles(np.concatenate([result.ravel() for _, _, result, _ in cuts]), [0.1, 99.9])
+    reach = percentiles(np.concatenate([np.abs(noisy - result).ravel() for _, noisy, result, _ in cuts]), [99.5])[0]
+    pictures = []
+    for name, noisy, result, aspect in cuts:
+        where = f"{name}: " * bool(name)
+        pictures += [
+            (f"{where}input{note}", noisy, low, high, aspect),
+            (f"{where}result{note}", result, low, high, aspect),
+        ]
+        pictures += [(f"{where}removed, from -{reach:.3g} to {reach:.3g}", noisy - result, -reach, reach, aspect)]
+    for name, crop in zip(("input", "result"), views.crops, strict=False):
+        pictures.append((f"{name}, centre at full resolution", crop, low, high, 1.0))
+    figure = Figure(figsize=(12, 12 if views.cuts else 8), layout="constrained")
+    panels = figure.subplots(3 if views.cuts else 2, 3).ravel()
+    for panel, (title, values, black, white, aspect) in zip(panels, pictures, strict=False):
         shades = np.clip((values - black) / (white - black), 0, 1) if white > black else values * 0 + 0.5
         colours = np.where(np.isfinite(values).all(axis=2, keepdims=True), shades, (1.0, 0.0, 1.0))
-        panel.imshow(colours, interpolation="nearest" if "centre" in title else "auto")
+        panel.imshow(colours, aspect=aspect, interpolation="nearest" if "centre" in title else "auto")
         panel.set(title=title, xticks=[], yticks=[])
+    if not views.cuts:
+        _draw_convergence(panels[-1], report["planes"][views.plane] if "planes" in report else report)
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+    return buffer.getvalue()
 
-    record = report["planes"][views.plane] if "planes" in report else report
+
+def _draw_convergence(curve: Any, record: dict[str, Any]) -> None:
     for number, step in enumerate(record["steps"].values(), 1):
         if points := [check for check in step["checks"] if check[1] > 0]:
             curve.semilogy(*zip(*points, strict=True), "o-", label=f"step {number}")
@@ -102,5 +143,3 @@ def draw(views: Views, report: dict[str, Any]) -> bytes:
     curve.set(title="convergence", xlabel="iteration", ylabel="relative gap")
     if curve.lines:
         curve.legend()
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
-    return buffer.getvalue()

@@ -8,6 +8,7 @@ from typing import Any
 
 from tvstokes_mpi.jobs.summary import summary
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.report import Progress
 
 _BAR_WIDTH = 20
@@ -21,6 +22,10 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _sides(sizes: tuple[int, ...]) -> str:
+    return " x ".join(map(str, sizes))
 
 
 class Display:
@@ -67,6 +72,21 @@ class Display:
             left = progress.seconds * (1 / share - 1) if progress.checks else math.nan
         self._show(share, text if math.isnan(left) else f"{text}, {duration(left)} left")
 
+    def tiling(self, cut: Tiling, count: int, weights: tuple[float, ...], reason: str) -> None:
+        """How a tiled run will go."""
+        if len(weights) == 3:
+            spacing = " : ".join(f"{1 / weight:.3g}" for weight in weights)
+            self.say(f"solving volumes of {_sides(cut.shape)} voxels, spaced {spacing}")
+        if cut.count > 1 or reason:
+            text = f"solving in {count} tiles of {_sides(cut.core)}, with margins of {_sides(cut.margin)}"
+            self.say(f"{reason}; {text}" if reason else text)
+
+    def at_tile(self, done: int, count: int) -> None:
+        """Show how many tiles are finished."""
+        if not self._silent and done > self._skipped and time.monotonic() >= self._due:
+            left = (time.monotonic() - self._began) * (count - done) / (done - self._skipped)
+            self._show(done / count, f"tile {done + 1} of {count}, {duration(left)} left")
+
     def _show(self, share: float, text: str) -> None:
         if self._bar:
             filled = round(share * _BAR_WIDTH)
@@ -86,6 +106,8 @@ class Display:
             if end["iterations"]:
                 effort = f"{end['iterations']} iterations, {duration(end['seconds'])}"
                 self.say(f"{_TITLES[step]}: gap {end['gap']:.1e} after {effort}")
+        if report["tiles"] and report["tiles"]["seam"] is not None:
+            self.say(f"tiles disagree at their cuts by up to {report['tiles']['seam']:.2g} of the noise level")
 
     def _write(self, text: str) -> None:
         if not self._silent:

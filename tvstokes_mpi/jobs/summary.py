@@ -73,7 +73,14 @@ def _of_stack(used: Record, options: Options) -> Record:
 
 def _stages(options: Options) -> Record:
     removed = options.hot_pixels == "remove" and "remove"
-    return {"data_range": options.data_range, "hot_pixels": removed, "refine": options.refine}
+    spacing = options.spacing and ",".join(f"{each:g}" for each in options.spacing)
+    return {
+        "volume": options.volume,
+        "spacing": spacing,
+        "data_range": options.data_range,
+        "hot_pixels": removed,
+        "refine": options.refine,
+    }
 
 
 def _flags(values: Record) -> str:

@@ -8,20 +8,29 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.digest import digest
+from tvstokes_mpi.machine import give_back_memory, resident_bytes
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options import VOLUME_VARIANT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES
 from tvstokes_mpi.stages.refinement import refine
 from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.volume.refinement import refine as refine_volume
+from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace
+
+_COARSE = 16 << 20
 
 
 def warm_up(ranks: Ranks, options: Options) -> None:
     """Collective: compile the solver."""
+    if options.volume:
+        _in_turn(ranks, _solve_a_volume, options.precision, options.refine)
+        return
     for method in sorted({options.method, "primal-dual" if options.tune else options.method}):
         _in_turn(ranks, _solve_something, method, options.precision, options.refine)
 
@@ -50,3 +59,24 @@ def _solve_something(method: str, precision: str, refined: bool) -> None:
         steps.reconstruct(steps.smooth_tangents(parameters)[0], parameters)
         if refined:
             refine(steps, steps.image, Noise("white", 1.0))
+
+
+@cache
+def _solve_a_volume(precision: str, refined: bool) -> None:
+    steps = VolumeSteps((2, 3, 6), (1.0, 1.0, 1.0), Options(precision=precision, max_iter=1), Workspace(precision))
+    steps.image[0] = 1
+    parameters = Parameters(VOLUME_VARIANT, 1.0, 1.0, 1.0, 1.0, 1.0)
+    result = steps.reconstruct(steps.smooth_normals(parameters)[0], parameters)[0]
+    if refined:
+        refine_volume(steps, result, Noise("white", 1.0))
+
+
+def own_bytes(ranks: Ranks, options: Options) -> int:
+    """Collective: what the interpreter takes of --memory. It is measured once all is compiled, in coarse steps."""
+    if options.memory is None:
+        return INTERPRETER_BYTES
+    warm_up_digest(ranks)
+    warm_up(ranks, options)
+    give_back_memory()
+    resident = int(ranks.max(np.array([resident_bytes()]))[0])
+    return max(-(-resident // _COARSE) * _COARSE, INTERPRETER_BYTES)

@@ -1,6 +1,7 @@
 """The type of the result, and the rounding and clipping that it takes."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,17 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.markers import Markers, holds
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import thresholds
-from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
+from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.workspace import Array
 
 _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose
 _MOST_CHANGE = 0.004  # of the light in a plane of photon counts, that rounding may cause
+_COUNTED_LEVELS = 50  # above these, rounding cannot move a mean by 1%
 
 
 def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surveys: list[Survey]) -> np.dtype[Any]:
@@ -41,11 +45,32 @@ def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surv
     )
 
 
+def may_be_counts(stack: Stack, options: Options) -> bool:
+    return stack.dtype.kind in "iu" and options.noise_model in ("auto", "poisson")
+
+
+def rounding_moves_light(
+    stack: Stack, options: Options, model: str, found: Survey
+) -> Callable[[Ranks, Iterable[Array]], bool] | None:
+    """A collective test of a result's values, for whether they must be dithered. None where they are not counts."""
+    if model != "poisson" and not (may_be_counts(stack, options) and 0 <= found.offset < _COUNTED_LEVELS):
+        return None
+
+    def test(ranks: Ranks, parts: Iterable[Array]) -> bool:
+        sums, lowest = np.zeros(2), found.low if model == "poisson" else 0
+        for values in parts:
+            sums += (np.rint(values) - values).sum(), values.sum() - lowest * values.size
+        change, light = ranks.sum(sums)
+        return bool(abs(change) > _MOST_CHANGE * light)
+
+    return test
+
+
 class Converter:
     """Casts a plane's values to a type, gives its missing pixels back, and counts the values that were clipped."""
 
     def __init__(self, dtype: np.dtype[Any], stack: Stack, plane: int, found: Survey, block: Box) -> None:
-        self.dtype, about = dtype, stack.description
+        self.dtype, self._block, about = dtype, block, stack.description
         self._markers = Markers() if stack.is_alpha(plane) else about.markers
         self._original = stack.rereader(plane, block) if found.missing else None
         self._low, self._high = self._markers.low, self._markers.high
@@ -67,14 +92,9 @@ class Converter:
     def clipped(self) -> int:
         return sum(self._clipped.values())
 
-    def keep_mean(self, subdomain: Subdomain, read: Reader, lowest: float) -> None:
-        """Collective: dither, if rounding to the nearest whole number would change the amount of light."""
-        sums = np.zeros(2)
-        for tile in subdomain.block.tiles() if self.dtype.kind != "f" else ():
-            values = read(tile)[~self._holes(tile)[0]] if self._original else read(tile)
-            sums += (np.rint(values) - values).sum(), values.sum() - lowest * values.size
-        change, light = subdomain.ranks.sum(sums)
-        self.dithers = bool(abs(change) > _MOST_CHANGE * light)
+    def known(self, read: Reader) -> Iterator[Array]:
+        """The values of the block's pixels that are not missing."""
+        return (read(tile)[~self._holes(tile)[0]] if self._original else read(tile) for tile in self._block.tiles())
 
     def _holes(self, box: Box) -> tuple[Array, Array | None, Array]:
         """All missing pixels, the declared ones among them, and the input's values."""
