@@ -1,7 +1,8 @@
 """Strike runs with a fault at a random moment, repeat each command until it ends, and check what it published.
 
 A fault is a kill of one rank or of all, a limit on the size of one rank's files, or a full disk. It comes from outside,
-at a time drawn from the whole length of a run. Needs Linux with mount namespaces. Exits with 1 if any run went wrong.
+at a time drawn from the whole length of a run. Needs mount namespaces and the extra `test`.
+Exits with 1 if any run went wrong.
 """
 
 import argparse
@@ -21,14 +22,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import mrcfile
 import numpy as np
 import tifffile
+import zarr
 from PIL import Image
 
 from common import save_noisy_photograph, table
 
 FAULTS = ("kill of a rank", "kill of the job", "failed write", "full disk")
-READERS = {".h5": lambda path: h5py.File(path, locking=False)["denoised"][()], ".tif": tifffile.imread, ".npy": np.load}
+READERS = {
+    ".h5": lambda path: h5py.File(path, locking=False)["denoised"][()],
+    ".tif": tifffile.imread,
+    ".npy": np.load,
+    ".mrc": mrcfile.read,
+    ".zarr": zarr.load,
+    "": lambda folder: np.array([tifffile.imread(path) for path in sorted(folder.iterdir())]),
+}
 PATIENCE = 60  # seconds, after which a run has hung
 ENVIRONMENT = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -52,6 +62,12 @@ JOBS = [
     Job("image.npy", "out.npy", 2, ("--grid", "1x2", *SAVING)),
     Job("stack.npy", "out.h5", 2, STACK + SAVING),
     Job("stack.npy", "out.tif", 2, STACK + EXTRAS),
+    Job("stack.npy", "out.zarr", 2, STACK + SAVING),
+    Job("stack.npy", "out.mrc", 1, STACK),
+    Job("stack.npy", "slices", 2, STACK + SAVING),
+    Job("stack.npy", "slices", 2, (*STACK, "--compression", "gzip")),
+    Job("image.npy", "out.h5", 2, ("--tile", "300", *SAVING)),
+    Job("stack.npy", "out.zarr", 2, ("--volume", "--tile", "100", *SAVING)),
 ]
 
 

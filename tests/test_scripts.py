@@ -70,3 +70,8 @@ def test_the_benchmark_of_files_gives_every_figure():
     found = rows(script("benchmark_files", "--quick"))
     assert [row[0] for row in found] == ["gzip HDF5", "deflated TIFF", "Zarr", "HDF5"]
     assert all(float(row[-1].rstrip("%")) > 0 for row in found)
+
+
+def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
+    found = rows(script("benchmark_volumes", "--quick", "--out", tmp_path))
+    assert [len(row) for row in found] == [7] * 2 + [3] * 3 + [4] * 8 and all(float(row[2]) > 0 for row in found)
