@@ -18,6 +18,7 @@ from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Array, Planes
 
 _FEWEST = 8000  # voxels, from which an estimate of the error is any use
+_PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the response is linear over a shorter range
 
 
 def choose_for_volume(sample: VolumeSteps, noise: Noise, scored: Array) -> Parameters | None:
@@ -36,6 +37,8 @@ class VolumeTrials(Risk):
 
     def __init__(self, steps: VolumeSteps, noise: Noise, default: Parameters, scored: Array) -> None:
         super().__init__(steps.options, noise, default)
+        if noise.name == "white" and not noise.doubt:
+            self._probe = _PROBE
         self._noisy, self._direction = steps.image * np.float64(steps.scale), direction(steps.shape, noise)
         self._scored = scored & np.array([is_noisy(each) for each in steps.image])
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
