@@ -110,6 +110,15 @@ if [[ " $* " == *" --short "* ]]; then
     exit
 fi
 
+echo "== a volume in tiles, within a bound on memory"
+python -c '
+import h5py, numpy
+h5py.File("volume.h5", "w")["image"] = numpy.random.default_rng(0).normal(numpy.tri(150), 0.1, (100, 150, 150))'
+submit --ntasks-per-node=2 --mem-per-cpu=400M denoise volume.h5 "volume out.h5" --volume --tile 50 --memory 400M
+ends_with 0
+logged "solving in 18 tiles"
+is_right "volume out.h5" volume.h5 --volume --tile 50
+
 echo "== a job that runs into its time limit"
 # The warning is due 300 s before the limit, so within a minute of the start. The iterations take longer than that.
 long=(--tol 0 --max-iter 20000)

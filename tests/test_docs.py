@@ -23,6 +23,7 @@ def test_the_examples_run(page, tmp_path):
     save(tmp_path / "truth.h5", clean_image())
     tifffile.imwrite(tmp_path / "noisy.tif", noisy_image())
     np.save(tmp_path / "colour.npy", np.dstack([noisy_image()] * 3))
+    np.save(tmp_path / "volume.npy", [noisy_image((40, 50), seed=n) for n in range(12)])
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["entry/frames"], file["entry/dark"] = [noisy_image()] * 2, clean_image()
     inputs = set(tmp_path.iterdir())

@@ -28,6 +28,7 @@ from tvstokes_mpi.planning.strategy import Budget
 
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES, _TILE_CHECKPOINT_BYTES = 1 << 17, 400
+_BEFORE_TILES = 1.5  # seconds for starting, and for settling the noise and the parameters
 
 
 def plan(arguments: dict[str, Any]) -> None:
@@ -126,7 +127,7 @@ def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
         "checkpoint_disk": 2 * (_CHECKPOINT_BYTES + count * _TILE_CHECKPOINT_BYTES),
         "scratch_disk_per_rank": 0,
         "tiles": {"shape": list(cut.core), "margin": list(cut.margin), "count": count},
-        "seconds": busiest * seconds_per_value(stack, options, cut, is_real),
+        "seconds": _BEFORE_TILES + busiest * seconds_per_value(stack, options, cut, is_real),
     }
 
 
@@ -150,7 +151,7 @@ def _table(figures: dict[str, Any]) -> str:
         "disk for the output": size["output_disk"],
         "disk for checkpoints": f"{size['checkpoint_disk']}, with --checkpoint",
         "disk for scratch": f"{size['scratch_disk_per_rank']} per rank, with --scratch",
-        "time": f"roughly {duration(seconds)}, predicted, plus start-up and disk access"
+        "time": f"roughly {duration(seconds)}, predicted, plus {'start-up and ' * (not tiles)}disk access"
         if seconds
         else "no model for this method",
     }

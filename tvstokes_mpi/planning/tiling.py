@@ -18,7 +18,7 @@ Sizes = tuple[int, ...]
 TYPICAL_REACH = 1.6  # the larger of delta and 1 / alpha, in units of the noise
 
 # By the number of dimensions. The margin is in pixels for each unit of reach.
-_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = {2: 15, 3: 4}, {2: 16, 3: 3}, {2: 256, 3: 48}
+_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = {2: 15, 3: 4}, {2: 16, 3: 4}, {2: 256, 3: 48}
 _REFINING_MARGIN = 4  # half a block, beyond which its window leaves little
 _LARGEST = {2: 5_000_000, 3: 18_000_000}  # values of a frame; larger ones would gain next to nothing
 _UNCUT = 1 << 21  # values of an image that is not worth cutting for the sake of idle ranks
