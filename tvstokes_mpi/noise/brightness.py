@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from tvstokes_mpi.noise.patches import ROUNDING, Patches, band, least_clipped
+from tvstokes_mpi.noise.patches import ROUNDING, Patches, band, count_in_rows, least_clipped
 from tvstokes_mpi.workspace import Array
 
 _EDGES = 1 - np.linspace(1, 0, 17) ** 2.2  # of the bands, which are narrower at the bright end
+_RANGES = np.transpose([band(2, 5), band(6, 9), band(10)])  # low, middle and high frequencies
 _FEWEST = 9  # patches in a band
 _TEXTURED = 1.45  # middle frequencies over high ones, relative to the flattest bands
 _ROUGHNESS = 0.05  # how far a real detector's bands may lie off the line, however many patches they have
@@ -47,21 +49,36 @@ class Line:
 
 def _bands(patches: Patches) -> Array:
     """For the calm patches of each band: their count, brightness, middle and high power, and the latter's variance."""
-    values = patches.values
-    low, middle, high = (patches.power @ np.transpose([band(2, 5), band(6, 9), band(10)])).T
-    usable = np.flatnonzero(high > (ROUNDING * np.abs(values).max(axis=1, initial=0).astype(float)) ** 2)
-    if len(usable) < _FEWEST:
+    values, powers, (lowest, highest) = patches.values, (patches.power @ _RANGES).T, patches.extremes
+    usable = powers[2] > (ROUNDING * float(max(-lowest, highest))) ** 2
+    if not usable.all():
+        usable = powers[2] > (ROUNDING * np.abs(values).max(axis=1, initial=0).astype(float)) ** 2
+    order = np.flatnonzero(usable)
+    if len(order) < _FEWEST:
         return np.empty((5, 0))
-    usable = usable[least_clipped(np.count_nonzero(values == values.max(), axis=1)[usable])]
-    order = usable[np.argsort(patches.means[usable], kind="stable")]
-    edges = np.unique(np.rint(_EDGES * (len(order) // _FEWEST)).astype(int)) * _FEWEST
-    rows = []
-    for members in np.split(order, len(order) - edges[-1] + edges[1:-1]):
-        # At least a third, but all that look like noise: at a few photons, choosing biases what is measured.
-        third = np.partition(low[members], len(members) // 3)[len(members) // 3]
-        calm = members[low[members] <= max(third, 2.2 * middle[members[low[members] <= third]].mean())]
-        rows.append((len(calm), patches.means[calm].mean(), middle[calm].mean(), high[calm].mean(), high[calm].var()))
-    return np.transpose(rows)
+    order = order[least_clipped(count_in_rows(values == highest)[order])]
+    order = order[patches.means[order].argsort(kind="stable")]
+    starts, sizes = _cuts(len(order))
+    low, middle, high = powers[:, order]
+    # At least a third, but all that look like noise: at a few photons, choosing biases what is measured.
+    ranked = low.argsort()
+    ranked = ranked[np.arange(len(sizes), dtype=np.int8).repeat(sizes)[ranked].argsort(kind="stable")]
+    third = low[ranked[starts + sizes // 3]]
+    calm = low <= third.repeat(sizes)
+    typical = np.add.reduceat(middle * calm, starts) / np.add.reduceat(calm, starts, dtype=float)
+    calm = low <= np.maximum(third, 2.2 * typical).repeat(sizes)
+    rows = np.add.reduceat(np.array([calm, patches.means[order], middle, high, high * high]) * calm, starts, axis=1)
+    rows[1:] /= rows[0]
+    rows[4] -= rows[3] ** 2
+    return rows
+
+
+@lru_cache(maxsize=64)
+def _cuts(count: int) -> tuple[Array, Array]:
+    """Where each band of so many patches starts, and its size."""
+    edges = np.unique(np.rint(_EDGES * (count // _FEWEST)).astype(int)) * _FEWEST
+    starts = np.concatenate(([0], count - edges[-1] + edges[1:-1]))
+    return starts, np.diff(starts, append=count)
 
 
 def fit(patches: Patches, slope: float | None = None) -> Line | None:
@@ -74,22 +91,23 @@ def fit(patches: Patches, slope: float | None = None) -> Line | None:
     fall = max(float(np.sort(falls)[len(falls) // 4]), 1)
     good = falls < fall * (_TEXTURED + np.sqrt(chance))
     x, y, tolerance = brightness[good], variance[good], chance[good] + _ROUGHNESS**2
-    expected, off = y, np.zeros_like(y)
+    expected, off, points = y, np.zeros(len(y)), np.array([x, y]).T
     for _ in range(4):
         weights = 1 / (tolerance + off / 6) / expected**2
-        centre, level = (float(np.average(each, weights=weights)) for each in (x, y))
-        leverage = max(float(weights @ (x - centre) ** 2), 1e-300)
-        rise = float(weights @ ((x - centre) * (y - level))) / leverage if slope is None else slope
-        expected = np.maximum(level + rise * (x - centre), y / 2)
+        centre, level = ((weights @ points) / weights.sum()).tolist()
+        distance = x - centre
+        leverage = max(float(weights @ distance**2), 1e-300)
+        rise = float(weights @ (distance * (y - level))) / leverage if slope is None else slope
+        expected = np.maximum(level + rise * distance, y / 2)
         off = np.log(y / expected) ** 2
-    excess = np.max((level + rise * (brightness - centre)) / variance / (1 + 2 * np.sqrt(chance)))
+    excess = ((level + rise * (brightness - centre)) / variance / (1 + 2 * np.sqrt(chance))).max()
     return Line(
         rise,
         level,
         centre,
         error=leverage**-0.5,
         span=float(expected.max() / expected.min()),
-        misfit=math.sqrt(max(np.mean(off - chance[good]), 0)),
+        misfit=math.sqrt(max((off - chance[good]).sum() / len(off), 0)),
         shortfall=1 / float(excess),
         fall=fall,
     )

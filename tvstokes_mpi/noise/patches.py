@@ -1,6 +1,7 @@
 """Small squares of an image and their DCTs, from which all statistics of the noise come."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,15 @@ def dct_matrix(size: int) -> Array:
     return np.cos(np.pi * k * (k.T + 0.5) / size) * np.sqrt(np.where(k == 0, 1, 2) / size)
 
 
-_BASIS = np.kron(dct_matrix(PATCH), dct_matrix(PATCH)).T.astype(np.float32)
+@cache
+def basis(height: int, width: int, dtype: np.dtype[Any]) -> Array:
+    """What takes a row of a patch's pixels to that of its DCT coefficients."""
+    return np.ascontiguousarray(np.kron(dct_matrix(height), dct_matrix(width)).T, dtype)
+
+
+def count_in_rows(found: Array) -> Array:
+    """`found.sum(axis=1)`, but quick where little is found."""
+    return np.bincount(np.flatnonzero(found) // found.shape[1], minlength=len(found))
 
 
 class Patches:
@@ -41,14 +50,19 @@ class Patches:
 
     @cached_property
     def means(self) -> Array:
-        return self.values.mean(axis=1, dtype=np.float64)
+        return np.asarray(self.values.astype(np.float64) @ band(0))
 
     @cached_property
     def power(self) -> Array:
         """The squares of the DCT coefficients, but 0 for the constant one. White noise gives each its variance."""
-        power = (self.values - self.values[:, :1]) @ _BASIS
+        power = (self.values - self.values[:, :1]) @ basis(PATCH, PATCH, self.values.dtype)
         power[:, 0] = 0
-        return np.square(power, dtype=np.float64)
+        power = power.astype(np.float64, copy=False)
+        return np.square(power, out=power)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        return (self.values.min(), self.values.max()) if len(self) else (0.0, 0.0)
 
     @cached_property
     def varying(self) -> Array:
@@ -63,17 +77,18 @@ class Patches:
 
     def unmasked(self) -> Array:
         """Those without padding, mask or saturation: a row's worth of pixels at an extreme or a common blank."""
-        marks = {self.values.min(), self.values.max()}
-        blanks, counts = np.unique(self.values[~self.varying, 0], return_counts=True)
-        marks.update(blanks[counts > max(counts.sum() / 4, len(self) / 200)])
-        return np.logical_and.reduce([np.count_nonzero(self.values == mark, axis=1) < PATCH for mark in marks])
+        marks = set(self.extremes)
+        if not self.varying.all():
+            blanks, counts = np.unique(self.values[~self.varying, 0], return_counts=True)
+            marks.update(blanks[counts > max(counts.sum() / 4, len(self) / 200)])
+        return np.logical_and.reduce([count_in_rows(self.values == mark) < PATCH for mark in marks])
 
 
 def count_clipped(channels: list[Array]) -> Array:
     """How many pixels of each patch lie at the sample's extremes, in the mean over the channels."""
-    low, high = (end.reduce([end.reduce(each, axis=None) for each in channels]) for end in (np.fmin, np.fmax))
-    counts = [((each == low) | (each == high)).reshape(len(each), -1).sum(axis=1) for each in channels]
-    return np.sum(counts, axis=0) // len(channels)
+    low, high = (reduce(end, (end.reduce(each, axis=None) for each in channels)) for end in (np.fmin, np.fmax))
+    counts = [count_in_rows(((each == low) | (each == high)).reshape(len(each), -1)) for each in channels]
+    return reduce(np.add, counts) // len(channels)
 
 
 def least_clipped(clipped: Array) -> Array:

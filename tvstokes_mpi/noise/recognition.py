@@ -121,12 +121,13 @@ def _correlated(patches: Patches, name: str, sigma: float | None, doubt: str | N
         return doubt
     unmasked = patches.only(patches.unmasked())
     found = spectrum.estimate(unmasked if len(unmasked) >= _FEWEST else patches.only(patches.varying))
-    rounding = ROUNDING * np.median(np.abs(patches.means))
-    if found is None or found.measured.mean() < rounding**2:
+    if found is None or (name != "correlated" and not found.is_tilted):
+        return doubt
+    if found.measured.mean() < (ROUNDING * np.median(np.abs(patches.means))) ** 2:
         return doubt
     # Where most of the noise is clipped, what is left may be all ink.
     if name == "correlated" or (found.is_noise and 4 * len(unmasked) > patches.varying.sum()):
         power = found.power
         shape, sigma = power / power.mean(), sigma or float(np.sqrt(power.mean()))
         return Noise("correlated", sigma, traits.measure(unmasked, sigma**2 * shape), shape.tolist())
-    return doubt or ("correlated" if found.is_tilted else None)
+    return doubt or "correlated"

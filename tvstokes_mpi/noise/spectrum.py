@@ -16,7 +16,9 @@ from tvstokes_mpi.workspace import Array
 _CALM_SHARE, _FEWEST = 0.06, 32  # of the patches, in each group of calm ones
 _UNEVEN = 0.8  # beyond this, the groups lie on either side of the end of the calm ground
 _DRAWN = 17  # a tilt that leaves nothing at the highest frequencies, as in a drawn pattern of stripes
-_KINDS = np.arange(4)[:, None] == ALONG_Y % 2 * 2 + ALONG_X % 2
+_KIND_OF, _COEFFICIENTS = ALONG_Y % 2 * 2 + ALONG_X % 2, np.arange(PATCH**2)
+_KINDS = np.arange(4)[:, None] == _KIND_OF
+_JUDGES = ~_KINDS * band(1, 7)
 _TEXTURE_REACH = np.clip((11 - FREQUENCY) / 7, 0, 1)  # texture fades towards the high frequencies
 _TEXTURE_GAIN = 2.2  # how far the low frequencies are too high, for each unit of its signs
 
@@ -75,12 +77,12 @@ def _measure(powers: Array, count: int) -> Spectrum | None:
         if not (first + second).any():
             return None
         power = (first + second) / 2
-        power += 1e-9 * power.mean()
+        power += 1e-9 * (power @ band(0))
 
     def ratio(upper: Array, lower: Array) -> float:
         return math.log((power @ upper) / (power @ lower))
 
-    calmest, next_calmest = np.maximum([first, (second + third) / 2] / power @ band(1, 5), 1e-9)
+    calmest, next_calmest = np.maximum(np.array([first, (second + third) / 2]) / power @ band(1, 5), 1e-9)
     return Spectrum(
         power,
         tilt=ratio(band(2, 4), band(10)),
@@ -97,12 +99,9 @@ def _calm_means(power: Array, expected: Array, count: int) -> Array:
     Coefficients that differ in symmetry are uncorrelated under any such noise, so three of the four kinds can
     choose the patches in which the fourth is measured, without bias.
     """
-    scores = (~_KINDS * band(1, 7) / expected) @ power.T
-    means = np.empty((3, PATCH**2))
-    for kind, score in zip(_KINDS, scores, strict=True):
-        calm = np.argsort(score)[: 3 * count]
-        means[:, kind] = power[calm][:, kind].reshape(3, count, -1).mean(axis=1)
-    return means
+    calm = ((_JUDGES / expected) @ power.T).argsort()[:, : 3 * count]
+    means = np.full(count, 1 / count) @ power.take(calm, axis=0).reshape(len(_KINDS), 3, count, -1)
+    return np.asarray(means[_KIND_OF, :, _COEFFICIENTS].T)
 
 
 def _without_slopes(power: Array) -> Array:

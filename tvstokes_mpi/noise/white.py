@@ -1,9 +1,13 @@
 """The level of white noise in an image, from a sample of small patches."""
 
+import math
+import statistics
+from functools import cache
+
 import numpy as np
 
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import ROUNDING, count_clipped, dct_matrix, least_clipped
+from tvstokes_mpi.noise.patches import ROUNDING, basis, count_clipped, count_in_rows, least_clipped
 from tvstokes_mpi.workspace import Array
 
 _CALM_SHARE = 0.1
@@ -18,14 +22,30 @@ def assess(patches: Array, sigma: float | None = None, clipped: Array | None = N
 
     `clipped` counts each patch's pixels at an extreme, where that does not show in the patches themselves.
     """
-    usable = ~_has_blank(patches) & np.isfinite(patches).all(axis=(1, 2))
-    patches = patches[usable]
+    variances = _variances(patches)
+    if not (usable := ~_has_blank(patches) & np.isfinite(variances)).all():
+        patches, variances, clipped = patches[usable], variances[usable], None if clipped is None else clipped[usable]
     if len(patches) == 0:
         return Noise("white", sigma or 0.0)
-    clipped = count_clipped([patches]) if clipped is None else clipped[usable]
-    sigma = sigma or _estimate_sigma(patches[least_clipped(clipped)])
-    noise_share = np.mean(np.minimum(sigma / patches.std(axis=(1, 2), ddof=1, dtype=np.float64), 2) ** 2)
+    if not sigma:
+        believed = least_clipped(count_clipped([patches]) if clipped is None else clipped)
+        sigma = _estimate_sigma(patches if believed.all() else patches[believed])
+    noise_share = np.minimum(sigma**2 / variances, 4).sum() / len(patches)
     return Noise("white", sigma, {"detail": max(1 - float(noise_share), 0.0)})
+
+
+def _variances(patches: Array) -> Array:
+    values = patches.reshape(len(patches), math.prod(patches.shape[1:])).astype(np.float64)
+    values -= (values @ np.full(values.shape[1], 1 / values.shape[1]))[:, None]
+    return np.asarray(np.einsum("ij,ij->i", values, values) / max(values.shape[1] - 1, 1))
+
+
+@cache
+def _ranges(height: int, width: int) -> Array:
+    """Weights for the sum over the low frequencies, and for the mean over the high ones."""
+    frequency = np.add.outer(np.arange(height), np.arange(width)).ravel()
+    high = frequency >= _HIGH_BAND * frequency.max()
+    return np.array([~high & (frequency > 0), high / high.sum()])
 
 
 def _estimate_sigma(patches: Array) -> float:
@@ -33,33 +53,48 @@ def _estimate_sigma(patches: Array) -> float:
 
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
     """
-    _, height, width = patches.shape
-    power = dct_matrix(height) @ patches @ dct_matrix(width).T
-    power **= 2
-    frequency = np.add.outer(np.arange(height), np.arange(width))
-    high = frequency >= _HIGH_BAND * frequency.max()
-    texture, noise = power[:, ~high & (frequency > 0)].sum(axis=1), power[:, high].mean(axis=1)
-    calm = _calmest(texture, np.arange(len(patches)))
-    sigma = float(np.sqrt(noise[calm].mean()))
+    count, height, width = patches.shape
+    coefficients = patches.reshape(count, -1).astype(np.float64) @ basis(height, width, np.dtype(np.float64))
+    brightness, ranges = coefficients[:, 0].copy(), _ranges(height, width)
+    texture, noise = ranges @ np.square(coefficients, out=coefficients).T
+    calm = _calmest(texture, np.arange(count))
+    sigma = math.sqrt(noise[calm].sum() / len(calm))
     if sigma < ROUNDING * np.abs(patches[calm]).max():
         return 0.0
+    if count < _BANDS * (2 * _FEWEST - 1):
+        return sigma
 
     # Where noise grows with brightness, the calmest patches are merely the darkest. So ask each band of
     # brightness too, but believe only those whose calmest patches have the flat spectrum of noise.
-    by_brightness = np.argsort(patches.mean(axis=(1, 2)), kind="stable")
+    by_brightness, low_count = brightness.argsort(kind="stable"), ranges[0].sum()
     bands = [_calmest(texture, band) for band in np.array_split(by_brightness, _BANDS) if len(band) >= 2 * _FEWEST]
-    low_count = np.count_nonzero(~high) - 1
-    levels = [np.sqrt(noise[band].mean()) for band in bands if texture[band].mean() < low_count * noise[band].mean()]
-    typical = float(np.median(levels)) if len(levels) >= _BANDS // 2 else 0.0
+    sums = [(texture[band].sum(), noise[band].sum(), len(band)) for band in bands]
+    levels = [math.sqrt(high / size) for low, high, size in sums if low < low_count * high]
+    typical = statistics.median(levels) if len(levels) >= _BANDS // 2 else 0.0
     return typical if typical > _UNEVEN * sigma else sigma
 
 
 def _calmest(texture: Array, among: Array) -> Array:
-    return among[np.argsort(texture[among], kind="stable")[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
+    return among[texture[among].argsort(kind="stable")[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
 
 
 def _has_blank(patches: Array) -> Array:
     """Whether a patch has a constant row, column or 3 x 3 square, as padding and masks do and noise does not."""
+    count, height, width = patches.shape
+    if min(height, width) < 4 or count == 0:
+        return _is_blank_somewhere(patches)
+    # Comparing along the whole sample at once is far quicker, and leaves few patches to look at.
+    flat, found = patches.ravel(), np.zeros(patches.size, bool)
+    for step in (1, width):
+        equal = flat[step:] == flat[:-step]
+        found[: -2 * step] |= equal[step:] & equal[:-step]
+    blank = count_in_rows(found.reshape(count, -1)) > 0
+    if blank.any():
+        blank[blank] = _is_blank_somewhere(patches[blank])
+    return blank
+
+
+def _is_blank_somewhere(patches: Array) -> Array:
     _, height, width = patches.shape
     along, across = patches[:, :, 1:] == patches[:, :, :-1], patches[:, 1:] == patches[:, :-1]
     blank = along.all(axis=(1, 2)) & across.all(axis=(1, 2))

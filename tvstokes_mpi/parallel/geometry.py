@@ -36,8 +36,8 @@ class Box:
 
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """The index of this box in an array that covers `outer`."""
-        y, x = (slice(own.start - other.start, own.stop - other.start) for own, other in zip(self, outer, strict=True))
-        return y, x
+        rows, columns, top, left = self.rows, self.columns, outer.rows.start, outer.columns.start
+        return slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
 
     def relative_to(self, outer: "Box") -> "Box":
         """In the coordinates of an array that covers `outer`."""
@@ -52,6 +52,9 @@ class Box:
 
     def tiles(self, unit: tuple[int, int] = (1, 1)) -> Iterator["Box"]:
         """Small boxes that cover this one in reading order, cut only at multiples of `unit`."""
+        if unit == (1, 1) and 0 < len(self.rows) * len(self.columns) <= TILE_PIXELS:
+            yield self
+            return
         width = max(min(_TILE_WIDTH, TILE_PIXELS // unit[0]) // unit[1], 1) * unit[1]
         height = max(TILE_PIXELS // min(width, max(len(self.columns), 1)) // unit[0], 1) * unit[0]
         for rows in chop(self.rows, height):

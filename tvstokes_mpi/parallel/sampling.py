@@ -1,7 +1,9 @@
 """Small samples of a distributed image that are the same on any process grid."""
 
+from functools import lru_cache
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike
 
 from tvstokes_mpi.parallel.geometry import Box
@@ -20,6 +22,7 @@ def runs(size: int, length: int, most: int) -> Array:
     return np.clip(starts, 0, size - length)[:, None] + np.arange(length)
 
 
+@lru_cache(maxsize=16)
 def lattice(shape: tuple[int, int], length: int, most: int) -> tuple[Array, Array]:
     """The `runs` along y and x of about `most` squares with sides of `length`, as far as they fit."""
     across = len(runs(shape[1], length, round(most**0.5)))
@@ -36,9 +39,14 @@ class Sample:
 
     def take(self, tile: Box, values: Array) -> None:
         """Keep the wanted pixels of a tile."""
-        y, x = (slice(*np.searchsorted(i, (s.start, s.stop))) for i, s in zip(self._indices, tile, strict=True))
+        y, x = (slice(*i.searchsorted((s.start, s.stop))) for i, s in zip(self._indices, tile, strict=True))
         rows, columns = self._indices[0][y] - tile.rows.start, self._indices[1][x] - tile.columns.start
-        self.values[y, x] = values[np.ix_(rows, columns)]
+        self.values[y, x] = _crossings(values, rows, columns)
+
+
+def _crossings(values: Array, rows: Array, columns: Array) -> Array:
+    """An axis at a time is quicker, but copies whole rows."""
+    return values[rows].take(columns, 1) if values.shape[1] <= 4 * len(columns) else values[rows[:, None], columns]
 
 
 def sample(subdomain: Subdomain, plane: Array, rows: Array, columns: Array) -> Array:
@@ -54,6 +62,7 @@ def thresholds(box: Box) -> Array:
     return np.add.outer(rows, columns) % 1
 
 
+@lru_cache(maxsize=4)
 def scatter(shape: tuple[int, int], side: int, count: int) -> Array:
     """The first rows and the first columns of squares that are spread evenly, but follow no grid."""
     return (np.outer(_STRIDES, np.arange(count)) % 1 * np.subtract(shape, side - 1)[:, None]).astype(int)
@@ -62,14 +71,20 @@ def scatter(shape: tuple[int, int], side: int, count: int) -> Array:
 def squares(subdomain: Subdomain, plane: Array, corners: Array, side: int) -> Array:
     """Collective: squares of a distributed plane, as (count, side, side). Exact, as `sample` is."""
     block, shape = plane[subdomain.inner], np.array(subdomain.block.shape)[:, None]
+    if subdomain.ranks.size == 1:
+        return _windows(block, side)[corners[0], corners[1]]
     corners = corners - [[span.start] for span in subdomain.block]
     result = np.zeros((corners.shape[1], side, side), plane.dtype)
     within = ((corners >= 0) & (corners <= shape - side)).all(axis=0)
     if within.any():
-        result[within] = sliding_window_view(block, (side, side))[*corners[:, within]]
+        result[within] = _windows(block, side)[*corners[:, within]]
     across = ((corners > -side) & (corners < shape)).all(axis=0) & ~within
     wanted = corners[:, across, None] + np.arange(side)
     rows, columns = owned = np.clip(wanted, 0, shape[:, None] - 1)
     in_rows, in_columns = owned == wanted
     result[across] = np.where(in_rows[:, :, None] & in_columns[:, None], block[rows[:, :, None], columns[:, None]], 0)
     return subdomain.ranks.sum(result)
+
+
+def _windows(block: Array, side: int) -> Array:
+    return as_strided(block, (len(block) - side + 1, block.shape[1] - side + 1, side, side), block.strides * 2)

@@ -19,6 +19,7 @@ from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 
 INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
+SLIGHT_BYTES = 16 << 20  # for less, asking the system about its limits would take a good part of the run
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 _NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
@@ -112,7 +113,10 @@ def room_for_each(ranks: Ranks) -> int:
 
 def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
     """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
-    need, scratch, (limits, neighbours) = memory_bytes(layout, stack) + extra, layout.options.scratch, _limits(ranks)
+    need, scratch = memory_bytes(layout, stack) + extra, layout.options.scratch
+    if need < SLIGHT_BYTES and ranks.size == 1 and not scratch:
+        return
+    limits, neighbours = _limits(ranks)
     with ranks.together():
         for limit, count in limits:
             if need * count > limit.room:

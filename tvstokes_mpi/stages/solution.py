@@ -1,6 +1,6 @@
 """What comes of a plane: readers of its result, and its part of the report."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
 def record(options: Options, noise: Noise, parameters: Parameters | None, *steps: Progress) -> dict[str, Any]:
     """Its `parameters` are options that repeat the run. A plane that was not solved has a sigma of 0, and no delta."""
     first, second = steps or [Progress(finished=True, converged=True)] * 2
-    used = asdict(parameters) if parameters else dict.fromkeys(Parameters.__annotations__) | {"sigma": 0.0}
+    used = dict(vars(parameters)) if parameters else dict.fromkeys(Parameters.__annotations__) | {"sigma": 0.0}
     used |= {"method": options.method, "tol": options.tolerance, "max_iter": options.cap, "stop": options.stop}
     used |= {"precision": options.precision, "tune": options.tune}
     if options.method == "schwarz":
