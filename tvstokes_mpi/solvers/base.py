@@ -16,6 +16,7 @@ class Solver(ABC):
     """
 
     stride = 1  # the most iterations that `advance` takes at once
+    shortest = 1  # the fewest that are worth it
 
     def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
         self.problem, self.subdomain = problem, problem.subdomain

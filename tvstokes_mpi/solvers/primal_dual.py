@@ -35,7 +35,7 @@ class PrimalDual(Solver):
     puts `p` back into its disc, as the gap requires.
     """
 
-    stride = SWEEP
+    stride, shortest = SWEEP, SWEEP // 2
 
     def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
         super().__init__(problem, options, workspace)
