@@ -18,8 +18,9 @@ def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options,
     """Collective: go on from `progress` to the stop rule or the cap, calling `pause` wherever the state is whole."""
     while not progress.finished:
         started = time.perf_counter()
-        due = _next_check(progress, options.tolerance, solver)
-        count = min(solver.stride, options.cap - progress.iterations, max(due - progress.iterations, 1))
+        count = min(solver.stride, options.cap - progress.iterations)
+        if isinstance(solver, VolumeSolver):  # its iterations are dear enough to end a sweep at the check
+            count = min(count, max(math.ceil(_next_check(progress, options.tolerance) - progress.iterations), 2))
         solver.advance(count)
         progress.iterations += count
         capped = progress.iterations == options.cap
@@ -27,7 +28,7 @@ def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options,
             progress.history.append({"iteration": progress.iterations, **asdict(solver.observe())})
         if options.stop == "paper" and isinstance(solver, Solver):
             _check_residual(solver, progress, options.tolerance)
-        elif capped or progress.iterations >= due:
+        elif capped or progress.iterations >= _next_check(progress, options.tolerance):
             _check_gap(solver, progress, options.tolerance, capped)
         progress.finished = progress.converged or capped
         progress.seconds += time.perf_counter() - started
@@ -63,10 +64,10 @@ def _record(progress: Progress, measure: Measure) -> None:
     progress.checks.append((progress.iterations, measure.gap))
 
 
-def _next_check(progress: Progress, tol: float, solver: Solver | VolumeSolver) -> int:
-    """A check costs an iteration or two, so aim it at the expected end. From far away aim short, at a sweep's end."""
+def _next_check(progress: Progress, tol: float) -> float:
+    """A check costs an iteration or two, so aim it at the expected end; from far away, aim short."""
     if not progress.checks:
         return _FIRST_CHECK
-    last, expected = progress.checks[-1][0], progress.expected_iterations(tol)
-    aim, unit = (expected, solver.shortest) if expected < 2 * last else (min(0.85 * expected, 4 * last), solver.stride)
-    return last + math.ceil(max(aim - last, 0.02 * last) / unit) * unit
+    last = progress.checks[-1][0]
+    expected = progress.expected_iterations(tol)
+    return max(min(expected if expected < 2 * last else 0.8 * expected, 4 * last), 1.02 * last)
