@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tvstokes_mpi.noise.patches import ROUNDING, Patches, band, count_in_rows, least_clipped
+from tvstokes_mpi.noise.patches import ROUNDING, Patches, band, count_in_rows, least_clipped, stable_order
 from tvstokes_mpi.workspace import Array
 
 _EDGES = 1 - np.linspace(1, 0, 17) ** 2.2  # of the bands, which are narrower at the bright end
@@ -57,7 +57,7 @@ def _bands(patches: Patches) -> Array:
     if len(order) < _FEWEST:
         return np.empty((5, 0))
     order = order[least_clipped(count_in_rows(values == highest)[order])]
-    order = order[patches.means[order].argsort(kind="stable")]
+    order = order[stable_order(patches.means[order])]
     starts, sizes = _cuts(len(order))
     low, middle, high = powers[:, order]
     # At least a third, but all that look like noise: at a few photons, choosing biases what is measured.

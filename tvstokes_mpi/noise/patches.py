@@ -39,6 +39,13 @@ def count_in_rows(found: Array) -> Array:
     return np.bincount(np.flatnonzero(found) // found.shape[1], minlength=len(found))
 
 
+def stable_order(values: Array) -> Array:
+    """A stable argsort. The other kind is many times quicker, and the same where there are no ties."""
+    order = values.argsort()
+    ordered = values[order]
+    return values.argsort(kind="stable") if (ordered[1:] == ordered[:-1]).any() else order
+
+
 class Patches:
     """`values` has a row of 64 pixels for each patch."""
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import ROUNDING, basis, count_clipped, count_in_rows, least_clipped
+from tvstokes_mpi.noise.patches import ROUNDING, basis, count_clipped, count_in_rows, least_clipped, stable_order
 from tvstokes_mpi.workspace import Array
 
 _CALM_SHARE = 0.1
@@ -22,51 +22,50 @@ def assess(patches: Array, sigma: float | None = None, clipped: Array | None = N
 
     `clipped` counts each patch's pixels at an extreme, where that does not show in the patches themselves.
     """
-    variances = _variances(patches)
-    if not (usable := ~_has_blank(patches) & np.isfinite(variances)).all():
-        patches, variances, clipped = patches[usable], variances[usable], None if clipped is None else clipped[usable]
+    usable = ~_has_blank(patches)
+    if not np.isfinite(patches.sum()):
+        usable &= np.isfinite(patches).all(axis=(1, 2))
+    if not usable.all():
+        patches, clipped = patches[usable], None if clipped is None else clipped[usable]
     if len(patches) == 0:
         return Noise("white", sigma or 0.0)
+    count, height, width = patches.shape
+    values = patches.reshape(count, -1)
+    power = (values - values[:, :1]) @ basis(height, width, patches.dtype)
+    brightness = power[:, 0] / math.sqrt(height * width) + values[:, 0].astype(np.float64)
+    texture, noise, variance = (_ranges(height, width).astype(power.dtype) @ np.square(power, out=power).T).astype(
+        float
+    )
     if not sigma:
-        believed = least_clipped(count_clipped([patches]) if clipped is None else clipped)
-        sigma = _estimate_sigma(patches if believed.all() else patches[believed])
-    noise_share = np.minimum(sigma**2 / variances, 4).sum() / len(patches)
+        believed = np.flatnonzero(least_clipped(count_clipped([patches]) if clipped is None else clipped))
+        sigma = _estimate_sigma(patches, believed, texture, noise, brightness)
+    noise_share = np.minimum(sigma**2 / np.maximum(variance, 1e-300), 4).sum() / count
     return Noise("white", sigma, {"detail": max(1 - float(noise_share), 0.0)})
-
-
-def _variances(patches: Array) -> Array:
-    values = patches.reshape(len(patches), math.prod(patches.shape[1:])).astype(np.float64)
-    values -= (values @ np.full(values.shape[1], 1 / values.shape[1]))[:, None]
-    return np.asarray(np.einsum("ij,ij->i", values, values) / max(values.shape[1] - 1, 1))
 
 
 @cache
 def _ranges(height: int, width: int) -> Array:
-    """Weights for the sum over the low frequencies, and for the mean over the high ones."""
+    """Weights for the sum over the low frequencies, the mean over the high ones, and the pixels' variance."""
     frequency = np.add.outer(np.arange(height), np.arange(width)).ravel()
     high = frequency >= _HIGH_BAND * frequency.max()
-    return np.array([~high & (frequency > 0), high / high.sum()])
+    return np.array([~high & (frequency > 0), high / high.sum(), (frequency > 0) / (frequency.size - 1)])
 
 
-def _estimate_sigma(patches: Array) -> float:
+def _estimate_sigma(patches: Array, among: Array, texture: Array, noise: Array, brightness: Array) -> float:
     """In the DCT of a patch, white noise gives every coefficient an independent share of the same variance.
 
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
     """
-    count, height, width = patches.shape
-    coefficients = patches.reshape(count, -1).astype(np.float64) @ basis(height, width, np.dtype(np.float64))
-    brightness, ranges = coefficients[:, 0].copy(), _ranges(height, width)
-    texture, noise = ranges @ np.square(coefficients, out=coefficients).T
-    calm = _calmest(texture, np.arange(count))
+    calm = _calmest(texture, among)
     sigma = math.sqrt(noise[calm].sum() / len(calm))
     if sigma < ROUNDING * np.abs(patches[calm]).max():
         return 0.0
-    if count < _BANDS * (2 * _FEWEST - 1):
+    if len(among) < _BANDS * (2 * _FEWEST - 1):
         return sigma
 
     # Where noise grows with brightness, the calmest patches are merely the darkest. So ask each band of
     # brightness too, but believe only those whose calmest patches have the flat spectrum of noise.
-    by_brightness, low_count = brightness.argsort(kind="stable"), ranges[0].sum()
+    by_brightness, low_count = among[stable_order(brightness[among])], _ranges(*patches.shape[1:])[0].sum()
     bands = [_calmest(texture, band) for band in np.array_split(by_brightness, _BANDS) if len(band) >= 2 * _FEWEST]
     sums = [(texture[band].sum(), noise[band].sum(), len(band)) for band in bands]
     levels = [math.sqrt(high / size) for low, high, size in sums if low < low_count * high]
@@ -75,7 +74,7 @@ def _estimate_sigma(patches: Array) -> float:
 
 
 def _calmest(texture: Array, among: Array) -> Array:
-    return among[texture[among].argsort(kind="stable")[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
+    return among[stable_order(texture[among])[: max(int(_CALM_SHARE * len(among)), _FEWEST)]]
 
 
 def _has_blank(patches: Array) -> Array:
