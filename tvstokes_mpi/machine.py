@@ -73,6 +73,16 @@ def _cgroup_limits() -> Iterator[tuple[Path, int, int]]:
                 yield folder, int((folder / file).read_text()), _table(folder / "memory.stat").get(key, 0)
 
 
+def usable_cores() -> int:
+    """Those that this process may run on, and no more than its container's quota is worth."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for files in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            quota, period = map(int, " ".join((CGROUPS / name).read_text() for name in files).split())
+            cores = min(cores, -(-quota // period)) if quota > 0 else cores
+    return cores
+
+
 def resident_bytes() -> int:
     """The memory that this process holds now."""
     return _table(PROC / "self/status").get("VmRSS", 0) * 1024

@@ -5,15 +5,19 @@ import errno
 import mmap
 import os
 import tempfile
+from bisect import bisect_left, insort
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike, NDArray
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.threads import ALONE, Threads
 
 Array: TypeAlias = NDArray[Any]
 Planes: TypeAlias = tuple[Array, ...]
@@ -36,39 +40,48 @@ def plane_bytes(shape: Shape, dtype: DTypeLike) -> int:
     return ((shape[0] + 2) * _pitch(shape[1]) + 2 * LANES) * np.dtype(dtype).itemsize + _PAGE
 
 
+class _Buffer(NamedTuple):
+    size: int
+    is_fresh: bool  # and so holds zeros
+    address: int
+    memory: Array
+
+
 class Workspace:
     """Hands out planes: 2-D arrays of zeros with a margin of zeros all round, as kernels need.
 
     The memory of a plane that was taken back serves a later one, which spares page faults and keeps the peak
     predictable. With a `scratch` folder, planes are mapped from files that have no name, so the
-    system frees them however the process ends.
+    system frees them however the process ends. It also carries the `threads` that work on the planes.
     """
 
-    def __init__(self, dtype: DTypeLike, scratch: Path | None = None) -> None:
-        self.dtype = np.dtype(dtype)
+    def __init__(self, dtype: DTypeLike, scratch: Path | None = None, threads: Threads = ALONE) -> None:
+        self.dtype, self.threads = np.dtype(dtype), threads
         self._scratch = scratch
-        self._free: list[tuple[Array, bool]] = []  # each buffer, and whether it has been used
-        self._lent: dict[int, tuple[Array, Array]] = {}
+        self._free: list[_Buffer] = []  # in order, so that the first that fits is the smallest, and used if any is
+        self._lent: dict[int, tuple[Array, _Buffer]] = {}
 
     def reserve(self, shapes: list[Shape]) -> None:
         """Claim the room for planes of these shapes now, so that a full disk shows before the solve."""
+        sizes = [plane_bytes(shape, self.dtype) for shape in shapes]
         try:
-            self._free += [(self._allocate(plane_bytes(shape, self.dtype)), False) for shape in shapes]
+            # In memory they are taken as one piece, which gets huge pages where single planes would be too small.
+            for group in ([size] for size in sizes) if self._scratch else [sizes]:
+                self._free = sorted(self._free + self._allocate(group))
         except OSError as error:
             raise InputError(f"cannot keep scratch files in {self._scratch}: {error.strerror}") from error
 
-    def plane(self, shape: Shape) -> Array:
-        """A plane of zeros."""
-        size = plane_bytes(shape, self.dtype)
-        fitting = [(b.size, not used, n) for n, (b, used) in enumerate(self._free) if b.size >= size]
-        buffer, used = self._free.pop(min(fitting)[2]) if fitting else (self._allocate(size), False)
-        if used:
-            buffer[:size] = 0
-        start = (len(self._lent) * _STAGGER - buffer.ctypes.data) % _PAGE
-        rows, pitch = shape[0] + 2, _pitch(shape[1])
-        padded = buffer[start : start + rows * pitch * self.dtype.itemsize].view(self.dtype)
-        plane = padded.reshape(rows, pitch)[1:-1, LANES : LANES + shape[1]]
-        self._lent[id(plane)] = (plane, buffer)
+    def plane(self, shape: Shape, room: int = 0) -> Array:
+        """A plane of zeros. With `room`, `widened` can show that many columns of it."""
+        itemsize, pitch = self.dtype.itemsize, _pitch(max(shape[1], room))
+        size = ((shape[0] + 2) * pitch + 2 * LANES) * itemsize + _PAGE
+        n = bisect_left(self._free, (size,))
+        buffer = self._free.pop(n) if n < len(self._free) else self._allocate([size])[0]
+        if not buffer.is_fresh:
+            self.threads.by_rows(_clear, (size, 1), buffer.memory)
+        start = (len(self._lent) * _STAGGER - buffer.address) % _PAGE + (pitch + LANES) * itemsize
+        plane: Array = np.ndarray(shape, self.dtype, buffer.memory, start, (pitch * itemsize, itemsize))
+        self._lent[id(plane)] = plane, buffer
         return plane
 
     def planes(self, shape: Shape, count: int) -> Planes:
@@ -82,11 +95,15 @@ class Workspace:
         kept: list[Array] = []
         yield kept
         for key in set(self._lent) - earlier - set(map(id, kept)):
-            self._free.append((self._lent.pop(key)[1], True))
+            size, _, address, memory = self._lent.pop(key)[1]
+            insort(self._free, _Buffer(size, False, address, memory))
 
-    def _allocate(self, size: int) -> Array:
-        if self._scratch is None:
-            return np.zeros(size, np.uint8)
+    def _allocate(self, sizes: list[int]) -> list[_Buffer]:
+        memory = np.zeros(sum(sizes), np.uint8) if self._scratch is None else self._map(sum(sizes))
+        address, starts = memory.ctypes.data, accumulate(sizes, initial=0)
+        return [_Buffer(n, True, address + at, memory[at : at + n]) for n, at in zip(sizes, starts, strict=False)]
+
+    def _map(self, size: int) -> Array:
         with tempfile.TemporaryFile(dir=self._scratch) as file:
             if not allocate(file.fileno(), size):  # a full disk under a sparse file would end the run with SIGBUS
                 file.writelines(bytes(min(ZEROS, size - start)) for start in range(0, size, ZEROS))
@@ -94,9 +111,18 @@ class Workspace:
             return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
 
 
+def _clear(memory: Array, part: tuple[int, int]) -> None:
+    memory[part[0] : part[1]] = 0
+
+
+def widened(plane: Array, width: int) -> Array:
+    """A view of a plane that has room for this width."""
+    return as_strided(plane, (len(plane), width), plane.strides)
+
+
 def row_vector(values: Array, dtype: DTypeLike = np.float64) -> Array:
     """One value per column, as a plane of a single row."""
-    plane = Workspace(dtype).plane((1, len(values)))
+    plane = np.zeros((1, len(values) + LANES), dtype)[:, : len(values)]
     plane[0] = values
     return plane
 
