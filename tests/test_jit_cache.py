@@ -15,7 +15,7 @@ from tvstokes_mpi.workspace import Workspace
 for dtype in sys.argv[1:]:
     x, y, lam = Workspace(dtype).planes((1, 3), 3)
     lam[:] = 1, 3, 7
-    add_grad(x, y, lam, 1.0)
+    add_grad(x, y, lam, 1.0, (0, 1))
     assert x.tolist() == [[2, 4, 0]]
 print(sum(add_grad.stats.cache_hits.values()))
 """

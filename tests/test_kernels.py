@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tvstokes_mpi.kernels import gap, recurrences, stencils, sweeps, twins, wiener
+from tvstokes_mpi.kernels import gap, gradients, recurrences, stencils, sweeps, twins, wiener
 from tvstokes_mpi.workspace import LANES, RING, Workspace, row_vector
 
 pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-5), ("float64", 1e-12)])
@@ -38,7 +38,7 @@ class Case:
 
     def problem(self, components):
         (data,) = self.planes(1)
-        stencils.tangent_field(*self.planes(2), data, 1.0)
+        stencils.tangent_field(*self.planes(2), data, 1.0, (0, len(data)))
         return self.planes(components), self.duals(components), self.planes(1)[0] if components == 2 else None, data
 
     def vector(self, size, dtype="float64"):
@@ -68,7 +68,27 @@ def test_sweep(dtype, tolerance, shape):
     for components, count, tile in (2, 8, 2 * LANES), (2, 1, 1024), (1, 8, LANES), (1, 3, 1024):
         steps = (case.random.uniform(0.8, 1, (count, 5)) * (0.5, 0.6, 0.3, 0.1, 1.8)).astype(dtype)
         bar = case.workspace.planes((min(RING, shape[0]), shape[1]), components)
-        agree(sweeps.sweep, (*case.problem(components), bar, 3.0, steps, tile), tolerance, ignored=[4])
+        agree(
+            sweeps.sweep,
+            (*case.problem(components), bar, 3.0, steps, tile, (0, shape[0] + count)),
+            tolerance,
+            ignored=[4],
+        )
+
+
+@shapes
+def test_gradients(dtype, tolerance, shape):
+    case, rows = Case(shape, dtype), (shape[0] // 3, shape[0])
+    u, p, _, data = case.problem(2)
+    u[0][:, -1] = u[1][-1] = p[1][:, -1] = p[2][-1] = 0
+    for count, tile in (8, 2 * LANES), (3, 1024):
+        steps = (case.random.uniform(0.8, 1, (count, 5)) * (0.5, 0.6, 0.3, 0.1, 1.8)).astype(dtype)
+        bar = case.workspace.planes((min(RING, shape[0]), shape[1]), 2)
+        agree(gradients.sweep_gradients, (u, p, data, bar, 3.0, steps, tile, (0, shape[0] + count)), tolerance, [3])
+    agree(gradients.gradient_gap_sums, (u, p, data, 3.0, (*rows, shape[1] // 4, shape[1]), 2), tolerance)
+    agree(gradients.div_of_change, (*case.planes(3), 3.0, rows), tolerance)
+    for c in (0, 1):
+        agree(gradients.gradient_component, (*case.planes(3), 3.0, c, rows), tolerance)
 
 
 @shapes
@@ -76,16 +96,17 @@ def test_gap_sums(dtype, tolerance, shape):
     case = Case(shape, dtype)
     for components in (1, 2):
         for box in (0, shape[0], 0, shape[1]), (shape[0] // 3, shape[0] - 1, shape[1] // 4, shape[1] - 1):
-            agree(gap.gap_sums, (*case.problem(components), 3.0, 0.5, box), tolerance)
+            agree(gap.gap_sums, (*case.problem(components), 3.0, 0.5, box, components), tolerance)
 
 
 @shapes
 def test_stencils(dtype, tolerance, shape):
-    case = Case(shape, dtype)
-    agree(stencils.tangent_field, (*case.planes(3), 3.0), tolerance)
-    agree(stencils.add_grad, (*case.planes(3), -1.0), tolerance)
+    case, rows = Case(shape, dtype), (shape[0] // 3, shape[0])
+    agree(stencils.tangent_field, (*case.planes(3), 3.0, rows), tolerance)
+    agree(stencils.add_grad, (*case.planes(3), -1.0, rows), tolerance)
+    agree(stencils.add_div_xi, (*case.planes(4), 0.1, (-2.0, 3.0), (0, shape[0])), tolerance)
     for accumulate in (True, False):
-        agree(stencils.subtract_div, (*case.planes(3), accumulate), tolerance)
+        agree(stencils.subtract_div, (*case.planes(3), accumulate, rows), tolerance)
     (u,) = case.planes(1)
     u[: shape[0] // 2] = 0  # with theta's zeros, this makes the update 0 / 0
     agree(stencils.chambolle_update, (*case.duals(1), u, *(case.vector(size, dtype) for size in shape)), tolerance)
@@ -95,17 +116,18 @@ def test_stencils(dtype, tolerance, shape):
 def test_recurrences(dtype, tolerance, shape):
     case = Case(shape, dtype)
     for downward in (True, False):
-        for write in (True, False):
-            agree(
-                recurrences.recur,
-                (*case.planes(1), *(case.vector(shape[1]) for _ in range(3)), downward, write),
-                tolerance,
-            )
+        agree(recurrences.recur, (*case.planes(1), *(case.vector(shape[1]) for _ in range(3)), downward), tolerance)
+        ratio, memory = case.vector(shape[1]), row_vector(np.linspace(shape[0] + 1, 0, shape[1]))
+        agree(recurrences.recur_to_end, (*case.planes(1), ratio, memory, case.vector(shape[1]), downward), tolerance)
         vectors = (case.vector(shape[1]) for _ in range(3))
         agree(recurrences.recur_and_weigh, (*case.planes(1), *vectors, downward, np.ones(shape[0])), tolerance)
-    agree(
-        recurrences.add_outer, (*case.planes(1), case.random.random(shape[0]), case.vector(shape[1], dtype)), tolerance
+    columns, lines, rows = (
+        case.random.random((2, shape[0])),
+        [case.vector(shape[1], dtype) for _ in range(2)],
+        (0, shape[0]),
     )
+    agree(recurrences.add_outer, (*case.planes(1), columns[0], lines[0], rows), tolerance)
+    agree(recurrences.write_outers, (*case.planes(1), columns, *lines, rows), tolerance)
 
 
 @pytest.mark.parametrize("blocks", [(2, 2), (3, LANES + 1), (2, LANES + 6)])

@@ -36,7 +36,7 @@ def scratch_sizes(monkeypatch):
     monkeypatch.setattr(
         workspace.Workspace,
         "_allocate",
-        lambda self, size: sizes.append(size * bool(self._scratch)) or allocate(self, size),
+        lambda self, group: sizes.extend(group * bool(self._scratch)) or allocate(self, group),
     )
     return sizes
 

@@ -44,17 +44,22 @@ def agree(kernel, arguments, tolerance, ignored=()):
 def test_sweep_and_gap(dtype, tolerance, shape, field):
     u, p, data, bar, weights = case(shape, dtype, 3 if field else 1)
     for count, band in (8, RING - 9), (3, 5):
+
+        def sweep(*arguments, count=count, band=band):
+            for top in range(0, shape[1] + count, band):
+                sweeps.sweep(*arguments[:-2], (top, top + band), (0, shape[0] + count))
+
         steps = schedule(1.0, count, 12, 0)[0].astype(dtype)
-        agree(sweeps.sweep, [u, p, data, bar, shape[1], weights, 1.3, field, steps, band], tolerance, [3])
-    agree(passes.gap_sums, [u, p, data, shape[1], weights, 1.3, field], tolerance)
+        agree(sweep, [u, p, data, bar, shape[1], weights, 1.3, field, steps, None, None], tolerance, [3])
+    agree(passes.gap_sums, [u, p, data, shape[1], weights, 1.3, field, (0, len(data))], tolerance)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_passes(dtype, tolerance, shape):
     u, p, data, _, weights = case(shape, dtype, 3)
-    agree(passes.add_grad, [u, data, shape[1], weights, 1.3, 0.5], tolerance)
-    agree(passes.add_div, [p[0], data, 0.5, u, shape[1], weights, 1.3], tolerance)
-    agree(passes.normalise, [p[:3], u, 0.1], tolerance)
+    agree(passes.add_grad, [u, data, shape[1], weights, 1.3, 0.5, (0, len(data))], tolerance)
+    agree(passes.add_div, [p[0], data, 0.5, u, shape[1], weights, 1.3, (0, len(data))], tolerance)
+    agree(passes.normalise, [p[:3], u, 0.1, (0, len(data))], tolerance)
 
 
 @pytest.mark.parametrize("blocks", [3, 19])

@@ -13,7 +13,7 @@ from typing import Any
 from tvstokes_mpi.errors import InputError
 
 VARIANTS = ("irv1-aligned", "irv1", "irv2")
-VOLUME_VARIANT = "gradient"
+GRADIENT = "gradient"
 NOISES = ("auto", "white", "poisson", "correlated")
 DETECTOR = ("gain", "dark_level", "read_noise")  # the options that describe one
 METHODS = ("primal-dual", "schwarz", "chambolle")
@@ -21,7 +21,7 @@ OUTPUT_TYPES = ("float16", "float32", "float64", *(f"{u}int{bits}" for u in ("",
 SWEEP = 8  # iterations of the primal-dual method per pass through memory
 
 _IN_VOLUMES: dict[str, Any] = {
-    "variant": VOLUME_VARIANT,
+    "variant": GRADIENT,
     "method": "primal-dual",
     "stop": "gap",
     "colour": "separate",
@@ -141,7 +141,7 @@ def _option(default: Any, check: Callable[[Any], Any], files_only: bool = False)
 class Options:
     """Every option; docs/command.md describes them. None stands for a default that depends on the image or the run."""
 
-    variant: str | None = _option(None, _choice(*VARIANTS, VOLUME_VARIANT))
+    variant: str | None = _option(None, _choice(*VARIANTS, GRADIENT))
     method: str = _option(METHODS[0], _choice(*METHODS))
     sigma: float | None = _option(None, _POSITIVE)
     delta: float | None = _option(None, _POSITIVE)
@@ -173,6 +173,7 @@ class Options:
         None, _lengths("a length in pixels, or one for each axis", (1, 2, 3), _COUNT)
     )
     memory: int | None = _option(None, _size)
+    workers: int = _option(1, _whole("a whole number, 1 or more", 1))
     scratch: Path | None = _option(None, _path)
     save: str | None = _option(None, _choice("tau"))
     output_dtype: str | None = _option(None, _type(*OUTPUT_TYPES))
@@ -222,11 +223,16 @@ class Options:
         if options.stop == "paper" and options.method == "primal-dual":
             raise InputError("--stop paper is for the paper's methods: --method chambolle or --method schwarz")
         options._check_volume_and_tiles(values)
+        for name in ("method", "save") if options.variant == GRADIENT else ():
+            if getattr(options, name) != getattr(cls, name):
+                raise InputError(
+                    f"{flag(name)} {values[name]} is for the paper's tangent field, not --variant gradient"
+                )
         return options
 
     def _check_volume_and_tiles(self, given: dict[str, Any]) -> None:
-        if not self.volume and (self.spacing or self.variant == VOLUME_VARIANT):
-            raise InputError(f"{'--spacing' if self.spacing else '--variant gradient'} needs --volume")
+        if self.spacing and not self.volume:
+            raise InputError("--spacing needs --volume")
         for name, allowed in _IN_VOLUMES.items() if self.volume else ():
             if given.get(name, allowed) != allowed:
                 shown = f" {given[name]}" * isinstance(given[name], str)

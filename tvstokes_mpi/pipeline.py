@@ -77,7 +77,7 @@ def _load(
     stack: Stack, plane: int, found: Survey, steps: Steps, channel: Array, rough: Noise | None, core: Box | None
 ) -> int:
     """Returns the number of hot pixels that were removed."""
-    intake.load(stack, plane, found, steps.subdomain, channel)
+    intake.load(stack, plane, found, steps.subdomain, channel, steps.workspace.threads)
     if steps.options.hot_pixels == "keep":
         return 0
     # With no regard to the other options, so that any run on this image finds the same pixels.
@@ -106,11 +106,8 @@ def _unsolved(steps: Steps, noise: Noise) -> Solution:
     """For alpha, and for a plane without noise, where the model's limit is `d0` with `tau = P tau0`."""
     tau = []
     if steps.options.save:
-        field = steps.workspace.planes(steps.d0.shape, 2)
-        with steps.workspace.scope():
-            problem = steps.tangent_problem(1.0, 1.0)
-            problem.write_data_term(field)
-            problem.project(field)
+        with steps.workspace.scope() as kept:
+            kept += (field := steps.tangent_problem(1.0, 1.0).start())
         tau = tau_readers(steps, field, steps.scale)
     return Solution(steps.reader(steps.image), tau, record(steps.options, noise, None))
 

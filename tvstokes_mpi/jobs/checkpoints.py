@@ -141,15 +141,15 @@ class Checkpoints(Restart):
     def tangents(self, steps: Steps) -> tuple[Planes, Progress] | None:
         if self._current.get("step") != "image":
             return None
-        tangents, progress = steps.workspace.planes(steps.d0.shape, 2), Progress(**self._current["tangent"])
+        tangents, progress = steps.workspace.planes(steps.field.frame.shape, 2), Progress(**self._current["tangent"])
         self.carry(steps, tangents, progress)
         checkpoint.read_parts(self._ranks, self._path, self._saved, self._carried)
-        steps.extended.exchange(tangents)
+        steps.field.exchange(tangents)
         return tangents, progress
 
     def carry(self, steps: Steps, tangents: Planes, progress: Progress) -> None:
         self._header["current"]["tangent"] = asdict(progress)
-        self._carried = {f"tangent{n}": steps.extended.part(plane) for n, plane in enumerate(tangents)}
+        self._carried = {f"tangent{n}": steps.field.part(plane) for n, plane in enumerate(tangents)}
 
     def restore(self, step: str, solver: Solver) -> Progress:
         current, self._current = self._current, {}

@@ -1,7 +1,6 @@
 """Compiling the kernels before the clock starts, on one rank before the others."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,12 +10,13 @@ from tvstokes_mpi.io.digest import digest
 from tvstokes_mpi.machine import give_back_memory, resident_bytes
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import VOLUME_VARIANT, Options
+from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES
+from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.stages.refinement import refine
 from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.volume.refinement import refine as refine_volume
@@ -31,8 +31,9 @@ def warm_up(ranks: Ranks, options: Options) -> None:
     if options.volume:
         _in_turn(ranks, _solve_a_volume, options.precision, options.refine)
         return
+    variant = GRADIENT if options.variant == GRADIENT else "irv1"
     for method in sorted({options.method, "primal-dual" if options.tune else options.method}):
-        _in_turn(ranks, _solve_something, method, options.precision, options.refine)
+        _in_turn(ranks, _solve_something, method, variant, options.precision, options.refine)
 
 
 def warm_up_digest(ranks: Ranks) -> None:
@@ -49,13 +50,13 @@ def _in_turn(ranks: Ranks, function: Callable[..., Any], *arguments: Any) -> Non
 
 
 @cache
-def _solve_something(method: str, precision: str, refined: bool) -> None:
-    shape = (3, 6)  # 6 + 1 is not a fast length, so every kernel runs
-    layout = arrange(shape, 1, 1, replace(Options(), method=method, precision=precision, max_iter=1))
+def _solve_something(method: str, variant: str, precision: str, refined: bool) -> None:
+    shape = (3, LONGEST + 6)  # too long for matrices, and no fast length, so that every kernel runs
+    layout = arrange(shape, 1, 1, Options(variant, method, precision=precision, max_iter=1))
     with decompose(Ranks(), layout.partition, layout.halo) as subdomain:
         steps = Steps(subdomain, layout.options, Workspace(precision))
         steps.image[:] = np.eye(*shape)
-        parameters = Parameters("irv1", 1.0, 1.0, 1.0, 1.0, 1.0)
+        parameters = Parameters(variant, 1.0, 1.0, 1.0, 1.0, 1.0)
         steps.reconstruct(steps.smooth_tangents(parameters)[0], parameters)
         if refined:
             refine(steps, steps.image, Noise("white", 1.0))
@@ -65,7 +66,7 @@ def _solve_something(method: str, precision: str, refined: bool) -> None:
 def _solve_a_volume(precision: str, refined: bool) -> None:
     steps = VolumeSteps((2, 3, 6), (1.0, 1.0, 1.0), Options(precision=precision, max_iter=1), Workspace(precision))
     steps.image[0] = 1
-    parameters = Parameters(VOLUME_VARIANT, 1.0, 1.0, 1.0, 1.0, 1.0)
+    parameters = Parameters(GRADIENT, 1.0, 1.0, 1.0, 1.0, 1.0)
     result = steps.reconstruct(steps.smooth_normals(parameters)[0], parameters)[0]
     if refined:
         refine_volume(steps, result, Noise("white", 1.0))

@@ -19,16 +19,17 @@ def _terms(v: Array, x: Array, y: Array, f: Vector, push: Vector, shift: float, 
 
 @kernel
 def gap_sums(
-    v: Planes, p: Planes, lam: Array | None, data: Array, scale: float, shift: float, box: tuple[int, int, int, int]
-) -> tuple[float, float, float, float]:
+    v: Planes, p: Planes, lam: Array | None, data: Array, scale: float, shift: float, box: tuple[int, int, int, int],
+    stride: int,
+) -> tuple[float, float, float, float]:  # fmt: skip
     """Sum over rows `box[:2]` and columns `box[2:]`, in float64: the gap, `|Grad v|`, `|v - F|^2` and `|r + shift|^2`.
 
-    Here `r = F - Div p + grad lam`, and `F` is as in `sweeps.sweep`.
+    Here `r = F - Div p + grad lam`, and `F` is as in `sweeps.sweep`. One row in `stride` is taken.
     """
     top, bottom, left, right = box
     gap = variation = misfit = dual = wide(0.0)
     mode = flush_denormals()
-    for i in range(top, bottom):
+    for i in range(top, bottom, stride):
         for column in range(left, right, LANES):
             j = opaque(column)
             if lam is None:

@@ -12,8 +12,8 @@ BAND = 4  # rows for which a carry stays in registers
 
 
 @kernel
-def recur(plane: Array, ratio: Array, gain: Array, carry: Array, downward: bool, write: bool) -> None:
-    """Row by row, `carry = ratio * carry + gain * row`; with `write`, that replaces the row."""
+def recur(plane: Array, ratio: Array, gain: Array, carry: Array, downward: bool) -> None:
+    """Row by row, `row = carry = ratio * carry + gain * row`."""
     height, width = plane.shape
     mode = flush_denormals()
     for first in range(0, height, BAND):
@@ -22,9 +22,21 @@ def recur(plane: Array, ratio: Array, gain: Array, carry: Array, downward: bool,
             for n in range(first, min(first + BAND, height)):
                 i = n if downward else height - 1 - n
                 value = value * load(ratio, 0, j) + wide(load(plane, i, j)) * load(gain, 0, j)
-                if write:
-                    store(plane, i, j, value)
+                store(plane, i, j, value)
             store(carry, 0, j, value)
+    restore_mode(mode)
+
+
+@kernel
+def recur_to_end(plane: Array, ratio: Array, memory: Array, carry: Array, downward: bool) -> None:
+    """Row by row, `carry = ratio * carry + row`, but only for the last `memory` rows, which must not grow along x."""
+    height, width = plane.shape
+    mode = flush_denormals()
+    for n in range(height):
+        i, j = n if downward else height - 1 - n, 0
+        while j < width and memory[0, j] >= height - n:
+            store(carry, 0, j, load(carry, 0, j) * load(ratio, 0, j) + wide(load(plane, i, j)))
+            j += LANES
     restore_mode(mode)
 
 
@@ -46,8 +58,16 @@ def recur_and_weigh(plane: Array, ratio: Array, weight: Array, carry: Array, dow
 
 
 @kernel
-def add_outer(plane: Array, column: Array, row: Array) -> None:
-    """`plane += outer(column, row)`, with `row` in the plane's type."""
-    for i in range(plane.shape[0]):
+def add_outer(plane: Array, column: Array, row: Array, rows: tuple[int, int]) -> None:
+    """`plane += outer(column, row)` in a band of `rows`, with `row` in the plane's type."""
+    for i in range(rows[0], rows[1]):
         for j in range(0, plane.shape[1], LANES):
             store(plane, i, j, load(plane, i, j) + load(row, 0, j) * column[i])
+
+
+@kernel
+def write_outers(plane: Array, columns: Array, first: Array, second: Array, rows: tuple[int, int]) -> None:
+    """`plane = outer(columns[0], first) + outer(columns[1], second)`, likewise."""
+    for i in range(rows[0], rows[1]):
+        for j in range(0, plane.shape[1], LANES):
+            store(plane, i, j, load(first, 0, j) * columns[0, i] + load(second, 0, j) * columns[1, i])

@@ -26,25 +26,25 @@ PULL, REACH, DUAL_STEP, PRESSURE_STEP, RHO = range(5)
 
 
 @inline
-def _slot(i: int) -> int:
+def slot(i: int) -> int:
     return i & (RING - 1)
 
 
 @inline
-def _primal_at(u: Array, bar: Array, i: int, j: int, target: Vector, pull: float, reach: float) -> Vector:
+def primal_at(u: Array, bar: Array, i: int, j: int, target: Vector, pull: float, reach: float) -> Vector:
     """Move `u` towards `target`. Store and return `bar`, which goes further the same way."""
     old = load(u, i, j)
     way = target - old
     ahead = old + way * reach
     store(u, i, j, old + way * pull)
-    store(bar, _slot(i), j, ahead)
+    store(bar, slot(i), j, ahead)
     return ahead
 
 
 @inline
 def _dual_at(x: Array, y: Array, bar: Array, i: int, j: int, last: int | None, step: float, rho: float) -> None:
     """One component's `p` moves against the gradient of `bar`, is clipped to the unit disc, and is over-relaxed."""
-    along, across = grad_at(bar, _slot(i), _slot(below(x, i)), j, last)
+    along, across = grad_at(bar, slot(i), slot(below(x, i)), j, last)
     old_x, old_y = load(x, i, j), load(y, i, j)
     a, b = old_x - along * step, old_y - across * step
     factor = shrinkage(a * a + b * b) * rho
@@ -74,9 +74,9 @@ def _tangent_at(
     push0, push1 = grad_at(lam, i, below(lam, i), j, last)
     target0 = f0 * scale + push0 - div_at(p[0], p[1], i, j)
     target1 = f1 * scale + push1 - div_at(p[2], p[3], i, j)
-    pressure, above = load(lam, i, j), load(bar[1], _slot(i - 1) if i > 0 else -1, j)
-    bar0 = before(_primal_at(u[0], bar[0], i, j, target0, pull, reach), j, last)
-    bar1 = _primal_at(u[1], bar[1], i, j, target1, pull, reach)
+    pressure, above = load(lam, i, j), load(bar[1], slot(i - 1) if i > 0 else -1, j)
+    bar0 = before(primal_at(u[0], bar[0], i, j, target0, pull, reach), j, last)
+    bar1 = primal_at(u[1], bar[1], i, j, target1, pull, reach)
     store(lam, i, j, pressure + ((bar0 - shifted(left, bar0) - above) * pressure_step + bar1 * downward_step))
     return bar0
 
@@ -89,7 +89,7 @@ def _tangent_row(
     numbers = (scale, step[PULL], step[REACH], size, size if below(lam, i) > i else 0.0)
     last = lam.shape[1] - 1
     edge = last - last % LANES
-    left = load(bar[0], _slot(i), start - LANES)
+    left = load(bar[0], slot(i), start - LANES)
     for j in range(start, min(stop, edge), LANES):
         left = _tangent_at(u, p, lam, d0, bar, i, opaque(j), None, numbers, left)
     if start <= edge < stop:
@@ -103,21 +103,25 @@ def _image_row(
     pull, reach = step[PULL], step[REACH]
     for column in range(start, stop, LANES):
         j = opaque(column)
-        _primal_at(u, bar, i, j, load(f, i, j) * scale - div_at(p[0], p[1], i, j), pull, reach)
+        primal_at(u, bar, i, j, load(f, i, j) * scale - div_at(p[0], p[1], i, j), pull, reach)
 
 
 @kernel
 def sweep(
-    u: Planes, p: Planes, lam: Array | None, data: Array, bar: Planes, scale: float, steps: Array, tile: int
-) -> None:
-    """Iterate, `tile` columns at a time. Step 1 has `F = scale * tau0(data)`; step 2 `scale * data`, no `lam`."""
+    u: Planes, p: Planes, lam: Array | None, data: Array, bar: Planes, scale: float, steps: Array, tile: int,
+    fronts: tuple[int, int],
+) -> None:  # fmt: skip
+    """Iterate, `tile` columns at a time. Step 1 has `F = scale * tau0(data)`; step 2 `scale * data`, no `lam`.
+
+    The first iteration does the rows `fronts`. A whole sweep, in any number of calls, has `height + len(steps)`.
+    """
     height, width = data.shape
     count = len(steps)
     band = RING - count - 1
     mode = flush_denormals()
-    for top in range(0, height + count, band):
+    for top in range(fronts[0], fronts[1], band):
         for left in range(0, width + count * LANES, tile):
-            for front in range(top, top + band):
+            for front in range(top, min(top + band, fronts[1])):
                 for n in range(count):
                     i, lag = front - n, n * LANES
                     start, stop = max(left - lag, 0), min(left + tile - lag, width)

@@ -29,17 +29,6 @@ def tau0(d0: Array) -> Array:
     return np.array([e[:-1, 1:] - e[1:, 1:], e[1:, 1:] - e[1:, :-1]])
 
 
-def div_xi(tau_x: Array, tau_y: Array, epsilon: float, aligned: bool) -> Array:
-    """The divergence of `xi`, the softened unit normals of `tau`, on the image's grid.
-
-    The paper's normals are backward differences, a pixel away from the forward differences of the
-    image that they are paired with. `aligned` takes them from where the image's differences are.
-    """
-    normal_x, minus_normal_y = (tau_y[:-1, 1:], tau_x[1:, :-1]) if aligned else (tau_y[:-1, :-1], tau_x[:-1, :-1])
-    inverse_length = 1 / np.sqrt(normal_x * normal_x + minus_normal_y * minus_normal_y + epsilon)
-    return div(normal_x * inverse_length, -minus_normal_y * inverse_length)
-
-
 def g(tau_y: Array, before: Array) -> Array:
     """The image whose backward difference along x is `tau_y`, given each row's sum `before` these columns."""
     return np.cumsum(tau_y, axis=1, dtype=np.float64) + before[:, None]

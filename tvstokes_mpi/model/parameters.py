@@ -14,6 +14,7 @@ MULTIPLES = {
     "irv1-aligned": ((1.59, 1.0, 0.72), (1.0, 0.49, 2.14)),
     "irv1": ((1.15, 1.04, 0.88), (0.5, 0.22, 10.0)),
     "irv2": ((1.18, 1.0, 1.0), (0.64, 0.24, 1.0)),
+    "gradient": ((2.0, 1.01, 1.0), (1.4, 0.49, 2.25)),
 }
 
 # For the other kinds of noise, the default variant's multiples: each is the product of these factors, raised to the

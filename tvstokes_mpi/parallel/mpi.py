@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.parallel.dealer import Dealer, MpiDealer
-from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.ranks import Ranks, Transfer
 from tvstokes_mpi.workspace import Array
 
 T = TypeVar("T")
@@ -27,6 +27,17 @@ def _pieces(values: Array, count: int) -> list[Array]:
 
 def _piece_count(values: Array) -> int:
     return max(-(-values.nbytes // TRANSFER_LIMIT), 1)
+
+
+class _Requests(Transfer):
+    def __init__(self, requests: list[MPI.Request]) -> None:
+        self._requests = requests
+
+    def poll(self) -> None:
+        MPI.Request.Testall(self._requests)
+
+    def finish(self) -> None:
+        MPI.Request.Waitall(self._requests)
 
 
 class MpiRanks(Ranks):
@@ -68,11 +79,12 @@ class MpiRanks(Ranks):
     def collect_at_root(self, value: T) -> list[T]:
         return self.comm.gather(value) or []
 
-    def shift(self, outgoing: Array, incoming: Array, step: int) -> None:
+    def begin_shift(self, outgoing: Array, incoming: Array, step: int) -> Transfer:
         target, source = (n if 0 <= n < self.size else MPI.PROC_NULL for n in (self.rank + step, self.rank - step))
-        count = max(_piece_count(outgoing), _piece_count(incoming))
-        for sent, received in zip(_pieces(outgoing, count), _pieces(incoming, count), strict=True):
-            self.comm.Sendrecv(sent, target, recvbuf=received, source=source)
+        requests = [self.comm.Irecv(piece, source) for piece in _pieces(incoming, _piece_count(incoming))]
+        return _Requests(
+            requests + [self.comm.Isend(piece, target) for piece in _pieces(outgoing, _piece_count(outgoing))]
+        )
 
     def all_to_all(self, outgoing: Array, sent: list[int], received: list[int]) -> Array:
         incoming = np.empty(sum(received), outgoing.dtype)

@@ -14,6 +14,16 @@ from tvstokes_mpi.workspace import Array
 T = TypeVar("T")
 
 
+class Transfer:
+    """Messages that are on their way."""
+
+    def poll(self) -> None:
+        """Let them move. Most MPI libraries move nothing between calls."""
+
+    def finish(self) -> None:
+        """Wait for them."""
+
+
 class Ranks:
     """One process on its own, which needs no MPI. `MpiRanks` is the same for several.
 
@@ -53,6 +63,11 @@ class Ranks:
 
     def shift(self, outgoing: Array, incoming: Array, step: int) -> None:
         """Send to the rank `step` higher and receive from the one `step` lower, where those exist."""
+        self.begin_shift(outgoing, incoming, step).finish()
+
+    def begin_shift(self, outgoing: Array, incoming: Array, step: int) -> Transfer:
+        """The same, while this rank goes on. The arrays must be left alone until it is finished."""
+        return Transfer()
 
     def add_overlaps(self, values: Array, spans: list[range]) -> Array:
         """`values` has the rows `spans[rank]`. Return it with the other ranks' same rows added. Spans ascend."""

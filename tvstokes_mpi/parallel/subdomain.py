@@ -1,5 +1,6 @@
 """One rank's part of a grid, and the exchange of its halo."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
-from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.ranks import Ranks, Transfer
 from tvstokes_mpi.workspace import Array, Shape
 
 Reader = Callable[[Box], Array]
+Index = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,14 @@ class Subdomain:
     above and below this one, itself included, and `along[1]` those to its left and right.
     """
 
-    def __init__(self, ranks: Ranks, along: tuple[Ranks, Ranks], partition: Partition, halo: Shape) -> None:
+    def __init__(
+        self, ranks: Ranks, along: tuple[Ranks, Ranks], partition: Partition, halo: Shape, spans_nodes: bool = False
+    ) -> None:
         self.ranks = ranks
         self.along = along
         self.partition = partition
         self.halo = halo
+        self.spans_nodes = spans_nodes  # whether some of the ranks above and below are on other nodes
         self.shape = partition.shape
         self.block = partition.block(ranks.rank)
         self.frame = self.block.grown(halo) & Box.of(self.shape)
@@ -45,7 +50,7 @@ class Subdomain:
 
     def extended(self) -> "Subdomain":
         """The same on the tangent field's grid. Both frames start at the same pixel."""
-        return Subdomain(self.ranks, self.along, self.partition.extended(), self.halo)
+        return Subdomain(self.ranks, self.along, self.partition.extended(), self.halo, self.spans_nodes)
 
     def reader(self, plane: Array) -> Reader:
         """Boxes of a plane that covers the frame."""
@@ -63,38 +68,54 @@ class Subdomain:
 
     def exchange(self, planes: Sequence[Array]) -> None:
         """Collective: fill the halos with the neighbours' values. The second axis carries the corners."""
-        for axis in (0, 1):
-            for step in (1, -1):
-                edge, halo = self._edge(axis, step), self._halo(axis, -step)
-                for plane, values in self._pass(planes, axis, step, edge, halo):
-                    plane[halo] = values
+        for axis in (1, 0) if self.ranks.size > 1 else ():
+            self.begin_exchange(planes, axis).finish()
+
+    def begin_exchange(self, planes: Sequence[Array], axis: int) -> Transfer:
+        """Collective: send the edges along one axis as they are now. The halos are filled when that is finished."""
+        ways = [(step, self._edge(axis, step), self._halo(axis, -step)) for step in (1, -1)]
+        return _Passing(self.along[axis], planes, ways, np.copyto)
 
     def fold(self, planes: Sequence[Array]) -> None:
         """Collective: add the halos to the blocks that own those pixels. The reverse of `exchange`."""
         for axis in (1, 0):
-            for step in (1, -1):
-                halo, edge = self._halo(axis, step), self._edge(axis, -step)
-                for plane, values in self._pass(planes, axis, step, halo, edge):
-                    plane[edge] += values
+            ways = [(step, self._halo(axis, step), self._edge(axis, -step)) for step in (1, -1)]
+            _Passing(self.along[axis], planes, ways, operator.iadd).finish()
 
-    def _halo(self, axis: int, side: int) -> tuple[slice, ...]:
+    def _halo(self, axis: int, side: int) -> Index:
         inner = self.inner[axis]
         return (slice(None),) * axis + (slice(inner.stop, None) if side > 0 else slice(inner.start),)
 
-    def _edge(self, axis: int, side: int) -> tuple[slice, ...]:
+    def _edge(self, axis: int, side: int) -> Index:
         """The part of the block that lies in the halo of the neighbour on that side, if there is one."""
         inner, ranks = self.inner[axis], self.along[axis]
         depth = self.halo[axis] if 0 <= ranks.rank + side < ranks.size else 0
         start = inner.stop - depth if side > 0 else inner.start
         return (slice(None),) * axis + (slice(start, start + depth),)
 
-    def _pass(
-        self, planes: Sequence[Array], axis: int, step: int, sent: tuple[slice, ...], received: tuple[slice, ...]
-    ) -> Iterator[tuple[Array, Array]]:
-        if self.along[axis].size > 1:
+
+class _Passing(Transfer):
+    """Each of the `ways` is a step, the part of the planes that is sent, and the part that takes in what arrives."""
+
+    def __init__(
+        self, ranks: Ranks, planes: Sequence[Array], ways: list[tuple[int, Index, Index]],
+        take_in: Callable[[Array, Array], object],
+    ) -> None:  # fmt: skip
+        self._planes, self._take_in, self._messages = planes, take_in, []
+        for step, sent, received in ways if ranks.size > 1 else ():
+            outgoing = np.array([plane[sent] for plane in planes])
             incoming = np.empty((len(planes), *planes[0][received].shape), planes[0].dtype)
-            self.along[axis].shift(np.array([plane[sent] for plane in planes]), incoming, step)
-            yield from zip(planes, incoming, strict=True)
+            self._messages.append((ranks.begin_shift(outgoing, incoming, step), outgoing, incoming, received))
+
+    def poll(self) -> None:
+        for transfer, *_ in self._messages:
+            transfer.poll()
+
+    def finish(self) -> None:
+        for transfer, _, incoming, received in self._messages:
+            transfer.finish()
+            for plane, values in zip(self._planes, incoming, strict=True):
+                self._take_in(plane[received], values)
 
 
 def alone(shape: tuple[int, ...]) -> Subdomain:
@@ -106,4 +127,4 @@ def alone(shape: tuple[int, ...]) -> Subdomain:
 def decompose(ranks: Ranks, partition: Partition, halo: Shape) -> Iterator[Subdomain]:
     """Collective: this rank's subdomain on a new 2-D Cartesian communicator."""
     with ranks.cartesian(partition.grid) as along:
-        yield Subdomain(ranks, along, partition, halo)
+        yield Subdomain(ranks, along, partition, halo, len(along[0].collect_on_node(None)) < along[0].size)

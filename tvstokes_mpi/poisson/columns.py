@@ -8,12 +8,16 @@ sums per column, and on itself through a recurrence down and one up. No transfor
 
 import numpy as np
 
-from tvstokes_mpi.kernels.recurrences import recur, recur_and_weigh
-from tvstokes_mpi.parallel.geometry import Spans
+from tvstokes_mpi.kernels.recurrences import recur, recur_and_weigh, recur_to_end
+from tvstokes_mpi.parallel.geometry import Spans, chop
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array, row_vector
 
 MOST_ALLREDUCE_ROWS = 8  # of the process grid; the table of partial sums grows with them
+
+_FORGOTTEN = -40  # the logarithm of a weight that float64 cannot tell from 0
+_GROUP = 640  # columns that a thread takes at a time; fixed, so that sums do not depend on the threads
 
 
 def log_ratio(sigma: Array) -> Array:
@@ -27,46 +31,56 @@ class Columns:
     Rank n of `ranks` holds the rows `spans[n]`. Rows that no rank holds have `f = 0`.
     """
 
-    def __init__(self, ranks: Ranks, spans: Spans, height: int, sigma: Array) -> None:
-        self._ranks, self._spans, self._height = ranks, spans, height
+    def __init__(self, ranks: Ranks, spans: Spans, height: int, sigma: Array, threads: Threads = ALONE) -> None:
+        self._ranks, self._spans, self._height, self._threads = ranks, spans, height, threads
+        self._groups = [np.s_[:, span.start : span.stop] for span in chop(range(len(sigma)), _GROUP)]
         self._singular = len(sigma) > 0 and sigma[0] == 0
         self._log_r = log_ratio(np.where(sigma > 0, sigma, 1))  # the singular column is solved apart
         r = np.exp(self._log_r)
         self._kappa = -r / np.expm1(2 * self._log_r)
         self._across, self._echoes = self._power(height), -1 / np.expm1(2 * height * self._log_r)
         self._r, self._minus_r, self._one = row_vector(r), row_vector(-r), row_vector(np.ones_like(r))
+        self._memory = row_vector(np.where(sigma > 0, _FORGOTTEN / self._log_r + 1, np.inf))
+        own = spans[ranks.rank]
+        self._from_top, self._from_bottom = self._power(own.start), self._power(height - own.stop)
 
     def solve(self, f: Array) -> None:
         """Collective: replace this rank's rows of `f` by those of `x`."""
         constant_mode = self._integrate_twice(f[:, 0]) if self._singular else None
         down, up = self._incoming(f)
-        recur(f, self._r, self._one, down, True, True)
-        up[:] = -self._kappa * (up + self._r * down)  # x in the row after the block
-        recur(f, self._r, self._minus_r, up, False, True)
+
+        def both_ways(at: tuple[slice, slice]) -> None:
+            recur(f[at], self._r[at], self._one[at], down[at], True)
+            up[at] = -self._kappa[at[1]] * (up[at] + self._r[at] * down[at])  # x in the row after the block
+            recur(f[at], self._r[at], self._minus_r[at], up[at], False)
+
+        self._threads.map(both_ways, self._groups)
         if constant_mode is not None:
             f[:, 0] = constant_mode
 
     def weigh(self, f: Array, weights: Array) -> Array:
         """Collective: `x @ weights` on this rank's rows, leaving `f` as it is. The singular column must weigh 0."""
-        sums, scaled = np.zeros(len(f)), row_vector(-self._kappa * weights)
-        for carry, downward in zip(self._incoming(f), (True, False), strict=True):
-            recur_and_weigh(f, self._r, scaled, carry, downward, sums)
-        return sums
+        scaled, carries = row_vector(-self._kappa * weights), self._incoming(f)
+
+        def weighed(at: tuple[slice, slice]) -> Array:
+            sums = np.zeros(len(f))
+            for carry, downward in zip(carries, (True, False), strict=True):
+                recur_and_weigh(f[at], self._r[at], scaled[at], carry[at], downward, sums)
+            return sums
+
+        return sum(self._threads.map(weighed, self._groups), np.zeros(len(f)))
 
     def _incoming(self, f: Array) -> tuple[Array, Array]:
         """What all rows above the block contribute to a recurrence down, and all below to one up."""
         leaving = np.empty((2, f.shape[1]))  # the block's two partial sums
         for n, downward in enumerate((True, False)):
             carry = row_vector(np.zeros(f.shape[1]))
-            recur(f, self._r, self._one, carry, downward, False)
+            recur_to_end(f, self._r, self._memory, carry, downward)
             leaving[n] = carry[0]
         down, up = (self._by_allreduce if self._ranks.size <= MOST_ALLREDUCE_ROWS else self._by_doubling)(leaving)
-
-        own, height = self._spans[self._ranks.rank], self._height
-        from_top, from_bottom = self._power(own.start), self._power(height - own.stop)
-        at_bottom, at_top = self._ranks.sum(leaving * (from_bottom, from_top))
-        down += from_top * (at_top + self._across * at_bottom) * self._echoes
-        up += from_bottom * (at_bottom + self._across * at_top) * self._echoes
+        at_bottom, at_top = self._ranks.sum(leaving * (self._from_bottom, self._from_top))
+        down += self._from_top * (at_top + self._across * at_bottom) * self._echoes
+        up += self._from_bottom * (at_bottom + self._across * at_top) * self._echoes
         return row_vector(down), row_vector(up)
 
     def _by_allreduce(self, leaving: Array) -> Array:

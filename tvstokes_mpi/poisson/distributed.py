@@ -6,68 +6,104 @@ the flux across the true right edge. To its left, that gives the exact solution.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from tvstokes_mpi.kernels.recurrences import add_outer
+from tvstokes_mpi.kernels.recurrences import add_outer, write_outers
 from tvstokes_mpi.model.operators import sigma
 from tvstokes_mpi.parallel.geometry import Spans, chop, split
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.poisson import block_dct, transpose
 from tvstokes_mpi.poisson.columns import Columns, log_ratio
 from tvstokes_mpi.poisson.transforms import dct, fast_length, idct, strip_height
-from tvstokes_mpi.workspace import Array, Workspace, row_vector
+from tvstokes_mpi.workspace import Array, Workspace, row_vector, widened
 
 
 class DistributedPoisson:
     """Applies `pinv(div grad)`, up to a constant, to a `plane` of zero sum. It needs no second plane."""
 
     def __init__(self, subdomain: Subdomain, backend: str, workspace: Workspace) -> None:
-        self._subdomain = subdomain
+        self._subdomain, self._threads = subdomain, workspace.threads
         column, row = subdomain.along
         self._length = fast_length(subdomain.shape[1])
         self._frequencies = split(self._length, row.size)
         own = self._frequencies[row.rank]
-        self._columns = Columns(column, subdomain.partition.rows, subdomain.shape[0], sigma(self._length, own))
+        self._columns = Columns(
+            column, subdomain.partition.rows, subdomain.shape[0], sigma(self._length, own), self._threads
+        )
         self._transform = transpose.transform if backend == "transpose" else block_dct.transform
         self._strip = strip_height(self._length) * (row.size if backend == "transpose" else 1)
 
-        height, width = subdomain.frame.shape
-        self.storage = workspace.plane((height, max(width, len(own))))
-        self.plane = self.storage[:, :width]
-        self._spectrum = self.storage[subdomain.inner[0], : len(own)]
+        self.plane = workspace.plane(subdomain.frame.shape, room=len(own))
+        self._spectrum, self._block = widened(self.plane, len(own))[subdomain.inner[0]], self.plane[subdomain.inner]
 
     def solve(self) -> None:
         """Collective: replace the block of `plane` by the solution, and fill its halo."""
-        block, pixels = self.plane[self._subdomain.inner], self._subdomain.partition.columns
-        self._transform_rows(block, self._spectrum, pixels, self._frequencies, dct)
+        self._transform_rows(self._block, self._spectrum, self._subdomain.partition.columns, self._frequencies, dct)
+        self._solve_spectrum()
+
+    def solve_for_border(self, sides: Array, ends: Array) -> None:
+        """Collective: the same for sources on the grid's border alone, whose transform is known without moving rows.
+
+        `sides` has those in the block's first and last column and `ends` those in its first and last row, with zeros
+        where these are not on the border.
+        """
+        subdomain, spectrum = self._subdomain, self._spectrum
+        first, last = (row_vector(self._cosines(j), spectrum.dtype) for j in (0, subdomain.shape[1] - 1))
+        self._threads.by_rows(write_outers, spectrum.shape, spectrum, subdomain.along[1].sum(sides.copy()), first, last)
+        if subdomain.along[0].rank in (0, subdomain.along[0].size - 1):
+            top, bottom = self._transform(
+                subdomain.along[1], ends, subdomain.partition.columns, self._frequencies, self._length, dct
+            )
+            spectrum[0] += top
+            spectrum[-1] += bottom
+        self._solve_spectrum()
+
+    def _solve_spectrum(self) -> None:
         if self._length > self._subdomain.shape[1]:
             self._seal_right_edge()
         self._columns.solve(self._spectrum)
-        self._transform_rows(self._spectrum, block, self._frequencies, pixels, idct)
+        self._transform_rows(self._spectrum, self._block, self._frequencies, self._subdomain.partition.columns, idct)
         self._subdomain.exchange([self.plane])
 
     def _transform_rows(
         self, rows: Array, out: Array, source: Spans, target: Spans, how: Callable[[Array], Array]
     ) -> None:
-        for span in chop(range(len(rows)), self._strip):
-            strip = slice(span.start, span.stop)
+        def in_place(strip: slice) -> None:
+            whole = self._spectrum[strip]
+            whole[:, rows.shape[1] :] = 0
+            if not np.may_share_memory(result := how(whole), whole):
+                whole[:] = result
+
+        strips = [slice(span.start, span.stop) for span in chop(range(len(rows)), self._strip)]
+        if self._subdomain.along[1].size == 1:
+            self._threads.map(in_place, strips)
+            return
+        for strip in strips:
             out[strip] = self._transform(self._subdomain.along[1], rows[strip], source, target, self._length, how)
 
-    def _seal_right_edge(self) -> None:
-        height, width = self._subdomain.shape
-        rows, own = self._subdomain.block.slices[0], self._frequencies[self._subdomain.along[1].rank]
+    def _cosines(self, column: int) -> Array:
+        """The transform of a unit in that column, at this rank's frequencies."""
+        own = self._frequencies[self._subdomain.along[1].rank]
         k = np.arange(own.start, own.stop)
-        norm = np.sqrt(np.where(k == 0, 1, 2) / self._length)
-        inside, outside = (norm * np.cos(np.pi * (k * (2 * j + 1) % (4 * self._length)) / (2 * self._length))
-                           for j in (width - 1, width))  # fmt: skip
-        flux = np.zeros(height)
-        flux[rows] = self._columns.weigh(self._spectrum, outside - inside)
-        self._subdomain.ranks.sum(flux)
+        angles = np.pi / (2 * self._length) * (k * (2 * column + 1) % (4 * self._length))
+        return np.sqrt(np.where(k == 0, 1, 2) / self._length) * np.cos(angles)
 
-        # For each frequency along y, the flux that a unit source causes. Frequency 0 has no flux to cancel.
-        log_r = log_ratio(sigma(height, range(1, height)))
+    @cached_property
+    def _edge(self) -> tuple[Array, Array, Array]:
+        """The transforms of the first added column and of the step to it. For each frequency along y but 0, which has
+        no flux to cancel, the flux that a unit source there causes.
+        """
+        height, width = self._subdomain.shape
+        log_r, outside = log_ratio(sigma(height, range(1, height))), self._cosines(width)
         r, echo = np.exp(log_r), np.exp((2 * (self._length - width) - 1) * log_r)
         response = -r / (1 + r) * (1 + echo) * np.expm1(2 * width * log_r) / np.expm1(2 * self._length * log_r)
-        sources = idct(np.concatenate(([0], -dct(flux)[1:] / response)))
-        add_outer(self._spectrum, sources[rows], row_vector(outside, self._spectrum.dtype))
+        return row_vector(outside, self._spectrum.dtype), outside - self._cosines(width - 1), response
+
+    def _seal_right_edge(self) -> None:
+        (outside, step, response), rows = self._edge, self._subdomain.block.slices[0]
+        flux = np.zeros(self._subdomain.shape[0])
+        flux[rows] = self._columns.weigh(self._spectrum, step)
+        sources = idct(np.concatenate(([0], -dct(self._subdomain.ranks.sum(flux))[1:] / response)))
+        self._threads.by_rows(add_outer, self._spectrum.shape, self._spectrum, sources[rows], outside)

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from tvstokes_mpi.kernels.stencils import add_grad, subtract_div
+from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array, Planes
 
 
@@ -14,11 +15,11 @@ class Poisson(Protocol):
     def solve(self) -> None: ...
 
 
-def project(field: Planes, poisson: Poisson) -> None:
+def project(field: Planes, poisson: Poisson, threads: Threads = ALONE) -> None:
     """Collective if `poisson` is: apply `P` to `field`, and leave in `poisson.plane` what it added the gradient of.
 
     The field must be right one pixel into the halo. The result is wrong in the halo's last row and column.
     """
-    subtract_div(poisson.plane, field[0], field[1], False)
+    threads.by_rows(subtract_div, poisson.plane.shape, poisson.plane, field[0], field[1], False)
     poisson.solve()
-    add_grad(field[0], field[1], poisson.plane, 1.0)
+    threads.by_rows(add_grad, poisson.plane.shape, field[0], field[1], poisson.plane, 1.0)

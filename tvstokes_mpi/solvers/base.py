@@ -16,14 +16,12 @@ class Solver(ABC):
     """
 
     stride = 1  # the most iterations that `advance` takes at once
-    shortest = 1  # the fewest that are worth it
 
     def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
         self.problem, self.subdomain = problem, problem.subdomain
-        self.u = workspace.planes(problem.data.shape, problem.components)
+        self.u = problem.start()
         self.p = workspace.planes(problem.data.shape, 2 * problem.components)
         self.numbers: dict[str, float] = {}  # the part of the state that is not in planes
-        problem.start(self.u, self.p)
 
     @abstractmethod
     def advance(self, count: int) -> None:

@@ -1,22 +1,23 @@
 """The default method: Chambolle and Pock's accelerated scheme, over-relaxed, with a multiplier for `div u = 0`."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from tvstokes_mpi.kernels.stencils import add_grad
-from tvstokes_mpi.kernels.sweeps import sweep
 from tvstokes_mpi.options import SWEEP, Options
-from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.problems import Measure, Problem
-from tvstokes_mpi.workspace import RING, Array, Workspace
+from tvstokes_mpi.solvers.strips import Strips
+from tvstokes_mpi.workspace import Array, Workspace
 
 FIRST_STEP = 1.5  # of the primal variable
 _RHO = 1.8  # over-relaxation: 1.6 times fewer iterations than 1, and little worse than the best in every case tried
 _PRESSURE_SHARE = 0.25  # of the dual step size
-_TILE = 2304  # columns
 
 
+@lru_cache(maxsize=256)
 def schedule(t: float, count: int, norm: float, pressure_share: float) -> tuple[Array, float]:
     """The `steps` of a sweep that starts at the primal step size `t`, and the size after it."""
     steps = []
@@ -35,45 +36,42 @@ class PrimalDual(Solver):
     puts `p` back into its disc, as the gap requires.
     """
 
-    stride, shortest = SWEEP, SWEEP // 2
+    stride = SWEEP
 
     def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
         super().__init__(problem, options, workspace)
-        height, width = problem.data.shape
-        self._bar = workspace.planes((min(RING, height), width), problem.components)
-        self._lam = None
-        if problem.pressure is not None:
-            self._lam = workspace.plane((height, width))
-            self._lam[:] = problem.pressure
+        self._lam = lam = None if problem.pressure is None else workspace.plane(problem.data.shape)
+        if lam is not None and (pressure := problem.pressure) is not None:
+            problem.by_rows(lambda rows: np.copyto(lam[slice(*rows)], pressure[slice(*rows)]))
+        self._strips = Strips(problem, (*self.u, *self.p, *([] if lam is None else [lam])), workspace)
         self.numbers["t"] = FIRST_STEP
         depths = [depth for depth in self.subdomain.halo if depth]
         self._range = min(depths) - 1 if depths else SWEEP  # iterations that a fresh halo lasts
-        self._left = 0
+        self._left = self._range  # every rank has made the start in its own halo
 
     def advance(self, count: int) -> None:
         # 8 bounds the squared norms of Grad and div.
         steps, self.numbers["t"] = schedule(self.numbers["t"], count, 8, 0 if self._lam is None else _PRESSURE_SHARE)
         steps = steps.astype(self.problem.data.dtype)
-        for span in chop(range(count), self._range):
-            if self._left < len(span):
-                self.subdomain.exchange([*self.u, *self.p, *([] if self._lam is None else [self._lam])])
-                self._left = self._range
-            self._left -= len(span)
-            batch = steps[span.start : span.stop]
-            sweep(self.u, self.p, self._lam, self.problem.data, self._bar, self.problem.scale, batch, _TILE)
+        for first in range(0, count, self._range):
+            batch = steps[first : first + self._range]
+            stale = self._left < len(batch)
+            self._strips.sweep(batch, stale)
+            self._left = (self._range if stale else self._left) - len(batch)
 
     def estimate(self) -> float | None:
-        return None if self._lam is None else self.problem.measure(self.u, self.p, self._lam).gap
+        return self.problem.measure(self.u, self.p, self._lam, True).gap if self.problem.is_constrained else None
 
     def certify(self) -> Measure:
-        self.problem.project(self.u)
-        self._left = 0
+        if self.problem.is_constrained:
+            self.problem.project(self.u)
+            self._left = 0
         return self.problem.measure(self.u, self.p, self._lam)
 
     def observe(self) -> Measure:
         measure = self.certify()
         if self._lam is not None:
-            add_grad(self.u[0], self.u[1], self.problem.pressure, -1.0)
+            self.problem.by_rows(add_grad, *self.u, self.problem.pressure, -1.0)
         return measure
 
     def state(self) -> dict[str, Part]:

@@ -1,9 +1,11 @@
 """Both steps in one form: minimise `sum |Grad u| + |u - P F|^2 / 2` over the range of `P`.
 
-Step 1 has `u = tau / delta` and `F = tau0 / delta`. Step 2 has `F = alpha f` and `P = I`, and its `u` is
+Step 1 has `u = tau / delta` and `F = tau0 / delta`. The variant `gradient` has `n` and `grad d0` in their places.
+Step 2 has `F = alpha f` and `P = I`, and its `u` is
 alpha times the image. The dual problem minimises `|P (F - Div p)|^2` over fields `p` in the unit disc.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +13,16 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.kernels.gap import gap_sums
-from tvstokes_mpi.kernels.stencils import subtract_div, tangent_field
+from tvstokes_mpi.kernels.gradients import div_of_change, gradient_component, gradient_gap_sums, sweep_gradients
+from tvstokes_mpi.kernels.stencils import add_grad, subtract_div, tangent_field
+from tvstokes_mpi.kernels.sweeps import sweep
 from tvstokes_mpi.parallel.subdomain import Subdomain
-from tvstokes_mpi.poisson.distributed import DistributedPoisson
+from tvstokes_mpi.poisson.dense import border_of, poisson_for
 from tvstokes_mpi.poisson.projection import project
-from tvstokes_mpi.workspace import Array, Planes
+from tvstokes_mpi.workspace import Array, Planes, Workspace
+
+_TILE = 2304  # columns
+_SAMPLED_PIXELS = 1 << 16  # at least, from which a gap is estimated
 
 
 @dataclass(frozen=True)
@@ -39,50 +46,64 @@ class Problem(ABC):
     """`F` is `scale` times a function of the plane `data`. `weight` is delta or 1 / alpha, for the energy's unit."""
 
     components: int
-    poisson: DistributedPoisson | None = None
+    is_constrained = True
 
-    def __init__(self, subdomain: Subdomain, data: Array, scale: float, weight: float, shift: float = 0.0) -> None:
-        self.subdomain, self.data, self.scale = subdomain, data, scale
+    def __init__(
+        self, subdomain: Subdomain, data: Array, scale: float, weight: float, workspace: Workspace, shift: float = 0.0
+    ) -> None:
+        self.subdomain, self.data, self.scale, self._workspace = subdomain, data, scale, workspace
         self._weight, self._shift = weight, shift
         self._lost = 0.0  # |F - P F|^2
+        self.pressure: Array | None = None  # the plane whose gradient the last projection added
 
     @abstractmethod
     def write_data_term(self, u: Planes) -> None:
         """`u = F`."""
 
-    @property
-    def pressure(self) -> Array | None:
-        """The plane whose gradient the last projection added."""
-        return self.poisson.plane if self.poisson else None
-
-    def project(self, u: Planes) -> None:
+    def project(self, u: Planes) -> None:  # noqa: B027
         """Collective: `u = P u`."""
-        if self.poisson:
-            project(u, self.poisson)
 
-    def start(self, u: Planes, p: Planes) -> None:
-        """Collective: `u = P F`, the primal of `p = 0`. To be called before `measure`."""
+    def start(self) -> Planes:
+        """Collective: new planes of `P F`, the primal of `p = 0`. To be called before `measure`."""
+        u = self._workspace.planes(self.data.shape, self.components)
         self.write_data_term(u)
-        if self.poisson:
-            self.project(u)
-            self._lost = self._sums(u, p, self.pressure)[2]
+        return u
 
     def primal(self, u: Planes, p: Planes) -> None:
         """Collective: `u = P (F - Div p)`."""
         self.write_data_term(u)
         for c, component in enumerate(u):
-            subtract_div(component, p[2 * c], p[2 * c + 1], True)
+            self.by_rows(subtract_div, component, p[2 * c], p[2 * c + 1], True)
         self.project(u)
 
-    def measure(self, u: Planes, p: Planes, lam: Array | None) -> Measure:
-        """Collective: the gap between `u` and `(p, lam)`. It bounds `energy - minimum` where `u = P u`."""
-        gap, variation, misfit, dual = self._sums(u, p, lam)
+    def sweep(self, state: Planes, data: Array, bar: Planes, steps: Array, fronts: tuple[int, int]) -> None:
+        """Iterate on some rows of the data, and of the `state`: `u`, `p`, and any pressure."""
+        n, lam = self.components, None if self.pressure is None else state[-1]
+        sweep(state[:n], state[n : 3 * n], lam, data, bar, self.scale, steps, _TILE, fronts)
+
+    def measure(self, u: Planes, p: Planes, lam: Array | None, is_rough: bool = False) -> Measure:
+        """Collective: the gap between `u` and `(p, lam)`. It bounds `energy - minimum` where `u = P u`.
+
+        A rough one is from a sample of the rows, and bounds nothing.
+        """
+        subdomain, threads = self.subdomain, self._workspace.threads
+        (height, _), (rows, columns) = subdomain.shape, subdomain.inner
+        stride = min(math.prod(subdomain.shape) // _SAMPLED_PIXELS, height // 64, 7) | 1 if is_rough else 1
+
+        def sums(band: tuple[int, int]) -> tuple[float, ...]:
+            first = band[0] + (stride // 2 - subdomain.frame.rows.start - band[0]) % stride
+            return self._sums(u, p, lam, (first, band[1], columns.start, columns.stop), stride)
+
+        parts = threads.map(sums, threads.bands(rows.start, rows.stop, self.data.shape[1] // stride))
+        total = subdomain.ranks.sum(np.add.reduce(parts) * (height / len(range(stride // 2, height, stride))))
+        gap, variation, misfit, dual = total.tolist()
         return measured(gap, variation, max(misfit - self._lost, 0), dual, self._weight, self.data.dtype)
 
-    def _sums(self, u: Planes, p: Planes, lam: Array | None) -> list[float]:
-        rows, columns = self.subdomain.inner
-        box = (rows.start, rows.stop, columns.start, columns.stop)
-        return self.subdomain.ranks.sum(np.array(gap_sums(u, p, lam, self.data, self.scale, self._shift, box))).tolist()
+    def by_rows(self, kernel: Any, *arguments: Any) -> None:
+        self._workspace.threads.by_rows(kernel, self.data.shape, *arguments)
+
+    def _sums(self, u: Planes, p: Planes, lam: Array | None, box: tuple[int, ...], stride: int) -> tuple[float, ...]:
+        return gap_sums(u, p, lam, self.data, self.scale, self._shift, box, stride)
 
 
 class TangentFieldSmoothing(Problem):
@@ -91,19 +112,73 @@ class TangentFieldSmoothing(Problem):
     components = 2
 
     def __init__(
-        self, subdomain: Subdomain, d0: Array, scale: float, delta: float, poisson: DistributedPoisson
+        self, subdomain: Subdomain, d0: Array, scale: float, delta: float, workspace: Workspace, backend: str
     ) -> None:
-        super().__init__(subdomain, d0, scale, delta)
-        self.poisson = poisson
+        super().__init__(subdomain, d0, scale, delta, workspace)
+        self._poisson = poisson_for(subdomain, backend, workspace)
+        self.pressure = self._poisson.plane
 
     def write_data_term(self, u: Planes) -> None:
-        tangent_field(u[0], u[1], self.data, self.scale)
+        self.by_rows(tangent_field, *u, self.data, self.scale)
+
+    def project(self, u: Planes) -> None:
+        project(u, self._poisson, self._workspace.threads)
+
+    def start(self) -> Planes:
+        """The divergence of `F` is zero but for what crosses the border."""
+        u, inner, (column, row) = super().start(), self.subdomain.inner, self.subdomain.along
+        crossing = *border_of(u[0][inner])[:2], *border_of(u[1][inner])[2:]
+        signs = [sign for ranks in (row, column) for sign in (-(ranks.rank == 0), int(ranks.rank == ranks.size - 1))]
+        sources = [line * sign for line, sign in zip(crossing, signs, strict=True)]
+        self._poisson.solve_for_border(np.array(sources[:2]), np.array(sources[2:]))
+        self.by_rows(add_grad, *u, self.pressure, 1.0)
+        lines = np.concatenate(sources, dtype=np.float64), np.concatenate(border_of(self._poisson.plane[inner]))
+        self._lost = -float(self.subdomain.ranks.sum(np.array([lines[0] @ lines[1]]))[0])  # |grad lam|^2, by parts
+        return u
+
+
+class GradientFieldSmoothing(Problem):
+    """Step 1 of the variant `gradient`, on the image's grid. The projection works in `u[0]`, and so takes no plane."""
+
+    components = 2
+
+    def __init__(
+        self, subdomain: Subdomain, d0: Array, scale: float, delta: float, workspace: Workspace, backend: str
+    ) -> None:
+        super().__init__(subdomain, d0, scale, delta, workspace)
+        self._poisson = poisson_for(subdomain, backend, workspace)
+
+    def start(self) -> Planes:
+        u = self._poisson.plane, self._workspace.plane(self.data.shape)
+        self.write_data_term(u)
+        return u
+
+    def write_data_term(self, u: Planes) -> None:
+        self.by_rows(lambda rows: u[0][slice(*rows)].fill(0))
+        self._differentiate(u)
+
+    def project(self, u: Planes) -> None:
+        """What is projected is `u - F`, which is no larger than the noise, so that edges cost no digits."""
+        self.by_rows(div_of_change, *u, self.data, self.scale)
+        self._poisson.solve()
+        self._differentiate(u)
+
+    def _differentiate(self, u: Planes) -> None:
+        """`u = F + grad u[0]`."""
+        for c in (1, 0):
+            self.by_rows(gradient_component, u[c], u[0], self.data, self.scale, c)
+
+    def sweep(self, state: Planes, data: Array, bar: Planes, steps: Array, fronts: tuple[int, int]) -> None:
+        sweep_gradients(state[:2], state[2:], data, bar, self.scale, steps, _TILE, fronts)
+
+    def _sums(self, u: Planes, p: Planes, lam: Array | None, box: tuple[int, ...], stride: int) -> tuple[float, ...]:
+        return gradient_gap_sums(u, p, self.data, self.scale, box, stride)
 
 
 class ImageReconstruction(Problem):
     """Step 2, IRV1 or IRV2 according to `data`. `shift` is what removing the image's offset took from `F`."""
 
-    components = 1
+    components, is_constrained = 1, False
 
     def write_data_term(self, u: Planes) -> None:
-        np.multiply(self.data, self.scale, out=u[0])
+        self.by_rows(lambda rows: np.multiply(self.data[slice(*rows)], self.scale, out=u[0][slice(*rows)]))

@@ -37,7 +37,7 @@ class Schwarz(Solver):
         self._inner_iterations, self._relaxation = options.inner_iter, options.relaxation
         axes = zip(subdomain.frame, subdomain.block, subdomain.shape, options.overlap, strict=True)
         self._theta = [row_vector(partition_of_unity(*axis), workspace.dtype) for axis in axes]
-        self._local = LocalPoisson(subdomain.frame, subdomain.shape, workspace) if problem.poisson else None
+        self._local = LocalPoisson(subdomain.frame, subdomain.shape, workspace) if problem.is_constrained else None
         self._q, self._shares = (workspace.planes(shape, len(self.p)) for _ in range(2))
         self._omega = workspace.planes(shape, len(self.u))
 
@@ -74,7 +74,7 @@ class Schwarz(Solver):
     def _local_effect(self, out: Planes, v: Planes) -> None:
         """`out = -R P E Div v`."""
         for c, component in enumerate(out):
-            subtract_div(component, v[2 * c], v[2 * c + 1], False)
+            self.problem.by_rows(subtract_div, component, v[2 * c], v[2 * c + 1], False)
         if self._local:
             project(out, self._local)
 

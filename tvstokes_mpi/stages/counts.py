@@ -27,15 +27,17 @@ class Counts:
         self._photons = photons.in_units(steps.offset, steps.scale)
         read = steps.subdomain.reader(plane)
         self._light = _node_sums(steps.subdomain, read)
-        for tile in steps.subdomain.frame.tiles():
-            read(tile)[:] = self._photons.stabilise(read(tile))
+        tiles = [read(tile) for tile in steps.subdomain.frame.tiles()]
+        steps.workspace.threads.map(lambda values: np.copyto(values, self._photons.stabilise(values)), tiles)
 
     def restore(self, plane: Array) -> Reader:
         """A reader of what the stabilised `plane` stands for. Nothing in it is below the input's `lowest` value."""
         steps, subdomain = self._steps, self._steps.subdomain
         read, floor = subdomain.reader(plane), (self._lowest - steps.offset) / steps.scale
-        for tile in subdomain.block.tiles():
-            np.maximum(self._photons.expectation(read(tile)), floor, out=read(tile))
+        tiles = [read(tile) for tile in subdomain.block.tiles()]
+        steps.workspace.threads.map(
+            lambda values: np.maximum(self._photons.expectation(values), floor, out=values), tiles
+        )
 
         # Each pixel gets a share of what its nodes miss, by its height above `base`.
         trace, light, nodes = TRACE * self._photons.gain, _node_sums(subdomain, read), _nodes(subdomain.block)

@@ -1,5 +1,6 @@
 """Reading a plane: a first pass to vet it, and a second into the solver's precision."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import Sample, lattice
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.stages.suspects import Suspect, suspect
+from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 
 _OFFSET_SAMPLES = 1024
@@ -73,7 +75,7 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], No
             values = values if gaps is None else np.where(gaps, np.nan, values)
             typical.take(tile, values)
             low, high, first = float(values.min()), float(values.max()), np.inf
-            if not np.isfinite([low, high]).all():
+            if not (math.isfinite(low) and math.isfinite(high)):
                 known = np.isfinite(values)
                 low = float(values.min(where=known, initial=np.inf))
                 high = float(values.max(where=known, initial=-np.inf))
@@ -100,14 +102,18 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], No
     return Survey(low, high, offset, missing, unknown, place, fingerprint, bright, doubt, is_empty)
 
 
-def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array) -> None:
+def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array, threads: Threads = ALONE) -> None:
     """Collective: read this rank's block into `d0`, a plane over the frame. Missing pixels become NaN."""
+
+    def store(read: tuple[Box, Array, Array | None]) -> None:
+        tile, values, gaps = read
+        centred = np.subtract(values, found.offset, dtype=np.float64)
+        if found.missing:
+            centred[np.isinf(centred) if gaps is None else np.isinf(centred) | gaps] = np.nan
+        np.divide(centred, found.scale, out=d0[tile.within(subdomain.frame)], casting="same_kind")
+
     with subdomain.ranks.together():
-        for tile, values, gaps in stack.tiles(plane, subdomain.block):
-            centred = np.subtract(values, found.offset, dtype=np.float64)
-            if found.missing:
-                centred[np.isinf(centred) if gaps is None else np.isinf(centred) | gaps] = np.nan
-            np.divide(centred, found.scale, out=d0[tile.within(subdomain.frame)], casting="same_kind")
+        threads.map(store, stack.tiles(plane, subdomain.block))
     subdomain.exchange([d0])
 
 

@@ -18,19 +18,22 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     """Collective: a new plane. It and the `pilot` are in the units of `d0`, and hold the block alone."""
     subdomain, dtype = steps.subdomain, pilot.dtype
     subdomain.exchange([pilot])
-    result, work = steps.workspace.plane(pilot.shape), np.empty(WORK_SHAPE, dtype)
+    result = steps.workspace.plane(pilot.shape)
     sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
     spectrum, window = np.maximum(noise.spectrum, 1e-6).astype(dtype), _WINDOW.astype(dtype)
-    for tile in subdomain.block.tiles(_TILE):
+
+    def filter_tile(tile: Box) -> None:
         # The blocks' offsets count from the image's corner, so that no cut shows.
         around = Box(*(range((s.start // SIDE - 1) * SIDE, (-(-s.stop // SIDE) + 1) * SIDE) for s in tile))
         noisy, guide, sums, weights = _folded_planes(around, dtype)
         for folded, plane in (noisy, steps.image), (guide, pilot):
             values = _mirrored(subdomain, plane, around)
             np.multiply(values.reshape(len(values), -1, SIDE), 1 / sigma, out=_unfolded(folded))
-        wiener(noisy, guide, spectrum, window, sums, weights, work)
+        wiener(noisy, guide, spectrum, window, sums, weights, np.empty(WORK_SHAPE, dtype))
         means = np.divide(_unfolded(sums), _unfolded(weights) + 1e-30, order="C").reshape(around.shape)
         np.multiply(means[tile.within(around)], sigma, out=subdomain.reader(result)(tile))
+
+    steps.workspace.threads.map(filter_tile, list(subdomain.block.tiles(_TILE)))
     return result
 
 

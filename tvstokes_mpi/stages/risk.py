@@ -98,13 +98,13 @@ class Trials(Risk):
         self._noisy = mosaic * steps.scale
         whole = alone(mosaic.shape)
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
-        options = Options(precision=steps.options.precision, projection="block-dct", tol=0, max_iter=48)
+        options = Options(steps.options.variant, precision=steps.options.precision, tol=0, max_iter=48)
         self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
         self._copies[0].image[:] = mosaic
         self._copies[1].image[:] = mosaic + self._direction * (self._probe * noise.sigma / steps.scale)
         self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
         self._delta: float | None = None
-        self._tangents: list[Planes] = [copy.workspace.planes(copy.d0.shape, 2) for copy in self._copies]
+        self._tangents: list[Planes] = [copy.workspace.planes(copy.field.frame.shape, 2) for copy in self._copies]
 
     def _results(self, parameters: Parameters) -> list[Array]:
         results = []

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvstokes_mpi.kernels.stencils import add_div_xi
 from tvstokes_mpi.model import operators
 from tvstokes_mpi.model.parameters import Parameters
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
-from tvstokes_mpi.poisson.distributed import DistributedPoisson
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.chambolle import Chambolle
 from tvstokes_mpi.solvers.driver import iterate
 from tvstokes_mpi.solvers.primal_dual import PrimalDual
-from tvstokes_mpi.solvers.problems import ImageReconstruction, Problem, TangentFieldSmoothing
+from tvstokes_mpi.solvers.problems import GradientFieldSmoothing, ImageReconstruction, Problem, TangentFieldSmoothing
 from tvstokes_mpi.solvers.schwarz import Schwarz
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
@@ -36,7 +36,7 @@ class Steps:
     """Both steps for the image `offset + scale * d0`. Its methods are collective.
 
     `d0` is a plane over the extended frame, of which `image` is the part on the image's grid. Tangent fields
-    are handed over as `tau / delta`, which has no unit.
+    are handed over as `tau / delta`, which has no unit, on the grid `field`. The variant `gradient` has `n / delta`.
     """
 
     subdomain: Subdomain
@@ -49,6 +49,7 @@ class Steps:
 
     def __post_init__(self) -> None:
         self.extended = self.subdomain.extended()
+        self.field = self.subdomain if self.options.variant == GRADIENT else self.extended
         self.d0 = self.workspace.plane(self.extended.frame.shape)
         height, width = self.subdomain.frame.shape
         self.image = self.d0[:height, :width]
@@ -61,18 +62,22 @@ class Steps:
     def store(self, read: Reader, plane: Array | None = None) -> Array:
         """The reverse, for the block alone: into `plane`, or into a new one."""
         plane = self.workspace.plane(self.image.shape) if plane is None else plane
-        for tile in self.subdomain.block.tiles():
-            out = self.subdomain.reader(plane)(tile)
-            np.multiply(read(tile) - self.offset, 1 / self.scale, out=out, casting="same_kind")
+        write = self.subdomain.reader(plane)
+        self.workspace.threads.map(
+            lambda tile: np.multiply(read(tile) - self.offset, 1 / self.scale, out=write(tile), casting="same_kind"),
+            list(self.subdomain.block.tiles()),
+        )
         return plane
 
     def tangent_problem(self, scale: float, delta: float) -> Problem:
-        """Step 1 for `F = scale * tau0(d0)`."""
+        """Step 1 for `F = scale * tau0(d0)`, or `scale * grad d0`."""
+        given = scale, delta, self.workspace, self.options.projection
+        if self.options.variant == GRADIENT:
+            return GradientFieldSmoothing(self.field, self.image, *given)
         height, width = self.image.shape
         self.d0[height:, :width] = self.image[-1]
         self.d0[:, width:] = self.d0[:, width - 1 : width]
-        poisson = DistributedPoisson(self.extended, self.options.projection, self.workspace)
-        return TangentFieldSmoothing(self.extended, self.d0, scale, delta, poisson)
+        return TangentFieldSmoothing(self.field, self.d0, *given)
 
     def smooth_tangents(self, parameters: Parameters) -> tuple[Planes, Progress]:
         """Step 1: `tau / delta`."""
@@ -80,6 +85,7 @@ class Steps:
         with self.workspace.scope() as kept:
             problem = self.tangent_problem(self._unit(parameters) / parameters.delta, parameters.delta)
             solver, progress = self._solve("tangent", problem, started)
+            self.field.exchange(solver.u)
             kept += solver.u
         return solver.u, progress
 
@@ -90,12 +96,13 @@ class Steps:
         g = self._g(tangents[1], parameters.delta / unit) if parameters.variant == "irv2" else None
         with self.workspace.scope() as kept:
             f = self.workspace.plane(self.image.shape)
-            for tile in self.subdomain.block.tiles():
-                taken = self._div_xi(tangents, parameters, tile) / (alpha * unit) if g is None else g(tile)
-                np.subtract(self.subdomain.reader(self.image)(tile), taken, out=self.subdomain.reader(f)(tile))
+            if g is None:
+                self._subtract_div_xi(f, tangents, parameters)
+            else:
+                np.subtract(self.image[self.subdomain.inner], g(self.subdomain.block), out=f[self.subdomain.inner])
             self.subdomain.exchange([f])
             shift = alpha * self.offset / parameters.data_range
-            problem = ImageReconstruction(self.subdomain, f, alpha * unit, 1 / alpha, shift)
+            problem = ImageReconstruction(self.subdomain, f, alpha * unit, 1 / alpha, self.workspace, shift)
             solver, progress = self._solve("image", problem, started)
             kept += solver.u
         u = self.subdomain.reader(solver.u[0])
@@ -119,16 +126,19 @@ class Steps:
         progress, pause = self.attend(step, solver)
         progress.seconds += set_up
         iterate(solver, progress, self.options, pause)
-        problem.subdomain.exchange(solver.u)
         return solver, progress
 
-    def _div_xi(self, tangents: Planes, parameters: Parameters, tile: Box) -> Array:
-        around = tile.grown((1, 1)) & self.subdomain.frame
-        corners = Box(*(range(span.start, span.stop + 1) for span in around))
-        tau_x, tau_y = (self.extended.reader(component)(corners) for component in tangents)
+    def _subtract_div_xi(self, f: Array, tangents: Planes, parameters: Parameters) -> None:
+        """The paper's normals are backward differences, a pixel away from the forward differences of the image that
+        they are paired with. `irv1-aligned` takes them from where the image's differences are.
+        """
+        shift, factor = int(parameters.variant == "irv1-aligned"), 1 / (parameters.alpha * self._unit(parameters))
+        normals, factors = (tangents[1][:, shift:], tangents[0][shift:]), (-factor, factor)
+        if parameters.variant == GRADIENT:
+            normals, factors = (tangents[0], tangents[1]), (-factor, -factor)
         # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
         epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
-        return operators.div_xi(tau_x, tau_y, epsilon, parameters.variant == "irv1-aligned")[tile.within(around)]
+        self.workspace.threads.by_rows(add_div_xi, f.shape, f, self.image, *normals, epsilon, factors)
 
     def _g(self, tangent_y: Array, delta: float) -> Reader:
         """In the units of `d0`. The running sums start from those of the ranks to the left."""

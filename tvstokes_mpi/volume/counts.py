@@ -19,8 +19,8 @@ class Counts:
             _hats(start, size, steps.image.dtype) for start, size in zip(steps.origin, steps.shape, strict=True)
         ]
         self._light = self._node_sums(steps.image)
-        for each in steps.image:
-            each[:] = self._photons.stabilise(each)
+        self._threads = steps.workspace.threads
+        self._threads.map(lambda each: np.copyto(each, self._photons.stabilise(each)), steps.image)
 
     def _node_sums(self, volume: Array) -> Array:
         z, y, x = self._hats
@@ -28,8 +28,7 @@ class Counts:
 
     def restore(self, volume: Array) -> None:
         """Turn a stabilised volume into what it stands for."""
-        for each in volume:
-            np.maximum(self._photons.expectation(each), self._floor, out=each)
+        self._threads.map(lambda each: np.maximum(self._photons.expectation(each), self._floor, out=each), volume)
         (z, y, x), light, trace = self._hats, self._node_sums(volume), TRACE * self._photons.gain
         # Each voxel gets a share of what its nodes miss, by its height above `base`.
         base, sizes = self._floor - trace, np.einsum("i,j,k", *(hats.sum(axis=0) for hats in self._hats))

@@ -21,12 +21,15 @@ def prepare(
     stack: Stack, planes: Sequence[int], found: Survey, steps: VolumeSteps, known: Restart, core: tuple[range, Box]
 ) -> tuple[int, Counts | None]:
     """Fill `steps.image` with what the solver is to see. Returns the hot pixels in the `core`, and the way back."""
-    whole, removed, rough = alone(stack.shape), 0, known.rough_noise(0)
-    for z, (plane, each) in enumerate(zip(planes, steps.image, strict=True)):
-        intake.load(stack, plane, found, whole, each)
-        if rough:  # slice by slice, as a detector's hot pixel is in every one
-            counted = core[1] if z in core[0] else Box.of((0, 0))
-            removed += outliers.remove(whole, each, rough, steps.offset, steps.scale, counted)
+    whole, rough = alone(stack.shape), known.rough_noise(0)
+
+    def load(z: int) -> int:
+        """Hot pixels are found slice by slice, as a detector's are in every one."""
+        intake.load(stack, planes[z], found, whole, steps.image[z])
+        counted = core[1] if z in core[0] else Box.of((0, 0))
+        return outliers.remove(whole, steps.image[z], rough, steps.offset, steps.scale, counted) if rough else 0
+
+    removed = sum(steps.workspace.threads.map(load, range(len(planes))))
     if found.missing:
         fill_holes(steps.image)
     (noise,) = known.noises() or []

@@ -21,14 +21,15 @@ def refine(steps: VolumeSteps, pilot: Array, noise: Noise) -> Array:
     """A new volume. It and the `pilot` are in the units of `steps.image`."""
     dtype, result = pilot.dtype, steps.slices(steps.plane())
     sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
-    spectrum, work = np.maximum(noise.spectrum, 1e-6).astype(dtype), np.empty(WORK_SHAPE, dtype)
+    spectrum = np.maximum(noise.spectrum, 1e-6).astype(dtype)
     window = np.einsum("i,j,k", _KAISER, _KAISER, _KAISER).ravel().astype(dtype)
     # The blocks' offsets count from the whole volume's corner, so that no cut shows.
     shifts = [start % SIDE for start in steps.origin]
     spans = (
         chop(range(shift, shift + size), most) for shift, size, most in zip(shifts, steps.shape, _PART, strict=True)
     )
-    for shifted in itertools.product(*spans):
+
+    def filter_part(shifted: tuple[range, ...]) -> None:
         around, part = (
             [range(start - shift, stop - shift) for (start, stop), shift in zip(ends, shifts, strict=True)]
             for ends in (
@@ -41,10 +42,14 @@ def refine(steps: VolumeSteps, pilot: Array, noise: Noise) -> Array:
         noisy, guide, sums, weights = folded.reshape(4, depth, height, SIDE, -1).swapaxes(3, 4)
         for unfolded, volume in (noisy, steps.image), (guide, pilot):
             np.multiply(_mirrored(volume, around).reshape(unfolded.shape), 1 / sigma, out=unfolded)
-        wiener(folded[0], folded[1], height, _OFFSETS, spectrum, window, folded[2], folded[3], work)
+        wiener(
+            folded[0], folded[1], height, _OFFSETS, spectrum, window, folded[2], folded[3], np.empty(WORK_SHAPE, dtype)
+        )
         z, y, x = (slice(own.start - all_.start, own.stop - all_.start) for own, all_ in zip(part, around, strict=True))
         means = np.divide(sums[z, y], weights[z, y] + 1e-30, order="C").reshape(len(part[0]), len(part[1]), -1)
         np.multiply(means[..., x], sigma, out=result[tuple(slice(span.start, span.stop) for span in part)])
+
+    steps.workspace.threads.map(filter_part, itertools.product(*spans))
     return result
 
 

@@ -63,13 +63,13 @@ class VolumeSteps:
         # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
         epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
         with self.workspace.scope() as kept:
-            f = self.plane()
+            f, by_rows = self.plane(), self.workspace.threads.by_rows
             with self.workspace.scope():
-                normalise(xi := (self.plane(), self.plane(), self.plane()), normals, epsilon)
-                add_div(f, self.d0, 1.0, xi, self.shape[1], self._weights, -length)
+                by_rows(normalise, f.shape, xi := (self.plane(), self.plane(), self.plane()), normals, epsilon)
+                by_rows(add_div, f.shape, f, self.d0, 1.0, xi, self.shape[1], self._weights, -length)
             solver, progress = self._solve("image", f, 1 / parameters.alpha, parameters)
             kept += solver.u
-        np.multiply(solver.u[0], length, out=solver.u[0])
+        self.workspace.threads.map(lambda each: np.multiply(each, length, out=each), self.slices(solver.u[0]))
         progress.seconds = time.perf_counter() - started
         return self.slices(solver.u[0]), progress
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import VOLUME_VARIANT
+from tvstokes_mpi.options import GRADIENT
 from tvstokes_mpi.stages.choice import by_default, given_parameters
 from tvstokes_mpi.stages.risk import Risk, direction, is_noisy
 from tvstokes_mpi.stages.tuning import best_alpha, search
+from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.volume.refinement import refine
 from tvstokes_mpi.volume.steps import VolumeSteps
-from tvstokes_mpi.workspace import Array, Planes
+from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 _FEWEST = 8000  # voxels, from which an estimate of the error is any use
 _PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the response is linear over a shorter range
@@ -24,7 +25,7 @@ _PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the respo
 def choose_for_volume(sample: VolumeSteps, noise: Noise, scored: Array) -> Parameters | None:
     """As `choose_parameters` does for a plane. The sample's options give the data range."""
     options, given = sample.options, given_parameters(sample.options)
-    parameters = by_default(options, sample.scale, noise, 1.0, VOLUME_VARIANT, sample.weights)
+    parameters = by_default(options, sample.scale, noise, 1.0, GRADIENT, sample.weights)
     if parameters and noise.sigma and (options.tune or "alpha" not in given) and scored.sum() >= _FEWEST:
         trials = VolumeTrials(sample, noise, parameters, scored)
         parameters = parameters if "alpha" in given else best_alpha(trials, parameters)
@@ -43,23 +44,28 @@ class VolumeTrials(Risk):
         self._scored = scored & np.array([is_noisy(each) for each in steps.image])
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
         # With fewer sweeps, step 2 would smooth less than its alpha says, and the search would overshoot.
-        options = replace(steps.options, strength=1.0)
-        self._copies = [replace(steps, options=options, fixed={"tangent": 3, "image": 4}) for _ in range(2)]
+        options, workspaces = replace(steps.options, strength=1.0), [steps.workspace] * 2
+        self._threads = Threads(1 if options.memory else min(options.workers, 2))
+        workspaces[1] = Workspace(options.precision) if self._threads.count > 1 else workspaces[0]
+        self._copies = [
+            replace(steps, options=options, workspace=workspace, fixed={"tangent": 3, "image": 4})
+            for workspace in workspaces
+        ]
         self._copies[0].image[:] = steps.image
         self._copies[1].image[:] = steps.image + self._direction * (self._probe * noise.sigma / steps.scale)
         self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
         self._delta: float | None = None
 
     def _results(self, parameters: Parameters) -> list[Array]:
-        results = []
-        for copy, normals in zip(self._copies, self._normals, strict=True):
+        def solve(n: int) -> Array:
+            copy, normals = self._copies[n], self._normals[n]
             with copy.workspace.scope():
                 if parameters.delta != self._delta:
                     for kept, component in zip(normals, copy.smooth_normals(parameters)[0], strict=True):
                         kept[:] = component
                 result = copy.reconstruct(normals, parameters)[0]
-                results.append(
-                    (refine(copy, result, self._noise) if self._refined else result) * np.float64(copy.scale)
-                )
+                return (refine(copy, result, self._noise) if self._refined else result) * np.float64(copy.scale)
+
+        results = self._threads.map(solve, [0, 1])
         self._delta = parameters.delta
         return results

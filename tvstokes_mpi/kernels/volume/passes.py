@@ -1,4 +1,4 @@
-"""Single passes over whole volumes, and the sums behind the duality gap."""
+"""Single passes over bands of a volume, and the sums behind the duality gap."""
 
 from tvstokes_mpi.kernels.jit import inline, kernel
 from tvstokes_mpi.kernels.lanes import (
@@ -25,12 +25,14 @@ from tvstokes_mpi.kernels.volume.differences import (
 )
 from tvstokes_mpi.workspace import LANES, Array, Planes
 
+Band = tuple[int, int]  # of the rows of all slices
+
 
 @kernel
-def add_grad(u: Planes, data: Array, height: int, weights: Array, scale: float, keep: float) -> None:
+def add_grad(u: Planes, data: Array, height: int, weights: Array, scale: float, keep: float, band: Band) -> None:
     """`u = keep * u + scale * grad data`."""
     depth, width, scaled = data.shape[0] // height, data.shape[1], times(weights, scale)
-    for i in range(depth * height):
+    for i in range(band[0], band[1]):
         rows = following(i // height, i % height, depth, height)
         for j in range(0, width, LANES):
             z, y, x = steps_at(data, rows, j, width - 1)
@@ -40,20 +42,22 @@ def add_grad(u: Planes, data: Array, height: int, weights: Array, scale: float, 
 
 
 @kernel
-def add_div(out: Array, base: Array, keep: float, u: Planes, height: int, weights: Array, scale: float) -> None:
+def add_div(
+    out: Array, base: Array, keep: float, u: Planes, height: int, weights: Array, scale: float, band: Band
+) -> None:
     """`out = keep * base + scale * div u`."""
     scaled = times(weights, scale)
-    for i in range(out.shape[0]):
+    for i in range(band[0], band[1]):
         rows = preceding(i // height, i % height, height)
         for j in range(0, out.shape[1], LANES):
             store(out, i, j, load(base, i, j) * keep + div_at(u[0], u[1], u[2], rows, j, scaled))
 
 
 @kernel
-def normalise(xi: Planes, u: Planes, epsilon: float) -> None:
+def normalise(xi: Planes, u: Planes, epsilon: float, band: Band) -> None:
     """`xi = u / sqrt(u . u + epsilon)`."""
     mode = flush_denormals()
-    for i in range(u[0].shape[0]):
+    for i in range(band[0], band[1]):
         for j in range(0, u[0].shape[1], LANES):
             z, y, x = load(u[0], i, j), load(u[1], i, j), load(u[2], i, j)
             factor = 1 / sqrt(z * z + y * y + x * x + epsilon)
@@ -113,7 +117,7 @@ def _image_terms(
 
 @kernel
 def gap_sums(
-    v: Planes, p: Planes, data: Array, height: int, weights: Array, scale: float, field: bool | None
+    v: Planes, p: Planes, data: Array, height: int, weights: Array, scale: float, field: bool | None, band: Band
 ) -> tuple[float, float, float, float]:
     """In float64: the gap, `|Grad v|`, `|v - F|^2` and `|F - Div p|^2`, with `field` and `F` as in `sweeps.sweep`.
 
@@ -123,7 +127,7 @@ def gap_sums(
     own, scaled = (weights[0], weights[1], weights[2]), times(weights, scale)
     gap = variation = misfit = dual = wide(0.0)
     mode = flush_denormals()
-    for i in range(depth * height):
+    for i in range(band[0], band[1]):
         ahead, behind = following(i // height, i % height, depth, height), preceding(i // height, i % height, height)
         for column in range(0, width, LANES):
             j = opaque(column)

@@ -136,21 +136,21 @@ def _dual_row(
 @kernel
 def sweep(
     u: Planes, p: Planes, data: Array, bar: Planes, height: int, weights: Array, scale: float, field: bool | None,
-    steps: Array, band: int,
+    steps: Array, rows: tuple[int, int], fronts: tuple[int, int],
 ) -> None:  # fmt: skip
     """Step 1 has a `field`, and `F = scale * grad data`. Step 2 has None, and `F = scale * data`.
 
-    `band` rows go at a time. With the iterations, they must be shorter than the ring.
+    The first iteration does these `rows` of the slices `fronts`. A whole sweep goes beyond the last of each by the
+    number of iterations, and together with that number, the rows of one call must be fewer than the ring has.
     """
     depth, count = data.shape[0] // height, len(steps)
     mode = flush_denormals()
-    for top in range(0, height + count, band):
-        for front in range(depth + count):
-            for row in range(top, top + band):
-                for n in range(count):
-                    z, y = front - n, row - n
-                    if 0 <= z < depth and 0 <= y < height:
-                        _primal_row(u, p, data, bar, height, weights, scale, field, z, y, steps[n])
-                    if 0 < z <= depth and 0 < y <= height:
-                        _dual_row(p, bar, height, weights, field, z - 1, y - 1, steps[n])
+    for front in range(fronts[0], fronts[1]):
+        for row in range(rows[0], rows[1]):
+            for n in range(count):
+                z, y = front - n, row - n
+                if 0 <= z < depth and 0 <= y < height:
+                    _primal_row(u, p, data, bar, height, weights, scale, field, z, y, steps[n])
+                if 0 < z <= depth and 0 < y <= height:
+                    _dual_row(p, bar, height, weights, field, z - 1, y - 1, steps[n])
     restore_mode(mode)

@@ -1,9 +1,13 @@
-"""What each kernel for volumes computes, in NumPy. A twin has its kernel's name, arguments and effects."""
+"""What each kernel for volumes computes, in NumPy. A twin has its kernel's name, arguments and effects.
+
+They take whole volumes, whatever the band.
+"""
 
 import itertools
 
 import numpy as np
 
+from tvstokes_mpi.kernels.twins import Band
 from tvstokes_mpi.workspace import Array, Planes
 
 
@@ -42,7 +46,7 @@ def _norm(matrices: Array) -> Array:
 
 def sweep(
     u: Planes, p: Planes, data: Array, bar: Planes, height: int, weights: Array, scale: float, field: bool | None,
-    steps: Array, band: int,
+    steps: Array, rows: Band, fronts: Band,
 ) -> None:  # fmt: skip
     (f, free), primal = _data_term(data, height, weights, scale, field), _volumes(u, height)
     dual = _volumes(p, height).reshape(len(u), 3, *f.shape[1:])
@@ -56,20 +60,22 @@ def sweep(
     _store(p, dual)
 
 
-def add_grad(u: Planes, data: Array, height: int, weights: Array, scale: float, keep: float) -> None:
+def add_grad(u: Planes, data: Array, height: int, weights: Array, scale: float, keep: float, band: Band) -> None:
     _store(u, keep * _volumes(u, height) + scale * _grad(_volumes((data,), height), weights)[0])
 
 
-def add_div(out: Array, base: Array, keep: float, u: Planes, height: int, weights: Array, scale: float) -> None:
+def add_div(
+    out: Array, base: Array, keep: float, u: Planes, height: int, weights: Array, scale: float, band: Band
+) -> None:
     out[:] = keep * base + scale * _div(_volumes(u, height)[None], weights).reshape(out.shape)
 
 
-def normalise(xi: Planes, u: Planes, epsilon: float) -> None:
+def normalise(xi: Planes, u: Planes, epsilon: float, band: Band) -> None:
     _store(xi, np.array(u) / np.sqrt(np.sum(np.square(u), axis=0) + epsilon))
 
 
 def gap_sums(
-    v: Planes, p: Planes, data: Array, height: int, weights: Array, scale: float, field: bool | None
+    v: Planes, p: Planes, data: Array, height: int, weights: Array, scale: float, field: bool | None, band: Band
 ) -> tuple[float, float, float, float]:
     (f, free), primal = _data_term(data, height, weights, scale, field), _volumes(v, height)
     dual = _volumes(p, height).reshape(len(v), 3, *f.shape[1:])
