@@ -37,24 +37,25 @@ def main() -> None:
     parser.add_argument("--sides", type=int, nargs="+", default=[2048, 6476])
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
     parser.add_argument("--all-stages", action="store_true", help="with photon noise, hot pixels and refinement")
+    parser.add_argument("--variant", default="irv1-aligned")
     parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
-        work(arguments.worker, ALL_STAGES if arguments.all_stages else {})
+        work(arguments.worker, (ALL_STAGES if arguments.all_stages else {}) | {"variant": arguments.variant})
         return
 
-    rows = []
+    rows, variant = [], ("--variant", arguments.variant)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        save_noisy_photograph(folder / "tiny.h5", (64, 64))
-        launch(1, "-m", "tvstokes_mpi", "denoise", folder / "tiny.h5", folder / "out.h5", "--quiet")  # compiles
+        save_noisy_photograph(folder / "tiny.h5", (64, 200))
+        launch(1, "-m", "tvstokes_mpi", "denoise", folder / "tiny.h5", folder / "out.h5", *variant)  # compiles
         for side in arguments.sides:
             source = save_noisy_photograph(folder / "in.h5", (side, side))
             for ranks in arguments.ranks:
                 memory, report = json.loads(
-                    launch(ranks, __file__, "--worker", folder, *["--all-stages"] * arguments.all_stages)
+                    launch(ranks, __file__, "--worker", folder, *variant, *["--all-stages"] * arguments.all_stages)
                 )
-                plan = json.loads(launch(1, "-m", "tvstokes_mpi", "plan", source, "--ranks", ranks, "--json"))
+                plan = json.loads(launch(1, "-m", "tvstokes_mpi", "plan", source, *variant, "--ranks", ranks, "--json"))
                 used, peak = [top - own for own, top in memory], max(top for _, top in memory)
                 planned = plan["memory_per_rank"] - plan["interpreter_memory"]
                 step = report["steps"]["tangent"]

@@ -8,25 +8,28 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
 from common import CALIBRATION, Trial, add_noise, centre, picture, psnr
-from tvstokes_mpi.options import VARIANTS, Options
+from tvstokes_mpi.options import GRADIENT, VARIANTS, Options
 from tvstokes_mpi.stages.assessment import assess
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level
 GRID = np.geomspace(0.5, 2, 6), np.geomspace(0.15, 1.7, 10), np.geomspace(0.15, 10, 6)
 SIDE = 384
+ALL = (*VARIANTS, GRADIENT)
 
 
 def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
     """The detail of a picture's centre, and each variant's PSNR all over the grid."""
     clean = centre(picture(case[0]), SIDE)
-    trial = Trial(add_noise(clean, case[1]))
+    trial, of_gradients = (Trial(add_noise(clean, case[1]), variant=variant) for variant in (None, GRADIENT))
     (noise,) = assess(trial.steps.subdomain, (trial.steps.image,), Options(noise="white"), 0.0, 1.0)
-    scores = {variant: np.zeros([len(axis) for axis in GRID]) for variant in VARIANTS}
+    scores = {variant: np.zeros([len(axis) for axis in GRID]) for variant in ALL}
     for i, delta in enumerate(GRID[0]):
-        trial.smooth(delta * noise.sigma)
-        for variant, (j, mu), (k, softness) in itertools.product(VARIANTS, enumerate(GRID[1]), enumerate(GRID[2])):
+        for each in (trial, of_gradients):
+            each.smooth(delta * noise.sigma)
+        for variant, (j, mu), (k, softness) in itertools.product(ALL, enumerate(GRID[1]), enumerate(GRID[2])):
             if variant != "irv2" or k == 0:
-                image = trial.reconstruct(variant, 1 / (mu * noise.sigma), (softness * noise.sigma) ** 2)
+                each = of_gradients if variant == GRADIENT else trial
+                image = each.reconstruct(variant, 1 / (mu * noise.sigma), (softness * noise.sigma) ** 2)
                 scores[variant][i, j, k:] = psnr(image, clean)
     return noise.traits["detail"], scores
 
@@ -43,8 +46,10 @@ def fit(variant: str, cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray
 
     starts = np.log([[1.2, 1, 0.3, 1, 0.4, 5], [1, 1, 1, 1, 1, 1]])
     bounds = [(axis[0], axis[-1]) for axis in axes] * 2
-    if variant == "irv1":  # with a large epsilon on calm pictures too it would be plain TV, for a gain of 0.02 dB
+    if variant in ("irv1", GRADIENT):  # a large epsilon on calm pictures too is near plain TV, for 0.02 dB at most
         bounds[2] = axes[2][0], 0
+    if variant == GRADIENT:  # which is for speed: a larger delta gains 0.01 dB, for a sixth more iterations
+        bounds[3] = axes[0][0], np.log(1.4)
     best = min((minimize(loss, start, method="Nelder-Mead", bounds=bounds) for start in starts), key=lambda r: r.fun)
     return np.exp(best.x).reshape(2, 3), -best.fun
 
@@ -52,7 +57,7 @@ def fit(variant: str, cases: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray
 def main() -> None:
     with ProcessPoolExecutor() as pool:
         cases = list(pool.map(survey, itertools.product(CALIBRATION, (0.02, 0.05, 0.1))))
-    for variant in VARIANTS:
+    for variant in ALL:
         ends, score = fit(variant, [(detail, scores[variant]) for detail, scores in cases])
         if variant == "irv2":
             ends[:, 2] = 1  # it has no epsilon

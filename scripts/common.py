@@ -148,12 +148,12 @@ class Trial:
         subdomain = self._communicators.enter_context(decompose(ranks, layout.partition, layout.halo))
         self.steps = Steps(subdomain, layout.options, Workspace(layout.options.precision))
         self.steps.image[:] = noisy[subdomain.frame.slices]
-        self._tangents = self.steps.workspace.planes(self.steps.d0.shape, 2)
+        self._tangents = self.steps.workspace.planes(self.steps.field.frame.shape, 2)
         self._parameters = Parameters("irv1", 0.0, 1.0, 1.0, 1.0, 1.0)
 
     def smooth(self, delta: float) -> Array:
         """Step 1. Returns tau, and adopts it."""
-        extended = self.steps.extended
+        extended = self.steps.field
         with self.steps.workspace.scope():
             tangents, self.progress = self.steps.smooth_tangents(replace(self._parameters, delta=delta))
             tau = delta * np.array([_whole(extended, extended.reader(component)) for component in tangents])
@@ -163,12 +163,14 @@ class Trial:
     def adopt(self, tau: Array, delta: float) -> None:
         """Use this tangent field in step 2."""
         self._parameters = replace(self._parameters, delta=delta)
-        self._tangents[0][:], self._tangents[1][:] = tau[:, *self.steps.extended.frame.slices] / delta
+        self._tangents[0][:], self._tangents[1][:] = tau[:, *self.steps.field.frame.slices] / delta
 
     def reconstruct(self, variant: str, alpha: float, epsilon: float = 1.0) -> Array:
         """Step 2. The variant `tv` ignores the tangent field."""
         with self.steps.workspace.scope():
-            tangents = self.steps.workspace.planes(self.steps.d0.shape, 2) if variant == "tv" else self._tangents
+            tangents = (
+                self.steps.workspace.planes(self.steps.field.frame.shape, 2) if variant == "tv" else self._tangents
+            )
             parameters = replace(self._parameters, variant=variant.replace("tv", "irv1"), alpha=alpha, epsilon=epsilon)
             read, self.progress = self.steps.reconstruct(tangents, parameters)
             return _whole(self.steps.subdomain, read)

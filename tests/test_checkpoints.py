@@ -258,3 +258,12 @@ def test_the_finished_planes_of_a_format_1_checkpoint_are_taken_over(tmp_path, s
     result = load(target) if ending == "h5" else tifffile.imread(target)
     np.testing.assert_allclose(result, load(stored / "stack-output.h5"), rtol=0, atol=1e-4)
     assert list(tmp_path.iterdir()) == [target]
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize("step", ["tangent", "image"])
+def test_the_variant_gradient_resumes_on_other_ranks(source, target, state, interrupt, step):
+    interrupt(step, variant="gradient")
+    words = "denoise", source, target, "--checkpoint", state, "--resume", "--variant", "gradient"
+    assert "resuming step" in tvstokes(*words, ranks=3).stderr
+    np.testing.assert_allclose(load(target), denoise(noisy_image(), variant="gradient").image, rtol=0, atol=1e-4)

@@ -51,6 +51,7 @@ def spoilt():
     [
         (IMAGE, {}),
         (IMAGE, {"refine": True, "variant": "irv1"}),
+        (IMAGE, {"variant": "gradient"}),
         (np.full(SHAPE, 0.5) + IMAGE - clean_image(SHAPE), {}),
         (counts(20 * clean_image(SHAPE)), {}),
         (clean_image(SHAPE) + blurred_noise(SHAPE, 0.1, 0.8), {}),
@@ -59,7 +60,18 @@ def spoilt():
         (noisy_volume(), {"volume": True, "refine": True}),
         (counts(9 * noisy_volume(sigma=0)), {"volume": True, "spacing": (2, 1, 1)}),
     ],
-    ids=["white", "refined", "flat", "photons", "correlated", "holes", "colour", "volume", "volume of photons"],
+    ids=[
+        "white",
+        "refined",
+        "gradient",
+        "flat",
+        "photons",
+        "correlated",
+        "holes",
+        "colour",
+        "volume",
+        "volume of photons",
+    ],
 )
 def test_tiles_agree_with_the_whole_solve(image, options):
     whole, tiled = denoise(image, **options), denoise(image, tile=20 if "volume" in options else "70x90", **options)
@@ -137,7 +149,7 @@ def test_a_stored_checkpoint_of_tiles_still_opens(target, tmp_path):
 def test_a_slow_tile_holds_up_no_other_rank(source, target, tmp_path, slow):
     """One rank crawls until the other has begun its twelfth tile of 20, which equal shares would never give it."""
     wait = f"sh=[ -e {tmp_path}/go ] || sleep 0.1"
-    delays = [word for call in range(1, 200) for word in ("solvers.primal_dual:sweep", call, slow, wait, "and")]
+    delays = [word for call in range(1, 200) for word in ("solvers.problems:sweep", call, slow, wait, "and")]
     words = TILE, 12, 1 - slow, f"sh=touch {tmp_path}/go", "denoise", save(source, IMAGE), target, "--tile", 60
     with_fault(*delays, *words, ranks=2)
     assert (tmp_path / "go").exists()

@@ -38,11 +38,10 @@ def grids(comm):
 def matches_one_process(comm, folder, once):
     def check(image, tolerance, spread=None, **options):
         once(save, folder / "in.h5", image)
-        report = denoise_file(
-            folder / "in.h5", folder / "out.h5", comm, overwrite=True, save="tau", **options, **spread or {}
-        )
-        alone = denoise(image, save="tau", **options)
-        for name, expected in (("denoised", alone.image), ("tau", alone.tau)):
+        options["save"] = None if options.get("variant") == "gradient" else "tau"
+        report = denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True, **options, **spread or {})
+        alone = denoise(image, **options)
+        for name, expected in [("denoised", alone.image)] + [("tau", alone.tau)] * bool(options["save"]):
             np.testing.assert_allclose(once(load, folder / "out.h5", name), expected, rtol=0, atol=tolerance)
         assert report["parameters"] == alone.report["parameters"]
         for name, step in report["steps"].items():

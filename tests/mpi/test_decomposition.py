@@ -14,12 +14,13 @@ from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.poisson import columns
 from tvstokes_mpi.poisson.distributed import DistributedPoisson
 from tvstokes_mpi.poisson.projection import project
+from tvstokes_mpi.solvers import strips
 from tvstokes_mpi.workspace import Workspace
 
 pytestmark = pytest.mark.mpi
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", [*VARIANTS, "gradient"])
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-4), ("float64", 1e-10)])
 def test_every_grid_gives_the_same_picture(matches_one_process, grids, variant, precision, tolerance):
     for grid in grids:
@@ -33,6 +34,14 @@ def test_every_grid_gives_the_same_picture(matches_one_process, grids, variant, 
 def test_the_depth_of_the_halo_changes_nothing(matches_one_process, grids, overlap):
     spread = {"grid": grids[len(grids) // 2], "overlap": overlap}
     matches_one_process(noisy_image((53, 59)), 1e-10, spread, precision="float64")
+
+
+@pytest.mark.parametrize(("variant", "overlap"), [(None, None), ("gradient", 4)])
+def test_a_halo_that_arrives_during_the_sweep_changes_nothing(matches_one_process, comm, monkeypatch, variant, overlap):
+    """The image is large enough for a gap from a sample of its rows, too."""
+    monkeypatch.setattr(strips, "hides_halo", lambda *_: True)
+    spread = {"grid": (comm.size // 2, 2) if comm.size > 3 else (comm.size, 1), "overlap": overlap}
+    matches_one_process(noisy_image((401, 353)), 1e-10, spread, precision="float64", variant=variant)
 
 
 @pytest.mark.parametrize("shape", [(1, 41), (43, 1), (2, 13), (13, 3)])
