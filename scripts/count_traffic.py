@@ -29,10 +29,10 @@ def count(grid: tuple[int, int], side: int) -> None:
             sent.reduce(self.size, 1, values.nbytes)
             return super()._reduce(values, operation)
 
-        def shift(self, outgoing, incoming, step):
+        def begin_shift(self, outgoing, incoming, step):
             if 0 <= self.rank + step < self.size:
                 sent.send(1, outgoing.nbytes)
-            super().shift(outgoing, incoming, step)
+            return super().begin_shift(outgoing, incoming, step)
 
         def all_to_all(self, outgoing, sizes, received):
             others = np.delete(sizes, self.rank)

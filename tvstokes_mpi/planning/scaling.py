@@ -1,18 +1,20 @@
 """A model of a run's messages and time, for any number of ranks. docs/performance.md has its fit and its limits."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options import GRADIENT, SWEEP
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
+from tvstokes_mpi.solvers.strips import REACH, hides_halo
 
 _SMALL_REDUCTIONS = 18  # gap checks, the survey, and agreement on errors
-TYPICAL_ITERATIONS = (64, 32)  # of the two steps of the default method, on a photograph with the default parameters
+# Of the two steps of the default method, on a photograph with the default parameters.
+_TYPICAL_ITERATIONS, _TYPICAL_FOR_GRADIENT = (64, 32), (48, 32)
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,12 @@ class Hardware:
     """Seconds. Those per pixel are for float32 on one Zen 3 core."""
 
     tangent_iteration: float = 1.9e-9
+    gradient_iteration: float = 1.6e-9
     image_iteration: float = 0.75e-9
     transforms: float = 5e-9  # forward and back, along x
-    remainder: float = 40e-9  # all else: set-up, sweeps along y, gap checks
+    remainder: float = 27e-9  # all else: set-up, sweeps along y, gap checks
     refinement: float = 25e-9
-    plane: float = 2.7e-3  # for each plane, however small
+    plane: float = 1.2e-3  # for each plane, however small
     latency: float = 16e-6  # per message, as fitted by scripts/count_traffic.py; mostly Python's
     per_byte: float = 1 / 0.5e9  # assumed: a rank's share of its node's link, far below the fit within a node
 
@@ -50,29 +53,49 @@ def _frame(layout: Layout) -> list[float]:
     return [size / parts + min(parts - 1, 2) * halo for size, parts, halo in axes]
 
 
-def traffic(layout: Layout, iterations: tuple[int, int] = TYPICAL_ITERATIONS) -> Traffic:
-    """For one plane by the primal-dual method, with two Poisson solves."""
-    (rows, columns), (height, width) = layout.partition.grid, layout.partition.extended().shape
+def _iterations(layout: Layout) -> tuple[int, int]:
+    return _TYPICAL_FOR_GRADIENT if layout.options.variant == GRADIENT else _TYPICAL_ITERATIONS
+
+
+def _halos(layout: Layout, axis: int, exchanges: int, planes: int) -> Traffic:
+    """Of so many exchanges along an axis, which carry so many planes in all."""
+    neighbours, itemsize = min(layout.partition.grid[axis] - 1, 2), np.dtype(layout.options.precision).itemsize
+    return Traffic(
+        exchanges * neighbours, planes * neighbours * layout.halo[axis] * _frame(layout)[1 - axis] * itemsize
+    )
+
+
+def _between_sweeps(layout: Layout, iterations: tuple[int, int]) -> tuple[int, int]:
+    """The exchanges, and their planes in all. A step's first sweep needs none."""
+    per_exchange = min(min((depth for depth in layout.halo if depth), default=SWEEP) - 1, SWEEP)
+    first, second = (math.ceil(count / per_exchange) - 1 for count in iterations)
+    return first + second, (6 if layout.options.variant == GRADIENT else 7) * first + 3 * second
+
+
+def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffic:
+    """For one plane by the primal-dual method, which projects at the end and, for the tangent field, at the start."""
+    is_gradient = layout.options.variant == GRADIENT
+    (rows, columns), (height, width) = layout.partition.grid, np.add(layout.partition.shape, not is_gradient).tolist()
     ranks, itemsize, total = rows * columns, np.dtype(layout.options.precision).itemsize, Traffic()
     if ranks == 1:
         return total
 
-    per_exchange = min(min(depth for depth in layout.halo if depth) - 1, SWEEP)
-    first, second = (math.ceil(count / per_exchange) for count in iterations)
-    exchanges, planes = first + second + 6, 7 * first + 3 * second + 7
-    for parts, depth, side in zip((rows, columns), layout.halo, reversed(_frame(layout)), strict=True):
-        total.send(exchanges * min(parts - 1, 2), planes * min(parts - 1, 2) * depth * side * itemsize)
+    solves, (exchanges, planes) = 2 - is_gradient, _between_sweeps(layout, iterations or _iterations(layout))
+    for axis in (0, 1):
+        total.send(*astuple(_halos(layout, axis, exchanges + 3 + solves, planes + 4 + solves)))
 
     length, block_rows = fast_length(width), height / rows
-    sweeps, partial_sums = 2 if length > width else 1, 2 * 8 * length / columns
-    for _ in range(2):
+    for _ in range(solves + 1):  # the first solve has its sources on the border, and only transforms back
         if layout.options.projection == "transpose":
             strips = math.ceil(block_rows / (strip_height(length) * columns))
             total.send(
-                4 * strips * (columns - 1), 2 * block_rows * (width + length) * (columns - 1) / columns**2 * itemsize
+                2 * strips * (columns - 1), block_rows * (width + length) * (columns - 1) / columns**2 * itemsize
             )
         else:
-            total.reduce(columns, 2 * math.ceil(block_rows / strip_height(length)), 2 * block_rows * length * itemsize)
+            total.reduce(columns, math.ceil(block_rows / strip_height(length)), block_rows * length * itemsize)
+    total.reduce(columns, 2 * (solves - 1), 2 * (solves - 1) * (block_rows + width / columns) * itemsize)
+    sweeps, partial_sums = 2 if length > width else 1, 2 * 8 * length / columns
+    for _ in range(solves):
         total.reduce(rows, sweeps + 1, sweeps * partial_sums + 8 * height)
         if rows <= MOST_ALLREDUCE_ROWS:
             total.reduce(rows, sweeps, sweeps * rows * partial_sums)
@@ -85,12 +108,20 @@ def traffic(layout: Layout, iterations: tuple[int, int] = TYPICAL_ITERATIONS) ->
     return total
 
 
-def seconds(layout: Layout, hardware: Hardware, iterations: tuple[int, int] = TYPICAL_ITERATIONS) -> float:
-    """The time of both steps for one plane, with a core for each rank."""
-    repeats = layout.partition.grid[1] if layout.options.projection == "block-dct" else 1
-    per_pixel = iterations[0] * hardware.tangent_iteration + iterations[1] * hardware.image_iteration
-    per_pixel += layout.options.refine * hardware.refinement
-    per_pixel += 2 * repeats * hardware.transforms + hardware.remainder
+def seconds(layout: Layout, hardware: Hardware, iterations: tuple[int, int] | None = None) -> float:
+    """The time of both steps for one plane, with a core for each rank and a link between any two."""
+    options, (rows, columns), (height, width) = layout.options, layout.partition.grid, _frame(layout)
+    is_gradient, iterations = options.variant == GRADIENT, iterations or _iterations(layout)
+    pixels = height * width * np.dtype(options.precision).itemsize / 4
+
+    first = hardware.gradient_iteration if is_gradient else hardware.tangent_iteration
+    sweeping = pixels * (iterations[0] * first + iterations[1] * hardware.image_iteration)
+    transforms = (
+        (1 if is_gradient else 1.5) * hardware.transforms * (columns if options.projection == "block-dct" else 1)
+    )
+    total = sweeping + pixels * (transforms + hardware.remainder + options.refine * hardware.refinement)
+    if hides_halo(len(layout.partition.rows[0]), rows > 1):  # behind the sweeps, at the cost of a patch
+        hidden = _halos(layout, 0, *_between_sweeps(layout, iterations)).volume * hardware.per_byte
+        total += sweeping * 2 * REACH / height - min(hidden, sweeping * (1 - SWEEP / min(iterations)))
     sent = traffic(layout, iterations)
-    computing = per_pixel * math.prod(_frame(layout)) * np.dtype(layout.options.precision).itemsize / 4
-    return computing + sent.messages * hardware.latency + sent.volume * hardware.per_byte
+    return total + sent.messages * hardware.latency + sent.volume * hardware.per_byte
