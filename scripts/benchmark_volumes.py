@@ -73,7 +73,7 @@ def quality(arguments: argparse.Namespace) -> None:
     cases += [("tissue", "CT, ramp filter"), ("nuclei", "photons, peak 10")]
     with ProcessPoolExecutor() as pool:
         rows = list(
-            pool.map(score, [(*case, 32 if arguments.quick else 96) for case in cases[:: 1 + 3 * arguments.quick]])
+            pool.map(score, [(*case, 48 if arguments.quick else 96) for case in cases[:: 1 + 3 * arguments.quick]])
         )
     print(
         table(["volume", "noise", "tuned 3-D TV, dB", "slice by slice", "`--volume`", "`--refine`", "`--tune`"], rows)
@@ -101,7 +101,7 @@ def time_file(source: str, options: dict) -> None:
 
 
 def speed(arguments: argparse.Namespace) -> None:
-    side, large, tile, repeats = (24, 300, 100, 1) if arguments.quick else (200, 6144, 1536, 3)
+    side, large, tile, repeats = (96, 300, 100, 1) if arguments.quick else (200, 6144, 1536, 3)
     clean = np.pad(instruments.volume("tissue", (side // 2,) * 3, 1000), [(0, side - side // 2)] * 3, "symmetric")
     noisy = add_noise(clean, 0.1).astype("f4")
     denoise(noisy[:9, :9, :9], volume=True)
@@ -125,7 +125,7 @@ def speed(arguments: argparse.Namespace) -> None:
 
 
 def seams(arguments: argparse.Namespace) -> None:
-    side, depth = (160, 32) if arguments.quick else (1024, 128)
+    side, depth = (160, 48) if arguments.quick else (1024, 128)
     flat = np.where(np.hypot(*np.indices((side, side))) < 0.7 * side, 0.3, 0.6)
     cases = {
         "photograph, noise 0.05": (photograph((side, side)), 0.05, {}),

@@ -13,7 +13,7 @@ import instruments
 from common import add_noise
 from tvstokes_mpi.io.stack import Stack, Stored
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
-from tvstokes_mpi.options import VOLUME_VARIANT, Options
+from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.stages.gathering import Patchwork
 from tvstokes_mpi.stages.intake import Survey
@@ -52,10 +52,10 @@ def survey(case: tuple[str, str, tuple[int, int, int], float, int]) -> tuple[str
     counts, scores = noise.photons and Counts(steps, noise.photons, found.low), np.zeros([len(axis) for axis in GRID])
     for i, delta in enumerate(GRID[0] * noise.level):
         with steps.workspace.scope():
-            normals, _ = steps.smooth_normals(Parameters(VOLUME_VARIANT, 0, 1, delta, 1, 1))
+            normals, _ = steps.smooth_normals(Parameters(GRADIENT, 0, 1, delta, 1, 1))
             for (j, mu), (k, softness) in itertools.product(*(enumerate(axis * noise.level) for axis in GRID[1:])):
                 with steps.workspace.scope():
-                    result, _ = steps.reconstruct(normals, Parameters(VOLUME_VARIANT, 0, 1, delta, 1 / mu, softness**2))
+                    result, _ = steps.reconstruct(normals, Parameters(GRADIENT, 0, 1, delta, 1 / mu, softness**2))
                     if counts:
                         counts.restore(result)
                     scores[i, j, k] = -10 * math.log10(np.mean((result * found.scale - clean) ** 2))

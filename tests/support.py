@@ -20,6 +20,7 @@ ENVIRONMENT = os.environ | {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "OMP_NUM_THREADS": "1",  # as the tests run side by side; those of threads say otherwise
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
 COMMAND, FAULTY = (sys.executable, "-m", "tvstokes_mpi"), (sys.executable, ROOT / "tests/faults.py")

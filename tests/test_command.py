@@ -186,18 +186,6 @@ def test_doctor_covers_each_topic_and_finds_a_foreign_launcher(tmp_path):
     assert re.search("PROBLEM +launcher", result.stdout) and "OMP_NUM_THREADS=4" in result.stdout
 
 
-def test_a_run_has_one_thread_unless_told_otherwise(source, target):
-    code = (
-        "import os, sys; [os.environ.pop(k) for k in list(os.environ) if k.endswith('_THREADS')]; {};"
-        "from tvstokes_mpi.cli.main import main; main(sys.argv[1:]); import threadpoolctl;"
-        "print(max(pool['num_threads'] for pool in threadpoolctl.threadpool_info()))"
-    )
-    words = "denoise", source, target, "--overwrite"
-    assert execute(sys.executable, "-c", code.format("pass"), *words).stdout == "1\n"
-    told = execute(sys.executable, "-c", code.format("os.environ['OMP_NUM_THREADS'] = '2'"), *words).stdout
-    assert told == f"{min(2, len(os.sched_getaffinity(0)))}\n"
-
-
 @pytest.mark.launch
 def test_one_rank_fills_an_empty_cache_and_a_damaged_cache_does_no_harm(source, target, tmp_path):
     variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}

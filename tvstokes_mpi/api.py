@@ -39,6 +39,7 @@ def denoise(image: ArrayLike, *, out: Any = None, **options: Any) -> Result:
 
     `volume=True` solves three axes together. An h5py, Zarr, Dask or memory-mapped `image` is read in parts where that
     is needed, and the result goes into `out` if that is given. With `memory="2G"`, what does not fit goes in tiles.
+    `workers=` threads share the work, with the same result.
 
     `options` are those of `tvstokes denoise`, with underscores. Bad ones, and bad images, raise `InputError`.
 
@@ -98,7 +99,7 @@ def _agreed(given: dict[str, Any], ranks: Ranks, files: bool) -> Options:
     """Collective: the checked options. Ranks that went ahead with different ones would wait for each other for ever."""
     with ranks.together():
         options = Options.check(given, files)
-    own = replace(options, scratch=None)  # each node may have its own
+    own = replace(options, scratch=None, workers=1)  # each node may have its own
     first = ranks.share(own)
     with ranks.together():
         if own != first:

@@ -37,7 +37,7 @@ _MORE = {
     ],
     "model": [
         ("--tune", "", "choose the solver's parameters from the image"),
-        ("--variant", "NAME", "irv1-aligned (default), irv1 or irv2"),
+        ("--variant", "NAME", "irv1-aligned (default), irv1, irv2, or the faster gradient"),
         ("--delta", "D", "step 1's smoothing, for intensity / data range (default: from sigma)"),
         ("--alpha", "A", "step 2's fidelity, likewise; smaller smooths more"),
         ("--epsilon", "E", "softening of the normals in irv1, likewise"),
@@ -55,6 +55,7 @@ _MORE = {
     ],
     "large jobs": [
         ("--tile", "N|YxX|ZxYxX", "solve in overlapping tiles of this size"),
+        ("--workers", "N", "threads (default: OMP_NUM_THREADS, else all cores for a single rank, else 1)"),
         ("--grid", "RxC", "the process grid (default: from the image's shape)"),
         ("--overlap", "N|YxX", "depth of the halo; schwarz: width of the shared stripe"),
         ("--projection", "NAME", "auto (default), block-dct or transpose"),
@@ -78,6 +79,7 @@ _READING = ("--volume", "--dataset", "--series", "--channel-axis", "--stack-axis
 _SIZING = (
     "--tile",
     "--spacing",
+    "--workers",
     "--variant",
     "--method",
     "--precision",

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from tvstokes_mpi.cli.threads import THREAD_VARIABLES
+from tvstokes_mpi.cli.threads import THREAD_VARIABLES, default_workers
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.parallel import launcher
 
@@ -102,11 +102,10 @@ def _hdf5() -> Finding:
 
 def _threads() -> Finding:
     raised = [f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if os.environ.get(name, "1") != "1"]
+    count = f"{default_workers()} a rank"
     if not raised:
-        return Finding("ok", "one a rank")
-    return Finding(
-        "note", ", ".join(raised), "the solver gains nothing from threads: unset these and start a rank per core"
-    )
+        return Finding("ok", count)
+    return Finding("note", f"{count}; {', '.join(raised)}", "see that the ranks on a node have that many cores each")
 
 
 def _cache() -> Finding:

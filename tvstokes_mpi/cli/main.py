@@ -8,7 +8,7 @@ from typing import Any
 
 from tvstokes_mpi import signals
 from tvstokes_mpi.cli.arguments import Answered, parse
-from tvstokes_mpi.cli.threads import limit_threads
+from tvstokes_mpi.cli.threads import default_workers, limit_threads
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.parallel import launcher
 
@@ -61,6 +61,7 @@ def _dispatch(arguments: dict[str, Any]) -> int:
     if command == "denoise":
         from tvstokes_mpi.api import denoise_file
 
+        arguments["workers"] = arguments["workers"] or default_workers()
         denoise_file(arguments.pop("input"), arguments.pop("output"), comm, **arguments)
     elif command == "compare":
         from tvstokes_mpi.cli.compare import compare

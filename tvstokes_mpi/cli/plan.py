@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.cli.threads import default_workers
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.description import Description, by_roles
 from tvstokes_mpi.io.output import Output
@@ -25,6 +26,7 @@ from tvstokes_mpi.planning import scaling, sizing
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import body_count, with_colour_settled
 from tvstokes_mpi.planning.strategy import Budget
+from tvstokes_mpi.planning.workers import thread_bytes
 
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES, _TILE_CHECKPOINT_BYTES = 1 << 17, 400
@@ -52,9 +54,9 @@ def plan(arguments: dict[str, Any]) -> None:
             figures |= {} if room is None else {"fits": figures["memory_per_rank"] <= room}
         if not figures or not (figures.get("fits", True) or options.against_tiles):
             left = None if room is None else room - sizing.INTERPRETER_BYTES
-            budget = Budget(
-                stack, replace(options, memory=room, grid=None, overlap=None), figures.get("ranks") or given or 1, left
-            )
+            count = figures.get("ranks") or given or 1
+            workers = options.workers if arguments["workers"] or count > 1 else default_workers()
+            budget = Budget(stack, replace(options, memory=room, grid=None, overlap=None, workers=workers), count, left)
             figures = ({} if room is None else {"fits": True}) | figures | _tiled_figures(budget, is_real=not sizes)
     if launcher.speaks():
         print(json.dumps(figures, indent=2) if as_json else _table(figures))
@@ -114,6 +116,8 @@ def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
 
 def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
     stack, options, cut = budget.stack, budget.options, budget.cut()
+    options = replace(options, workers=budget.workers(cut))
+    threads = (options.workers - 1) * thread_bytes(cut.largest_frame, options)
     count = cut.count * body_count(stack, options)
     busiest = math.ceil(count / budget.ranks) * cut.values / cut.count
     return {
@@ -121,7 +125,7 @@ def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
         "ranks": budget.ranks,
         "grid": [1, 1],
         "projection": "block-dct",
-        "memory_per_rank": sizing.INTERPRETER_BYTES + budget.bytes_for(cut),
+        "memory_per_rank": sizing.INTERPRETER_BYTES + budget.bytes_for(cut) + threads,
         "interpreter_memory": sizing.INTERPRETER_BYTES,
         "output_disk": Output(Path("planned.h5"), stack, options, Ranks()).disk_bytes(),
         "checkpoint_disk": 2 * (_CHECKPOINT_BYTES + count * _TILE_CHECKPOINT_BYTES),

@@ -1,12 +1,20 @@
-"""One thread a rank. Left alone, every rank's libraries would start a thread for each core of the node."""
+"""How many threads the command uses. Left alone, every rank's libraries would start one for each core of the node."""
 
 import os
+
+from tvstokes_mpi.machine import usable_cores
+from tvstokes_mpi.parallel import launcher
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
+def default_workers() -> int:
+    """OpenMP's variable may be a list, whose first number is for the outermost level."""
+    given = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(given) if given.isdecimal() and int(given) else 1 if launcher.launched() else usable_cores()
+
+
 def limit_threads() -> None:
-    """Set the thread counts that the user has not. Libraries read them once, so call this before importing NumPy."""
-    default = os.environ.get("OMP_NUM_THREADS", "1")
-    for name in THREAD_VARIABLES:
-        os.environ.setdefault(name, default)
+    """Keep the libraries to one thread, unless their own variables say otherwise. Call this before importing NumPy."""
+    for name in THREAD_VARIABLES[1:]:
+        os.environ.setdefault(name, "1")

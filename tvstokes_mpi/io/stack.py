@@ -1,6 +1,7 @@
 """An array of any number of dimensions, seen as a stack of 2-D planes."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -178,7 +179,7 @@ class Stack:
         colours = stored.description.roles.rfind("S")
         overruled = axes.channel != colours or colours in (axis % len(axes.shape) for axis in options.stack_axis)
         self.is_rgb = about.colour == "RGB" and not overruled and axes.shape[colours] >= 3
-        self.held = Box.of(self.shape)
+        self.held, self._lock = Box.of(self.shape), threading.RLock()  # the formats' readers are for one thread
         self.unit = (stored.chunks[axes.y], stored.chunks[axes.x]) if stored.chunks else (1, 1)
         self._is_masked = stored.mask is not None and options.missing != ()
         if options.missing == ():
@@ -222,7 +223,8 @@ class Stack:
             return self._read(plane, box)
 
     def _read(self, plane: int, box: Box) -> Array:
-        return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
+        with self._lock:
+            return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
 
     def _with_gaps(self, plane: int, box: Box) -> tuple[Array, Array | None]:
         """The values, and which of them a marker or the mask declares missing; None if it is none of them."""
@@ -231,7 +233,8 @@ class Stack:
             return values, None
         gaps = self.description.markers.find(values)
         if self._is_masked:
-            gaps |= self.stored.mask[box.within(self.held)] == 0
+            with self._lock:
+                gaps |= self.stored.mask[box.within(self.held)] == 0
         return values, gaps if gaps.any() else None
 
     def tiles(self, plane: int, box: Box) -> Iterator[tuple[Box, Array, Array | None]]:
@@ -254,10 +257,11 @@ class Stack:
             nonlocal band, values, gaps
             if self.unit[0] == 1:
                 return self._with_gaps(plane, box)
-            if box & band != box:
-                stop = math.ceil(box.rows.stop / self.unit[0]) * self.unit[0]
-                band = Box(range(box.rows.start, stop), block.columns) & block
-                values, gaps = self._with_gaps(plane, band)
-            return values[box.within(band)], None if gaps is None else gaps[box.within(band)]
+            with self._lock:
+                if box & band != box:
+                    stop = math.ceil(box.rows.stop / self.unit[0]) * self.unit[0]
+                    band = Box(range(box.rows.start, stop), block.columns) & block
+                    values, gaps = self._with_gaps(plane, band)
+                return values[box.within(band)], None if gaps is None else gaps[box.within(band)]
 
         return read

@@ -23,6 +23,7 @@ from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
 from tvstokes_mpi.planning.strategy import decide
 from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 
 
@@ -59,7 +60,8 @@ def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> t
         field = replace(field, shape=(*field.shape[:-2], *partition.extended().block(ranks.rank).shape))
         image = np.empty(stack.axes.shape, dtype) if out is None else out
         tau = np.empty(field.shape, run.result_type(None)) if options.save else None
-        report = run.solve(dtype, _Arrays({"denoised": (image, stack.axes), "tau": (tau, field)}), Restart(), {})
+        sink = _Arrays({"denoised": (image, stack.axes), "tau": (tau, field)}, Threads(plan.options.workers))
+        report = run.solve(dtype, sink, Restart(), {})
         run.warn(report)
         return image, tau, report
 
@@ -67,24 +69,31 @@ def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> t
 class _Arrays:
     """A `Sink`. An array in chunks gets whole rows of them, or whole tiles, so that each is encoded about once."""
 
-    def __init__(self, arrays: dict[str, tuple[Any, Axes]]) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: dict[str, tuple[Any, Axes]], threads: Threads) -> None:
+        self._arrays, self._threads = arrays, threads
+
+    def _put(self, name: str, parts: Iterable[tuple[int, Box, Box, Reader]]) -> None:
+        """Each part is a plane, a box of it, the box that the array covers, and a reader."""
+        array, axes = self._arrays[name]
+
+        def put(part: tuple[int, Box, Box, Reader]) -> None:
+            plane, box, covered, read = part
+            array[axes.index(plane, *box.within(covered))] = read(box)
+            lazy.forget_pages(array)
+
+        (self._threads if type(array) is np.ndarray else ALONE).map(put, parts)
 
     def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
         array, axes = self._arrays[name]
         chunks = lazy.chunks_of(array)
-        for piece in block.tiles((chunks[axes.y], chunks[axes.x]) if chunks else (1, 1)):
-            array[axes.index(plane, *piece.within(block))] = read(piece)
-            lazy.forget_pages(array)
+        boxes = block.tiles((chunks[axes.y], chunks[axes.x]) if chunks else (1, 1))
+        self._put(name, [(plane, box, block, read) for box in boxes])
         return 0
 
     def write_tile(self, box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
         array, axes = self._arrays["denoised"]
         if not lazy.chunks_of(array):
-            for plane, read in planes:
-                for piece in box.tiles():
-                    array[axes.index(plane, *piece.slices)] = read(piece)
-                    lazy.forget_pages(array)
+            self._put("denoised", ((n, part, Box.of((0, 0)), read) for n, read in planes for part in box.tiles()))
             return 0
         results = {}
         for plane, read in planes:

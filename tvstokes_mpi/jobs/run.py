@@ -1,7 +1,8 @@
 """The exact run: each piece is solved whole, by all ranks together or by one."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from itertools import accumulate, count
 from typing import Any
 
@@ -16,6 +17,7 @@ from tvstokes_mpi.pipeline import denoise_piece, is_faint
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
+from tvstokes_mpi.planning.workers import takes_whole_planes
 from tvstokes_mpi.report import STEPS, Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.stages import intake
@@ -23,6 +25,7 @@ from tvstokes_mpi.stages.conversion import Converter, rounding_moves_light
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Finished, Restart
 from tvstokes_mpi.stages.steps import Attend, Steps, unattended
+from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Workspace
 
 
@@ -35,9 +38,15 @@ class Run(Surveyed):
         self._layout, self._apart = layout, layout.teams > 1
         self._team = Ranks() if self._apart else ranks
         self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))
-        self._workspace = Workspace(layout.options.precision, layout.options.scratch)
+        options, self._threads, self._writing = layout.options, Threads(layout.options.workers), threading.Lock()
+        count = options.workers if takes_whole_planes(layout, stack, ranks.size) else 1
+        # One for each thread that takes planes of its own, or one for all.
+        self._workspaces = [
+            Workspace(options.precision, options.scratch, ALONE if count > 1 else self._threads) for _ in range(count)
+        ]
         with ranks.together():
-            self._workspace.reserve(plane_shapes(layout, self._team.rank))
+            for workspace in self._workspaces:
+                workspace.reserve(plane_shapes(layout, self._team.rank))
         super().__init__(stack, layout.options, ranks, self._subdomain, heed)
 
     def units(self) -> list[Sequence[int]]:
@@ -46,10 +55,8 @@ class Run(Surveyed):
     def is_faint(self) -> bool:
         dim = sorted((n for n, found in enumerate(self.surveys) if found.is_dim), key=lambda n: self.surveys[n].bright)
         for plane in dim[:MOST_ASKED] if self._may_be_counts else ():
-            with self._workspace.scope():
-                if self._ranks.share(
-                    is_faint(self._stack, plane, self.surveys[plane], self._steps(self.surveys[plane]))
-                ):
+            with self._steps(self.surveys[plane]) as steps:
+                if self._ranks.share(is_faint(self._stack, plane, self.surveys[plane], steps)):
                     return True
         return False
 
@@ -61,16 +68,26 @@ class Run(Surveyed):
         if pieces:
             warm_up(self._ranks, self._options)
         self.display.begin(len(finished))
-        for first in range(0, len(pieces), teams):
-            n, done = first + (self._ranks.rank if self._apart else 0), {}
-            with self._in_step(self._team):
-                if n < len(pieces):
-                    done = self._piece(pieces[n], starts[n], dtype, sink, Restart() if self._apart else restart)
+        threaded = len(self._workspaces) > 1
+        restarts = Restart() if self._apart or threaded else restart
+
+        def solve(n: int) -> None:
+            done.update(self._piece(pieces[n], starts[n], dtype, sink, restarts))
+
+        per_round = max(len(pieces), 1) if threaded else teams
+        for first in range(0, len(pieces), per_round):
+            done: dict[int, Finished] = {}
+            own = range(first, min(first + per_round, len(pieces)))[self._ranks.rank if self._apart else 0 :: teams]
+            try:
+                with self._in_step(self._team):
+                    self._threads.map(solve, list(own))
+            finally:
+                finished |= done if threaded else {}  # what is solved is kept, though another plane failed
             for part in self._from_teams(self._team, done):
                 finished |= part
-            if first + teams < len(pieces):
+            if first + per_round < len(pieces):
                 restart.between_pieces(finished)
-        self._workspace = Workspace(self._options.precision)  # so that writing the output has its memory
+        self._workspaces.clear()  # so that writing the output has its memory
         options, grid = self._options, self._layout.partition.grid
         how = {
             "grid": list(grid),
@@ -80,8 +97,14 @@ class Run(Surveyed):
         }
         return self._report([finished[plane].record for plane in range(len(finished))], dtype, how)
 
-    def _steps(self, found: Survey, attend: Attend = unattended) -> Steps:
-        return Steps(self._subdomain, self._options, self._workspace, found.offset, found.scale, attend)
+    @contextmanager
+    def _steps(self, found: Survey, attend: Attend = unattended) -> Iterator[Steps]:
+        workspace = self._workspaces.pop()
+        try:
+            with workspace.scope():
+                yield Steps(self._subdomain, self._options, workspace, found.offset, found.scale, attend)
+        finally:
+            self._workspaces.append(workspace)
 
     def _piece(
         self, piece: tuple[int, ...], planes_before: int, dtype: np.dtype[Any], sink: Sink, restart: Restart
@@ -100,19 +123,18 @@ class Run(Surveyed):
             return progress, pause
 
         found, done = restart.resumed(intake.combined([self.surveys[plane] for plane in piece])), {}
-        with self._workspace.scope():
-            steps = self._steps(found, attend)
+        with self._steps(found, attend) as steps:
             for plane, solution in zip(piece, denoise_piece(self._stack, piece, found, steps, restart), strict=True):
                 converter = Converter(dtype, self._stack, plane, self.surveys[plane], self._subdomain.block)
                 used = solution.record["parameters"]
                 if dtype.kind != "f" and (used["delta"] or used["noise"] == "poisson"):
                     test = rounding_moves_light(self._stack, self._options, used["noise"], found)
                     converter.dithers = bool(test and test(self._team, converter.known(solution.image)))
-                digests = [
-                    sink.write(self._team, "denoised", plane, self._subdomain.block, converter.reader(solution.image))
-                ]
-                for n, component in enumerate(solution.tau):
-                    digests.append(sink.write(self._team, "tau", 2 * plane + n, steps.extended.block, component))
+                with self._writing:
+                    read = converter.reader(solution.image)
+                    digests = [sink.write(self._team, "denoised", plane, self._subdomain.block, read)]
+                    for n, component in enumerate(solution.tau):
+                        digests.append(sink.write(self._team, "tau", 2 * plane + n, steps.extended.block, component))
                 clipped = int(self._team.sum(np.array([converter.clipped]))[0])
                 done[plane] = Finished(solution.record | {"clipped": clipped, "dithered": converter.dithers}, digests)
         return self._team.share(done)  # one rank's clock for all

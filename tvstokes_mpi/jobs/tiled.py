@@ -25,6 +25,7 @@ from tvstokes_mpi.stages import intake
 from tvstokes_mpi.stages.conversion import Converter
 from tvstokes_mpi.stages.restart import Finished, Restart
 from tvstokes_mpi.stages.solution import record
+from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.seams import Seams
 from tvstokes_mpi.tiles.settings import Settings, settle
 from tvstokes_mpi.tiles.tile import Body, denoise_tile
@@ -106,7 +107,8 @@ class TiledRun(Surveyed):
         self.display.tiling(cut, total, self._weights, self._budget.reason)
         if self._options.memory:
             give_back_memory()
-        workspace, self._seams = Workspace(self._options.precision), Seams(cut, len(self._bodies))
+        workspace = Workspace(self._options.precision, threads=Threads(self._budget.workers(cut)))
+        self._seams = Seams(cut, len(self._bodies))
         workspace.reserve(frame_planes(cut.largest_frame, self._options))
         self.display.begin(len(finished))
         while left := [unit for unit in range(total) if unit not in finished]:
@@ -140,17 +142,18 @@ class TiledRun(Surveyed):
             workspace,
             lambda step: dealer.attend(step == STEPS[1]),
         )
-        (planes, box), clipped = self._place(unit), []
+        (planes, box), converters = self._place(unit), []
 
         def converted() -> Iterator[tuple[int, Reader]]:
             for plane in planes:
                 converter = Converter(dtype, self._stack, plane, self.surveys[plane], box)
                 converter.dithers = body.settings.dithers and dtype.kind != "f"
+                converters.append(converter)
                 yield plane, converter.reader(readers[plane])
-                clipped.append(converter.clipped)
                 dealer.attend(nearly_done=True)
 
         digest = sink.write_tile(box, converted())
+        clipped = [converter.clipped for converter in converters]
         about = {
             "steps": [[each["steps"][step][name] for step in STEPS for name in _MEASURES] for each in records],
             "clipped": [sum(clipped)] if self._options.volume else clipped,

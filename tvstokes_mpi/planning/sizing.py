@@ -9,20 +9,21 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.room import check_room
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.machine import Limit, memory_limits, size_text
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.local import group_width
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
+from tvstokes_mpi.solvers.strips import REACH
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 
 INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
 SLIGHT_BYTES = 16 << 20  # for less, asking the system about its limits would take a good part of the run
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
-_NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
+NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
 RECORD_BYTES = 7000, 10_000  # of each plane of a stack, on every rank: on the only one, and on one of several
@@ -41,9 +42,8 @@ def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
     partition, method = layout.partition.extended(), layout.options.method
     height, width = (partition.block(rank).grown(layout.halo) & Box.of(partition.shape)).shape
     frequencies = math.ceil(fast_length(partition.shape[1]) / partition.grid[1])
-    shapes = [(height, width)] * (_PLANES[method] + 3 * _colour_planes(layout.options)) + [
-        (height, max(width, frequencies))
-    ]
+    count = _PLANES[method] - 2 * (layout.options.variant == GRADIENT) + 3 * _colour_planes(layout.options)
+    shapes = [(height, width)] * count + [(height, max(width, frequencies))]
     if method == "primal-dual":
         shapes += [(min(RING, height), width)] * 2
     if method == "schwarz":
@@ -63,7 +63,8 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     options, (rows, columns) = layout.options, layout.partition.grid
     itemsize = np.dtype(options.precision).itemsize
     (height, width), length = layout.partition.block(0).shape, fast_length(layout.partition.shape[1] + 1)
-    halos = 2 * _SAVED_PLANES[options.method] * max(layout.halo[0] * width, layout.halo[1] * height) * itemsize
+    halos = 4 * _SAVED_PLANES[options.method] * max(layout.halo[0] * width, layout.halo[1] * height) * itemsize
+    halos += strip_bytes(width, options) if rows > 1 else 0
     transforms = (
         4 * strip_height(length) * length * itemsize + 8 * (2 * min(rows, MOST_ALLREDUCE_ROWS) + 16) * length // columns
     )
@@ -72,7 +73,13 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
     passing = max(halos, transforms + vectors, decoding, samples)
     records = _record_bytes(layout, stack) if stack else 0
-    return _TILE_BYTES + passing + records + (_NOISE_BYTES if options.scratch else workspace_bytes(layout))
+    return _TILE_BYTES + passing + records + (NOISE_BYTES if options.scratch else workspace_bytes(layout))
+
+
+def strip_bytes(width: int, options: Options) -> int:
+    """For a further strip of a sweep: its patch and its ring."""
+    patch, ring = (plane_bytes((height, width), options.precision) for height in (4 * REACH, RING))
+    return _SAVED_PLANES["primal-dual"] * patch + 2 * ring
 
 
 def decoding_bytes(stack: Stack, block: tuple[int, ...]) -> int:

@@ -9,7 +9,7 @@ from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.planning import sizing, tiling
+from tvstokes_mpi.planning import sizing, tiling, workers
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import body_count, body_shape, weights_of
 from tvstokes_mpi.planning.tiling import Sizes, Tiling
@@ -18,6 +18,7 @@ _USABLE = 0.8  # of what the machine has free
 _EXACT_LEEWAY = 1.1  # by which a whole solve may pass its estimate
 _LEAST_ROOM = 48 << 20  # for the samples of the noise, and for encoding the output
 _SPARE = 12 << 20  # for what the allocator keeps, and the pages of a file while they are read
+_FOR_THREADS, _MOST_FOR_THREADS = 0.15, 512 << 20
 _SURVEY_BYTES, _TILE_RECORD_BYTES = 1000, 2500
 _GRID_STEP = 24  # of the refinement's blocks and the photons' nodes in a plane, which count from a frame's corner
 
@@ -67,7 +68,15 @@ class Budget:
         smallest = replace(whole, core=tuple(min(2 * margin, size) for margin, size in zip(margin, shape, strict=True)))
         if not self._fits(replace(smallest, shape=smallest.largest_frame)):
             return self.checked(smallest)
-        return self.checked(tiling.fastest(whole, self._fits, chunks, self.ranks, bodies) or smallest)
+        # Room for threads is left whether there are any or not, so that their number does not change the tiles.
+        modest = replace(self, room=self.room and self.room - int(min(_FOR_THREADS * self.room, _MOST_FOR_THREADS)))
+        cuts = (tiling.fastest(whole, each._fits, chunks, self.ranks, bodies) for each in (modest, self))
+        return self.checked(next(filter(None, cuts), smallest))
+
+    def workers(self, cut: Tiling) -> int:
+        """As many of those asked for as fit beside the tiles."""
+        spare = math.inf if self.room is None else self.room - self.bytes_for(cut)
+        return workers.within(spare, workers.thread_bytes(cut.largest_frame, self.options), self.options).workers
 
     def _fits(self, cut: Tiling) -> bool:
         return self.room is None or self.bytes_for(cut) <= self.room
@@ -105,7 +114,8 @@ def decide(
         try:
             sizing.check_fit(layout, stack, ranks, held)
             if within_bound(need := exact_bytes(layout, stack, held), options, own):
-                return layout
+                bound = (options.memory or math.inf) - own - _EXACT_LEEWAY * need - _LEAST_ROOM
+                return workers.for_layout(layout, stack, ranks, need, bound)
             refusal = f"the whole solve needs {size_text(own + need)} on each rank, too much for --memory"
         except InputError as error:
             if options.scratch or (partition and ranks.size > 1):

@@ -101,9 +101,14 @@ def frame_bytes(frame: Sizes, options: Options) -> int:
     """The peak while a frame is solved, above the interpreter's own."""
     if len(frame) == 2:
         return memory_bytes(arrange((frame[0], frame[1]), 1, 1, replace(options, tune=False)))
-    itemsize = np.dtype(options.precision).itemsize
-    passing = max(_BYTES_PER_SLICE_VALUE * max(frame[:2]) * frame[2], options.refine * _REFINING_BYTES * itemsize // 4)
-    return sum(plane_bytes(shape, options.precision) for shape in frame_planes(frame, options)) + passing
+    planes = sum(plane_bytes(shape, options.precision) for shape in frame_planes(frame, options))
+    return planes + passing_bytes(frame, options)
+
+
+def passing_bytes(brick: Sizes, options: Options) -> int:
+    """What a thread's temporary arrays take."""
+    refining = options.refine * _REFINING_BYTES * np.dtype(options.precision).itemsize // 4
+    return max(_BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2], refining)
 
 
 def fastest(
