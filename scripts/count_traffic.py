@@ -29,6 +29,10 @@ def count(grid: tuple[int, int], side: int) -> None:
             sent.reduce(self.size, 1, values.nbytes)
             return super()._reduce(values, operation)
 
+        def join(self, values, lengths):
+            sent.join(self.size, 1, values[0].nbytes * sum(lengths))
+            return super().join(values, lengths)
+
         def begin_shift(self, outgoing, incoming, step):
             if 0 <= self.rank + step < self.size:
                 sent.send(1, outgoing.nbytes)

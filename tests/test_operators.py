@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.fft import dctn, idctn
 
 from support import gradient_matrix, projection_matrix
 from tvstokes_mpi.model.operators import div, grad
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import decompose
+from tvstokes_mpi.parallel.subdomain import alone, decompose
 from tvstokes_mpi.poisson.distributed import DistributedPoisson
 from tvstokes_mpi.poisson.local import LocalPoisson
 from tvstokes_mpi.poisson.projection import project
@@ -111,3 +112,17 @@ def test_blocks_differ_by_at_most_one_on_both_grids(height, width, rows, columns
     for spans, size in zip([*partition, *partition.extended()], (height, width, height + 1, width + 1), strict=True):
         sizes = [len(span) for span in spans]
         assert sum(sizes) == size and max(sizes) - min(sizes) <= 1
+
+
+@pytest.mark.parametrize("shape", [(700, 331), (523, 1283)])
+def test_a_large_projection_equals_that_by_a_whole_dct(shape):
+    """Only at such sizes do the recurrences forget their first rows, and go in groups of columns."""
+    field, gradient = np.random.default_rng(0).normal(size=(2, *shape)), gradient_matrix(shape)
+    eigenvalues = np.add.outer(*((2 * np.sin(np.pi * np.arange(n) / (2 * n))) ** 2 for n in shape))
+    eigenvalues[0, 0] = np.inf
+    potential = idctn(dctn((gradient.T @ field.ravel()).reshape(shape)) / eigenvalues)
+    workspace = Workspace("float64")
+    planes = workspace.planes(shape, 2)
+    planes[0][:], planes[1][:] = field
+    project(planes, DistributedPoisson(alone(shape), "block-dct", workspace))
+    np.testing.assert_allclose(np.ravel(planes), field.ravel() - gradient @ potential.ravel(), atol=1e-10)

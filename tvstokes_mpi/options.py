@@ -166,7 +166,7 @@ class Options:
     precision: str = _option("float32", _type("float32", "float64"))
     grid: tuple[int, int] | None = _option(None, _pair("rows by columns of ranks, such as 2x3", False))
     overlap: tuple[int, int] | None = _option(None, _pair("1 or more pixels, as N or as YxX", True))
-    projection: str = _option("auto", _choice("auto", "block-dct", "transpose"))
+    projection: str = _option("auto", _choice("auto", "block-dct", "transpose", "slabs"))
     volume: bool = _option(False, _switch)
     spacing: tuple[float, ...] | None = _option(None, _lengths("three sizes above 0, as Z,Y,X", (3,), _POSITIVE))
     tile: tuple[int, ...] | None = _option(

@@ -12,8 +12,7 @@ from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.ranks import ranks_of
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.poisson import columns
-from tvstokes_mpi.poisson.distributed import DistributedPoisson
-from tvstokes_mpi.poisson.projection import project
+from tvstokes_mpi.poisson.projection import poisson_for, project
 from tvstokes_mpi.solvers import strips
 from tvstokes_mpi.workspace import Workspace
 
@@ -77,7 +76,7 @@ def test_auto_names_the_back_end_that_ran(matches_one_process, comm):
     assert report["projection"] == ("block-dct" if comm.size == 2 else "transpose")
 
 
-@pytest.mark.parametrize("backend", ["block-dct", "transpose"])
+@pytest.mark.parametrize("backend", ["block-dct", "transpose", "slabs"])
 @pytest.mark.parametrize("shape", [(13, 17), (14, 15)])
 @pytest.mark.parametrize("most_allreduce_rows", [1, 8])
 def test_the_projection_equals_the_dense_matrix(comm, grids, monkeypatch, backend, shape, most_allreduce_rows):
@@ -89,10 +88,23 @@ def test_the_projection_equals_the_dense_matrix(comm, grids, monkeypatch, backen
             workspace = Workspace("float64")
             planes = workspace.planes(subdomain.frame.shape, 2)
             planes[0][:], planes[1][:] = field[:, *subdomain.frame.slices]
-            project(planes, DistributedPoisson(subdomain, backend, workspace))
+            project(planes, poisson_for(subdomain, backend, workspace))
             np.testing.assert_allclose(
                 np.array(planes)[:, *subdomain.inner], expected[:, *subdomain.block.slices], atol=1e-11
             )
+
+
+@pytest.mark.parametrize(
+    ("shape", "tolerance", "options"),
+    [
+        ((3001, 89), 1e-5, {"variant": "gradient"}),
+        ((211, 613), 1e-10, {"precision": "float64"}),
+        ((401, 613), 1e-5, {}),
+    ],
+)
+def test_large_slabs_lose_no_digits(matches_one_process, comm, shape, tolerance, options):
+    grid = (2, 3) if comm.size == 6 else (1, comm.size)
+    matches_one_process(noisy_image(shape), tolerance, {"grid": grid, "projection": "slabs"}, **options)
 
 
 def test_blocks_of_uneven_sizes_on_a_cartesian_communicator(comm, grids):

@@ -58,7 +58,7 @@ _MORE = {
         ("--workers", "N", "threads (default: OMP_NUM_THREADS, else all cores for a single rank, else 1)"),
         ("--grid", "RxC", "the process grid (default: from the image's shape)"),
         ("--overlap", "N|YxX", "depth of the halo; schwarz: width of the shared stripe"),
-        ("--projection", "NAME", "auto (default), block-dct or transpose"),
+        ("--projection", "NAME", "auto (default), block-dct, transpose or slabs"),
         ("--scratch", "DIR", "keep the solver's arrays in files there"),
         ("--checkpoint", "FILE", "save the run there at intervals, and on SIGUSR1 or SIGTERM"),
         ("--checkpoint-every", "SECONDS", "the interval (default: 600)"),

@@ -64,6 +64,11 @@ class MpiRanks(Ranks):
         self.comm.Exscan(values, result)
         return result if self.rank else np.zeros_like(values)  # MPI leaves rank 0's undefined
 
+    def join(self, values: Array, lengths: list[int]) -> Array:
+        whole = np.empty((sum(lengths), *values.shape[1:]), values.dtype)
+        self.comm.Allgatherv(np.ascontiguousarray(values), [whole, [n * whole[0].size for n in lengths]])
+        return whole
+
     def share(self, value: T, root: int = 0) -> T:
         return self.comm.bcast(value, root)
 

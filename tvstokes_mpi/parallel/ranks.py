@@ -45,6 +45,10 @@ class Ranks:
         """Replace `values` by their maximum over the ranks, and return them."""
         return values
 
+    def join(self, values: Array, lengths: list[int]) -> Array:
+        """Every rank's `values`, which have these `lengths`, one after the other. They need not be contiguous."""
+        return values
+
     def share(self, value: T, root: int = 0) -> T:
         """The root's `value`."""
         return value

@@ -14,6 +14,7 @@ _SCHWARZ_OVERLAP = 8
 _SMALL_PLANE = 1 << 22  # pixels up to which the planes of a stack go to a rank each
 _SPLIT_ROWS_COST = 0.06  # the share of a run that moving rows for the DCT adds
 _MOST_BLOCK_DCT_COLUMNS = 2  # level with `transpose` there, and dearer with each further one
+_LEAST_SLAB = 16  # columns for each row of ranks, from which a block is more to move than a few columns of the grid
 
 
 @dataclass(frozen=True)
@@ -60,16 +61,23 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
             f"a {shape[0]} x {shape[1]} image on a {_text(grid)} grid has blocks of {sides[0]} x {sides[1]}, too small "
             f"for that many ranks: {_need(options)}"
         )
-    # Schwarz repeats the transforms in every inner iteration anyway.
-    few_columns = grid[1] <= _MOST_BLOCK_DCT_COLUMNS or options.method == "schwarz"
     settled = replace(
         options,
         grid=grid,
         overlap=overlap,
-        projection=options.projection if options.projection != "auto" else "block-dct" if few_columns else "transpose",
+        projection=_projection(partition, options),
         relaxation=options.relaxation or 1 / 2 ** sum(parts > 1 for parts in grid),  # one over the number of colours
     )
     return Layout(partition, (halo[0], halo[1]), teams, settled)
+
+
+def _projection(partition: Partition, options: Options) -> str:
+    if options.projection != "auto":
+        return options.projection
+    # Schwarz repeats the transforms in every inner iteration anyway.
+    if partition.grid[1] <= _MOST_BLOCK_DCT_COLUMNS or options.method == "schwarz":
+        return "block-dct"
+    return "slabs" if len(partition.columns[0]) >= _LEAST_SLAB * max(partition.grid[0], 8) else "transpose"
 
 
 def _text(pair: tuple[int, int]) -> str:

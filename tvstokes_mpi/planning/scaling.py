@@ -25,6 +25,8 @@ class Hardware:
     gradient_iteration: float = 1.6e-9
     image_iteration: float = 0.75e-9
     transforms: float = 5e-9  # forward and back, along x
+    column_transform: float = 60e-9  # per row of the whole grid, in float64 and at an awkward length
+    slab: float = 4e-9  # the further passes of a solve by slabs
     remainder: float = 27e-9  # all else: set-up, sweeps along y, gap checks
     refinement: float = 25e-9
     plane: float = 1.2e-3  # for each plane, however small
@@ -42,6 +44,10 @@ class Traffic:
     def send(self, count: float, volume: float) -> None:
         self.messages += count
         self.volume += volume
+
+    def join(self, ranks: int, count: float, volume: float) -> None:
+        """`volume` is that of all ranks' parts."""
+        self.send(count * math.ceil(math.log2(ranks)), volume * (ranks - 1) / ranks)
 
     def reduce(self, ranks: int, count: float, volume: float) -> None:
         self.send(count * math.ceil(math.log2(ranks)), 2 * volume * (ranks - 1) / ranks)
@@ -72,6 +78,47 @@ def _between_sweeps(layout: Layout, iterations: tuple[int, int]) -> tuple[int, i
     return first + second, (6 if layout.options.variant == GRADIENT else 7) * first + 3 * second
 
 
+def _has_slabs(layout: Layout) -> bool:
+    return layout.options.projection == "slabs" and layout.partition.grid[1] > 1
+
+
+def _down_columns(total: Traffic, rows: int, sweeps: int, length: float) -> None:
+    """The partial sums of so many pairs of recurrences, over `length` frequencies on each rank."""
+    partial_sums = 2 * 8 * length
+    total.reduce(rows, sweeps, sweeps * partial_sums)
+    if rows <= MOST_ALLREDUCE_ROWS:
+        total.reduce(rows, sweeps, sweeps * rows * partial_sums)
+    else:
+        rounds = sweeps * (math.floor(math.log2(rows - 1)) + 1)
+        total.send(2 * rounds, rounds * partial_sums)
+
+
+def _through_slabs(total: Traffic, layout: Layout, height: int, width: int, solves: int) -> None:
+    rows, columns = layout.partition.grid
+    _down_columns(total, rows, 3 * solves, fast_length(math.ceil(width / columns)))
+    total.join(rows, 2 * solves, solves * 5 * 8 * height)
+    total.join(columns, 3 * solves, solves * 2 * 8 * columns * height / rows)
+    total.reduce(rows, solves, 0)
+
+
+def _through_rows(total: Traffic, layout: Layout, height: int, width: int, solves: int) -> None:
+    (rows, columns), itemsize = layout.partition.grid, np.dtype(layout.options.precision).itemsize
+    length, block_rows = fast_length(width), height / rows
+    for _ in range(solves + 1):  # the first of two solves has its sources on the border, and only transforms back
+        if layout.options.projection == "transpose":
+            strips = math.ceil(block_rows / (strip_height(length) * columns))
+            total.send(
+                2 * strips * (columns - 1), block_rows * (width + length) * (columns - 1) / columns**2 * itemsize
+            )
+        else:
+            total.reduce(columns, math.ceil(block_rows / strip_height(length)), block_rows * length * itemsize)
+    total.reduce(columns, 2 * (solves - 1), 2 * (solves - 1) * (block_rows + width / columns) * itemsize)
+    seals = solves * (length > width)
+    _down_columns(total, rows, solves + seals, length / columns)
+    total.join(rows, solves, solves * height * itemsize)
+    total.reduce(rows * columns, seals, 8 * height * seals)
+
+
 def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffic:
     """For one plane by the primal-dual method, which projects at the end and, for the tangent field, at the start."""
     is_gradient = layout.options.variant == GRADIENT
@@ -84,25 +131,7 @@ def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffi
     for axis in (0, 1):
         total.send(*astuple(_halos(layout, axis, exchanges + 3 + solves, planes + 4 + solves)))
 
-    length, block_rows = fast_length(width), height / rows
-    for _ in range(solves + 1):  # the first solve has its sources on the border, and only transforms back
-        if layout.options.projection == "transpose":
-            strips = math.ceil(block_rows / (strip_height(length) * columns))
-            total.send(
-                2 * strips * (columns - 1), block_rows * (width + length) * (columns - 1) / columns**2 * itemsize
-            )
-        else:
-            total.reduce(columns, math.ceil(block_rows / strip_height(length)), block_rows * length * itemsize)
-    total.reduce(columns, 2 * (solves - 1), 2 * (solves - 1) * (block_rows + width / columns) * itemsize)
-    sweeps, partial_sums = 2 if length > width else 1, 2 * 8 * length / columns
-    for _ in range(solves):
-        total.reduce(rows, sweeps + 1, sweeps * partial_sums + 8 * height)
-        if rows <= MOST_ALLREDUCE_ROWS:
-            total.reduce(rows, sweeps, sweeps * rows * partial_sums)
-        else:
-            rounds = sweeps * (math.floor(math.log2(rows - 1)) + 1)
-            total.send(2 * rounds, rounds * partial_sums)
-        total.reduce(ranks, sweeps - 1, 8 * height * (sweeps - 1))
+    (_through_slabs if _has_slabs(layout) else _through_rows)(total, layout, height, width, solves)
     samples = 1 if layout.options.noise_model == "white" else 2
     total.reduce(ranks, _SMALL_REDUCTIONS + samples, samples * PATCHES * PATCH**2 * itemsize)
     return total
@@ -120,6 +149,9 @@ def seconds(layout: Layout, hardware: Hardware, iterations: tuple[int, int] | No
         (1 if is_gradient else 1.5) * hardware.transforms * (columns if options.projection == "block-dct" else 1)
     )
     total = sweeping + pixels * (transforms + hardware.remainder + options.refine * hardware.refinement)
+    solves = 2 - is_gradient
+    total += solves * (4 if _has_slabs(layout) else 2) * layout.partition.shape[0] * hardware.column_transform
+    total += _has_slabs(layout) * pixels * solves * hardware.slab
     if hides_halo(len(layout.partition.rows[0]), rows > 1):  # behind the sweeps, at the cost of a patch
         hidden = _halos(layout, 0, *_between_sweeps(layout, iterations)).volume * hardware.per_byte
         total += sweeping * 2 * REACH / height - min(hidden, sweeping * (1 - SWEEP / min(iterations)))

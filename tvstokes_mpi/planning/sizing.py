@@ -42,6 +42,8 @@ def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
     partition, method = layout.partition.extended(), layout.options.method
     height, width = (partition.block(rank).grown(layout.halo) & Box.of(partition.shape)).shape
     frequencies = math.ceil(fast_length(partition.shape[1]) / partition.grid[1])
+    if layout.options.projection == "slabs":
+        frequencies = fast_length(len(partition.block(rank).columns))
     count = _PLANES[method] - 2 * (layout.options.variant == GRADIENT) + 3 * _colour_planes(layout.options)
     shapes = [(height, width)] * count + [(height, max(width, frequencies))]
     if method == "primal-dual":
@@ -68,7 +70,7 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     transforms = (
         4 * strip_height(length) * length * itemsize + 8 * (2 * min(rows, MOST_ALLREDUCE_ROWS) + 16) * length // columns
     )
-    vectors = 8 * 8 * layout.partition.shape[0]
+    vectors = 8 * (24 if options.projection == "slabs" else 8) * layout.partition.shape[0]
     decoding = decoding_bytes(stack, (height, width)) if stack else 0
     samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
     passing = max(halos, transforms + vectors, decoding, samples)

@@ -25,6 +25,12 @@ def log_ratio(sigma: Array) -> Array:
     return -2 * np.arcsinh(sigma / 2)
 
 
+def integrate_twice(f: Array) -> Array:
+    """The pseudo-inverse of the second difference along a whole column."""
+    x = np.concatenate(([0], np.cumsum(np.cumsum(f - f.mean()))[:-1]))
+    return np.asarray(x - x.mean())
+
+
 class Columns:
     """Solves `(second difference - sigma^2) x = f` down each column, on `height` rows with Neumann ends.
 
@@ -40,13 +46,13 @@ class Columns:
         self._kappa = -r / np.expm1(2 * self._log_r)
         self._across, self._echoes = self._power(height), -1 / np.expm1(2 * height * self._log_r)
         self._r, self._minus_r, self._one = row_vector(r), row_vector(-r), row_vector(np.ones_like(r))
-        self._memory = row_vector(np.where(sigma > 0, _FORGOTTEN / self._log_r + 1, np.inf))
+        self._memory = row_vector(np.maximum.accumulate(_FORGOTTEN / self._log_r[::-1] + 1)[::-1])
         own = spans[ranks.rank]
         self._from_top, self._from_bottom = self._power(own.start), self._power(height - own.stop)
 
     def solve(self, f: Array) -> None:
         """Collective: replace this rank's rows of `f` by those of `x`."""
-        constant_mode = self._integrate_twice(f[:, 0]) if self._singular else None
+        constant_mode = self._solve_singular(f[:, 0]) if self._singular else None
         down, up = self._incoming(f)
 
         def both_ways(at: tuple[slice, slice]) -> None:
@@ -110,11 +116,8 @@ class Columns:
     def _power(self, exponent: int) -> Array:
         return np.exp(np.maximum(exponent * self._log_r, -300))  # clear of underflow, which is slow
 
-    def _integrate_twice(self, f: Array) -> Array:
-        """The pseudo-inverse where sigma is 0."""
-        own = self._spans[self._ranks.rank]
+    def _solve_singular(self, f: Array) -> Array:
+        own, sizes = self._spans[self._ranks.rank], [len(span) for span in self._spans]
         column = np.zeros(self._height)
-        column[own.start : own.stop] = f
-        self._ranks.sum(column)
-        x = np.concatenate(([0], np.cumsum(np.cumsum(column - column.mean()))[:-1]))
-        return x[own.start : own.stop] - x.mean()
+        column[self._spans[0].start : self._spans[-1].stop] = self._ranks.join(f, sizes)
+        return integrate_twice(column)[own.start : own.stop]

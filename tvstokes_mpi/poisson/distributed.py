@@ -15,13 +15,14 @@ from tvstokes_mpi.model.operators import sigma
 from tvstokes_mpi.parallel.geometry import Spans, chop, split
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.poisson import block_dct, transpose
+from tvstokes_mpi.poisson.base import Poisson
 from tvstokes_mpi.poisson.columns import Columns, log_ratio
-from tvstokes_mpi.poisson.transforms import dct, fast_length, idct, strip_height
+from tvstokes_mpi.poisson.transforms import cosines, dct, fast_length, idct, strip_height
 from tvstokes_mpi.workspace import Array, Workspace, row_vector, widened
 
 
-class DistributedPoisson:
-    """Applies `pinv(div grad)`, up to a constant, to a `plane` of zero sum. It needs no second plane."""
+class DistributedPoisson(Poisson):
+    """It needs no second plane."""
 
     def __init__(self, subdomain: Subdomain, backend: str, workspace: Workspace) -> None:
         self._subdomain, self._threads = subdomain, workspace.threads
@@ -36,19 +37,14 @@ class DistributedPoisson:
         self._strip = strip_height(self._length) * (row.size if backend == "transpose" else 1)
 
         self.plane = workspace.plane(subdomain.frame.shape, room=len(own))
-        self._spectrum, self._block = widened(self.plane, len(own))[subdomain.inner[0]], self.plane[subdomain.inner]
+        self._spectrum, self.block = widened(self.plane, len(own))[subdomain.inner[0]], self.plane[subdomain.inner]
 
     def solve(self) -> None:
-        """Collective: replace the block of `plane` by the solution, and fill its halo."""
-        self._transform_rows(self._block, self._spectrum, self._subdomain.partition.columns, self._frequencies, dct)
+        self._transform_rows(self.block, self._spectrum, self._subdomain.partition.columns, self._frequencies, dct)
         self._solve_spectrum()
 
     def solve_for_border(self, sides: Array, ends: Array) -> None:
-        """Collective: the same for sources on the grid's border alone, whose transform is known without moving rows.
-
-        `sides` has those in the block's first and last column and `ends` those in its first and last row, with zeros
-        where these are not on the border.
-        """
+        """Their transform is known without moving rows."""
         subdomain, spectrum = self._subdomain, self._spectrum
         first, last = (row_vector(self._cosines(j), spectrum.dtype) for j in (0, subdomain.shape[1] - 1))
         self._threads.by_rows(write_outers, spectrum.shape, spectrum, subdomain.along[1].sum(sides.copy()), first, last)
@@ -64,7 +60,7 @@ class DistributedPoisson:
         if self._length > self._subdomain.shape[1]:
             self._seal_right_edge()
         self._columns.solve(self._spectrum)
-        self._transform_rows(self._spectrum, self._block, self._frequencies, self._subdomain.partition.columns, idct)
+        self._transform_rows(self._spectrum, self.block, self._frequencies, self._subdomain.partition.columns, idct)
         self._subdomain.exchange([self.plane])
 
     def _transform_rows(
@@ -84,11 +80,7 @@ class DistributedPoisson:
             out[strip] = self._transform(self._subdomain.along[1], rows[strip], source, target, self._length, how)
 
     def _cosines(self, column: int) -> Array:
-        """The transform of a unit in that column, at this rank's frequencies."""
-        own = self._frequencies[self._subdomain.along[1].rank]
-        k = np.arange(own.start, own.stop)
-        angles = np.pi / (2 * self._length) * (k * (2 * column + 1) % (4 * self._length))
-        return np.sqrt(np.where(k == 0, 1, 2) / self._length) * np.cos(angles)
+        return cosines(self._length, self._frequencies[self._subdomain.along[1].rank], column)
 
     @cached_property
     def _edge(self) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ import math
 from tvstokes_mpi.model.operators import sigma
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.poisson.base import Poisson
 from tvstokes_mpi.poisson.block_dct import transform
 from tvstokes_mpi.poisson.columns import Columns
 from tvstokes_mpi.poisson.transforms import dct, idct, strip_height
@@ -18,7 +19,7 @@ def group_width(width: int, length: int) -> int:
     return math.ceil(length / math.ceil(length / (_MOST_WIDTHS * width)))
 
 
-class LocalPoisson:
+class LocalPoisson(Poisson):
     """The block formula for one `box` of a grid of `shape`, summed over groups of frequencies along x."""
 
     def __init__(self, box: Box, shape: Shape, workspace: Workspace) -> None:

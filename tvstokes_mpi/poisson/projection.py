@@ -1,18 +1,22 @@
 """The orthogonal projection `P = I - grad pinv(div grad) div` onto divergence-free fields."""
 
-from typing import Protocol
-
 from tvstokes_mpi.kernels.stencils import add_grad, subtract_div
+from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.poisson.base import Poisson
+from tvstokes_mpi.poisson.dense import LONGEST, DensePoisson
+from tvstokes_mpi.poisson.distributed import DistributedPoisson
+from tvstokes_mpi.poisson.slabs import SlabPoisson
 from tvstokes_mpi.threads import ALONE, Threads
-from tvstokes_mpi.workspace import Array, Planes
+from tvstokes_mpi.workspace import Planes, Workspace
 
 
-class Poisson(Protocol):
-    """Solves in place."""
-
-    plane: Array
-
-    def solve(self) -> None: ...
+def poisson_for(subdomain: Subdomain, backend: str, workspace: Workspace) -> Poisson:
+    """The back ends differ only in what they do across a row of ranks."""
+    if subdomain.ranks.size == 1 and max(subdomain.shape) <= LONGEST:
+        return DensePoisson(subdomain.shape, workspace)
+    if backend == "slabs" and subdomain.along[1].size > 1:
+        return SlabPoisson(subdomain, workspace)
+    return DistributedPoisson(subdomain, backend, workspace)
 
 
 def project(field: Planes, poisson: Poisson, threads: Threads = ALONE) -> None:

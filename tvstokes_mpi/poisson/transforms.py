@@ -32,3 +32,11 @@ def fast_length(width: int) -> int:
 def strip_height(length: int) -> int:
     """How many rows of this length one rank transforms at a time."""
     return max(_STRIP_PIXELS // length // _ROWS_AT_ONCE, 1) * _ROWS_AT_ONCE
+
+
+def cosines(length: int, frequencies: range, column: int) -> Array:
+    """The transform of a unit in that column."""
+    k = np.arange(frequencies.start, frequencies.stop)
+    return np.sqrt(np.where(k == 0, 1, 2) / length) * np.cos(
+        np.pi / (2 * length) * (k * (2 * column + 1) % (4 * length))
+    )

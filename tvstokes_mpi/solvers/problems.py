@@ -17,8 +17,8 @@ from tvstokes_mpi.kernels.gradients import div_of_change, gradient_component, gr
 from tvstokes_mpi.kernels.stencils import add_grad, subtract_div, tangent_field
 from tvstokes_mpi.kernels.sweeps import sweep
 from tvstokes_mpi.parallel.subdomain import Subdomain
-from tvstokes_mpi.poisson.dense import border_of, poisson_for
-from tvstokes_mpi.poisson.projection import project
+from tvstokes_mpi.poisson.base import border_of
+from tvstokes_mpi.poisson.projection import poisson_for, project
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 _TILE = 2304  # columns
@@ -132,7 +132,7 @@ class TangentFieldSmoothing(Problem):
         sources = [line * sign for line, sign in zip(crossing, signs, strict=True)]
         self._poisson.solve_for_border(np.array(sources[:2]), np.array(sources[2:]))
         self.by_rows(add_grad, *u, self.pressure, 1.0)
-        lines = np.concatenate(sources, dtype=np.float64), np.concatenate(border_of(self._poisson.plane[inner]))
+        lines = np.concatenate(sources, dtype=np.float64), np.concatenate(border_of(self._poisson.block))
         self._lost = -float(self.subdomain.ranks.sum(np.array([lines[0] @ lines[1]]))[0])  # |grad lam|^2, by parts
         return u
 
