@@ -19,8 +19,9 @@ from tvstokes_mpi.io.paths import publish
 from tvstokes_mpi.io.stack import Stack, Stored
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
+from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.ranks import Ranks, ranks_of
+from tvstokes_mpi.parallel.ranks import Ranks
 
 COMPRESSED = {"gzip HDF5": ("out.h5", "gzip"), "deflated TIFF": ("out.tif", "gzip"), "Zarr": ("out.zarr", "auto")}
 # All that a run does only to check its output: taking digests, and reading back.

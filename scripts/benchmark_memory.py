@@ -9,7 +9,7 @@ from pathlib import Path
 from common import launch, save_noisy_photograph, table
 from tvstokes_mpi import denoise_file
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.ranks import ranks_of
+from tvstokes_mpi.parallel.communicator import ranks_of
 
 MIB = 2**20
 ALL_STAGES = {"noise": "poisson", "hot_pixels": "remove", "refine": True}

@@ -54,7 +54,7 @@ def time_messages() -> None:
     """Collective, on two ranks: print the seconds per message and per byte that fit exchanges of many sizes."""
     from mpi4py import MPI
 
-    from tvstokes_mpi.parallel.ranks import ranks_of
+    from tvstokes_mpi.parallel.communicator import ranks_of
 
     ranks, sizes, times = ranks_of(MPI.COMM_WORLD), 4 ** np.arange(2, 12), []
     for size in sizes:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from common import denoise_photograph, table
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.ranks import ranks_of
+from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.planning import scaling
 from tvstokes_mpi.planning.layout import Layout, arrange
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from common import Trial, add_noise, launch, picture, psnr, table
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.ranks import ranks_of
+from tvstokes_mpi.parallel.communicator import ranks_of
 
 DELTA, ALPHA, EPSILON = 0.15, 10.0, 1e-3  # mu = 0.1 is the same alpha
 VARIANTS = ("irv1", "irv2")

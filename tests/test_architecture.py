@@ -1,6 +1,7 @@
 """Imports point one way, in the order that docs/architecture.md gives."""
 
 import ast
+import graphlib
 import re
 
 from support import ROOT
@@ -22,5 +23,14 @@ def test_imports_point_down_the_documented_list():
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for first, *rest in (name.split(".") for name in imports(path)):
             assert first != "mpi4py" or layer == "parallel", path
-            if first == "tvstokes_mpi" and rest[0] != "__version__":
+            if first == "tvstokes_mpi":
                 assert order.index(rest[0]) >= order.index(layer), f"{path} imports {rest}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        name: {each if each in names else each.rpartition(".")[0] for each in imports(path)}
+        for name, path in names.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(names)

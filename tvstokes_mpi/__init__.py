@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from tvstokes_mpi.errors import Checkpointed, ConvergenceWarning, InputError
+from tvstokes_mpi.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tvstokes_mpi.api import Result, denoise, denoise_block, denoise_file, denoise_tv_stokes
 
-__version__ = "0.1.0"
 __all__ = [
     "Checkpointed",
     "ConvergenceWarning",

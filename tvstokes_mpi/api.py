@@ -13,7 +13,8 @@ from tvstokes_mpi.jobs.arrays import run_arrays
 from tvstokes_mpi.jobs.files import run_files
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.ranks import Ranks, ranks_of
+from tvstokes_mpi.parallel.communicator import ranks_of
+from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array
 
 

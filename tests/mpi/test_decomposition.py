@@ -8,8 +8,8 @@ from tvstokes_mpi import InputError, denoise, denoise_block
 from tvstokes_mpi.io import blocks
 from tvstokes_mpi.options import VARIANTS
 from tvstokes_mpi.parallel import mpi
+from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Partition, lay_out
-from tvstokes_mpi.parallel.ranks import ranks_of
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.poisson import columns
 from tvstokes_mpi.poisson.projection import poisson_for, project

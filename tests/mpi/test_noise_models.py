@@ -5,8 +5,8 @@ import pytest
 
 from support import blurred_noise, clean_image, counts, noisy_image
 from tvstokes_mpi import InputError, denoise, denoise_block
+from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Partition
-from tvstokes_mpi.parallel.ranks import ranks_of
 
 pytestmark = pytest.mark.mpi
 

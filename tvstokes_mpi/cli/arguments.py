@@ -4,8 +4,8 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.version import __version__
 
 # Flag, placeholder for its value if it takes one, and help.
 _COMMON = [

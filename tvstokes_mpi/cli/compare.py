@@ -15,8 +15,9 @@ from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.model.metrics import WINDOW, Comparison
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Box, chop
-from tvstokes_mpi.parallel.ranks import Ranks, ranks_of
+from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import body_shape, pieces_of
 
 _BRICK_VOXELS = 1 << 21

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import disk
 from tvstokes_mpi.io.claim import Claim
@@ -20,6 +19,7 @@ from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Finished
+from tvstokes_mpi.version import __version__
 
 NAME = "ledger"
 

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.jobs.cautions import cautions, of_suspects
@@ -25,6 +24,7 @@ from tvstokes_mpi.stages.conversion import may_be_counts, result_type
 from tvstokes_mpi.stages.intake import Survey
 from tvstokes_mpi.stages.restart import Finished, Restart
 from tvstokes_mpi.stages.suspects import Suspect
+from tvstokes_mpi.version import __version__
 
 MOST_ASKED = 8  # planes, whether they are faint
 

@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -134,12 +134,3 @@ class Ranks:
                 # Its traceback holds this frame. That circle would keep HDF5's objects open until the exit, where
                 # the library can crash over them.
                 del failure
-
-
-def ranks_of(comm: Any) -> Ranks:
-    """The ranks of an mpi4py communicator. None means this process alone."""
-    if comm is None or comm.Get_size() == 1:
-        return Ranks()
-    from tvstokes_mpi.parallel.mpi import MpiRanks
-
-    return MpiRanks(comm)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi import __version__
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.description import Axis, Description, spacing_name
 from tvstokes_mpi.io.draft import Draft
@@ -19,6 +18,7 @@ from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Format, Outcome, Writer
 from tvstokes_mpi.io.raw import RawArray
 from tvstokes_mpi.io.stack import Stack, Stored
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.version import __version__
 
 _TYPES = tuple(map(np.dtype, ("int8", "int16", "uint16", "float16", "float32")))
 _HEADER_BYTES, _ANGSTROM = 1024, 1e-10
