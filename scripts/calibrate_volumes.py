@@ -15,8 +15,8 @@ from tvstokes_mpi.io.stack import Stack, Stored
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.stages.gathering import Patchwork
-from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.tiles.gathering import Patchwork
 from tvstokes_mpi.volume.counts import Counts
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace

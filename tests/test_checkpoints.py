@@ -13,11 +13,11 @@ import tifffile
 
 from support import ROOT, clean_image, counts, finish, load, messages, noisy_image, save, start, tvstokes, with_fault
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, signals
-from tvstokes_mpi.io.checkpoint import read_header
-from tvstokes_mpi.jobs.checkpoints import Checkpoints
 from tvstokes_mpi.options import flag
+from tvstokes_mpi.restart.checkpoint_file import read_header
+from tvstokes_mpi.restart.checkpoints import Checkpoints
 
-PAUSE = "jobs.checkpoints:Checkpoints.pause"
+PAUSE = "restart.checkpoints:Checkpoints.pause"
 
 
 @pytest.fixture
@@ -65,8 +65,8 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
     place, call = {
         "step 1": (PAUSE, 3),
         "step 2": (PAUSE, whole.report["steps"]["tangent"]["iterations"] // 8 + 1),
-        "checkpoint": ("io.checkpoint:write_block", 10),  # the second checkpoint's third plane
-        "final write": ("stages.conversion:Converter._cast", 1),
+        "checkpoint": ("restart.checkpoint_file:write_block", 10),  # the second checkpoint's third plane
+        "final write": ("plane.conversion:Converter._cast", 1),
     }[moment]
     target.write_bytes(b"earlier")
     words = "denoise", source, target, "--checkpoint", state, "--overwrite", "--resume"
@@ -106,7 +106,7 @@ def test_without_a_checkpoint_sigterm_ends_the_run_and_leaves_nothing(source, ta
 
 @pytest.mark.launch
 def test_an_exception_on_one_rank_ends_the_job(source, target):
-    result = with_fault("pipeline:choose_parameters", 1, 1, "raise", "denoise", source, target, ranks=3, status=1)
+    result = with_fault("plane.pipeline:choose_parameters", 1, 1, "raise", "denoise", source, target, ranks=3, status=1)
     assert result.stderr.count("RuntimeError: injected fault") == 1 and list(target.parent.iterdir()) == [source]
 
 
@@ -253,7 +253,7 @@ def test_the_finished_planes_of_a_format_1_checkpoint_are_taken_over(tmp_path, s
     shutil.copy(stored / "checkpoint-stack.h5", state)
     shutil.copytree(stored / "stack-partial", tmp_path / f".out.{ending}.partial")
     words = "denoise", stored / "stack.npy", target, "--stack-axis", 0, "--checkpoint", state, "--resume"
-    log = with_fault("jobs.run:denoise_piece", 3, 0, "raise", *words).stderr
+    log = with_fault("run.whole:denoise_piece", 3, 0, "raise", *words).stderr
     assert "resuming" in log and "warning" not in log
     result = load(target) if ending == "h5" else tifffile.imread(target)
     np.testing.assert_allclose(result, load(stored / "stack-output.h5"), rtol=0, atol=1e-4)

@@ -28,9 +28,9 @@ from support import (
     tvstokes,
 )
 from tvstokes_mpi import denoise
-from tvstokes_mpi.jobs import progress
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.report import Progress
+from tvstokes_mpi.run import progress
 
 
 @pytest.mark.launch

@@ -29,7 +29,7 @@ from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.io import claim
 
 IMAGE = noisy_image((301, 307))
-PIECE = "jobs.run:denoise_piece"
+PIECE = "run.whole:denoise_piece"
 ANOTHER_NODE = ["unshare", "--uts", "sh", "-c", 'hostname elsewhere && exec "$@"', "-"]
 
 

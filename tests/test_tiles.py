@@ -27,10 +27,10 @@ from support import (
 )
 from test_volumes import noisy_volume
 from tvstokes_mpi import InputError, denoise, denoise_file
-from tvstokes_mpi.io.checkpoint import read_header
+from tvstokes_mpi.restart.checkpoint_file import read_header
 
 SHAPE = (211, 257)
-IMAGE, TILE = noisy_image(SHAPE).astype("f4"), "jobs.tiled:denoise_tile"
+IMAGE, TILE = noisy_image(SHAPE).astype("f4"), "run.tiled:denoise_tile"
 
 
 def worst_layer(errors):
@@ -158,7 +158,7 @@ def test_a_slow_tile_holds_up_no_other_rank(source, target, tmp_path, slow):
 def test_a_spoilt_tile_alone_is_solved_again(source, target, tmp_path):
     words = "denoise", save(source, IMAGE), target, "--tile", 100
     blank = f"sh=dd if=/dev/zero of=$(ls {tmp_path}/.out*/staged*) bs=8 seek=1000 count=1 conv=notrunc"
-    assert "1 of its 9 tiles" in with_fault("jobs.tiled:TiledRun._tiled_report", 1, 0, blank, *words, status=2).stderr
+    assert "1 of its 9 tiles" in with_fault("run.tiled:TiledRun._tiled_report", 1, 0, blank, *words, status=2).stderr
     with_fault(TILE, 2, 0, "raise", *words)
     assert np.array_equal(load(target), denoise(IMAGE, tile=100).image)
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.jobs.arrays import run_arrays
-from tvstokes_mpi.jobs.files import run_files
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.run.arrays import run_arrays
+from tvstokes_mpi.run.files import run_files
 from tvstokes_mpi.workspace import Array
 
 

@@ -14,7 +14,7 @@ from scipy.io import netcdf_file
 
 from support import noisy_image, save
 from tvstokes_mpi import InputError, denoise_file
-from tvstokes_mpi.jobs import run
+from tvstokes_mpi.run import run
 
 pytestmark = pytest.mark.mpi
 

@@ -8,7 +8,7 @@ import tifffile
 
 from support import load, noisy_image, save
 from tvstokes_mpi import Checkpointed, denoise, denoise_file, signals
-from tvstokes_mpi.jobs import run
+from tvstokes_mpi.run import run
 
 pytestmark = pytest.mark.mpi
 

@@ -16,8 +16,6 @@ from tvstokes_mpi.io.description import Description, by_roles
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack, Stored
-from tvstokes_mpi.jobs.progress import duration
-from tvstokes_mpi.jobs.timing import seconds_per_value
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
@@ -27,6 +25,8 @@ from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import body_count, with_colour_settled
 from tvstokes_mpi.planning.strategy import Budget
 from tvstokes_mpi.planning.workers import thread_bytes
+from tvstokes_mpi.run.progress import duration
+from tvstokes_mpi.run.timing import seconds_per_value
 
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES, _TILE_CHECKPOINT_BYTES = 1 << 17, 400

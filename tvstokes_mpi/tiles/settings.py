@@ -15,14 +15,14 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.pipeline import denoise_piece
+from tvstokes_mpi.plane.conversion import rounding_moves_light
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.pipeline import denoise_piece
+from tvstokes_mpi.plane.risk import away_from_seams, sampled_runs
+from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.tiling import TYPICAL_REACH
-from tvstokes_mpi.stages import gathering
-from tvstokes_mpi.stages.conversion import rounding_moves_light
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Restart
-from tvstokes_mpi.stages.risk import away_from_seams, sampled_runs
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.restart.moments import Restart
+from tvstokes_mpi.tiles import gathering
 from tvstokes_mpi.volume.pipeline import denoise_brick, prepare
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.volume.tuning import choose_for_volume

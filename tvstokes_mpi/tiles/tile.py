@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.model.record import record
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader, alone
-from tvstokes_mpi.pipeline import denoise_piece
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.pipeline import denoise_piece
+from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.report import Progress
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.solution import record
-from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.tiles.settings import Settings, Settled
 from tvstokes_mpi.volume.pipeline import denoise_brick
 from tvstokes_mpi.volume.steps import VolumeSteps

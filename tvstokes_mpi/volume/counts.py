@@ -1,9 +1,9 @@
-"""To even noise and back again without losing photons, as `stages/counts.py` does it for a plane."""
+"""To even noise and back again without losing photons, as `plane/counts.py` does it for a plane."""
 
 import numpy as np
 
 from tvstokes_mpi.noise.photons import Photons
-from tvstokes_mpi.stages.counts import TRACE
+from tvstokes_mpi.plane.counts import TRACE
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Array
 

@@ -1,15 +1,15 @@
-"""One brick from input to result, as `pipeline.py` takes a plane. Its noise and parameters are known."""
+"""One brick from input to result, as `plane/pipeline.py` takes a plane. Its noise and parameters are known."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.model.record import record
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.stages import intake, outliers
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Restart
-from tvstokes_mpi.stages.solution import record
+from tvstokes_mpi.plane import intake, outliers
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.restart.moments import Restart
 from tvstokes_mpi.volume.counts import Counts
 from tvstokes_mpi.volume.holes import fill_holes
 from tvstokes_mpi.volume.refinement import refine

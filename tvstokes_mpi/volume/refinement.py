@@ -1,4 +1,4 @@
-"""Giving back texture in three dimensions, as `stages/refinement.py` does in two."""
+"""Giving back texture in three dimensions, as `plane/refinement.py` does in two."""
 
 import itertools
 

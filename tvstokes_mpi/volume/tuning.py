@@ -10,9 +10,9 @@ import numpy as np
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import GRADIENT
-from tvstokes_mpi.stages.choice import by_default, given_parameters
-from tvstokes_mpi.stages.risk import Risk, direction, is_noisy
-from tvstokes_mpi.stages.tuning import best_alpha, search
+from tvstokes_mpi.plane.choice import by_default, given_parameters
+from tvstokes_mpi.plane.risk import Risk, direction, is_noisy
+from tvstokes_mpi.plane.tuning import best_alpha, search
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.volume.refinement import refine
 from tvstokes_mpi.volume.steps import VolumeSteps

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from tvstokes_mpi.noise.colour import COMPONENTS, from_opponents, to_opponents
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Part
-from tvstokes_mpi.stages.restart import Restart
-from tvstokes_mpi.stages.solution import Solution, tau_readers
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.plane.solution import Solution, tau_readers
+from tvstokes_mpi.plane.steps import Steps
+from tvstokes_mpi.restart.moments import Restart
 from tvstokes_mpi.workspace import Array, Planes
 
 

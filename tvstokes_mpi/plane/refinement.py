@@ -6,7 +6,7 @@ from tvstokes_mpi.kernels.wiener import SIDE, WORK_SHAPE, wiener
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Subdomain
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.workspace import LANES, Array
 
 _TILE = (16 * SIDE, (4 * LANES - 1) * SIDE)  # with its margin, whole vectors of blocks

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from tvstokes_mpi.model.parameters import Parameters
-from tvstokes_mpi.stages.risk import Risk
+from tvstokes_mpi.plane.risk import Risk
 
 _STRIDES = (math.sqrt(2), 2**0.25, 2**0.125)
 _REACH = {"delta": 4.0, "alpha": 4.0, "epsilon": 1000.0}  # factors from the default that the search may go

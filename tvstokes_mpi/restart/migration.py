@@ -4,13 +4,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from tvstokes_mpi.io import checkpoint
 from tvstokes_mpi.io.output import Output
+from tvstokes_mpi.model.record import record
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.stages.restart import Finished
-from tvstokes_mpi.stages.solution import record
+from tvstokes_mpi.restart import checkpoint_file
+from tvstokes_mpi.restart.moments import Finished
 
 # What runs of format 1 did, having no such options. The first are no longer the defaults.
 _IMPLIED = {"noise": "white", "colour": "separate", "missing": "none"}
@@ -23,7 +23,7 @@ def saved_header(options: Options, ranks: Ranks) -> dict[str, Any]:
     saved, path = {}, options.checkpoint
     with ranks.together():
         if path and options.resume and ranks.rank == 0 and path.exists():
-            saved = checkpoint.read_header(path)
+            saved = checkpoint_file.read_header(path)
     saved = ranks.share(saved)
     return _from_format_1(saved) if saved and saved["format_version"] == 1 else saved
 
@@ -54,7 +54,7 @@ def recover_planes(
     folder, copied = output.claim.folder, {}
     with ranks.together(), suppress(OSError, KeyError):
         if (folder / _TOKEN).read_text().startswith(f"{saved['output']} "):
-            with checkpoint.open_own(folder / _PLANES) as file:
+            with checkpoint_file.open_own(folder / _PLANES) as file:
                 for plane in sorted(listed)[ranks.rank :: ranks.size]:
                     copied[plane] = Finished(listed[plane].record, output.copy(file, plane))
     return {plane: each for part in ranks.collect(copied) for plane, each in part.items()}

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs.arrays import run_arrays
-from tvstokes_mpi.jobs.warmup import warm_up
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of
 from tvstokes_mpi.planning.tiling import Tiling
+from tvstokes_mpi.run.arrays import run_arrays
+from tvstokes_mpi.run.warmup import warm_up
 
 _SIDES = {2: (1024, 2048), 3: (48, 96, 512)}  # large enough to leave the cache, as real tiles do
 # Seconds for each value beside the two steps: the first pass, reading, converting, writing and checking; refining.

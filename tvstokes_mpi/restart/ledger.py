@@ -17,8 +17,7 @@ from tvstokes_mpi.io.room import reserve
 from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Finished
+from tvstokes_mpi.restart.moments import Finished
 from tvstokes_mpi.version import __version__
 
 NAME = "ledger"
@@ -66,9 +65,9 @@ def command_mark(stack: Stack, options: Options) -> str:
     return hashlib.sha256(repr((__version__, stack.axes, stack.dtype, decisive(options), output)).encode()).hexdigest()
 
 
-def pixel_mark(surveys: list[Survey]) -> str:
+def pixel_mark(digests: list[int]) -> str:
     """Equal for images with the same pixels."""
-    return hashlib.sha256(np.array([found.digest for found in surveys], "<u8").tobytes()).hexdigest()
+    return hashlib.sha256(np.array(digests, "<u8").tobytes()).hexdigest()
 
 
 class Ledger:

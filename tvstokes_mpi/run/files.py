@@ -18,13 +18,6 @@ from tvstokes_mpi.io.paths import real
 from tvstokes_mpi.io.room import check_quota, check_room
 from tvstokes_mpi.io.source import open_stack
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs import ledger, migration, preview
-from tvstokes_mpi.jobs.checkpoints import Checkpoints
-from tvstokes_mpi.jobs.delivery import RECEIPT, STANDARD_OUTPUT, Delivery
-from tvstokes_mpi.jobs.run import Run
-from tvstokes_mpi.jobs.surveyed import Surveyed
-from tvstokes_mpi.jobs.tiled import TiledRun
-from tvstokes_mpi.jobs.warmup import own_bytes, warm_up_digest
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -32,7 +25,15 @@ from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
 from tvstokes_mpi.planning.sizing import checkpoint_bytes
 from tvstokes_mpi.planning.strategy import decide
-from tvstokes_mpi.stages.restart import Finished, Restart
+from tvstokes_mpi.restart import ledger, migration
+from tvstokes_mpi.restart.checkpoints import Checkpoints
+from tvstokes_mpi.restart.moments import Finished, Restart
+from tvstokes_mpi.run import preview
+from tvstokes_mpi.run.delivery import RECEIPT, STANDARD_OUTPUT, Delivery
+from tvstokes_mpi.run.surveyed import Surveyed
+from tvstokes_mpi.run.tiled import TiledRun
+from tvstokes_mpi.run.warmup import own_bytes, warm_up_digest
+from tvstokes_mpi.run.whole import Run
 
 _UNPACKED = "unpacked"
 
@@ -116,7 +117,7 @@ class _Job:
             check_same_pixels(self._stack, self._ranks, self._restart.heed)
             run = self._begun(cleanup)
             cleanup.callback(run.display.clear)
-            self._pixels = ledger.pixel_mark(run.surveys)
+            self._pixels = ledger.pixel_mark([found.digest for found in run.surveys])
             self._refuse_if_done()
             # As it would come back from a file, so that the two can be compared.
             self._shared = json.loads(

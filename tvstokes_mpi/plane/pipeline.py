@@ -4,20 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.model.record import record
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.stages import intake, outliers
-from tvstokes_mpi.stages.assessment import assess
-from tvstokes_mpi.stages.choice import choose_parameters
-from tvstokes_mpi.stages.colours import solve_colours
-from tvstokes_mpi.stages.counts import Counts
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.refinement import refine
-from tvstokes_mpi.stages.restart import Restart
-from tvstokes_mpi.stages.solution import Solution, record, tau_readers
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.plane import intake, outliers
+from tvstokes_mpi.plane.assessment import assess
+from tvstokes_mpi.plane.choice import choose_parameters
+from tvstokes_mpi.plane.colours import solve_colours
+from tvstokes_mpi.plane.counts import Counts
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.refinement import refine
+from tvstokes_mpi.plane.solution import Solution, tau_readers
+from tvstokes_mpi.plane.steps import Steps
+from tvstokes_mpi.restart.moments import Restart
 from tvstokes_mpi.workspace import Array
 
 _FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error as the solve leaves
@@ -91,8 +92,8 @@ def _solve(steps: Steps, noise: Noise, data_range: float, restart: Restart) -> S
     if parameters is None:
         return _unsolved(steps, noise)
     restart.begin(parameters)
-    tangents, first = restart.tangents(steps) or steps.smooth_tangents(parameters)
-    restart.carry(steps, tangents, first)
+    tangents, first = restart.tangents(steps.field, steps.workspace) or steps.smooth_tangents(parameters)
+    restart.carry(steps.field, tangents, first)
     image, second = steps.reconstruct(tangents, parameters)
     if steps.options.refine and noise.sigma:
         with steps.workspace.scope() as kept:

@@ -3,28 +3,29 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs.surveyed import MOST_ASKED, Sink, Surveyed
-from tvstokes_mpi.jobs.warmup import warm_up
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
-from tvstokes_mpi.pipeline import denoise_piece, is_faint
+from tvstokes_mpi.plane import intake
+from tvstokes_mpi.plane.conversion import Converter, rounding_moves_light
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.pipeline import denoise_piece, is_faint
+from tvstokes_mpi.plane.steps import Attend, Steps, unattended
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
 from tvstokes_mpi.planning.workers import takes_whole_planes
 from tvstokes_mpi.report import STEPS, Progress
+from tvstokes_mpi.restart.moments import Finished, Restart
+from tvstokes_mpi.run.surveyed import MOST_ASKED, Sink, Surveyed
+from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.solvers.base import Solver
-from tvstokes_mpi.stages import intake
-from tvstokes_mpi.stages.conversion import Converter, rounding_moves_light
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Finished, Restart
-from tvstokes_mpi.stages.steps import Attend, Steps, unattended
 from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Workspace
 
@@ -122,7 +123,8 @@ class Run(Surveyed):
 
             return progress, pause
 
-        found, done = restart.resumed(intake.combined([self.surveys[plane] for plane in piece])), {}
+        found, done = intake.combined([self.surveys[plane] for plane in piece]), {}
+        found = replace(found, offset=restart.offset(found.offset))
         with self._steps(found, attend) as steps:
             for plane, solution in zip(piece, denoise_piece(self._stack, piece, found, steps, restart), strict=True):
                 converter = Converter(dtype, self._stack, plane, self.surveys[plane], self._subdomain.block)

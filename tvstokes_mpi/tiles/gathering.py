@@ -15,9 +15,9 @@ from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.stages import outliers
-from tvstokes_mpi.stages.assessment import FEW
-from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.plane import outliers
+from tvstokes_mpi.plane.assessment import FEW
+from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.workspace import Array
 
 _CELL = 128  # squares that begin within so many pixels, or within one chunk, are read together
@@ -54,7 +54,7 @@ def mosaic(ranks: Ranks, stack: Stack, planes: Sequence[int], rows: Array, colum
 
 
 class Patchwork:
-    """Collective: the patches from which `stages/assessment.py` would tell the noise of a piece, had it all of it.
+    """Collective: the patches from which `plane/assessment.py` would tell the noise of a piece, had it all of it.
 
     A volume's come from a few of its slices.
     """

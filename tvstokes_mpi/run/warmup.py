@@ -14,11 +14,11 @@ from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
+from tvstokes_mpi.plane.refinement import refine
+from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES
 from tvstokes_mpi.poisson.dense import LONGEST
-from tvstokes_mpi.stages.refinement import refine
-from tvstokes_mpi.stages.steps import Steps
 from tvstokes_mpi.volume.refinement import refine as refine_volume
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace

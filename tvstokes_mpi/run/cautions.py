@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import ConvergenceWarning
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.suspects import Suspect
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.suspects import Suspect
 from tvstokes_mpi.tiles.seams import VISIBLE
 
 _MUCH_CLIPPED = 0.01

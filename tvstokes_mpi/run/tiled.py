@@ -8,23 +8,23 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.packing import Site
 from tvstokes_mpi.io.unpacking import depth_of, unpack
-from tvstokes_mpi.jobs.surveyed import MOST_ASKED, Sink, Surveyed
-from tvstokes_mpi.jobs.warmup import warm_up
 from tvstokes_mpi.machine import give_back_memory
+from tvstokes_mpi.model.record import record
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.parallel.dealer import Dealer
 from tvstokes_mpi.parallel.geometry import Box, Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, alone
-from tvstokes_mpi.pipeline import seems_faint
+from tvstokes_mpi.plane import intake
+from tvstokes_mpi.plane.conversion import Converter
+from tvstokes_mpi.plane.pipeline import seems_faint
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of
 from tvstokes_mpi.planning.strategy import Budget
 from tvstokes_mpi.planning.tiling import Tiling, frame_planes
 from tvstokes_mpi.report import STEPS, summed_steps
-from tvstokes_mpi.stages import intake
-from tvstokes_mpi.stages.conversion import Converter
-from tvstokes_mpi.stages.restart import Finished, Restart
-from tvstokes_mpi.stages.solution import record
+from tvstokes_mpi.restart.moments import Finished, Restart
+from tvstokes_mpi.run.surveyed import MOST_ASKED, Sink, Surveyed
+from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.seams import Seams
 from tvstokes_mpi.tiles.settings import Settings, settle

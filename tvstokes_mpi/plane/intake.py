@@ -11,7 +11,7 @@ from tvstokes_mpi.io.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import Sample, lattice
 from tvstokes_mpi.parallel.subdomain import Subdomain
-from tvstokes_mpi.stages.suspects import Suspect, suspect
+from tvstokes_mpi.plane.suspects import Suspect, suspect
 from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 

@@ -11,19 +11,19 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs.cautions import cautions, of_suspects
-from tvstokes_mpi.jobs.progress import Display
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
+from tvstokes_mpi.plane import intake
+from tvstokes_mpi.plane.assessment import check_size
+from tvstokes_mpi.plane.conversion import may_be_counts, result_type
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.suspects import Suspect
 from tvstokes_mpi.report import REPORT_VERSION, combine
-from tvstokes_mpi.stages import intake
-from tvstokes_mpi.stages.assessment import check_size
-from tvstokes_mpi.stages.conversion import may_be_counts, result_type
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Finished, Restart
-from tvstokes_mpi.stages.suspects import Suspect
+from tvstokes_mpi.restart.moments import Finished, Restart
+from tvstokes_mpi.run.cautions import cautions, of_suspects
+from tvstokes_mpi.run.progress import Display
 from tvstokes_mpi.version import __version__
 
 MOST_ASKED = 8  # planes, whether they are faint

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.parallel.subdomain import Part, Subdomain
 from tvstokes_mpi.report import Progress
 from tvstokes_mpi.solvers.base import Solver
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.steps import Steps
-from tvstokes_mpi.workspace import Planes
+from tvstokes_mpi.workspace import Planes, Workspace
 
 
 class Finished(NamedTuple):
@@ -26,9 +24,9 @@ class Restart:
     def heed(self) -> None:
         """Stop here if a signal has come. For long loops within `Ranks.together` that have nothing to save."""
 
-    def resumed(self, found: Survey) -> Survey:
-        """The survey to use for the next piece."""
-        return found
+    def offset(self, surveyed: float) -> float:
+        """The one to use for the next piece."""
+        return surveyed
 
     def rough_noise(self, channel: int) -> Noise | None:
         """That by which hot pixels are found, if it is known."""
@@ -55,11 +53,11 @@ class Restart:
     def begin(self, parameters: Parameters) -> None:
         """A plane's steps are about to start."""
 
-    def tangents(self, steps: Steps) -> tuple[Planes, Progress] | None:
+    def tangents(self, field: Subdomain, workspace: Workspace) -> tuple[Planes, Progress] | None:
         """Collective: the result of step 1, if it was step 2 that was interrupted."""
         return None
 
-    def carry(self, steps: Steps, tangents: Planes, progress: Progress) -> None:
+    def carry(self, field: Subdomain, tangents: Planes, progress: Progress) -> None:
         """Step 1 is done."""
 
     def restore(self, step: str, solver: Solver) -> Progress:

@@ -7,9 +7,9 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import VARIANTS, Options
-from tvstokes_mpi.stages.risk import Trials
-from tvstokes_mpi.stages.steps import Steps
-from tvstokes_mpi.stages.tuning import search
+from tvstokes_mpi.plane.risk import Trials
+from tvstokes_mpi.plane.steps import Steps
+from tvstokes_mpi.plane.tuning import search
 
 _MOST_CONTRAST = {"float32": 1e15, "float64": 1e100}  # F, whose squares times the step size must stay finite
 

@@ -5,30 +5,28 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi import signals
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.io import checkpoint
 from tvstokes_mpi.io.claim import Claim
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.paths import real
 from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.jobs.ledger import decisive
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.parallel.subdomain import Part, Subdomain
 from tvstokes_mpi.report import Progress
+from tvstokes_mpi.restart import checkpoint_file
+from tvstokes_mpi.restart.ledger import decisive
+from tvstokes_mpi.restart.moments import Finished, Restart
 from tvstokes_mpi.solvers.base import Solver
-from tvstokes_mpi.stages.intake import Survey
-from tvstokes_mpi.stages.restart import Finished, Restart
-from tvstokes_mpi.stages.steps import Steps
-from tvstokes_mpi.workspace import Planes
+from tvstokes_mpi.workspace import Planes, Workspace
 
 
 class Checkpoints(Restart):
@@ -109,10 +107,10 @@ class Checkpoints(Restart):
     def write_blank(self) -> None:
         """Collective: a run that is stopped before it has begun leaves a checkpoint like any other."""
         if not self._saved:
-            checkpoint.write(self._ranks, self._claim, self._path, self._header | {"planes": []}, {})
+            checkpoint_file.write(self._ranks, self._claim, self._path, self._header | {"planes": []}, {})
 
-    def resumed(self, found: Survey) -> Survey:
-        return replace(found, offset=self._current["offset"]) if self._current else found
+    def offset(self, surveyed: float) -> float:
+        return float(self._current.get("offset", surveyed))
 
     def noises(self) -> list[Noise] | None:
         return [Noise.from_stored(each) for each in self._current.get("noises", ())] or None
@@ -123,7 +121,7 @@ class Checkpoints(Restart):
     def finished_colours(self, parts: Callable[[int], dict[str, Part]]) -> list[dict[str, Any]]:
         records = self._current.get("colours", [])
         for n, record in enumerate(records):
-            checkpoint.read_parts(self._ranks, self._path, self._saved, parts(n))
+            checkpoint_file.read_parts(self._ranks, self._path, self._saved, parts(n))
             self.finish_colour(record, parts(n))
         return list(records)
 
@@ -138,24 +136,24 @@ class Checkpoints(Restart):
         self._header["current"] = self._piece | {"parameters": asdict(parameters)}
         self._carried = {}
 
-    def tangents(self, steps: Steps) -> tuple[Planes, Progress] | None:
+    def tangents(self, field: Subdomain, workspace: Workspace) -> tuple[Planes, Progress] | None:
         if self._current.get("step") != "image":
             return None
-        tangents, progress = steps.workspace.planes(steps.field.frame.shape, 2), Progress(**self._current["tangent"])
-        self.carry(steps, tangents, progress)
-        checkpoint.read_parts(self._ranks, self._path, self._saved, self._carried)
-        steps.field.exchange(tangents)
+        tangents, progress = workspace.planes(field.frame.shape, 2), Progress(**self._current["tangent"])
+        self.carry(field, tangents, progress)
+        checkpoint_file.read_parts(self._ranks, self._path, self._saved, self._carried)
+        field.exchange(tangents)
         return tangents, progress
 
-    def carry(self, steps: Steps, tangents: Planes, progress: Progress) -> None:
+    def carry(self, field: Subdomain, tangents: Planes, progress: Progress) -> None:
         self._header["current"]["tangent"] = asdict(progress)
-        self._carried = {f"tangent{n}": steps.field.part(plane) for n, plane in enumerate(tangents)}
+        self._carried = {f"tangent{n}": field.part(plane) for n, plane in enumerate(tangents)}
 
     def restore(self, step: str, solver: Solver) -> Progress:
         current, self._current = self._current, {}
         if not current:
             return Progress()
-        checkpoint.read_parts(self._ranks, self._path, self._saved, solver.state())
+        checkpoint_file.read_parts(self._ranks, self._path, self._saved, solver.state())
         solver.numbers.update(current["numbers"])
         solver.restored()
         return Progress(**current[step])
@@ -193,7 +191,7 @@ class Checkpoints(Restart):
             if listed:
                 self._output.flush()
                 self._output.claim.keep = True
-            checkpoint.write(self._ranks, self._claim, self._path, self._header | planes, parts)
+            checkpoint_file.write(self._ranks, self._claim, self._path, self._header | planes, parts)
         except InputError as error:
             if stop:
                 raise InputError(f"stopped by a signal, but without a new checkpoint: {error}") from error

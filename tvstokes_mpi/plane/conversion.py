@@ -14,7 +14,7 @@ from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import thresholds
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.stages.intake import Survey
+from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.workspace import Array
 
 _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose

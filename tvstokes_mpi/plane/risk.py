@@ -17,9 +17,9 @@ from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.sampling import lattice, sample
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.stages.counts import Counts
-from tvstokes_mpi.stages.refinement import refine
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.plane.counts import Counts
+from tvstokes_mpi.plane.refinement import refine
+from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 TILE, TILES = 64, 36

@@ -10,7 +10,7 @@ import numpy as np
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
-from tvstokes_mpi.stages.steps import Steps
+from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.workspace import Array
 
 SPACING = 12  # pixels between nodes; closer ones would bring back noise on flat ground

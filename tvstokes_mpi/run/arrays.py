@@ -11,10 +11,6 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import lazy
 from tvstokes_mpi.io.stack import Axes, Stack, Stored, tau_axes
-from tvstokes_mpi.jobs.run import Run
-from tvstokes_mpi.jobs.surveyed import Surveyed
-from tvstokes_mpi.jobs.tiled import TiledRun
-from tvstokes_mpi.jobs.warmup import own_bytes
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -22,7 +18,11 @@ from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
 from tvstokes_mpi.planning.strategy import decide
-from tvstokes_mpi.stages.restart import Restart
+from tvstokes_mpi.restart.moments import Restart
+from tvstokes_mpi.run.surveyed import Surveyed
+from tvstokes_mpi.run.tiled import TiledRun
+from tvstokes_mpi.run.warmup import own_bytes
+from tvstokes_mpi.run.whole import Run
 from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 

@@ -6,10 +6,10 @@ import sys
 import time
 from typing import Any
 
-from tvstokes_mpi.jobs.summary import summary
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.report import Progress
+from tvstokes_mpi.run.summary import summary
 
 _BAR_WIDTH = 20
 _REDRAW_SECONDS = 0.1

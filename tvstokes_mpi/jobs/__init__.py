@@ -1,1 +1,0 @@
-"""Runs over all planes of a file or an array, and what surrounds them."""

@@ -1,0 +1,1 @@
+"""One plane, or three colours, from input to result. Start at `pipeline.py`."""

@@ -1,0 +1,1 @@
+"""Taking up a run that was stopped: when that can be, the checkpoint and its file, and the ledger of finished work."""

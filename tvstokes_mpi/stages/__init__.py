@@ -1,1 +1,0 @@
-"""The stages that `pipeline.py` takes a plane through."""
