@@ -8,7 +8,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from common import denoise_photograph, table
+from toolkit.common import denoise_photograph, table
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of

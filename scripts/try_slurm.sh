@@ -70,7 +70,7 @@ PYTHON
 
 mkdir plain
 PYTHONPATH=$ROOT/scripts python -c '
-from common import save_noisy_photograph
+from toolkit.common import save_noisy_photograph
 for name, side in ("big", 2003), ("middling", 1009), ("a 1", 101), ("a 2", 107), ("a 3", 113):
     save_noisy_photograph(f"{name}.h5", (side, side + 8))'
 

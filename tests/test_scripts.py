@@ -23,7 +23,9 @@ def rows(text):
 @pytest.mark.parametrize("own_pictures", [False, True])
 def test_the_comparison_of_variants_writes_its_tables(tmp_path, own_pictures):
     Image.fromarray((clean_image((20, 30)) * 255).astype("u1")).save(tmp_path / "mine.PNG")
-    summary = rows(script("compare_variants", "--quick", "--out", tmp_path, *["--pictures", tmp_path] * own_pictures))
+    summary = rows(
+        script("experiments/compare_variants", "--quick", "--out", tmp_path, *["--pictures", tmp_path] * own_pictures)
+    )
     means = np.array([row[2:] for row in summary[:4]], float)
     assert np.all(np.diff(means, axis=0) < 0) and means.min() > 12
     names = {row[0] for row in rows((tmp_path / "variants.md").read_text())}
@@ -31,29 +33,36 @@ def test_the_comparison_of_variants_writes_its_tables(tmp_path, own_pictures):
 
 
 def test_the_validation_runs_on_nine_ranks_and_draws(tmp_path):
-    runs = rows(script("validate_decomposition", "--quick", "--out", tmp_path))
+    runs = rows(script("experiments/validate_decomposition", "--quick", "--out", tmp_path))
     assert len(runs) == 5 and all(0 < float(run[3]) < 0.03 for run in runs)
     assert len(list(tmp_path.glob("validation-*.png"))) == 2
 
 
 def test_the_speed_benchmark_gives_every_ratio(tmp_path):
-    verdicts = [row for row in rows(script("benchmark_speed", "--quick", "--out", tmp_path)) if len(row) == 5]
-    assert len(verdicts) == 13 and all(float(row[2]) > 0 for row in verdicts)
+    found = rows(script("benchmarks/speed", "--quick", "--against", ROOT))
+    ratios = [row for row in found if " / " in row[0]]
+    assert len(ratios) == 16 and all(float(row[2]) > 0 for row in ratios)
+    assert [len(row) for row in found[:3]] == [7] * 3 and all(float(cell) > 0 for row in found[:3] for cell in row[4:])
+
+
+def test_a_finer_tolerance_is_drawn_as_a_point_of_its_own(tmp_path):
+    found = rows(script("benchmarks/tolerance", "--quick", "--out", tmp_path))
+    assert len(found) == 7 and float(found[-1][2]) > float(found[0][2]) > 20 and (tmp_path / "tolerance.png").exists()
 
 
 def test_the_quality_benchmark_runs(tmp_path):
     np.savez(tmp_path / "mine.npz", noisy=counts(50 * clean_image()).astype("u1"), clean=50 * clean_image())
-    table = {row[0]: row[1:] for row in reversed(rows(script("benchmark_quality", "--quick", "--pairs", tmp_path)))}
+    table = {row[0]: row[1:] for row in reversed(rows(script("benchmarks/quality", "--quick", "--pairs", tmp_path)))}
     assert all(float(table[name][0]) > 25 for name in ("0.02", "mine", "back-projected, Hann"))
 
 
 def test_the_memory_benchmark_finds_resident_memory_within_the_bound():
-    for row in rows(script("benchmark_memory", "--sides", 2048, "--ranks", 2)):
+    for row in rows(script("benchmarks/memory", "--sides", 2048, "--ranks", 2)):
         assert 36 < float(row[2]) <= 48 and abs(int(row[4].rstrip("%"))) <= 15
 
 
 def test_the_traffic_model_matches_the_counts():
-    sent = np.array([row[2:] for row in rows(script("count_traffic", "--side", 700, "--most-ranks", 4))], float)
+    sent = np.array([row[2:] for row in rows(script("benchmarks/traffic", "--side", 700, "--most-ranks", 4))], float)
     np.testing.assert_allclose(sent[:, 1::2], sent[:, ::2], rtol=0.15)
 
 
@@ -67,11 +76,11 @@ def test_measured_and_predicted_scaling_share_a_table(tmp_path):
 
 
 def test_the_benchmark_of_files_gives_every_figure():
-    found = rows(script("benchmark_files", "--quick"))
+    found = rows(script("benchmarks/files", "--quick"))
     assert [row[0] for row in found] == ["gzip HDF5", "deflated TIFF", "Zarr", "HDF5"]
     assert all(float(row[-1].rstrip("%")) > 0 for row in found)
 
 
 def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
-    found = rows(script("benchmark_volumes", "--quick", "--out", tmp_path))
+    found = rows(script("benchmarks/volumes", "--quick", "--out", tmp_path))
     assert [len(row) for row in found] == [7] * 2 + [3] * 3 + [4] * 8 and all(float(row[2]) > 0 for row in found)

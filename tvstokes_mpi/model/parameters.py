@@ -9,7 +9,7 @@ from tvstokes_mpi.noise.model import Noise
 DEFAULT_VARIANT = "irv1-aligned"
 
 # delta, 1 / alpha and sqrt(epsilon) in units of sigma: for an image with no detail, and for one that is all
-# detail. From scripts/calibrate.py.
+# detail. From scripts/experiments/calibrate.py.
 MULTIPLES = {
     "irv1-aligned": ((1.59, 1.0, 0.72), (1.0, 0.49, 2.14)),
     "irv1": ((1.15, 1.04, 0.88), (0.5, 0.22, 10.0)),
@@ -18,7 +18,7 @@ MULTIPLES = {
 }
 
 # For the other kinds of noise, the default variant's multiples: each is the product of these factors, raised to the
-# image's traits (noise/traits.py). From scripts/calibrate_noise.py.
+# image's traits (noise/traits.py). From scripts/experiments/calibrate_noise.py.
 FACTORS = {
     "poisson": {
         "constant": (1.65, 0.78, 0.09),
@@ -42,7 +42,7 @@ FACTORS = {
     },
 }
 # The same for volumes, where `thinness` is the logarithm of 3 over the sum of the axes' squared weights.
-# From scripts/calibrate_volumes.py.
+# From scripts/experiments/calibrate_volumes.py.
 VOLUME_FACTORS = {
     "white": {"constant": (1.89, 0.56, 0.24), "thinness": (0.91, 1.38, 0.73), "detail": (0.95, 3.63, 2.07)},
     "poisson": {

@@ -28,7 +28,8 @@ import tifffile
 import zarr
 from PIL import Image
 
-from common import save_noisy_photograph, table
+from toolkit.common import save_noisy_photograph, table
+from toolkit.processes import ENVIRONMENT, MPIEXEC, family
 
 FAULTS = ("kill of a rank", "kill of the job", "failed write", "full disk")
 READERS = {
@@ -40,8 +41,6 @@ READERS = {
     "": lambda folder: np.array([tifffile.imread(path) for path in sorted(folder.iterdir())]),
 }
 PATIENCE = 60  # seconds, after which a run has hung
-ENVIRONMENT = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
 @dataclass(frozen=True)
@@ -85,14 +84,6 @@ def start(job: Job, inputs: Path, folder: Path) -> subprocess.Popen:
     ]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     return subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, text=True, **pipes)
-
-
-def family(pid: int) -> list[int]:
-    """A process and its descendants."""
-    children = []
-    with suppress(OSError):
-        children = " ".join(file.read_text() for file in Path(f"/proc/{pid}/task").glob("*/children")).split()
-    return [pid, *(each for child in children for each in family(int(child)))]
 
 
 def strike(fault: str, process: subprocess.Popen, job: Job, disk: Path, chance: random.Random) -> None:

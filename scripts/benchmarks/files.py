@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from common import add_noise, launch, photograph, save_noisy_photograph, table
+from toolkit.common import add_noise, photograph, save_noisy_photograph, table
+from toolkit.processes import launch
 from tvstokes_mpi import denoise, denoise_file
 from tvstokes_mpi.io.output import Output
 from tvstokes_mpi.io.paths import publish

@@ -1,8 +1,7 @@
-"""What the speed benchmark compares with: the paper's Algorithm 1 in plain NumPy and SciPy, and a memory stream."""
+"""What the speed benchmark compares with: the paper's Algorithm 1 in plain NumPy and SciPy."""
 
 from collections.abc import Iterator
 
-import numba
 import numpy as np
 from scipy import fft
 
@@ -36,10 +35,3 @@ class Algorithm1:
         variation = self._length.sum(dtype=float)
         energy = variation + (self._pull**2).sum(dtype=float) / 2
         return (variation - (self._psi * self._p).sum(dtype=float)) / energy
-
-
-@numba.njit
-def triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-    """STREAM's triad, which counts 12 bytes per float32 element."""
-    for i in range(len(a)):
-        a[i] = b[i] + np.float32(3) * c[i]

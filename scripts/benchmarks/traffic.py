@@ -7,7 +7,8 @@ import timeit
 
 import numpy as np
 
-from common import denoise_photograph, launch, table
+from toolkit.common import denoise_photograph, table
+from toolkit.processes import launch
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.planning import scaling

@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scipy import ndimage
 
-import instruments
-from common import CALIBRATION, Trial, add_noise, centre, colour_picture, grey
+from toolkit import instruments
+from toolkit.common import CALIBRATION, Trial, add_noise, centre, colour_picture, grey
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, FACTORS
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise

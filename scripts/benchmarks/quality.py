@@ -11,9 +11,9 @@ from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 from skimage.transform import rescale
 
-import instruments
-from common import SCORED, Trial, add_noise, centre, colour_picture, grey, picture, psnr, table
-from instruments import Pair
+from toolkit import instruments
+from toolkit.common import SCORED, Trial, add_noise, centre, colour_picture, grey, picture, psnr, table
+from toolkit.instruments import Pair
 from tvstokes_mpi import denoise
 
 LEVELS = (0.02, 0.05, 0.1)

@@ -17,9 +17,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-import instruments
-from common import photograph, table
-from fault_campaign import ENVIRONMENT, MPIEXEC, family
+from toolkit import instruments
+from toolkit.common import photograph, table
+from toolkit.processes import ENVIRONMENT, MPIEXEC, family
 
 CASES = {(30_000, 30_000): "512M", (1024, 1024, 1024): "1G"}
 QUICK = {(3000, 3000): "300M", (150, 150, 150): "300M"}

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from skimage import io
 
-from common import SCORED, Trial, add_noise, grey, picture, table
+from toolkit.common import SCORED, Trial, add_noise, grey, picture, table
 from tvstokes_mpi.model.metrics import Comparison, tangent_score
 from tvstokes_mpi.model.operators import tau0
 
@@ -64,7 +64,7 @@ def write_tables(results: dict[tuple[str, float], tuple[float, Best]], names: li
     def number(metric: str, value: float) -> str:
         return f"{value:.2f}" if metric == "psnr" else f"{value:.5f}"
 
-    text = "# Best values of each variant\n\nWritten by `scripts/compare_variants.py`.\n"
+    text = "# Best values of each variant\n\nWritten by `scripts/experiments/compare_variants.py`.\n"
     for variance in VARIANCES:
         rows = []
         for name, metric in itertools.product(names, METRICS):

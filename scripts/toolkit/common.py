@@ -1,9 +1,7 @@
 """Pictures and small tools shared by the benchmarks and experiments."""
 
-import os
-import shutil
-import subprocess
-import sys
+import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
@@ -37,6 +35,7 @@ SCORED = (
     "rocket",
     "text",
 )
+PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "immunohistochemistry", "rocket")  # for timing
 CALIBRATION = ("cell", "clock", "grass", "gravel", "hubble_deep_field", "page", "retina", "stereo_motorcycle")
 
 
@@ -92,6 +91,12 @@ def photograph(shape: Shape, top: int = 0, left: int = 0) -> Array:
     return _mirrored_camera()[np.ix_((top + np.arange(shape[0])) % 1024, (left + np.arange(shape[1])) % 1024)]
 
 
+def mirrored(name: str, side: int) -> Array:
+    """The centre of a picture, which is mirrored as far as needed."""
+    image = picture(name)
+    return centre(np.pad(image, [(0, max(side - size, 0)) for size in image.shape], "symmetric"), side)
+
+
 def add_noise(image: Array, sigma: float, seed: int = 0) -> Array:
     """Gaussian, and not clipped."""
     return image + sigma * np.random.default_rng(seed).standard_normal(image.shape)
@@ -120,20 +125,19 @@ def psnr(a: Array, b: Array) -> float:
     return Comparison(1.0).add_pixels(a, b).psnr
 
 
+def best_times(runs: list[Callable[[], object]], rounds: int) -> Array:
+    """The least seconds of each, taken in turns so that all see the same machine. A run may return its own time."""
+
+    def timed(run: Callable[[], object]) -> float:
+        began, result = time.perf_counter(), run()
+        return result if isinstance(result, float) else time.perf_counter() - began
+
+    return np.min([[timed(run) for run in runs] for _ in range(rounds)], axis=0)
+
+
 def table(header: list[str], rows: list[list[object]]) -> str:
     """In Markdown."""
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]) + "\n"
-
-
-def launch(ranks: int, *words: object) -> str:
-    """Run this Python on some ranks, however few the cores, and return what it printed."""
-    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
-    command = [*([mpiexec or "mpiexec", "-n", ranks] if ranks > 1 else []), sys.executable, *words]
-    environment = os.environ | (crowded if ranks > (os.cpu_count() or 1) else {})
-    return subprocess.run(
-        list(map(str, command)), env=environment, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
 
 
 class Trial:

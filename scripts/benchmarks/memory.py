@@ -6,7 +6,8 @@ import re
 import tempfile
 from pathlib import Path
 
-from common import launch, save_noisy_photograph, table
+from toolkit.common import save_noisy_photograph, table
+from toolkit.processes import launch
 from tvstokes_mpi import denoise_file
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of

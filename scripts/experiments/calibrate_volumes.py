@@ -9,8 +9,8 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.optimize import minimize
 
-import instruments
-from common import add_noise
+from toolkit import instruments
+from toolkit.common import add_noise
 from tvstokes_mpi.io.stack import Stack, Stored
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
 from tvstokes_mpi.options import GRADIENT, Options

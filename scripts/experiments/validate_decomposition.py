@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from common import Trial, add_noise, launch, picture, psnr, table
+from toolkit.common import Trial, add_noise, picture, psnr, table
+from toolkit.processes import launch
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of
 

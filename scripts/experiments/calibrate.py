@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
-from common import CALIBRATION, Trial, add_noise, centre, picture, psnr
+from toolkit.common import CALIBRATION, Trial, add_noise, centre, picture, psnr
 from tvstokes_mpi.options import GRADIENT, VARIANTS, Options
 from tvstokes_mpi.plane.assessment import assess
 

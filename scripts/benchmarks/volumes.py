@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_tv_chambolle
 
-import instruments
-from common import add_noise, launch, photograph, psnr, save_noisy_photograph, table
-from instruments import Pair
+from toolkit import instruments
+from toolkit.common import add_noise, best_times, photograph, psnr, save_noisy_photograph, table
+from toolkit.instruments import Pair
+from toolkit.processes import launch
 from tvstokes_mpi import denoise, denoise_file
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options import Options
@@ -80,20 +81,10 @@ def quality(arguments: argparse.Namespace) -> None:
     )
 
 
-def best_times(runs: list[Callable[[], object]], repeats: int) -> list[float]:
-    """Taken in turns. A run that returns a number has timed itself."""
-
-    def timed(run: Callable[[], object]) -> float:
-        began, result = time.perf_counter(), run()
-        return result if isinstance(result, float) else time.perf_counter() - began
-
-    return np.min([[timed(run) for run in runs] for _ in range(repeats)], axis=0).tolist()
-
-
 def time_file(source: str, options: dict) -> None:
     """Collective: print the seconds of a run from file to file, without start-up."""
     comm = launcher.world()
-    denoise(np.random.default_rng(0).random((9, 9)))
+    denoise(np.random.default_rng(0).random((9, 200)))
     began = time.perf_counter()
     denoise_file(source, f"{source}.out.h5", comm, overwrite=True, **options)
     if launcher.speaks():
@@ -101,7 +92,7 @@ def time_file(source: str, options: dict) -> None:
 
 
 def speed(arguments: argparse.Namespace) -> None:
-    side, large, tile, repeats = (96, 300, 100, 1) if arguments.quick else (200, 6144, 1536, 3)
+    side, large, tile, repeats = (96, 300, 100, 1) if arguments.quick else (200, 8192, 2048, 4)
     clean = np.pad(instruments.volume("tissue", (side // 2,) * 3, 1000), [(0, side - side // 2)] * 3, "symmetric")
     noisy = add_noise(clean, 0.1).astype("f4")
     denoise(noisy[:9, :9, :9], volume=True)
@@ -116,7 +107,7 @@ def speed(arguments: argparse.Namespace) -> None:
         def run(ranks: int, **options: object) -> Callable[[], float]:
             return lambda: float(launch(ranks, __file__, "--job", json.dumps([str(source), options])).split()[-1])
 
-        whole, one, two = best_times([run(1), run(1, tile=tile), run(2, tile=tile)], min(repeats, 2))
+        whole, one, two = best_times([run(1), run(1, tile=tile), run(2, tile=tile)], repeats)
     rows[f"whole solve / tiles of {tile}², {large}² from file to file"] = [whole, one]
     rows["those tiles on one rank / on two"] = [one, two]
     print(

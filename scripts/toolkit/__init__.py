@@ -1,0 +1,1 @@
+"""What the scripts share. Each folder of scripts has a link to it."""
