@@ -13,6 +13,7 @@ from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _SPARE_FILES = 64  # for the output, scratch files, imports and MPI's connections
+_REUSED_BYTES = 12 << 20
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,18 @@ def give_back_memory() -> None:
     gc.collect()
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Spare small runs the page faults of fresh memory, which take a quarter of their time.
+
+    glibc returns freed memory at once until it has seen a block this large go, as most NumPy programs soon show it.
+    """
+    with suppress(AttributeError):
+        library = ctypes.CDLL(None)
+        library.malloc.restype = ctypes.c_void_p
+        library.free(ctypes.c_void_p(library.malloc(ctypes.c_size_t(_REUSED_BYTES))))
 
 
 def allow_open_files() -> bool:

@@ -27,14 +27,14 @@ with h5py.File(sys.argv[1]) as source, h5py.File(sys.argv[2], "w") as target:
 """
 # Times the call in its argument on each file that it is told, so that another release can take turns with this one.
 TIMER = """
-import sys, time, numpy
+import sys, timeit, numpy
 from skimage.restoration import denoise_tv_chambolle
 from tvstokes_mpi import denoise
+numpy.empty(30 << 20, "u1")  # as in any longer session, the C library then keeps freed memory, which helps all alike
 call = eval("lambda image: " + sys.argv[1])
 for line in sys.stdin:
-    image, began = numpy.load(line.strip()), time.perf_counter()
-    call(image)
-    print(time.perf_counter() - began, flush=True)
+    image = numpy.load(line.strip())
+    print(min(timeit.repeat(lambda: call(image), number=1, repeat=1 + 2 * (image.size < 1 << 20))), flush=True)
 """
 CALLS = "denoise_tv_chambolle(image, weight=0.09)", "denoise(image)", "denoise(image, variant='gradient')"
 
@@ -73,7 +73,7 @@ class Benchmark:
                 print("image.npy", file=timer.stdin, flush=True)
                 return float(timer.stdout.readline())
 
-            for side, rounds in (self.side // 8, 5), (self.side // 4, 3), (self.side, 1):
+            for side, rounds in (self.side // 8, 3), (self.side // 4, 2), (self.side, 1):
                 times = []
                 for name in PHOTOGRAPHS:
                     np.save(self.folder / "image.npy", add_noise(mirrored(name, side), 0.1).astype(np.float32))
@@ -200,7 +200,7 @@ def main() -> None:
         benchmark = Benchmark(*((256, 1) if arguments.quick else (2048, 4)), Path(folder), arguments.against)
         rows = [row for part in arguments.only for row in getattr(benchmark, part)()]
     lines = [[name, f"{seconds_text(a)} / {seconds_text(b)}", f"{a / b:.3g}"] for name, a, b in rows]
-    print(table(["what", "times", "ratio"], lines))
+    print(table(["what", "times", "ratio"], lines) if lines else "")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from tvstokes_mpi.noise.patches import ROUNDING, Patches, band, count_in_rows, l
 from tvstokes_mpi.workspace import Array
 
 _EDGES = 1 - np.linspace(1, 0, 17) ** 2.2  # of the bands, which are narrower at the bright end
-_RANGES = np.transpose([band(2, 5), band(6, 9), band(10)])  # low, middle and high frequencies
+_RANGES = np.array([band(2, 5), band(6, 9), band(10)])  # low, middle and high frequencies
 _FEWEST = 9  # patches in a band
 _TEXTURED = 1.45  # middle frequencies over high ones, relative to the flattest bands
 _ROUGHNESS = 0.05  # how far a real detector's bands may lie off the line, however many patches they have
@@ -49,7 +49,7 @@ class Line:
 
 def _bands(patches: Patches) -> Array:
     """For the calm patches of each band: their count, brightness, middle and high power, and the latter's variance."""
-    values, powers, (lowest, highest) = patches.values, (patches.power @ _RANGES).T, patches.extremes
+    values, powers, (lowest, highest) = patches.values, patches.weighed(_RANGES), patches.extremes
     usable = powers[2] > (ROUNDING * float(max(-lowest, highest))) ** 2
     if not usable.all():
         usable = powers[2] > (ROUNDING * np.abs(values).max(axis=1, initial=0).astype(float)) ** 2

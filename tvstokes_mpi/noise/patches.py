@@ -29,9 +29,21 @@ def dct_matrix(size: int) -> Array:
 
 
 @cache
-def basis(height: int, width: int, dtype: np.dtype[Any]) -> Array:
+def _basis(height: int, width: int, dtype: np.dtype[Any]) -> Array:
     """What takes a row of a patch's pixels to that of its DCT coefficients."""
     return np.ascontiguousarray(np.kron(dct_matrix(height), dct_matrix(width)).T, dtype)
+
+
+def power_of(values: Array, height: int, width: int) -> Array:
+    """Taking a pixel off first keeps the digits of faint noise, and makes a blank patch exactly 0."""
+    power = (values - values[:, :1]) @ _basis(height, width, values.dtype)
+    power[:, 0] = 0
+    return np.square(power, out=power)
+
+
+def means_of(values: Array) -> Array:
+    """In float64, so that patches with equal counts stay equal."""
+    return np.asarray(np.einsum("ij->i", values, dtype=np.float64) / values.shape[1])
 
 
 def count_in_rows(found: Array) -> Array:
@@ -57,15 +69,17 @@ class Patches:
 
     @cached_property
     def means(self) -> Array:
-        return np.asarray(self.values.astype(np.float64) @ band(0))
+        return means_of(self.values)
 
     @cached_property
     def power(self) -> Array:
         """The squares of the DCT coefficients, but 0 for the constant one. White noise gives each its variance."""
-        power = (self.values - self.values[:, :1]) @ basis(PATCH, PATCH, self.values.dtype)
-        power[:, 0] = 0
-        power = power.astype(np.float64, copy=False)
-        return np.square(power, out=power)
+        return power_of(self.values, PATCH, PATCH)
+
+    def weighed(self, weights: Array) -> Array:
+        """`weights @ power` for each patch, in float64."""
+        unit = weights.max()
+        return np.multiply((weights / unit).astype(self.power.dtype) @ self.power.T, unit, dtype=np.float64)
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
@@ -73,7 +87,7 @@ class Patches:
 
     @cached_property
     def varying(self) -> Array:
-        return self.power @ band(1) > 0
+        return self.weighed(band(1)) > 0
 
     def only(self, wanted: Array) -> "Patches":
         if wanted.all():

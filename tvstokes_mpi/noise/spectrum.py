@@ -61,19 +61,19 @@ class Spectrum:
 def estimate(patches: Patches) -> Spectrum | None:
     """None if too few patches vary. Where the calm ones are rare, it makes do with fewer."""
     count = min(max(round(_CALM_SHARE * len(patches)), _FEWEST), len(patches) // 3)
-    found = _measure(patches.power, count)
+    found = _measure(patches, count)
     while found and found.unevenness > _UNEVEN and count >= 2 * _FEWEST:
-        found = _measure(patches.power, count := count // 2)
+        found = _measure(patches, count := count // 2)
     return found
 
 
-def _measure(powers: Array, count: int) -> Spectrum | None:
+def _measure(patches: Patches, count: int) -> Spectrum | None:
     """In twice `count` patches."""
     if count == 0:
         return None
     power = np.ones(PATCH**2)
     for _ in range(2):
-        first, second, third = _calm_means(powers, power, count)
+        first, second, third = _calm_means(patches, power, count)
         if not (first + second).any():
             return None
         power = (first + second) / 2
@@ -93,15 +93,15 @@ def _measure(powers: Array, count: int) -> Spectrum | None:
     )
 
 
-def _calm_means(power: Array, expected: Array, count: int) -> Array:
+def _calm_means(patches: Patches, expected: Array, count: int) -> Array:
     """Each coefficient's mean over the calmest `count` patches, over the next, and over a third such group.
 
     Coefficients that differ in symmetry are uncorrelated under any such noise, so three of the four kinds can
     choose the patches in which the fourth is measured, without bias.
     """
-    calm = ((_JUDGES / expected) @ power.T).argsort()[:, : 3 * count]
-    means = np.full(count, 1 / count) @ power.take(calm, axis=0).reshape(len(_KINDS), 3, count, -1)
-    return np.asarray(means[_KIND_OF, :, _COEFFICIENTS].T)
+    calm = patches.weighed(_JUDGES / expected).argsort()[:, : 3 * count]
+    groups = patches.power.take(calm, axis=0).reshape(len(_KINDS), 3, count, -1)
+    return np.divide((np.ones(count, groups.dtype) @ groups)[_KIND_OF, :, _COEFFICIENTS].T, count, dtype=np.float64)
 
 
 def _without_slopes(power: Array) -> Array:

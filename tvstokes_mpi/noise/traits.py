@@ -31,7 +31,7 @@ def measure(patches: Patches, power: Array, weights: Array | None = None) -> dic
         return float(np.average(values, weights=weights))
 
     def relative(lowest: int, highest: int = 14) -> Array:
-        return np.asarray(patches.power @ (band(lowest, highest) / power))
+        return patches.weighed(band(lowest, highest) / power)
 
     noise = min(max(mean(relative(10)), 0.05), 1)
 
@@ -42,7 +42,7 @@ def measure(patches: Patches, power: Array, weights: Array | None = None) -> dic
     structure = relative(1, 3)
     any_structure, strong = mean(structure > _FAINT), mean(structure > _STRONG)
     return {
-        "detail": 1 - mean(1 / np.maximum(patches.power @ band(1) / (power @ band(1)), 1)),
+        "detail": 1 - mean(1 / np.maximum(patches.weighed(band(1)) / (power @ band(1)), 1)),
         "clumping": max(math.log(power @ band(1, 4) / power.mean()), 0),
         "faint": math.log(any_structure - strong + 0.02),
         "edges": strong / (any_structure + 0.01),

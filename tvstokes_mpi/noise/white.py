@@ -7,7 +7,15 @@ from functools import cache
 import numpy as np
 
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import ROUNDING, basis, count_clipped, count_in_rows, least_clipped, stable_order
+from tvstokes_mpi.noise.patches import (
+    ROUNDING,
+    count_clipped,
+    count_in_rows,
+    least_clipped,
+    means_of,
+    power_of,
+    stable_order,
+)
 from tvstokes_mpi.workspace import Array
 
 _CALM_SHARE = 0.1
@@ -31,14 +39,11 @@ def assess(patches: Array, sigma: float | None = None, clipped: Array | None = N
         return Noise("white", sigma or 0.0)
     count, height, width = patches.shape
     values = patches.reshape(count, -1)
-    power = (values - values[:, :1]) @ basis(height, width, patches.dtype)
-    brightness = power[:, 0] / math.sqrt(height * width) + values[:, 0].astype(np.float64)
-    texture, noise, variance = (_ranges(height, width).astype(power.dtype) @ np.square(power, out=power).T).astype(
-        float
-    )
+    power = power_of(values, height, width)
+    texture, noise, variance = (_ranges(height, width).astype(power.dtype) @ power.T).astype(float)
     if not sigma:
         believed = np.flatnonzero(least_clipped(count_clipped([patches]) if clipped is None else clipped))
-        sigma = _estimate_sigma(patches, believed, texture, noise, brightness)
+        sigma = _estimate_sigma(patches, believed, texture, noise)
     noise_share = np.minimum(sigma**2 / np.maximum(variance, 1e-300), 4).sum() / count
     return Noise("white", sigma, {"detail": max(1 - float(noise_share), 0.0)})
 
@@ -51,7 +56,7 @@ def _ranges(height: int, width: int) -> Array:
     return np.array([~high & (frequency > 0), high / high.sum(), (frequency > 0) / (frequency.size - 1)])
 
 
-def _estimate_sigma(patches: Array, among: Array, texture: Array, noise: Array, brightness: Array) -> float:
+def _estimate_sigma(patches: Array, among: Array, texture: Array, noise: Array) -> float:
     """In the DCT of a patch, white noise gives every coefficient an independent share of the same variance.
 
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
@@ -65,7 +70,10 @@ def _estimate_sigma(patches: Array, among: Array, texture: Array, noise: Array, 
 
     # Where noise grows with brightness, the calmest patches are merely the darkest. So ask each band of
     # brightness too, but believe only those whose calmest patches have the flat spectrum of noise.
-    by_brightness, low_count = among[stable_order(brightness[among])], _ranges(*patches.shape[1:])[0].sum()
+    by_brightness, low_count = (
+        among[stable_order(means_of(patches.reshape(len(patches), -1))[among])],
+        _ranges(*patches.shape[1:])[0].sum(),
+    )
     bands = [_calmest(texture, band) for band in np.array_split(by_brightness, _BANDS) if len(band) >= 2 * _FEWEST]
     sums = [(texture[band].sum(), noise[band].sum(), len(band)) for band in bands]
     levels = [math.sqrt(high / size) for low, high, size in sums if low < low_count * high]

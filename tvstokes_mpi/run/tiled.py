@@ -32,6 +32,7 @@ from tvstokes_mpi.tiles.tile import Body, denoise_tile
 from tvstokes_mpi.workspace import Workspace
 
 _MOST_DECODINGS = 2  # of a chunk, in the mean, above which the input is unpacked first
+_MOST_FOR_SAMPLES = 4  # threads
 _MEASURES = ("iterations", "gap", "converged", "seconds", "energy")
 
 
@@ -75,14 +76,20 @@ class TiledRun(Surveyed):
 
     def _settings(self, found: list[intake.Survey]) -> list[Settings]:
         """Each rank takes some bodies, or all work on each."""
-        ranks, mine = self._ranks, {}
+        ranks, mine, threads = (
+            self._ranks,
+            {},
+            Threads(min(self._budget.workers(self._budget.cut()), _MOST_FOR_SAMPLES)),
+        )
         team = Ranks() if len(found) >= ranks.size else ranks
         for first in range(0, len(found), ranks.size // team.size):
             with ranks.together():
                 self._heed()
             with self._in_step(team):
                 if (n := first + ranks.rank // team.size) < len(found):
-                    mine[n] = settle(team, self._stack, self._pieces[n], found[n], self._options, self._weights)
+                    mine[n] = settle(
+                        team, self._stack, self._pieces[n], found[n], self._options, self._weights, threads
+                    )
         merged = {n: each for part in ranks.collect(mine) for n, each in part.items()}
         return [merged[n] for n in range(len(found))]
 

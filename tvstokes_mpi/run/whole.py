@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.machine import reuse_freed_memory
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.plane import intake
@@ -36,6 +37,8 @@ class Run(Surveyed):
     def __init__(
         self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack, heed: Callable[[], None] | None = None
     ) -> None:
+        if layout.options.memory is None:
+            reuse_freed_memory()
         self._layout, self._apart = layout, layout.teams > 1
         self._team = Ranks() if self._apart else ranks
         self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))

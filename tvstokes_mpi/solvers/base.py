@@ -15,7 +15,7 @@ class Solver(ABC):
     which keeps `u = P (F - Div p)`.
     """
 
-    stride = 1  # the most iterations that `advance` takes at once
+    stride = shortest = 1  # the most iterations that `advance` takes at once, and the fewest that are worth it
 
     def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:
         self.problem, self.subdomain = problem, problem.subdomain

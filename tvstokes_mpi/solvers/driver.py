@@ -18,9 +18,9 @@ def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options,
     """Collective: go on from `progress` to the stop rule or the cap, calling `pause` wherever the state is whole."""
     while not progress.finished:
         started = time.perf_counter()
-        count = min(solver.stride, options.cap - progress.iterations)
-        if isinstance(solver, VolumeSolver):  # its iterations are dear enough to end a sweep at the check
-            count = min(count, max(math.ceil(_next_check(progress, options.tolerance) - progress.iterations), 2))
+        due = _next_check(progress, options.tolerance)
+        to_check = max(math.ceil(due - progress.iterations), solver.shortest)
+        count = min(solver.stride, options.cap - progress.iterations, to_check)
         solver.advance(count)
         progress.iterations += count
         capped = progress.iterations == options.cap
@@ -28,7 +28,7 @@ def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options,
             progress.history.append({"iteration": progress.iterations, **asdict(solver.observe())})
         if options.stop == "paper" and isinstance(solver, Solver):
             _check_residual(solver, progress, options.tolerance)
-        elif capped or progress.iterations >= _next_check(progress, options.tolerance):
+        elif capped or progress.iterations >= due:
             _check_gap(solver, progress, options.tolerance, capped)
         progress.finished = progress.converged or capped
         progress.seconds += time.perf_counter() - started

@@ -25,7 +25,7 @@ _BAND_BYTES = 48 << 10  # of each array in a band of rows, so that all that a sw
 class VolumeSolver:
     """Step 1 if it is for a `field`. `data` has the slices one below another. `weight` is delta or 1 / alpha."""
 
-    stride = SWEEP
+    stride, shortest = SWEEP, 2
 
     def __init__(
         self, data: Array, height: int, weights: Array, scale: float, weight: float, field: bool, workspace: Workspace

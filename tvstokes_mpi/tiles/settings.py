@@ -22,6 +22,7 @@ from tvstokes_mpi.plane.risk import away_from_seams, sampled_runs
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.tiling import TYPICAL_REACH
 from tvstokes_mpi.restart.moments import Restart
+from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles import gathering
 from tvstokes_mpi.volume.pipeline import denoise_brick, prepare
 from tvstokes_mpi.volume.steps import VolumeSteps
@@ -77,7 +78,13 @@ class Settled(Restart):
 
 
 def settle(
-    ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options, weights: tuple[float, ...]
+    ranks: Ranks,
+    stack: Stack,
+    piece: Sequence[int],
+    found: Survey,
+    options: Options,
+    weights: tuple[float, ...],
+    threads: Threads,
 ) -> Settings:
     """Collective: all ranks read the samples, and rank 0 decides."""
     if stack.is_alpha(piece[0]):
@@ -101,7 +108,7 @@ def settle(
             # Taking the sample for an image fills in the parameters.
             small, workspace = (
                 Stack(Stored(sample, stack.name, Description(by_roles("CYX")))),
-                Workspace(options.precision),
+                Workspace(options.precision, threads=threads),
             )
             test, planes = rounding_moves_light(stack, options, noises[0].name, found), range(len(sample))
             if options.volume:

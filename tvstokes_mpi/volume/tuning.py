@@ -13,10 +13,9 @@ from tvstokes_mpi.options import GRADIENT
 from tvstokes_mpi.plane.choice import by_default, given_parameters
 from tvstokes_mpi.plane.risk import Risk, direction, is_noisy
 from tvstokes_mpi.plane.tuning import best_alpha, search
-from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.volume.refinement import refine
 from tvstokes_mpi.volume.steps import VolumeSteps
-from tvstokes_mpi.workspace import Array, Planes, Workspace
+from tvstokes_mpi.workspace import Array, Planes
 
 _FEWEST = 8000  # voxels, from which an estimate of the error is any use
 _PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the response is linear over a shorter range
@@ -44,28 +43,22 @@ class VolumeTrials(Risk):
         self._scored = scored & np.array([is_noisy(each) for each in steps.image])
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
         # With fewer sweeps, step 2 would smooth less than its alpha says, and the search would overshoot.
-        options, workspaces = replace(steps.options, strength=1.0), [steps.workspace] * 2
-        self._threads = Threads(1 if options.memory else min(options.workers, 2))
-        workspaces[1] = Workspace(options.precision) if self._threads.count > 1 else workspaces[0]
-        self._copies = [
-            replace(steps, options=options, workspace=workspace, fixed={"tangent": 3, "image": 4})
-            for workspace in workspaces
-        ]
+        options = replace(steps.options, strength=1.0)
+        self._copies = [replace(steps, options=options, fixed={"tangent": 3, "image": 4}) for _ in range(2)]
         self._copies[0].image[:] = steps.image
         self._copies[1].image[:] = steps.image + self._direction * (self._probe * noise.sigma / steps.scale)
         self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
         self._delta: float | None = None
 
     def _results(self, parameters: Parameters) -> list[Array]:
-        def solve(n: int) -> Array:
-            copy, normals = self._copies[n], self._normals[n]
+        results = []
+        for copy, normals in zip(self._copies, self._normals, strict=True):
             with copy.workspace.scope():
                 if parameters.delta != self._delta:
                     for kept, component in zip(normals, copy.smooth_normals(parameters)[0], strict=True):
                         kept[:] = component
                 result = copy.reconstruct(normals, parameters)[0]
-                return (refine(copy, result, self._noise) if self._refined else result) * np.float64(copy.scale)
-
-        results = self._threads.map(solve, [0, 1])
+                result = refine(copy, result, self._noise) if self._refined else result
+                results.append(result * np.float64(copy.scale))
         self._delta = parameters.delta
         return results
