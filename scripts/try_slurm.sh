@@ -79,6 +79,13 @@ SBATCH_EXPORT=NONE submit --ntasks-per-node=2 --mem=2G denoise "a 1.h5" "first o
 ends_with 0
 is_right "first out.h5" "a 1.h5"
 
+echo "== the recipe for a mosaic, as the manual prints it"
+python -c 'import h5py, tifffile; tifffile.imwrite("../my clone/mosaic.tif", h5py.File("a 2.h5")["image"][()])'
+(cd "$site" && sed -n '/^source slurm/,/^sbatch/p' "$ROOT/docs/recipes.md" | bash -e)
+await queue_is_empty
+tvstokes denoise "a 2.h5" plain.tif --quiet
+tvstokes compare plain.tif "$site/clean.tif" | grep -E '^PSNR +(inf|1[0-9][0-9])'
+
 echo "== an output on a disk that the nodes do not share"
 submit denoise "a 1.h5" "$CLUSTER/local/out.h5"
 ends_with 2

@@ -13,7 +13,7 @@ import tvstokes_mpi
 from support import clean_image, execute, load, noisy_image, psnr
 from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stokes
 from tvstokes_mpi.plane import risk
-from tvstokes_mpi.run import run
+from tvstokes_mpi.run import whole
 
 
 def add_noise(image, sigma):
@@ -69,8 +69,8 @@ def test_bad_arguments_are_refused(image, options, cause):
 
 
 def test_an_output_that_appears_during_the_run_is_not_replaced_and_the_result_is_kept(source, target, monkeypatch):
-    denoise_piece = run.denoise_piece
-    monkeypatch.setattr(run, "denoise_piece", lambda *a: target.write_text("theirs") and denoise_piece(*a))
+    denoise_piece = whole.denoise_piece
+    monkeypatch.setattr(whole, "denoise_piece", lambda *a: target.write_text("theirs") and denoise_piece(*a))
     with pytest.raises(InputError, match="the result is in") as caught:
         denoise_file(source, target)
     assert target.read_text() == "theirs" and load(str(caught.value).split()[-1]).shape == (53, 67)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from support import ROOT, clean_image, execute, noisy_image, save
+from support import ROOT, clean_image, counts, execute, noisy_image, save
 from tvstokes_mpi.options import Options, flag
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,6 +24,12 @@ def test_the_examples_run(page, tmp_path):
     tifffile.imwrite(tmp_path / "noisy.tif", noisy_image())
     np.save(tmp_path / "colour.npy", np.dstack([noisy_image()] * 3))
     np.save(tmp_path / "volume.npy", [noisy_image((40, 50), seed=n) for n in range(12)])
+    (tmp_path / "ct").mkdir()
+    for n in range(12):
+        tifffile.imwrite(tmp_path / f"ct/slice{n}.tif", noisy_image((40, 50), seed=n).astype("f4"))
+    cells = counts(30 * clean_image() * np.ones((5, 2, 1, 1))).astype("u2")
+    tifffile.imwrite(tmp_path / "cells.tif", cells, imagej=True, metadata={"axes": "ZCYX", "spacing": 2, "unit": "um"})
+    tifffile.imwrite(tmp_path / "mosaic.tif", noisy_image((300, 400)).astype("f4"), tile=(64, 64))
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["entry/frames"], file["entry/dark"] = [noisy_image()] * 2, clean_image()
     inputs = set(tmp_path.iterdir())

@@ -166,7 +166,7 @@ def test_a_spoilt_tile_alone_is_solved_again(source, target, tmp_path):
 @pytest.mark.parametrize(("shape", "words"), [((2600, 2700), []), ((170, 180, 190), ["--volume", "--refine"])])
 def test_memory_is_a_bound_on_the_whole_process_that_plan_foresees(tmp_path, target, shape, words):
     np.save(source := tmp_path / "in.npy", np.random.default_rng(0).random(shape, "f4"))
-    words = *words, "--memory", "330M"
+    words = *words, "--memory", "330M", "--workers", 8
     plan = json.loads(tvstokes("plan", source, *words, "--ranks", 1, "--json").stdout)  # it also fills the JIT cache
     code = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss * 1024)"
     result = execute(COMMAND[0], "-c", code, *COMMAND, "denoise", source, target, *words)

@@ -4,12 +4,26 @@ import os
 import resource
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
 import tifffile
 
-from support import clean_image, counts, execute, load, noisy_image, save, tvstokes
+from support import (
+    COMMAND,
+    clean_image,
+    counts,
+    execute,
+    finish,
+    load,
+    names,
+    noisy_image,
+    save,
+    start,
+    tvstokes,
+    wait_for,
+)
 from test_volumes import noisy_volume
 from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.threads import Threads
@@ -41,6 +55,7 @@ def test_any_number_of_workers_gives_the_same_result(image, options):
             np.array_equal(shared.image, alone.image, equal_nan=True)
             and shared.report["clipped"] == alone.report["clipped"]
         )
+        assert shared.report["workers"] == workers
         assert shared.report["steps"]["tangent"]["gap"] == pytest.approx(alone.report["steps"]["tangent"]["gap"])
 
 
@@ -99,6 +114,15 @@ def test_the_command_takes_the_cores_only_when_it_is_alone(source, target):
     assert threads(given="1") == ["1"] and threads("--workers", 2, given="1") == ["2"]
     assert threads(ranks=2) == ["1", "1"] and threads(given="2,1", ranks=2) == ["2", "2"]
     np.testing.assert_allclose(load(target), denoise(IMAGE).image, atol=1e-4)
+
+
+def test_sigterm_ends_the_planes_of_all_threads(source, target, tmp_path):
+    words = "denoise", save(source, FRAMES), target, "--stack-axis", 0, "--workers", 3, "--tol", 0, "--max-iter", 10**9
+    process = start(*COMMAND, *words)
+    wait_for((tmp_path / ".out.h5.partial/ledger").exists)
+    time.sleep(1.5)
+    process.terminate()
+    assert finish(process, 30).returncode == 1 and names(tmp_path) == ["in.h5"]
 
 
 def test_threads_that_do_not_fit_are_not_started(source, target):

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ class Threads:
     """The caller's thread is one of the `count`. The others start when first needed, and end with this object."""
 
     def __init__(self, count: int = 1) -> None:
-        self.count = count
+        self.count, self._has_failed = count, False
         self._pool = ThreadPoolExecutor(count - 1, "tvstokes") if count > 1 else None
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -35,16 +35,28 @@ class Threads:
                     results[drawn[0]] = function(drawn[1])
             except BaseException as error:
                 failures.append(error)
+                self._has_failed = True
 
         helpers = []
         with suppress(RuntimeError):  # at a limit on threads, those that exist do the work
             for _ in range((min(len(items), self.count) if isinstance(items, list | tuple) else self.count) - 1):
                 helpers.append(self._pool.submit(work))
         work()
-        wait([helper for helper in helpers if not helper.cancel()])
+        helpers = [helper for helper in helpers if not helper.cancel()]
+        try:
+            wait(helpers)
+        except KeyboardInterrupt:
+            self._has_failed = True
+            wait(helpers)
+            raise
         if failures:
             raise failures.pop(0)
         return [results[n] for n in range(len(results))]
+
+    def heed(self) -> None:
+        """For long tasks: give up if another has failed."""
+        if self._has_failed:
+            raise CancelledError
 
     def bands(self, top: int, bottom: int, width: int) -> list[tuple[int, int]]:
         """Rows in even shares, one for each thread that they are worth."""

@@ -49,7 +49,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         save_noisy_photograph(folder / "tiny.h5", (64, 200))
-        launch(1, "-m", "tvstokes_mpi", "denoise", folder / "tiny.h5", folder / "out.h5", "--quiet", *variant)  # compiles
+        launch(
+            1, "-m", "tvstokes_mpi", "denoise", folder / "tiny.h5", folder / "out.h5", "--quiet", *variant
+        )  # compiles
         for side in arguments.sides:
             source = save_noisy_photograph(folder / "in.h5", (side, side))
             for ranks in arguments.ranks:

@@ -14,7 +14,7 @@ from scipy.io import netcdf_file
 
 from support import noisy_image, save
 from tvstokes_mpi import InputError, denoise_file
-from tvstokes_mpi.run import run
+from tvstokes_mpi.run import whole
 
 pytestmark = pytest.mark.mpi
 
@@ -180,7 +180,7 @@ CASES = [
 @pytest.fixture
 def refused(comm, folder, once, monkeypatch):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(run, "denoise_piece", None)
+    monkeypatch.setattr(whole, "denoise_piece", None)
 
     def contents():
         return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}

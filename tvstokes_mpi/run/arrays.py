@@ -60,7 +60,8 @@ def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> t
         field = replace(field, shape=(*field.shape[:-2], *partition.extended().block(ranks.rank).shape))
         image = np.empty(stack.axes.shape, dtype) if out is None else out
         tau = np.empty(field.shape, run.result_type(None)) if options.save else None
-        sink = _Arrays({"denoised": (image, stack.axes), "tau": (tau, field)}, Threads(plan.options.workers))
+        workers = plan.options.workers if isinstance(plan, Layout) else 1 if options.memory else options.workers
+        sink = _Arrays({"denoised": (image, stack.axes), "tau": (tau, field)}, Threads(workers))
         report = run.solve(dtype, sink, Restart(), {})
         run.warn(report)
         return image, tau, report

@@ -208,5 +208,6 @@ class TiledRun(Surveyed):
             "gap": gap,
             "seam": seam,
         }
-        how = {"grid": [1, 1], "overlap": [], "projection": "block-dct", "tiles": tiles_report}
+        how: dict[str, Any] = {"grid": [1, 1], "overlap": [], "projection": "block-dct", "tiles": tiles_report}
+        how["workers"] = self._budget.workers(cut)
         return self._report([by_plane[plane] for plane in sorted(by_plane)], dtype, how)

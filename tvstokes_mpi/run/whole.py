@@ -21,7 +21,7 @@ from tvstokes_mpi.plane.steps import Attend, Steps, unattended
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
-from tvstokes_mpi.planning.workers import takes_whole_planes
+from tvstokes_mpi.planning.workers import planes_at_once
 from tvstokes_mpi.report import STEPS, Progress
 from tvstokes_mpi.restart.moments import Finished, Restart
 from tvstokes_mpi.run.surveyed import MOST_ASKED, Sink, Surveyed
@@ -43,7 +43,7 @@ class Run(Surveyed):
         self._team = Ranks() if self._apart else ranks
         self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))
         options, self._threads, self._writing = layout.options, Threads(layout.options.workers), threading.Lock()
-        count = options.workers if takes_whole_planes(layout, stack, ranks.size) else 1
+        count = planes_at_once(layout, stack, ranks.size)
         # One for each thread that takes planes of its own, or one for all.
         self._workspaces = [
             Workspace(options.precision, options.scratch, ALONE if count > 1 else self._threads) for _ in range(count)
@@ -98,6 +98,7 @@ class Run(Surveyed):
             "overlap": list(options.overlap or ()),
             "projection": options.projection,
             "tiles": None,
+            "workers": options.workers,
         }
         return self._report([finished[plane].record for plane in range(len(finished))], dtype, how)
 
@@ -121,6 +122,7 @@ class Run(Surveyed):
                 self.display.say(f"resuming step {STEPS.index(step) + 1} from iteration {progress.iterations}")
 
             def pause() -> None:
+                self._threads.heed()
                 self.display.iterating(plane, step, progress)
                 restart.pause(step, solver, progress)
 
