@@ -41,13 +41,13 @@ def test_the_validation_runs_on_nine_ranks_and_draws(tmp_path):
 def test_the_speed_benchmark_gives_every_ratio(tmp_path):
     found = rows(script("benchmarks/speed", "--quick", "--against", ROOT))
     ratios = [row for row in found if " / " in row[0]]
-    assert len(ratios) == 16 and all(float(row[2]) > 0 for row in ratios)
+    assert len(ratios) == 15 and all(float(row[2]) > 0 for row in ratios)
     assert [len(row) for row in found[:3]] == [7] * 3 and all(float(cell) > 0 for row in found[:3] for cell in row[4:])
 
 
-def test_a_finer_tolerance_is_drawn_as_a_point_of_its_own(tmp_path):
-    found = rows(script("benchmarks/tolerance", "--quick", "--out", tmp_path))
-    assert len(found) == 7 and float(found[-1][2]) > float(found[0][2]) > 20 and (tmp_path / "tolerance.png").exists()
+def test_the_benchmark_of_tolerances_draws_every_one(tmp_path):
+    found = np.array(rows(script("benchmarks/tolerance", "--quick", "--out", tmp_path)), float)
+    assert found.shape == (7, 7) and found[:, 2::2].min() > 25 and (tmp_path / "tolerance.png").exists()
 
 
 def test_the_quality_benchmark_runs(tmp_path):

@@ -8,7 +8,7 @@ import tifffile
 
 from support import load, noisy_image, save
 from tvstokes_mpi import Checkpointed, denoise, denoise_file, signals
-from tvstokes_mpi.run import run
+from tvstokes_mpi.run import whole
 
 pytestmark = pytest.mark.mpi
 
@@ -118,7 +118,7 @@ def test_alpha_passes_through(comm, folder, once, expected, source, target, chan
 
 
 def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch):
-    solved, denoise_piece = [], run.denoise_piece
+    solved, denoise_piece = [], whole.denoise_piece
     monkeypatch.setattr(
         run, "denoise_piece", lambda stack, piece, *rest: solved.extend(piece) or denoise_piece(stack, piece, *rest)
     )
@@ -131,14 +131,14 @@ def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch)
 @pytest.mark.parametrize("spread", [True, False])
 @pytest.mark.parametrize("lose_output", [False, True])
 def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn, expected, spread, lose_output):
-    solved, denoise_piece, interrupt = [], run.denoise_piece, [4]
+    solved, denoise_piece, interrupt = [], whole.denoise_piece, [4]
 
     def watched(stack, piece, *rest):
         solved.extend(piece)
         signals.received.update({1} if piece[0] in interrupt else ())
         return denoise_piece(stack, piece, *rest)
 
-    monkeypatch.setattr(run, "denoise_piece", watched)
+    monkeypatch.setattr(whole, "denoise_piece", watched)
     once(save, folder / "in.h5", PLANES)
     options = {
         "stack_axis": 0,

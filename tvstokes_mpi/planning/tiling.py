@@ -107,7 +107,8 @@ def frame_bytes(frame: Sizes, options: Options) -> int:
 
 def passing_bytes(brick: Sizes, options: Options) -> int:
     """What a thread's temporary arrays take."""
-    refining = options.refine * _REFINING_BYTES * np.dtype(options.precision).itemsize // 4
+    width = min(brick[2] + 24, 256) + 128  # of the blocks in hand, with their margins and the kernel's last vector
+    refining = options.refine * _REFINING_BYTES * width // 384 * np.dtype(options.precision).itemsize // 4
     return max(_BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2], refining)
 
 
