@@ -120,7 +120,7 @@ def test_alpha_passes_through(comm, folder, once, expected, source, target, chan
 def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch):
     solved, denoise_piece = [], whole.denoise_piece
     monkeypatch.setattr(
-        run, "denoise_piece", lambda stack, piece, *rest: solved.extend(piece) or denoise_piece(stack, piece, *rest)
+        whole, "denoise_piece", lambda stack, piece, *rest: solved.extend(piece) or denoise_piece(stack, piece, *rest)
     )
     once(save, folder / "in.h5", PLANES)
     assert denoise_file(folder / "in.h5", folder / "out.h5", comm, stack_axis=0, save="tau")["grid"] == [1, 1]
