@@ -5,9 +5,11 @@ import resource
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import threadpoolctl
 import tifffile
 
 from support import (
@@ -57,6 +59,20 @@ def test_any_number_of_workers_gives_the_same_result(image, options):
         )
         assert shared.report["workers"] == workers
         assert shared.report["steps"]["tangent"]["gap"] == pytest.approx(alone.report["steps"]["tangent"]["gap"])
+
+
+def test_the_threads_of_blas_change_nothing_and_are_given_back():
+    with threadpoolctl.threadpool_limits(1):
+        alone = [denoise(frame).image for frame in FRAMES]
+    with threadpoolctl.threadpool_limits(2):
+        assert np.array_equal([denoise(frame).image for frame in FRAMES], alone)
+
+    before = threadpoolctl.threadpool_info()
+    with ThreadPoolExecutor(3) as callers:
+        np.testing.assert_allclose([result.image for result in callers.map(denoise, FRAMES)], alone, atol=1e-6)
+        with pytest.raises(InputError):
+            denoise(IMAGE[0])
+        assert threadpoolctl.threadpool_info() == before
 
 
 def test_threads_share_the_files_of_a_stack(tmp_path):

@@ -15,6 +15,6 @@ def default_workers() -> int:
 
 
 def limit_threads() -> None:
-    """Keep the libraries to one thread, unless their own variables say otherwise. Call this before importing NumPy."""
+    """Keep the libraries from starting threads that no run would use. Call this before importing NumPy."""
     for name in THREAD_VARIABLES[1:]:
         os.environ.setdefault(name, "1")
