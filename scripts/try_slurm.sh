@@ -128,7 +128,7 @@ is_right "volume out.h5" volume.h5 --volume --tile 50
 
 echo "== a job that runs into its time limit"
 # The warning is due 300 s before the limit, so within a minute of the start. The iterations take longer than that.
-long=(--tol 0 --max-iter 20000)
+long=(--tol 0 --max-iter 30000)
 submit --time=6 denoise big.h5 "big out.h5" "${long[@]}"
 await logged requeueing
 ls -l "big out.h5.checkpoint"
