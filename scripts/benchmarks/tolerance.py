@@ -55,10 +55,11 @@ def main() -> None:
         axes.plot(
             *points[1e-3 if name in OURS else STOPS[1]], "o", color=line.get_color(), markersize=11, fillstyle="none"
         )
+        below = name != "default"  # whose curve lies just above another
+        style = {"textcoords": "offset points", "ha": "center", "fontsize": 8, "color": line.get_color()}
         for tol in TOLERANCES[::2] if name in OURS else STOPS:
-            axes.annotate(
-                f"{tol:g}", points[tol], (5, -12), textcoords="offset points", fontsize=8, color=line.get_color()
-            )
+            axes.annotate(f"{tol:g}", points[tol], (-9 * (tol == TOLERANCES[0]), -15 if below else 9), **style)
+    axes.margins(y=0.08)
     axes.set(xlabel=f"milliseconds at {side}², on one core", ylabel="PSNR, dB")
     axes.set_title("The labels are --tol, or scikit-image's eps; the defaults are ringed", fontsize=10)
     axes.set_xticks([20, 50, 100, 200, 500, 1000, 2000])
