@@ -100,7 +100,8 @@ def main() -> None:
         save_noisy_photograph(Path(folder, "in.h5"), (whole, whole))
         save_noisy_photograph(Path(folder, "small.h5"), (64, 64))
         for kind, output in outputs.items():
-            rows.append([kind, *(f"{measured(ranks, 'checking', *output, folder):.1%}" for ranks in (1, 2))])
+            shares = [[measured(n, "checking", *output, folder) for n in (1, 2)] for _ in range(2 * repeats - 1)]
+            rows.append([kind, *(f"{share:.1%}" for share in np.median(shares, axis=0))])
     print(table([f"checking's share of a run, {whole}²", "one rank", "two ranks"], rows))
 
 
