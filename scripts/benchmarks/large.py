@@ -1,6 +1,7 @@
 """Real runs under --memory, beside ones of a tenth the size and `plan`.
 
-Each large one is killed on the way, and resumed. It needs about 9 GB of disk, and ten minutes on two cores.
+Each large one is then made again with ten checkpoints, killed on the way, and resumed, which must give the same pixels.
+It needs about 9 GB of disk, and a quarter of an hour on two cores.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from pathlib import Path
 
 import h5py
@@ -61,34 +63,34 @@ def run(words: list[str], ranks: int, kill_after: float | None, checkpoint: Path
         return time.monotonic() - began, usage.ru_maxrss * 1024, log.read()
 
 
+def fingerprint(path: Path) -> list[int]:
+    with h5py.File(path) as file:
+        return [zlib.crc32(each) for each in file["denoised"]]
+
+
 def measure(shape: tuple[int, ...], memory: str, ranks: int, killed: bool, folder: Path, specimen: np.ndarray) -> list:
     source, target, state = folder / "in.h5", folder / "out.h5", folder / "state"
     make(source, shape, specimen)
     options = ["--memory", memory, "--output-dtype", "uint16", *["--volume"] * (len(shape) == 3)]
     planning = [*COMMAND, "plan", source, "--ranks", str(ranks), "--json", *options]
     plan = json.loads(subprocess.run(planning, capture_output=True, check=True).stdout)
-    every = str(plan["seconds"] / 10)
-    words = [
-        "denoise",
-        str(source),
-        str(target),
-        *options,
-        "--checkpoint",
-        str(state),
-        "--resume",
-        "--checkpoint-every",
-        every,
-    ]
-    runs = [run(words, ranks, moment, state) for moment in [plan["seconds"] / 3] * killed + [None]]
-    assert not killed or "an earlier run has solved" in runs[-1][2], runs[-1][2]
-    seconds, peak = sum(each[0] for each in runs), max(each[1] for each in runs)
+    words = ["denoise", str(source), str(target), *options]
+    seconds, peak, _ = run(words, ranks, None, state)
+    interrupted = ""
+    if killed:
+        expected = fingerprint(target)
+        target.unlink()
+        words += ["--checkpoint", str(state), "--resume", "--checkpoint-every", str(seconds / 10)]
+        first, second = (run(words, ranks, moment, state) for moment in (seconds / 3, None))
+        assert "an earlier run has solved" in second[2] and fingerprint(target) == expected, second[2]
+        interrupted, peak = f"{first[0] + second[0]:.0f}", max(peak, first[1], second[1])
     with h5py.File(target) as file:
         places = np.linspace(0, shape[0] - 1, 40).astype(int)
         error = np.sqrt(np.mean([(file["denoised"][n] - truth(shape, n, 1, specimen)[0]) ** 2 for n in places])) / SIGMA
     tiles = plan["tiles"] and f"{plan['tiles']['count']} of {' x '.join(map(str, plan['tiles']['shape']))}"
     memories = f"{peak / 2**20:.0f}", f"{plan['memory_per_rank'] / peak - 1:+.0%}"
     times = f"{seconds:.0f}", f"{plan['seconds'] / seconds - 1:+.0%}", f"{seconds / np.prod(shape) * 1e9:.0f}"
-    return [" x ".join(map(str, shape)) + ", killed once" * killed, memory, tiles, *memories, *times, f"{error:.2f}"]
+    return [" x ".join(map(str, shape)), memory, tiles, *memories, *times, interrupted, f"{error:.2f}"]
 
 
 def main() -> None:
@@ -108,8 +110,15 @@ def main() -> None:
                 )
             finally:
                 shutil.rmtree(folder)
-    columns = ["peak MiB a rank", "`plan` off by", "seconds", "`plan` off by", "ns a value", "error left, in sigma"]
-    print(table(["uint16 image", "`--memory`", "tiles", *columns], rows))
+    columns = [
+        "peak MiB a rank",
+        "`plan` off by",
+        "seconds",
+        "`plan` off by",
+        "ns a value",
+        "seconds, killed and resumed",
+    ]
+    print(table(["uint16 image", "`--memory`", "tiles", *columns, "error left, in sigma"], rows))
 
 
 if __name__ == "__main__":
