@@ -30,7 +30,7 @@ TIMER = """
 import sys, timeit, numpy
 from skimage.restoration import denoise_tv_chambolle
 from tvstokes_mpi import denoise
-numpy.empty(30 << 20, "u1")  # as in any longer session, the C library then keeps freed memory, which helps all alike
+numpy.empty(30 << 20, "u1")  # as in any longer program, the C library then keeps freed memory, which helps all alike
 call = eval("lambda image: " + sys.argv[1])
 for line in sys.stdin:
     image = numpy.load(line.strip())

@@ -86,9 +86,22 @@ def start(job: Job, inputs: Path, folder: Path) -> subprocess.Popen:
     return subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, text=True, **pipes)
 
 
+def a_rank(process: subprocess.Popen, job: Job, chance: random.Random) -> int | None:
+    """It waits for the ranks to exist, so as not to take the launcher for one. None if the job ends first."""
+    while process.poll() is None:
+        with suppress(OSError):
+            commands = {pid: Path(f"/proc/{pid}/cmdline").read_text() for pid in family(process.pid)}
+            ranks = [pid for pid, command in commands.items() if command.startswith(f"{sys.executable}\0-m\0")]
+            if len(ranks) == job.ranks:
+                return chance.choice(ranks)
+        time.sleep(0.002)
+    return None
+
+
 def strike(fault: str, process: subprocess.Popen, job: Job, disk: Path, chance: random.Random) -> None:
+    if (victim := a_rank(process, job, chance)) is None:
+        return
     everyone, limit = family(process.pid), chance.randrange(1 << 22)
-    victim = chance.choice(everyone[-job.ranks :])
     with suppress(OSError):
         if fault == "full disk":
             with (disk / "filler").open("wb", buffering=0) as filler:
@@ -108,7 +121,7 @@ def wait(process: subprocess.Popen) -> str:
         for pid in family(process.pid):
             with suppress(OSError):
                 os.kill(pid, signal.SIGKILL)
-        raise AssertionError("it hung") from None
+        raise AssertionError(f"it hung\n{process.communicate()[0]}") from None
 
 
 def check(job: Job, folder: Path, expected: np.ndarray) -> bool:
@@ -128,8 +141,7 @@ def trial(job: Job, fault: str, work: Path, expected: np.ndarray, seconds: float
     (folder := work / "disk/run").mkdir()
     process = start(job, work, folder)
     time.sleep(chance.uniform(0, seconds))
-    if process.poll() is None:
-        strike(fault, process, job, work / "disk", chance)
+    strike(fault, process, job, work / "disk", chance)
     log = wait(process)
     (work / "disk/filler").unlink(missing_ok=True)
     published = check(job, folder, expected)
