@@ -21,7 +21,7 @@ import numpy as np
 
 from toolkit import instruments
 from toolkit.common import photograph, table
-from toolkit.processes import ENVIRONMENT, MPIEXEC, family
+from toolkit.processes import ENVIRONMENT, MPIEXEC, rank_pids
 
 CASES = {(30_000, 30_000): "512M", (1024, 1024, 1024): "1G"}
 QUICK = {(3000, 3000): "300M", (150, 150, 150): "300M"}
@@ -55,7 +55,7 @@ def run(words: list[str], ranks: int, kill_after: float | None, checkpoint: Path
             time.sleep(kill_after)
             while not checkpoint.exists() and time.monotonic() < began + 600:
                 time.sleep(0.05)
-            os.kill(family(process.pid)[-1], signal.SIGKILL)
+            os.kill(rank_pids(process.pid)[-1], signal.SIGKILL)
         _, status, usage = os.wait4(process.pid, 0)
         log.seek(0)
         if (status != 0) != (kill_after is not None):
@@ -110,15 +110,9 @@ def main() -> None:
                 )
             finally:
                 shutil.rmtree(folder)
-    columns = [
-        "peak MiB a rank",
-        "`plan` off by",
-        "seconds",
-        "`plan` off by",
-        "ns a value",
-        "seconds, killed and resumed",
-    ]
-    print(table(["uint16 image", "`--memory`", "tiles", *columns, "error left, in sigma"], rows))
+    memories, times = ["peak MiB a rank", "`plan` off by"], ["seconds", "`plan` off by", "ns a value"]
+    columns = [*memories, *times, "seconds, killed and resumed", "error left, in sigma"]
+    print(table(["uint16 image", "`--memory`", "tiles", *columns], rows))
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ import zarr
 from PIL import Image
 
 from toolkit.common import save_noisy_photograph, table
-from toolkit.processes import ENVIRONMENT, MPIEXEC, family
+from toolkit.processes import ENVIRONMENT, MPIEXEC, family, rank_pids
 
 FAULTS = ("kill of a rank", "kill of the job", "failed write", "full disk")
 READERS = {
@@ -89,11 +89,8 @@ def start(job: Job, inputs: Path, folder: Path) -> subprocess.Popen:
 def a_rank(process: subprocess.Popen, job: Job, chance: random.Random) -> int | None:
     """It waits for the ranks to exist, so as not to take the launcher for one. None if the job ends first."""
     while process.poll() is None:
-        with suppress(OSError):
-            commands = {pid: Path(f"/proc/{pid}/cmdline").read_text() for pid in family(process.pid)}
-            ranks = [pid for pid, command in commands.items() if command.startswith(f"{sys.executable}\0-m\0")]
-            if len(ranks) == job.ranks:
-                return chance.choice(ranks)
+        if len(ranks := rank_pids(process.pid)) == job.ranks:
+            return chance.choice(ranks)
         time.sleep(0.002)
     return None
 
@@ -117,11 +114,11 @@ def strike(fault: str, process: subprocess.Popen, job: Job, disk: Path, chance: 
 def wait(process: subprocess.Popen) -> str:
     try:
         return process.communicate(timeout=PATIENCE)[0]
-    except subprocess.TimeoutExpired:
+    except subprocess.TimeoutExpired as error:
         for pid in family(process.pid):
             with suppress(OSError):
                 os.kill(pid, signal.SIGKILL)
-        raise AssertionError(f"it hung\n{process.communicate()[0]}") from None
+        raise AssertionError("it hung\n" + (error.output or b"").decode(errors="replace")) from None
 
 
 def check(job: Job, folder: Path, expected: np.ndarray) -> bool:

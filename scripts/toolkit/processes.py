@@ -19,6 +19,16 @@ def family(pid: int) -> list[int]:
     return [pid, *(each for child in children for each in family(int(child)))]
 
 
+def rank_pids(pid: int) -> list[int]:
+    """Those of a job's processes that run a module with this Python, as the launcher and its helpers do not."""
+    found = []
+    for each in family(pid):
+        with suppress(OSError):
+            if Path(f"/proc/{each}/cmdline").read_text().startswith(f"{sys.executable}\0-m\0"):
+                found.append(each)
+    return found
+
+
 def launch(ranks: int, *words: object) -> str:
     """Run this Python on some ranks of one thread each, however few the cores, and return what it printed."""
     crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
