@@ -85,7 +85,7 @@ def main() -> None:
         job, *words, folder = json.loads(arguments.job)
         {"write": write, "checking": checking}[job](*words, Path(folder))
         return
-    side, planes, repeats, whole = (128, 4, 1, 200) if arguments.quick else (1024, 256, 2, 4096)
+    side, planes, repeats, whole, samples = (128, 4, 1, 200, 1) if arguments.quick else (1024, 256, 2, 4096, 3)
     rows = []
     for kind in COMPRESSED:
         seconds = {1: np.inf, 2: np.inf}
@@ -100,7 +100,7 @@ def main() -> None:
         save_noisy_photograph(Path(folder, "in.h5"), (whole, whole))
         save_noisy_photograph(Path(folder, "small.h5"), (64, 64))
         for kind, output in outputs.items():
-            shares = [[measured(n, "checking", *output, folder) for n in (1, 2)] for _ in range(2 * repeats - 1)]
+            shares = [[measured(n, "checking", *output, folder) for n in (1, 2)] for _ in range(samples)]
             rows.append([kind, *(f"{share:.1%}" for share in np.median(shares, axis=0))])
     print(table([f"checking's share of a run, {whole}²", "one rank", "two ranks"], rows))
 
