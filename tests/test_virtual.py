@@ -1,13 +1,16 @@
 """HDF5 reads what it cannot open of a virtual dataset as zeros, without a word."""
 
 import resource
+import sys
 
 import h5py
 import numpy as np
 import pytest
 
-from support import load, messages, noisy_image, save, tvstokes
+from support import execute, load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file
+
+pytestmark = pytest.mark.quick
 
 IMAGE = noisy_image((300, 20))
 
@@ -79,6 +82,22 @@ def test_a_refusal_on_several_ranks_does_not_end_in_a_crash_of_hdf5(tmp_path, ta
     (tmp_path / "99.h5").unlink()
     for _ in range(3):
         assert "99.h5 is missing" in messages(tvstokes("denoise", source, target, ranks=2, status=2))[0]
+
+
+@pytest.mark.parametrize("lost", ["top.h5", None])
+def test_a_refusal_that_the_caller_never_lets_go_does_not_crash_hdf5_at_the_exit(outer, tmp_path, lost):
+    """Without a lost source, it is the output's name that is refused."""
+    if lost:
+        (tmp_path / "raw" / lost).unlink()
+    code = f"""
+import ctypes, tvstokes_mpi
+try:
+    tvstokes_mpi.denoise_file("{outer}", "out.jpg")
+except tvstokes_mpi.InputError as error:
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(error))
+    print("refused")
+"""
+    assert execute(sys.executable, "-c", code).stdout == "refused\n"
 
 
 def test_sources_named_by_a_pattern_are_never_replaced(tmp_path):

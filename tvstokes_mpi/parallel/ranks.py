@@ -128,9 +128,6 @@ class Ranks:
                 failure = InputError(f"{failure} (rank {self.rank}, on node {socket.gethostname()})")
             is_stop, message = self.share((isinstance(failure, Checkpointed), str(failure)), lowest)
             kind = Checkpointed if is_stop else InputError
-            try:
-                raise failure if failure and lowest == self.rank else kind(message)
-            finally:
-                # Its traceback holds this frame. That circle would keep HDF5's objects open until the exit, where
-                # the library can crash over them.
-                del failure
+            if failure and lowest == self.rank:
+                raise failure
+            raise kind(message)

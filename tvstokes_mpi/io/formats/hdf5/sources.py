@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,10 @@ def virtual_sources(
         raise InputError(
             f"{title} is a virtual dataset, and {dataset.name} in {dataset.file.filename} is its own source"
         )
-    pairs = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()} if dataset.is_virtual else set()
+    if not dataset.is_virtual:
+        return
+    files.callback(_close_layout, dataset)
+    pairs = {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}
     for pair in sorted(pairs):
         is_pattern = "%b" in "".join(pair)  # for sources numbered from 0, as far as they go
         for number in itertools.count() if is_pattern else [0]:
@@ -49,6 +52,15 @@ def virtual_sources(
                 raise InputError(f"{title} is a virtual dataset, and its source {name} in {file_name} is missing")
             yield source
             yield from virtual_sources(source, title, files, opened, (*above, dataset))
+
+
+def _close_layout(dataset: h5py.Dataset) -> None:
+    """HDF5 crashes as the process exits if the property list of a virtual dataset is still open.
+
+    h5py keeps that list for as long as anything refers to the dataset, such as an exception's traceback.
+    """
+    with suppress(AttributeError, ValueError):
+        dataset._dcpl.close()
 
 
 def _find(dataset: h5py.Dataset, file_name: str) -> Path | None:
