@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from tvstokes_mpi.cli.threads import THREAD_VARIABLES, default_workers
+from tvstokes_mpi.cli.threads import default_workers, threads_asked_for
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.parallel import launcher
 
@@ -101,11 +101,11 @@ def _hdf5() -> Finding:
 
 
 def _threads() -> Finding:
-    raised = [f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if os.environ.get(name, "1") != "1"]
-    count = f"{default_workers()} a rank"
-    if not raised:
-        return Finding("ok", count)
-    return Finding("note", f"{count}; {', '.join(raised)}", "see that the ranks on a node have that many cores each")
+    workers = default_workers()
+    if workers > 1 and threads_asked_for():
+        seen = f"{workers} a rank, from OMP_NUM_THREADS={os.environ['OMP_NUM_THREADS']}"
+        return Finding("note", seen, "see that the ranks on a node have that many cores each")
+    return Finding("ok", f"{workers} a rank")
 
 
 def _cache() -> Finding:

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tvstokes_mpi.fft import scipy_fft
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH
@@ -126,11 +127,9 @@ def direction(shape: tuple[int, ...], noise: Noise) -> Array:
     signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
     if noise.shape is None:
         return signs
-    from scipy.fft import idctn
-
     y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape[-2:])
     power = np.exp(np.transpose(y) @ np.log(noise.spectrum.reshape(PATCH, PATCH)) @ x)
-    return np.asarray(idctn(signs * np.sqrt(power / power.mean()), norm="ortho", axes=(-2, -1)))
+    return np.asarray(scipy_fft().idctn(signs * np.sqrt(power / power.mean()), norm="ortho", axes=(-2, -1)))
 
 
 def _halfway_to_local_mean(counts: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvstokes_mpi.fft import scipy_fft
 from tvstokes_mpi.workspace import Array
 
 _STRIP_PIXELS = 1 << 16
@@ -10,23 +11,17 @@ _ROWS_AT_ONCE = 4  # SciPy's FFT is vectorised across this many rows
 
 def dct(rows: Array) -> Array:
     """The transform. It may overwrite its argument."""
-    from scipy import fft
-
-    return np.asarray(fft.dct(rows, norm="ortho", overwrite_x=True))
+    return np.asarray(scipy_fft().dct(rows, norm="ortho", overwrite_x=True))
 
 
 def idct(rows: Array) -> Array:
     """The inverse transform. It may overwrite its argument."""
-    from scipy import fft
-
-    return np.asarray(fft.idct(rows, norm="ortho", overwrite_x=True))
+    return np.asarray(scipy_fft().idct(rows, norm="ortho", overwrite_x=True))
 
 
 def fast_length(width: int) -> int:
     """The least length from `width` on whose transform is fast."""
-    from scipy import fft
-
-    return int(fft.next_fast_len(width, real=True))
+    return int(scipy_fft().next_fast_len(width, real=True))
 
 
 def strip_height(length: int) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.fft import scipy_fft
 from tvstokes_mpi.noise.patches import dct_matrix
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.workspace import Array
@@ -42,7 +43,7 @@ def invert_laplacian(volume: Array, weights: Array, threads: Threads) -> None:
 
 def _transform(length: int, axis: int, dtype: np.dtype[Any]) -> Callable[[Array, bool], None]:
     """The DCT, or on request its inverse, along an axis of a plane and in place."""
-    from scipy import fft
+    fft = scipy_fft()
 
     def by_fft(plane: Array, inverse: bool) -> None:
         result = (fft.idct if inverse else fft.dct)(plane, axis=axis, norm="ortho", overwrite_x=True)
