@@ -1,7 +1,10 @@
 """Threads give one thread's result, bit for bit, and keep to the memory."""
 
+import itertools
 import os
+import re
 import resource
+import signal
 import sys
 import threading
 import time
@@ -27,7 +30,7 @@ from support import (
     wait_for,
 )
 from test_volumes import noisy_volume
-from tvstokes_mpi import InputError, denoise, denoise_file
+from tvstokes_mpi import InputError, blas, denoise, denoise_file
 from tvstokes_mpi.threads import Threads
 
 SHAPE = (601, 811)
@@ -67,12 +70,79 @@ def test_the_threads_of_blas_change_nothing_and_are_given_back():
     with threadpoolctl.threadpool_limits(2):
         assert np.array_equal([denoise(frame).image for frame in FRAMES], alone)
 
-    before = threadpoolctl.threadpool_info()
-    with ThreadPoolExecutor(3) as callers:
-        np.testing.assert_allclose([result.image for result in callers.map(denoise, FRAMES)], alone, atol=1e-6)
+        with ThreadPoolExecutor(3) as callers:
+            assert np.array_equal([result.image for result in callers.map(denoise, FRAMES)], alone)
         with pytest.raises(InputError):
             denoise(IMAGE[0])
-        assert threadpoolctl.threadpool_info() == before
+        assert blas_threads() == 2
+
+
+def blas_threads():
+    """Of NumPy's own BLAS."""
+    return next(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"])
+
+
+class Waiting:
+    """An image whose reading waits until it is let go."""
+
+    def __init__(self):
+        self.is_reached, self.may_go = threading.Event(), threading.Event()
+
+    def __array__(self, dtype=None, copy=None):
+        self.is_reached.set()
+        assert self.may_go.wait(60)
+        return noisy_image()
+
+
+def test_blas_is_held_until_the_last_of_two_overlapping_calls_ends():
+    first, second = Waiting(), Waiting()
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as callers:
+        calls = []
+        for image in (first, second):
+            calls.append(callers.submit(denoise, image))
+            assert image.is_reached.wait(60)
+        first.may_go.set()
+        calls[0].result()
+        in_between = blas_threads()
+        second.may_go.set()
+        calls[1].result()
+        assert (in_between, blas_threads()) == (1, 2)
+
+
+def test_ctrl_c_at_any_call_that_sets_or_undoes_the_limit_gives_blas_its_threads_back():
+    def interrupt_at(wanted):
+        events = itertools.count()
+
+        def profile(frame, event, argument):
+            callers = frame.f_code.co_name, frame.f_back.f_code.co_name
+            if event in ("call", "return") and {"hold", "release"} & set(callers) and next(events) == wanted:
+                signal.raise_signal(signal.SIGINT)
+
+        sys.setprofile(profile)
+        try:
+            blas.with_one_blas_thread(list)()
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.setprofile(None)
+        return False
+
+    with threadpoolctl.threadpool_limits(2):
+        moment = 0
+        while interrupt_at(moment):
+            assert blas_threads() == 2
+            moment += 1
+    assert moment > 6
+
+
+@pytest.mark.parametrize("given", ["", "2,1", "many"])
+def test_any_text_in_omp_num_threads_does_no_harm_from_python(given):
+    code = "import numpy, tvstokes_mpi; tvstokes_mpi.denoise(numpy.random.rand(30, 600), tune=True, max_iter=50)"
+    assert "Error" not in execute(sys.executable, "-c", code, env={"OMP_NUM_THREADS": given}).stderr
+
+
+def test_doctor_says_nothing_of_variables_that_a_run_overrides():
+    assert re.search("ok +threads +1 a rank\n", tvstokes("doctor", env={"OPENBLAS_NUM_THREADS": "8"}).stdout)
 
 
 def test_threads_share_the_files_of_a_stack(tmp_path):
@@ -109,6 +179,8 @@ import os, sys, threading
 names, start = set(), threading.Thread.start
 threading.Thread.start = lambda self: (names.add(self.name), start(self))
 from tvstokes_mpi.cli.main import main
+
+pytestmark = pytest.mark.quick
 status = main(sys.argv[1:])
 import threadpoolctl
 assert all(pool["num_threads"] == 1 for pool in threadpoolctl.threadpool_info())
@@ -121,7 +193,7 @@ sys.exit(status)
 def test_the_command_takes_the_cores_only_when_it_is_alone(source, target):
     def threads(*words, given="", **keywords):
         command = sys.executable, "-c", COUNTING, "denoise", source, target, "--overwrite", *words
-        return execute(*command, env={"OMP_NUM_THREADS": given}, **keywords).stdout.split()
+        return execute(*command, env={"OMP_NUM_THREADS": given, "OPENBLAS_NUM_THREADS": "2"}, **keywords).stdout.split()
 
     save(source, IMAGE)
     cores = sorted(os.sched_getaffinity(0))[:2]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.blas import one_blas_thread
+from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io import lazy
 from tvstokes_mpi.io.stack import Axes, Stack, Stored, tau_axes
@@ -28,7 +28,7 @@ from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 
 
-@one_blas_thread()
+@with_one_blas_thread
 def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> tuple[Any, Array | None, dict[str, Any]]:
     """Collective: this rank's blocks of the image and of tau, and the report."""
     with ranks.together():

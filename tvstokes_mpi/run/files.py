@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi import signals
-from tvstokes_mpi.blas import one_blas_thread
+from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.io.agreement import check_same_form, check_same_pixels
 from tvstokes_mpi.io.output import Output
@@ -39,7 +39,7 @@ from tvstokes_mpi.run.whole import Run
 _UNPACKED = "unpacked"
 
 
-@one_blas_thread()
+@with_one_blas_thread
 def run_files(source: Path, target: str, options: Options, ranks: Ranks) -> dict[str, Any]:
     """Collective: everything that can be refused is refused before the solve, the quick checks first."""
     with ExitStack() as cleanup:
