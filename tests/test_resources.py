@@ -91,16 +91,45 @@ def test_scratch_gives_the_same_result_in_a_fraction_of_the_memory(tmp_path, tar
     assert np.array_equal(load(target), denoise(image).image) and not list(scratch.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("membership", "limit"),
-    [("0::/job/step", "job/memory.max"), ("4:memory:/job/step\n0::/", "memory/job/memory.limit_in_bytes")],
-)
-def test_a_job_too_large_for_its_cgroup_is_refused(tmp_path, monkeypatch, membership, limit):
-    for name, text in {"self/cgroup": membership, limit: str(10 << 20), "job/step/memory.max": "max"}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
+@pytest.fixture
+def cgroup(tmp_path, monkeypatch):
+    """Gives a function that lays out these files in place of the kernel's."""
     monkeypatch.setattr(machine, "PROC", tmp_path)
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+
+    def lay_out(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+
+    return lay_out
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("0::/job/step", {"cpu.max": "800000 100000", "job/step/cpu.max": "50000 100000"}, 1),
+        ("3:cpu,cpuacct:/job", {"cpu/job/cpu.cfs_quota_us": "200000", "cpu/job/cpu.cfs_period_us": "100000"}, 2),
+        ("3:cpu,cpuacct:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, 16),
+    ],
+)
+def test_a_quota_at_any_level_of_the_cgroup_limits_the_cores(cgroup, monkeypatch, membership, files, cores):
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(16))
+    cgroup({"self/cgroup": membership} | files)
+    assert machine.usable_cores() == cores
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit"),
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("0::/job/step", "job/step/memory.high"),
+        ("4:memory:/job/step\n0::/", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_a_job_too_large_for_its_cgroup_is_refused(cgroup, membership, limit):
+    cgroup({"self/cgroup": membership, limit: str(10 << 20), "job/step/memory.max": "max"})
     with pytest.raises(InputError, match=r"cgroup leaves 10 MiB.*--scratch"):
         denoise(noisy_image((700, 700)))
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import math
 import os
 import resource
 import socket
@@ -12,6 +13,8 @@ from functools import cache
 from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+# Above `memory.high` a job is not killed, but is slowed to a crawl. The last name is of version 1.
+_CGROUP_MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 _SPARE_FILES = 64  # for the output, scratch files, imports and MPI's connections
 _REUSED_BYTES = 12 << 20
 
@@ -45,8 +48,7 @@ def memory_limits() -> Iterator[Limit]:
     yield Limit(
         "this node", "node", available * 1024 if available else os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
     )
-    for folder, size, used in _cgroup_limits():
-        yield Limit("the job's cgroup", str(folder), size - used)
+    yield from _cgroup_limits()
     status = _table(PROC / "self/status")
     for kind, key, name in ((resource.RLIMIT_DATA, "VmData", "ulimit -d"), (resource.RLIMIT_AS, "VmSize", "ulimit -v")):
         size = resource.getrlimit(kind)[0]
@@ -54,33 +56,55 @@ def memory_limits() -> Iterator[Limit]:
             yield Limit(name, f"{os.getpid()}:{key}", size - status.get(key, 0) * 1024)
 
 
-def _cgroup_limits() -> Iterator[tuple[Path, int, int]]:
-    """Each limit, and what is used of it apart from the page cache, which gives way."""
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's cgroup and of all around it. A limit at any level binds the process."""
     lines: list[str] = []
     with suppress(OSError):
         lines = (PROC / "self/cgroup").read_text().splitlines()
     for line in lines:
         _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+        if not controllers:  # version 2 has one tree for all
+            root = CGROUPS
+        elif controller in controllers.split(","):
+            root = CGROUPS / controller
+        else:
             continue
-        root, file, key = (
-            (CGROUPS / "memory", "memory.limit_in_bytes", "total_rss")
-            if controllers
-            else (CGROUPS, "memory.max", "anon")
-        )
         own = Path(path.lstrip("/"))
-        for folder in (root / part for part in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # no such level here, or "max"
-                yield folder, int((folder / file).read_text()), _table(folder / "memory.stat").get(key, 0)
+        for level in (own, *own.parents):
+            yield root / level
+
+
+def _numbers(*files: Path) -> list[int]:
+    """Those in some files of a cgroup. Nothing if a file is absent, or says "max"."""
+    numbers: list[int] = []
+    try:
+        for file in files:
+            numbers += map(int, file.read_text().split())
+    except (OSError, ValueError):
+        return []
+    return numbers
+
+
+def _cgroup_limits() -> Iterator[Limit]:
+    """The page cache gives way, so it does not count as used."""
+    for folder in _cgroups("memory"):
+        sizes = [size for name in _CGROUP_MEMORY_FILES for size in _numbers(folder / name)]
+        if sizes:
+            statistics = _table(folder / "memory.stat")
+            used = statistics.get("anon", statistics.get("total_rss", 0))
+            yield Limit("the job's cgroup", str(folder), min(sizes) - used)
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, and no more than its container's quota is worth."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for files in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            quota, period = map(int, " ".join((CGROUPS / name).read_text() for name in files).split())
-            cores = min(cores, -(-quota // period)) if quota > 0 else cores
+    """Those that this process may run on, and no more than the quota of any cgroup around it is worth."""
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    for folder in _cgroups("cpu"):
+        numbers = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
+        if len(numbers) == 2 and numbers[0] > 0:
+            quota, period = numbers
+            cores = min(cores, math.ceil(quota / period))
     return cores
 
 
