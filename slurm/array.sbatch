@@ -30,13 +30,14 @@ shift
 inputs=() outputs=()
 declare -A taken
 while (($#)) && [[ $1 != -- ]]; do
-    name=${1##*/}
-    [[ ${name,,} =~ \.jpe?g$ ]] && name=${name%.*}.png
+    name=$(basename -- "$(realpath --no-symlinks --canonicalize-missing -- "$1")")
+    [[ ! -d $1 && ${name,,} =~ \.jpe?g$ ]] && name=${name%.*}.png
     if [[ ${taken[$name]:-} || $1 -ef $folder/$name ]]; then
         echo "the result of $1 would be $folder/$name, which is an input or another input's result" >&2
         exit 2
     fi
     taken[$name]=1
+    [[ -d $1 ]] && name+=/ # a folder gives a folder, even with a dot in its name
     inputs+=("$1") outputs+=("$folder/$name")
     shift
 done

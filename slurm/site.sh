@@ -69,6 +69,9 @@ tvstokes_requeue() {
 # Whether the warning signal may have come already: 300 s before the limit, and Slurm may be 60 s early.
 tvstokes_time_is_short() {
     local end
-    end=$(date +%s -d "$(SLURM_TIME_FORMAT=standard squeue --noheader --format %e --jobs "$TVSTOKES_JOB")" 2>/dev/null) &&
-        ((end - $(date +%s) < 360))
+    # Without an answer the job goes on. `date` would take an empty one for last midnight.
+    end=$(SLURM_TIME_FORMAT=standard squeue --noheader --format %e --jobs "$TVSTOKES_JOB") || return 1
+    [[ $end ]] || return 1
+    end=$(date +%s -d "$end" 2>/dev/null) || return 1
+    ((end - $(date +%s) < 360))
 }
