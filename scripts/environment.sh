@@ -14,6 +14,18 @@ set_up_mpich() {
     pip install --quiet --editable "${ROOT}[mpich,$1]"
 }
 
+# The same on the newest Python that this machine has, on the PATH or in pyenv. That gets the newest libraries too.
+set_up_newest() {
+    local python
+    python=$(
+        for each in $(compgen -c python3. | grep -x 'python3\.[0-9]*') "$(pyenv root 2>/dev/null)"/versions/3.*/bin/python3; do
+            "$each" -c 'import ensurepip, sys; print(sys.version_info[1], sys.executable)' 2>/dev/null || true
+        done | sort --numeric-sort | tail -n 1
+    )
+    PYTHON=${python#* } activate "$ROOT/.venv-newest"
+    pip install --quiet --editable "${ROOT}[mpich,$1]"
+}
+
 # Debian's Open MPI with a parallel h5py built against it. Takes the extras to install.
 set_up_openmpi() {
     local packages=(gcc pkg-config libhdf5-openmpi-dev openmpi-bin)

@@ -15,6 +15,8 @@ from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stok
 from tvstokes_mpi.plane import risk
 from tvstokes_mpi.run import whole
 
+pytestmark = pytest.mark.quick
+
 
 def add_noise(image, sigma):
     return image + np.random.default_rng(3).normal(0, sigma, image.shape)

@@ -48,6 +48,7 @@ def test_a_run_on_four_ranks_reports_once_and_keeps_standard_output_clean(source
 
 
 @pytest.mark.launch
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

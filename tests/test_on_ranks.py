@@ -9,7 +9,7 @@ from support import ROOT, execute
 
 
 def launched(ranks, tests):
-    return pytest.param(ranks, tests, marks=[pytest.mark.launch] * (ranks > 1))
+    return pytest.param(ranks, tests, marks=pytest.mark.launch if ranks > 1 else pytest.mark.quick)
 
 
 @pytest.mark.parametrize(
