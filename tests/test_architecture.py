@@ -18,13 +18,19 @@ def imports(path):
 
 
 def test_imports_point_down_the_documented_list():
-    order = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
-    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*__.py")):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for first, *rest in (name.split(".") for name in imports(path)):
-            assert first != "mpi4py" or layer == "parallel", path
-            if first == "tvstokes_mpi":
-                assert order.index(rest[0]) >= order.index(layer), f"{path} imports {rest}"
+    rows = re.findall(r"^\| `([\w/]+?)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
+    layers = [f"tvstokes_mpi.{row.replace('/', '.')}." for row in rows]
+
+    def layer(name):
+        (number,) = [n for n, each in enumerate(layers) if f"{name}.".startswith(each)]
+        return number
+
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*__.py")) - {PACKAGE / "io/__init__.py"}:
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for name in imports(path):
+            assert not name.startswith("mpi4py") or own.startswith("tvstokes_mpi.parallel"), path
+            if name.startswith("tvstokes_mpi"):
+                assert layer(name) >= layer(own), f"{path} imports {name}"
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvstokes_mpi.io.digest import MODULUS, digest
+from tvstokes_mpi.io.disk.digest import MODULUS, digest
 from tvstokes_mpi.kernels import checksum, twins
 from tvstokes_mpi.parallel.geometry import Box
 

@@ -50,7 +50,7 @@ def test_a_write_that_fails_is_never_published(source, target, grid):
 @pytest.mark.launch
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_a_plane_that_mpi_io_has_lost_is_written_again_from_memory(source, target):
-    lifted = "io.blocks:stored_digests", 1, 1, "fsize=-1"
+    lifted = "io.disk.blocks:stored_digests", 1, 1, "fsize=-1"
     words = "denoise", save(source, IMAGE * 500), target, "--grid", "2x1", "--output-dtype", "uint8", "--report", "-"
     result = with_fault(CAST, 1, 1, "fsize=50000", "and", *lifted, *words, ranks=2)
     expected = denoise(IMAGE * 500, output_dtype="uint8")
@@ -82,7 +82,7 @@ def test_a_page_that_vanishes_is_noticed_and_only_its_plane_is_solved_again(sour
 )
 def test_a_page_that_vanishes_from_a_compressed_output_is_noticed(source, tmp_path, name, place):
     words = "denoise", save(source, STACK), tmp_path / name, "--compression", "gzip", "--stack-axis", 0
-    result = with_fault(f"io.packing:{place}.close", 1, 0, blanked(f"{tmp_path}/.out*/fin*"), *words, status=2)
+    result = with_fault(f"io.disk.packing:{place}.close", 1, 0, blanked(f"{tmp_path}/.out*/fin*"), *words, status=2)
     assert "not read back" in the_error(result) and not (tmp_path / name).exists()
     with_fault(PIECE, 1, 0, "raise", *words)
     assert_right(tmp_path / name, STACK)

@@ -26,7 +26,7 @@ from support import (
     with_fault,
 )
 from tvstokes_mpi import InputError, denoise, denoise_file
-from tvstokes_mpi.io import claim
+from tvstokes_mpi.io.writing import claim
 
 IMAGE = noisy_image((301, 307))
 PIECE = "run.whole:denoise_piece"

@@ -15,9 +15,10 @@ import numpy as np
 from toolkit.common import add_noise, photograph, save_noisy_photograph, table
 from toolkit.processes import launch
 from tvstokes_mpi import denoise, denoise_file
-from tvstokes_mpi.io.output import Output
-from tvstokes_mpi.io.paths import publish
-from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.io.writing.paths import publish
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of

@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 from toolkit import instruments
 from toolkit.common import add_noise
-from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.ranks import Ranks

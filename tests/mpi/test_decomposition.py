@@ -5,7 +5,7 @@ import pytest
 
 from support import PAPER, noisy_image, projection_matrix
 from tvstokes_mpi import InputError, denoise, denoise_block
-from tvstokes_mpi.io import blocks
+from tvstokes_mpi.io.disk import blocks
 from tvstokes_mpi.options import VARIANTS
 from tvstokes_mpi.parallel import mpi
 from tvstokes_mpi.parallel.communicator import ranks_of

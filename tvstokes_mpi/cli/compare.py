@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.source import open_stack
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.model.metrics import WINDOW, Comparison
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.communicator import ranks_of

@@ -12,10 +12,11 @@ import numpy as np
 
 from tvstokes_mpi.cli.threads import default_workers
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.description import Description, by_roles
-from tvstokes_mpi.io.output import Output
-from tvstokes_mpi.io.source import open_stack
-from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.image.description import Description, by_roles
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.reading.source import open_stack
+from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher

@@ -1,1 +1,1 @@
-"""A block in, a block out: image files, outputs and checkpoints."""
+"""Files: reading an input, writing an output, the formats of both, and what those three share."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.markers import Markers, holds
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.markers import Markers, holds
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks

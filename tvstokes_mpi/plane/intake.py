@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.io.digest import digest
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.disk.digest import digest
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import Sample, lattice
 from tvstokes_mpi.parallel.subdomain import Subdomain

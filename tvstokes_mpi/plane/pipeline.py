@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.record import record
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 
 

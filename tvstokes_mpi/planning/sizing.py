@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.room import check_room
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.disk.room import check_room
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.machine import Limit, memory_limits, size_text
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box

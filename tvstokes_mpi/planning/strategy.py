@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition

@@ -10,14 +10,14 @@ import h5py
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import blocks, disk
-from tvstokes_mpi.io.blocks import write_block
-from tvstokes_mpi.io.claim import Claim
-from tvstokes_mpi.io.digest import digest, totals
+from tvstokes_mpi.io.disk import blocks, files
+from tvstokes_mpi.io.disk.blocks import write_block
+from tvstokes_mpi.io.disk.digest import digest, totals
+from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.failures import opening, reading
-from tvstokes_mpi.io.paths import publish
-from tvstokes_mpi.io.room import reserve
-from tvstokes_mpi.io.stack import Axes
+from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.writing.claim import Claim
+from tvstokes_mpi.io.writing.paths import publish
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
 
@@ -50,7 +50,7 @@ def write(ranks: Ranks, claim: Claim, path: Path, header: dict[str, Any], parts:
                 draft.save(partial, ranks.size > 1)
         blocks.settle(ranks, [partial], path)
         if any(blocks.stored_digests(ranks, regions[name], [0]) != [checksums[name]] for name in parts):
-            raise InputError(f"cannot write {path}: {disk.lost().strerror}")
+            raise InputError(f"cannot write {path}: {files.lost().strerror}")
         with ranks.together(), opening(path, "write"):
             if ranks.rank == 0:
                 claim.confirm()

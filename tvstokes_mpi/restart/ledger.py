@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import disk
-from tvstokes_mpi.io.claim import Claim
+from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.room import reserve
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.restart.moments import Finished
@@ -108,9 +108,9 @@ class Ledger:
                     text = json.dumps(
                         self._marks | {"planes": list(finished.items()), "is_complete": len(finished) == self._count}
                     )
-                    with disk.writing(self._path, shared=False) as put:
+                    with files.writing(self._path, shared=False) as put:
                         put(0, zlib.compress(text.encode(), 1))
-                    disk.flush(self._path)
+                    files.flush(self._path)
         except InputError:
             return False
         self._claim.keep = True

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from tvstokes_mpi.io.output import Output
+from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.model.record import record
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import DETECTOR, Options

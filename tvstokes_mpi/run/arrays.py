@@ -10,8 +10,10 @@ import numpy as np
 
 from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import lazy
-from tvstokes_mpi.io.stack import Axes, Stack, Stored, tau_axes
+from tvstokes_mpi.io.image.axes import Axes, tau_axes
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.reading import lazy
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks

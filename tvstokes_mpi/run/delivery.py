@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import disk
-from tvstokes_mpi.io.claim import Claim
+from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats.base import Writer
-from tvstokes_mpi.io.paths import check_targets, partial_name, publish
+from tvstokes_mpi.io.writing.claim import Claim
+from tvstokes_mpi.io.writing.paths import check_targets, partial_name, publish
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 
@@ -90,7 +90,7 @@ class Delivery:
                 try:
                     for role, path in hidden.items():
                         with opening(self._paths[role], "write"):
-                            disk.save(path, contents[role])
+                            files.save(path, contents[role])
                     claim.confirm()
                     self._write_receipt(claim, hidden | {"output": output})
                     for role, path in hidden.items():
@@ -105,7 +105,7 @@ class Delivery:
     def _write_receipt(self, claim: Claim, hidden: dict[str, Path]) -> None:
         text = json.dumps(self._receipt | {"files": {role: _signature(path) for role, path in hidden.items()}}).encode()
         with opening(self._paths["output"], "write"):
-            disk.save(claim.folder / RECEIPT, text)
+            files.save(claim.folder / RECEIPT, text)
         if self._options.checkpoint:
             with suppress(OSError, AttributeError):  # not every system has extended attributes
                 os.setxattr(hidden["output"], _ATTRIBUTE, text)

@@ -12,13 +12,13 @@ import numpy as np
 from tvstokes_mpi import signals
 from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
-from tvstokes_mpi.io.agreement import check_same_form, check_same_pixels
-from tvstokes_mpi.io.output import Output
-from tvstokes_mpi.io.packing import Site
-from tvstokes_mpi.io.paths import real
-from tvstokes_mpi.io.room import check_quota, check_room
-from tvstokes_mpi.io.source import open_stack
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.disk.packing import Site
+from tvstokes_mpi.io.disk.room import check_quota, check_room
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.reading.agreement import check_same_form, check_same_pixels
+from tvstokes_mpi.io.reading.source import open_stack
+from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.io.writing.paths import real
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks

@@ -10,7 +10,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import require
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.parallel.ranks import Ranks

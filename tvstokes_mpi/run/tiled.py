@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.packing import Site
-from tvstokes_mpi.io.unpacking import depth_of, unpack
+from tvstokes_mpi.io.disk.packing import Site
+from tvstokes_mpi.io.reading.unpacking import depth_of, unpack
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.record import record
 from tvstokes_mpi.noise.colour import COMPONENTS

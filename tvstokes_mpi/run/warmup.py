@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.digest import digest
+from tvstokes_mpi.io.disk.digest import digest
 from tvstokes_mpi.machine import give_back_memory, resident_bytes
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.machine import reuse_freed_memory
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
 from tvstokes_mpi.noise.recognition import recognise

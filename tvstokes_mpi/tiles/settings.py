@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.description import Description, by_roles
-from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.image.description import Description, by_roles
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.record import record
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import alone

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.draft import Draft
-from tvstokes_mpi.io.packing import Packer, Site
-from tvstokes_mpi.io.stack import Axes, Stack, Stored
-from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.staged import Staged
+from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 FORMAT_VERSION = 1

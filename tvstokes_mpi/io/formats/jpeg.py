@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tvstokes_mpi.io.description import Description, by_roles
 from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.base import Format
-from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.io.image.description import Description, by_roles
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 _ORIENTATION = 274

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.description import Axis, Description, spacing_name
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Format, Outcome, Writer
-from tvstokes_mpi.io.raw import RawArray
-from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.image.description import Axis, Description, spacing_name
+from tvstokes_mpi.io.image.raw import RawArray
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.version import __version__
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
-from tvstokes_mpi.io.raw import RawArray
-from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.io.image.raw import RawArray
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.description import Description, by_roles
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
-from tvstokes_mpi.io.packing import Packer, Site
-from tvstokes_mpi.io.stack import Stack, Stored
-from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.io.image.description import Description, by_roles
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 

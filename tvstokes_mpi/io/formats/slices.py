@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.description import Axis
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.formats import tiff
 from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
@@ -23,10 +24,10 @@ from tvstokes_mpi.io.formats.tiff import geo
 from tvstokes_mpi.io.formats.tiff.meaning import Native
 from tvstokes_mpi.io.formats.tiff.reader import open_image
 from tvstokes_mpi.io.formats.tiff.writer import TiffWriter
-from tvstokes_mpi.io.packing import FolderPacker, Site
-from tvstokes_mpi.io.raw import Computed
-from tvstokes_mpi.io.stack import Stack, Stored
-from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.io.image.description import Axis
+from tvstokes_mpi.io.image.raw import Computed
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 

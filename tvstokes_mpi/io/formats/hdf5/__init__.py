@@ -10,8 +10,8 @@ from tvstokes_mpi.io.formats.base import Format
 from tvstokes_mpi.io.formats.hdf5 import meaning, search, sources
 from tvstokes_mpi.io.formats.hdf5.members import open_file
 from tvstokes_mpi.io.formats.hdf5.writer import NETCDF_ENDINGS, NEXUS_ENDINGS, Hdf5Writer
-from tvstokes_mpi.io.raw import Computed
-from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.io.image.raw import Computed
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -9,9 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tvstokes_mpi.io import markers
-from tvstokes_mpi.io.description import VALUE_ATTRIBUTES, Axis, Description, by_names, with_coordinates
 from tvstokes_mpi.io.formats.hdf5.members import attributes_of, member_of, text
+from tvstokes_mpi.io.image import markers
+from tvstokes_mpi.io.image.description import VALUE_ATTRIBUTES, Axis, Description, by_names, with_coordinates
 
 # Attributes that name other datasets. Those of the second kind describe the noisy values, or lead out of the group.
 POINTING = ("axes", "coordinates", "grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms")

@@ -7,13 +7,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tvstokes_mpi.io import markers, units
-from tvstokes_mpi.io.description import Description
 from tvstokes_mpi.io.formats.base import Outcome
 from tvstokes_mpi.io.formats.hdf5 import meaning
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
 from tvstokes_mpi.io.formats.hdf5.members import attributes_of, text
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image import markers, units
+from tvstokes_mpi.io.image.description import Description
+from tvstokes_mpi.io.image.stack import Stack
 
 # Instruments use such names too. Programs find theirs on the dataset, and ours on the root.
 _YIELDING = {"noise", "gain", "dark_level", "read_noise", "strength", "hot_pixels", "colour", "refine"}

@@ -11,7 +11,7 @@ import h5py
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.hdf5.meaning import pointed_at
 from tvstokes_mpi.io.formats.hdf5.members import member_of, text, walk
-from tvstokes_mpi.io.selection import MOST_LISTED, is_accessory, is_smaller_copy, listing
+from tvstokes_mpi.io.formats.selection import MOST_LISTED, is_accessory, is_smaller_copy, listing
 
 _MATRIX = 6 * 6  # values; a plane of no more is likelier a matrix than an image
 _DATA_EXCHANGE = "/exchange/data"

@@ -8,15 +8,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tvstokes_mpi.io import blocks
-from tvstokes_mpi.io.description import spacing_name
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk import blocks
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
 from tvstokes_mpi.io.formats.hdf5 import metadata
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
-from tvstokes_mpi.io.packing import Packer, Site
-from tvstokes_mpi.io.stack import Axes, Stack
-from tvstokes_mpi.io.staged import Index, Staged, pieces
+from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.description import spacing_name
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape, unescape
 
-from tvstokes_mpi.io.description import Description
-from tvstokes_mpi.io.markers import number
+from tvstokes_mpi.io.image.description import Description
+from tvstokes_mpi.io.image.markers import number
 
 _SCALE, _TIE_POINTS, _KEYS, _METADATA = 33550, 33922, 34735, 42112
 TAGS = (_SCALE, _TIE_POINTS, 34264, _KEYS, 34736, 34737, 50844, _METADATA)

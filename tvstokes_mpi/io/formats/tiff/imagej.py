@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io import units
-from tvstokes_mpi.io.description import Axis, Description
+from tvstokes_mpi.io.image import units
+from tvstokes_mpi.io.image.description import Axis, Description
 
 _BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")  # these have a tag of their own
 _OF_THE_SHAPE = ("images", "channels", "slices", "frames", "tvstokes")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.description import Description, by_roles
 from tvstokes_mpi.io.formats.tiff import geo, imagej, ome
-from tvstokes_mpi.io.markers import Markers, as_stored
+from tvstokes_mpi.io.image.description import Description, by_roles
+from tvstokes_mpi.io.image.markers import Markers, as_stored
 
 PALETTE, YCBCR, CIELAB = 3, 6, 8
 NO_DATA, ORIENTATION = 42113, 274

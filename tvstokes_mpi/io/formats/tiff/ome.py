@@ -11,9 +11,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import units
-from tvstokes_mpi.io.description import Axis, Description
-from tvstokes_mpi.io.markers import number
+from tvstokes_mpi.io.image import units
+from tvstokes_mpi.io.image.description import Axis, Description
+from tvstokes_mpi.io.image.markers import number
 
 TYPES = {f"{u}int{bits}": f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32)}
 TYPES |= {"float32": "float", "float64": "double"}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.disk.staged import Index, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL
-from tvstokes_mpi.io.staged import Index, pieces
 from tvstokes_mpi.workspace import Array
 
 _STRIP_BYTES = 1 << 18

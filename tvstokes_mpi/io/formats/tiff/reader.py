@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.description import Axis
 from tvstokes_mpi.io.failures import check_whole, require
+from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing
 from tvstokes_mpi.io.formats.tiff import meaning, ome
 from tvstokes_mpi.io.formats.tiff.segments import SegmentedArray
-from tvstokes_mpi.io.markers import Markers
-from tvstokes_mpi.io.raw import Computed, RawArray
-from tvstokes_mpi.io.selection import is_accessory, is_smaller_copy, listing
-from tvstokes_mpi.io.stack import Stack, Stored
+from tvstokes_mpi.io.image.description import Axis
+from tvstokes_mpi.io.image.markers import Markers
+from tvstokes_mpi.io.image.raw import Computed, RawArray
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.workspace import Array
 
 _PLAIN_CODECS = (1, 8, 32946, 32773)  # none, deflate twice, PackBits: tifffile decodes these by itself

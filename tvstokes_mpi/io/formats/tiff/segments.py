@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.raw import spans_of
+from tvstokes_mpi.io.image.raw import spans_of
 from tvstokes_mpi.workspace import Array
 
 

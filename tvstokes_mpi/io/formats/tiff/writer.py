@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.description import Description, spacing_name
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.formats.tiff import geo, imagej, ome
 from tvstokes_mpi.io.formats.tiff.meaning import CIELAB, NO_DATA, ORIENTATION, YCBCR, Native
 from tvstokes_mpi.io.formats.tiff.pages import Pages
 from tvstokes_mpi.io.formats.tiff.reader import with_lab_signs_flipped
-from tvstokes_mpi.io.packing import Packer, Site
-from tvstokes_mpi.io.raw import Computed
-from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.io.image.description import Description, spacing_name
+from tvstokes_mpi.io.image.raw import Computed
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 
 _CLASSIC_LIMIT = 2**32 - 2**26  # bytes of pixels, leaving room for the tags

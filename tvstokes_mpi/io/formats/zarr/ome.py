@@ -4,8 +4,8 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from tvstokes_mpi.io import units
-from tvstokes_mpi.io.description import Axis, Description
+from tvstokes_mpi.io.image import units
+from tvstokes_mpi.io.image.description import Axis, Description
 
 _ORDER = "TCZYX"
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.markers import Markers
-from tvstokes_mpi.io.staged import Index, pieces
+from tvstokes_mpi.io.disk.staged import Index, pieces
+from tvstokes_mpi.io.image.markers import Markers
 from tvstokes_mpi.workspace import Array
 
 _AT_ONCE = 1 << 20  # values of the larger level

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import markers
-from tvstokes_mpi.io.description import VALUE_ATTRIBUTES, Description, by_names, with_coordinates
 from tvstokes_mpi.io.failures import require
+from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing
 from tvstokes_mpi.io.formats.zarr import ome
-from tvstokes_mpi.io.selection import is_accessory, is_smaller_copy, listing
-from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.io.image import markers
+from tvstokes_mpi.io.image.description import VALUE_ATTRIBUTES, Description, by_names, with_coordinates
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's names of the axes, in Zarr 2

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import markers
-from tvstokes_mpi.io.description import spacing_name
+from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
 from tvstokes_mpi.io.formats.zarr import ome, pyramid
 from tvstokes_mpi.io.formats.zarr.reader import Native, dimension_names, is_store, library
-from tvstokes_mpi.io.packing import FolderPacker, Site
-from tvstokes_mpi.io.stack import Stack
-from tvstokes_mpi.io.staged import Index, Staged, pieces
+from tvstokes_mpi.io.image import markers
+from tvstokes_mpi.io.image.description import spacing_name
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 
 _CHUNK_SIDE = 1024  # which is also the size at which a new pyramid ends

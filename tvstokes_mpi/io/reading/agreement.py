@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Callable
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.digest import MODULUS, digest, joined
+from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tvstokes_mpi.io.blocks import Region
+from tvstokes_mpi.io.disk.blocks import Region
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.markers import Markers
-from tvstokes_mpi.io.raw import spans_of
-from tvstokes_mpi.io.stack import Axes
+from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.markers import Markers
+from tvstokes_mpi.io.image.raw import spans_of
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import disk
+from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -52,6 +52,6 @@ def reserve(ranks: Ranks, path: Path, target: Path, size: int, surely: bool) -> 
                 allocated = allocate(file.fileno(), size)
                 file.truncate(size)
     pieces = range(ranks.rank * ZEROS, size, ranks.size * ZEROS) if surely and not ranks.share(allocated) else ()
-    with ranks.together(naming=True), opening(target, "write"), disk.writing(path, shared=False) as put:
+    with ranks.together(naming=True), opening(target, "write"), files.writing(path, shared=False) as put:
         for offset in pieces:
             put(offset, bytes(min(ZEROS, size - offset)))

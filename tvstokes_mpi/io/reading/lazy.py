@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.packing import Site
-from tvstokes_mpi.io.raw import Computed
-from tvstokes_mpi.io.stack import Stored
+from tvstokes_mpi.io.disk.packing import Site
+from tvstokes_mpi.io.image.raw import Computed
+from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.machine import file_system
 from tvstokes_mpi.options import OUTPUT_TYPES, Options
 from tvstokes_mpi.parallel.ranks import Ranks

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk import flush
+from tvstokes_mpi.io.disk.files import flush
 from tvstokes_mpi.io.failures import opening
 
 

@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import blocks
-from tvstokes_mpi.io.blocks import Datasets, Region
-from tvstokes_mpi.io.claim import Claim
-from tvstokes_mpi.io.digest import MODULUS, digest, joined
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk import blocks
+from tvstokes_mpi.io.disk.blocks import Datasets, Region
+from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.room import reserve
+from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats import output_format
 from tvstokes_mpi.io.formats.base import Outcome
-from tvstokes_mpi.io.packing import FolderPacker, Site
-from tvstokes_mpi.io.room import reserve
-from tvstokes_mpi.io.stack import Stack, Stored, planar, tau_axes
-from tvstokes_mpi.io.staged import Staged
+from tvstokes_mpi.io.image.axes import planar, tau_axes
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks

@@ -7,13 +7,14 @@ from contextlib import suppress
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io import blocks, disk
-from tvstokes_mpi.io.digest import totals
+from tvstokes_mpi.io.disk import blocks, files
+from tvstokes_mpi.io.disk.digest import totals
+from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.room import check_room, reserve
+from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.failures import opening, reading
-from tvstokes_mpi.io.packing import FolderPacker, Site
-from tvstokes_mpi.io.room import check_room, reserve
-from tvstokes_mpi.io.stack import Stack, planar
-from tvstokes_mpi.io.staged import Index, Staged, pieces
+from tvstokes_mpi.io.image.axes import planar
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array
@@ -61,6 +62,6 @@ def unpack(stack: Stack, site: Site, spared: int) -> bool:
     blocks.settle(ranks, [site.path], site.target)
     with opening(site.target, "unpack the input for"):
         if blocks.stored_digests(ranks, region, range(axes.count), site.heed) != totals(ranks, shares):
-            raise disk.lost()
+            raise files.lost()
     stack.read_from(Staged(region, axes, range(len(axes.shape))))
     return True

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io import units
-from tvstokes_mpi.io.markers import Markers
+from tvstokes_mpi.io.image import units
+from tvstokes_mpi.io.image.markers import Markers
 
 # Roles: Y and X of a plane, Z for depth, T for time, C for channels, S for the samples of a pixel, and Q if unknown.
 _NAMES = {

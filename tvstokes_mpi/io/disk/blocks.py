@@ -10,12 +10,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tvstokes_mpi.io import disk
-from tvstokes_mpi.io.digest import digest, totals
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.io.disk.digest import digest, totals
+from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.raw import RawArray
-from tvstokes_mpi.io.stack import Axes
+from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.raw import RawArray
 from tvstokes_mpi.parallel.geometry import Box, chop, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
@@ -58,7 +58,7 @@ class Region:
         shape, start = (len(box.rows), self.axes.plane_shape[1]), self.start(plane, box.rows.start)
         if shape != box.shape:
             return RawArray(self.file(plane), start, shape, self.dtype)[:, box.slices[1]]
-        with disk.reading_back(self.file(plane)) as get:
+        with files.reading_back(self.file(plane)) as get:
             return np.frombuffer(get(start, math.prod(shape) * self.dtype.itemsize), self.dtype).reshape(shape)
 
 
@@ -78,7 +78,9 @@ def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None
 
 
 def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Reader, shared: bool) -> int:
-    """Collective: write this rank's block of a plane, and return the plane's digest. `shared` is as for `disk.writing`.
+    """Collective: write this rank's block of a plane, and return the plane's digest.
+
+    `shared` says that other ranks write the file too.
 
     Several ranks write through MPI-IO, which gathers short rows into long writes. It may lose a write without a word,
     so the plane is read back while it is still in memory. If it is not there, plain writes mend that or say why not.
@@ -86,7 +88,7 @@ def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Read
     height, width = block.shape
     # MPI-IO takes what precedes a colon for a file system's name, and MPICH's aborts where it cannot lock.
     path = region.file(plane)
-    unfit = ranks.size == 1 or ":" in str(path) or not disk.has_locks(path)
+    unfit = ranks.size == 1 or ":" in str(path) or not files.has_locks(path)
     wanted, negated_rows, plainly = ranks.max(np.array([math.ceil(height * width / STRIP_PIXELS), -height, unfit]))
     # Every rank makes the same calls, and none of them is empty.
     spans = split(height, int(min(wanted, -negated_rows)))
@@ -103,7 +105,7 @@ def write_block(ranks: Ranks, region: Region, plane: int, block: Box, read: Read
         meant = totals(ranks, [sum(shares.values())])
         if stored_digests(ranks, region, [plane]) == meant:
             return meant[0]
-    with ranks.together(naming=True), opening(region.target, "write"), disk.writing(path, shared) as put:
+    with ranks.together(naming=True), opening(region.target, "write"), files.writing(path, shared) as put:
         for box, strip in strips():
             for row, values in zip(box.rows, [strip] if width == region.axes.plane_shape[1] else strip, strict=False):
                 put(region.start(plane, row, box.columns.start), values.view(np.uint8))
@@ -151,4 +153,4 @@ def settle(ranks: Ranks, paths: Iterable[Path], target: Path) -> None:
     """Collective: put every rank's writes on the disk, and have what is read next come from there."""
     with ranks.together(naming=True), opening(target, "write"):
         for path in paths:
-            disk.flush(path, forget=True)
+            files.flush(path, forget=True)

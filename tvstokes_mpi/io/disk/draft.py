@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io import disk
+from tvstokes_mpi.io.disk import files
 
 _PAGE = 1 << 12
 
@@ -97,13 +97,13 @@ class Draft(io.RawIOBase):
         path.touch()
         if path.stat().st_size != self.size:
             os.truncate(path, self.size)
-        with disk.writing(path, shared) as put:
+        with files.writing(path, shared) as put:
             for offset, data in self._extents():
                 put(offset, data)
-        disk.flush(path, forget=True)
-        with disk.reading_back(path) as get:
+        files.flush(path, forget=True)
+        with files.reading_back(path) as get:
             if path.stat().st_size != self.size or any(get(at, len(data)) != data for at, data in self._extents()):
-                raise disk.lost()
+                raise files.lost()
 
 
 def _paged(start: int, size: int) -> Iterator[tuple[int, slice, slice]]:

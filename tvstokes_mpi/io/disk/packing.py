@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tvstokes_mpi.io import disk
-from tvstokes_mpi.io.blocks import settle
-from tvstokes_mpi.io.draft import Draft
+from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.io.disk.blocks import settle
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.staged import slabs
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.staged import slabs
 from tvstokes_mpi.parallel.ranks import Ranks
 
 Segment = TypeVar("Segment")
@@ -58,7 +58,7 @@ class Packer:
             with (
                 ranks.together(naming=True),
                 opening(self._target, "write"),
-                disk.writing(self._path, ranks.size > 1) as put,
+                files.writing(self._path, ranks.size > 1) as put,
             ):
                 for offset, data in zip(offsets[ranks.rank :: ranks.size], packed, strict=True):
                     put(offset, data)
@@ -85,9 +85,9 @@ class Packer:
         self._check_written()
 
     def _check_written(self) -> None:
-        with self._ranks.together(naming=True), opening(self._target, "write"), disk.reading_back(self._path) as get:
+        with self._ranks.together(naming=True), opening(self._target, "write"), files.reading_back(self._path) as get:
             if any(zlib.crc32(get(offset, size)) != checksum for offset, size, checksum in self._written):
-                raise disk.lost()
+                raise files.lost()
 
 
 class FolderPacker:
@@ -120,13 +120,13 @@ class FolderPacker:
         with site.ranks.together(naming=True), opening(site.target, "write"):
             for path in written:
                 site.heed()
-                disk.flush(path, forget=True)
+                files.flush(path, forget=True)
             _check_written(written)
             for folder in {path.parent for path in written}:
                 with suppress(OSError):  # not every file system can flush a folder
-                    disk.flush(folder)
+                    files.flush(folder)
 
 
 def _check_written(checksums: dict[Path, int]) -> None:
     if any(zlib.crc32(path.read_bytes()) != checksum for path, checksum in checksums.items()):
-        raise disk.lost()
+        raise files.lost()

@@ -6,7 +6,7 @@ from pathlib import Path
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.formats import FORMATS, input_format
-from tvstokes_mpi.io.stack import Stack
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options, flag
 
 

@@ -1,0 +1,1 @@
+"""Putting bytes on a disk and checking that they are there, whatever the format."""

@@ -1,0 +1,22 @@
+"""What a format gives for a file that it has opened."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tvstokes_mpi.io.image.description import Description
+
+
+@dataclass
+class Stored:
+    """An array, read only where it is indexed, and what its file says about it."""
+
+    array: Any
+    name: str
+    description: Description = field(default_factory=Description)
+    chunks: tuple[int, ...] | None = None  # the pieces in which the file is best read
+    resident: int = 0  # bytes held because the format cannot be read in part
+    mask: Any = None  # an array over Y and X, which is 0 where all planes' pixels are missing
+    files: list[Path] = field(default_factory=list)  # every file, or whole folder, that the values come from
+    is_encoded: bool = False  # whether a chunk is decoded whole to read any part of it
+    cautions: list[str] = field(default_factory=list)

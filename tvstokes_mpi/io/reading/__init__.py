@@ -1,0 +1,1 @@
+"""The input: opening it, and making sure that it is one and the same throughout a run."""

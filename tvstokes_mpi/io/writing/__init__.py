@@ -1,0 +1,1 @@
+"""The output: the hidden files in which it is made, their checks, and giving it its name."""
