@@ -53,7 +53,7 @@ class Threads:
             raise failures.pop(0)
         return [results[n] for n in range(len(results))]
 
-    def heed(self) -> None:
+    def check_for_failure(self) -> None:
         """For long tasks: give up if another has failed."""
         if self._has_failed:
             raise CancelledError

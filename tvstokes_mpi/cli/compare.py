@@ -18,7 +18,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.planning.pieces import body_shape, pieces_of
+from tvstokes_mpi.planning.pieces import piece_shape, pieces_of
 
 _BRICK_VOXELS = 1 << 21
 
@@ -31,7 +31,7 @@ def compare(arguments: dict[str, Any], comm: Any) -> None:
         with ranks.together():
             a = open_stack(Path(first), options, files)
             b = open_stack(Path(second), replace(options, dataset=dataset_b, series=None), files)
-        if (a.axes.count, body_shape(a)) != (b.axes.count, body_shape(b)):
+        if (a.axes.count, piece_shape(a)) != (b.axes.count, piece_shape(b)):
             raise InputError(f"the shapes differ: {a.name} has {a.axes.shape}, and {b.name} has {b.axes.shape}")
         result = _measure(a, b, options.data_range or a.data_range, ranks, options)
     if ranks.rank > 0:
@@ -40,7 +40,7 @@ def compare(arguments: dict[str, Any], comm: Any) -> None:
     if as_json:
         print(json.dumps({name: value if math.isfinite(value) else None for name, value in metrics.items()}))
     else:
-        window = " x ".join([str(WINDOW)] * len(body_shape(a)))
+        window = " x ".join([str(WINDOW)] * len(piece_shape(a)))
         print(f"PSNR   {result.psnr:.4f} dB\nMSSIM  {result.mssim:.6f} (one window)")
         print(f"SSIM   {result.ssim:.6f} ({window} windows)")
 

@@ -23,7 +23,7 @@ from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import scaling, sizing
 from tvstokes_mpi.planning.layout import Layout, arrange
-from tvstokes_mpi.planning.pieces import body_count, with_colour_settled
+from tvstokes_mpi.planning.pieces import piece_count, with_colour_settled
 from tvstokes_mpi.planning.strategy import Budget
 from tvstokes_mpi.planning.workers import thread_bytes
 from tvstokes_mpi.run.progress import duration
@@ -98,7 +98,7 @@ def _fewest(stack: Stack, options: Options, room: int | None) -> int:
 
 def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
     options, together = layout.options, 3 if layout.options.colour == "joint" else 1
-    rounds, hardware = together * math.ceil(body_count(stack, options) / layout.teams), scaling.Hardware()
+    rounds, hardware = together * math.ceil(piece_count(stack, options) / layout.teams), scaling.Hardware()
     seconds = rounds * (scaling.seconds(layout, hardware) + hardware.plane)
     return {
         "shape": list(stack.axes.shape),
@@ -119,7 +119,7 @@ def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
     stack, options, cut = budget.stack, budget.options, budget.cut()
     options = replace(options, workers=budget.workers(cut))
     threads = (options.workers - 1) * thread_bytes(cut.largest_frame, options)
-    count = cut.count * body_count(stack, options)
+    count = cut.count * piece_count(stack, options)
     busiest = math.ceil(count / budget.ranks) * cut.values / cut.count
     return {
         "shape": list(stack.axes.shape),

@@ -25,7 +25,7 @@ class Dealer:
         self.dealt += 1
         return self.dealt - 1
 
-    def attend(self, nearly_done: bool) -> None:
+    def poll(self, nearly_done: bool) -> None:
         """To be called often during a task."""
 
     def close(self) -> None:
@@ -45,10 +45,10 @@ class MpiDealer(Dealer):
         number = None if self._is_out else self._rank
         while number is not None:
             yield number
-            self.attend(nearly_done=True)
+            self.poll(nearly_done=True)
             number = self._receive() if self._rank else self._next()
 
-    def attend(self, nearly_done: bool) -> None:
+    def poll(self, nearly_done: bool) -> None:
         if self._rank == 0:
             while self._comm.iprobe():
                 self._serve()
@@ -73,6 +73,6 @@ class MpiDealer(Dealer):
         while self._rank == 0 and self._working:
             self._serve()
         while self._rank and not self._is_out:
-            self.attend(nearly_done=True)
+            self.poll(nearly_done=True)
             self._receive()
         self._comm.Free()

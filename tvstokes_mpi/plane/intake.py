@@ -61,10 +61,10 @@ def combined(surveys: list[Survey]) -> Survey:
     )
 
 
-def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], None] | None) -> Survey:
+def survey(stack: Stack, plane: int, subdomain: Subdomain, check_for_signal: Callable[[], None] | None) -> Survey:
     """Collective: read this rank's block once. The result does not depend on the process grid.
 
-    A file's survey has a `heed`, to call for each tile, and gets a digest.
+    A file's survey has a `check_for_signal`, to call for each tile, and gets a digest.
     """
     ranks, width = subdomain.ranks, subdomain.shape[1]
     typical = Sample(*lattice(subdomain.shape, 1, _OFFSET_SAMPLES))
@@ -86,8 +86,8 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, heed: Callable[[], No
                 sums[:2] += np.array([np.count_nonzero(~known), np.count_nonzero(undeclared)], np.uint64)
                 values = np.where(known, values, np.nan)  # one bit pattern for the digest
             np.maximum(peaks, (-low, high, -first), out=peaks)
-            if heed:
-                heed()
+            if check_for_signal:
+                check_for_signal()
                 sums[2:] += np.uint64(digest(values, tile))
     low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
     missing, unknown, fingerprint = ranks.sum(sums).tolist()

@@ -24,10 +24,10 @@ from tvstokes_mpi.workspace import Array, Planes, Workspace
 SOLVERS: dict[str, type[Solver]] = {"primal-dual": PrimalDual, "chambolle": Chambolle, "schwarz": Schwarz}
 
 # Called with a step's name and its new solver. Returns the progress to go on from, and what to call at each pause.
-Attend = Callable[[str, Solver], tuple[Progress, Callable[[], None]]]
+OnStep = Callable[[str, Solver], tuple[Progress, Callable[[], None]]]
 
 
-def unattended(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
+def from_the_start(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
     return Progress(), lambda: None
 
 
@@ -44,7 +44,7 @@ class Steps:
     workspace: Workspace
     offset: float = 0.0
     scale: float = 1.0
-    attend: Attend = unattended
+    on_step: OnStep = from_the_start
     is_whole: bool = True  # or else a tile, or a sample for tiles
 
     def __post_init__(self) -> None:
@@ -123,7 +123,7 @@ class Steps:
     def _solve(self, step: str, problem: Problem, started: float) -> tuple[Solver, Progress]:
         solver = SOLVERS[self.options.method](problem, self.options, self.workspace)
         set_up = time.perf_counter() - started
-        progress, pause = self.attend(step, solver)
+        progress, pause = self.on_step(step, solver)
         progress.seconds += set_up
         iterate(solver, progress, self.options, pause)
         return solver, progress

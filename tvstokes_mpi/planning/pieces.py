@@ -45,7 +45,7 @@ def pieces_of(stack: Stack, options: Options) -> list[tuple[int, ...]]:
     return [tuple(first + n * stride for n in group) for group in groups for first in firsts]
 
 
-def body_count(stack: Stack, options: Options) -> int:
+def piece_count(stack: Stack, options: Options) -> int:
     """The number of pieces."""
     axes = stack.axes
     if axes.z is not None:
@@ -53,7 +53,7 @@ def body_count(stack: Stack, options: Options) -> int:
     return axes.count - 2 * axes.count // axes.shape[axes.channel or 0] * (options.colour == "joint")
 
 
-def body_shape(stack: Stack) -> tuple[int, ...]:
+def piece_shape(stack: Stack) -> tuple[int, ...]:
     """Of what is cut into tiles."""
     return stack.shape if stack.axes.z is None else (stack.axes.shape[stack.axes.z], *stack.shape)
 

@@ -11,7 +11,7 @@ from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import sizing, tiling, workers
 from tvstokes_mpi.planning.layout import Layout, arrange
-from tvstokes_mpi.planning.pieces import body_count, body_shape, weights_of
+from tvstokes_mpi.planning.pieces import piece_count, piece_shape, weights_of
 from tvstokes_mpi.planning.tiling import Sizes, Tiling
 
 _USABLE = 0.8  # of what the machine has free
@@ -36,25 +36,25 @@ class Budget:
     out_chunks: Sizes | None = None  # of an array that is written a whole core at a time
 
     def bytes_for(self, cut: Tiling) -> int:
-        stack, bodies = self.stack, body_count(self.stack, self.options)
-        records = _SURVEY_BYTES * stack.axes.count + bodies * (sizing.RECORD_BYTES[1] + _TILE_RECORD_BYTES * cut.count)
+        stack, pieces = self.stack, piece_count(self.stack, self.options)
+        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.RECORD_BYTES[1] + _TILE_RECORD_BYTES * cut.count)
         core = 8 * 3 ** (self.options.colour == "joint") * math.prod(cut.core) if self.out_chunks else 0
         solving = tiling.frame_bytes(cut.largest_frame, self.options) + sizing.decoding_bytes(
             stack, cut.largest_frame[-2:]
         )
         return self.held + stack.stored.resident + records + _SPARE + max(solving + core, _LEAST_ROOM)
 
-    def _along_body(self, chunks: Sizes | None) -> list[Sizes]:
+    def _along_piece(self, chunks: Sizes | None) -> list[Sizes]:
         axes = self.stack.axes
         return [tuple(chunks[axis] for axis in (axes.z, axes.y, axes.x) if axis is not None)] if chunks else []
 
     def input_chunks(self) -> list[Sizes]:
         """Those that are decoded whole, if any."""
-        return self._along_body(self.stack.stored.chunks if self.stack.stored.is_encoded else None)
+        return self._along_piece(self.stack.stored.chunks if self.stack.stored.is_encoded else None)
 
     def cut(self, reach: float = tiling.TYPICAL_REACH, has_grids: bool = True) -> Tiling:
         """The tiles for parameters of this reach. `has_grids` if the noise is of photons."""
-        options, shape = self.options, body_shape(self.stack)
+        options, shape = self.options, piece_shape(self.stack)
         margin = tiling.margins(reach, weights_of(self.stack, options), options.refine)
         whole = Tiling(shape, shape, margin, _GRID_STEP if len(shape) == 2 and (has_grids or options.refine) else 1)
         if options.tile:
@@ -64,13 +64,13 @@ class Budget:
                 )
             sizes = options.tile * (len(shape) // len(options.tile))
             return self.checked(replace(whole, core=tuple(map(min, sizes, shape))))
-        chunks, bodies = self.input_chunks() + self._along_body(self.out_chunks), body_count(self.stack, options)
+        chunks, pieces = self.input_chunks() + self._along_piece(self.out_chunks), piece_count(self.stack, options)
         smallest = replace(whole, core=tuple(min(2 * margin, size) for margin, size in zip(margin, shape, strict=True)))
         if not self._fits(replace(smallest, shape=smallest.largest_frame)):
             return self.checked(smallest)
         # Room for threads is left whether there are any or not, so that their number does not change the tiles.
         modest = replace(self, room=self.room and self.room - int(min(_FOR_THREADS * self.room, _MOST_FOR_THREADS)))
-        cuts = (tiling.fastest(whole, each._fits, chunks, self.ranks, bodies) for each in (modest, self))
+        cuts = (tiling.fastest(whole, each._fits, chunks, self.ranks, pieces) for each in (modest, self))
         return self.checked(next(filter(None, cuts), smallest))
 
     def workers(self, cut: Tiling) -> int:

@@ -113,9 +113,9 @@ def passing_bytes(brick: Sizes, options: Options) -> int:
 
 
 def fastest(
-    whole: Tiling, fits: Callable[[Tiling], bool], chunks: list[Sizes], ranks: int, bodies: int
+    whole: Tiling, fits: Callable[[Tiling], bool], chunks: list[Sizes], ranks: int, pieces: int
 ) -> Tiling | None:
-    """The cut of `whole` that `fits` and takes least time for all bodies. `chunks` are the input's and output's."""
+    """The cut of `whole` that `fits` and takes least time for all pieces. `chunks` are the input's and output's."""
     if math.prod(whole.shape) <= _UNCUT and fits(whole):
         return whole
     axes = range(len(whole.shape))
@@ -136,7 +136,7 @@ def fastest(
         work += _PER_DECODED * over_all(lambda cut, axis: cut.decoded_along(axis, each[axis]))  # noqa: B023
     largest = over_all(lambda cut, axis: max(map(len, cut.frames_along(axis))))
     # The last rank to finish may be a whole tile behind the mean.
-    seconds = np.maximum(work / tiles * np.ceil(tiles * bodies / ranks), largest)
+    seconds = np.maximum(work / tiles * np.ceil(tiles * pieces / ranks), largest)
     too_large = _LARGEST[len(axes)]
     for choice in np.argsort(seconds, axis=None, kind="stable"):
         if largest.flat[choice] <= too_large:

@@ -8,7 +8,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import sizing
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.pieces import body_count
+from tvstokes_mpi.planning.pieces import piece_count
 from tvstokes_mpi.planning.tiling import Sizes, passing_bytes
 from tvstokes_mpi.solvers.strips import strip_count
 
@@ -19,7 +19,7 @@ _BUSY_PLANE = 1 << 14  # pixels below which a plane is mostly Python's work, whi
 
 def planes_at_once(layout: Layout, stack: Stack, ranks: int) -> int:
     """More than 1 where threads take planes of their own. A checkpoint could then not be written within a plane."""
-    options, count = layout.options, body_count(stack, layout.options)
+    options, count = layout.options, piece_count(stack, layout.options)
     if ranks > 1 or options.checkpoint or options.scratch or not _BUSY_PLANE <= math.prod(stack.shape) < _SHARED_PLANE:
         return 1
     return min(options.workers, count) if count >= 2 * strip_count(stack.shape, options.workers) else 1

@@ -48,7 +48,7 @@ def write(ranks: Ranks, claim: Claim, path: Path, header: dict[str, Any], parts:
             if ranks.rank == 0:
                 draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, header | {"checksums": checksums}))
                 draft.save(partial, ranks.size > 1)
-        blocks.settle(ranks, [partial], path)
+        blocks.flush_all(ranks, [partial], path)
         if any(blocks.stored_digests(ranks, regions[name], [0]) != [checksums[name]] for name in parts):
             raise InputError(f"cannot write {path}: {files.lost().strerror}")
         with ranks.together(), opening(path, "write"):

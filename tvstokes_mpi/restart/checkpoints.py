@@ -97,7 +97,7 @@ class Checkpoints(Restart):
                 stacklevel=1,
             )
 
-    def heed(self) -> None:
+    def check_for_signal(self) -> None:
         if signals.received:
             raise self._stop()
 

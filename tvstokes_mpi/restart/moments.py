@@ -21,7 +21,7 @@ class Finished(NamedTuple):
 class Restart:
     """The moments at which a run may be saved or resumed. This base class is a run without checkpoints."""
 
-    def heed(self) -> None:
+    def check_for_signal(self) -> None:
         """Stop here if a signal has come. For long loops within `Ranks.together` that have nothing to save."""
 
     def offset(self, surveyed: float) -> float:

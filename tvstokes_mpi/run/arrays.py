@@ -55,7 +55,9 @@ def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> t
                 stack.read_from(np.asarray(block))
             run: Surveyed = Run(stack, plan, ranks, cleanup)
         else:
-            run = TiledRun(plan, ranks, None, lazy.temporary_site(cleanup) if stack.stored.is_encoded else None, 0)
+            run = TiledRun(
+                plan, ranks, None, lazy.temporary_destination(cleanup) if stack.stored.is_encoded else None, 0
+            )
         cleanup.callback(run.display.clear)
         run.settle({})
         chosen = options.output_dtype if out is None else out.dtype

@@ -12,7 +12,7 @@ import numpy as np
 from tvstokes_mpi import signals
 from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
-from tvstokes_mpi.io.disk.packing import Site
+from tvstokes_mpi.io.disk.packing import Destination
 from tvstokes_mpi.io.disk.room import check_quota, check_room
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.agreement import check_same_form, check_same_pixels
@@ -116,7 +116,7 @@ class _Job:
         """The first pass over the pixels, and all that is settled before the solve."""
         warm_up_digest(self._ranks)
         try:
-            check_same_pixels(self._stack, self._ranks, self._restart.heed)
+            check_same_pixels(self._stack, self._ranks, self._restart.check_for_signal)
             run = self._begun(cleanup)
             cleanup.callback(run.display.clear)
             self._pixels = ledger.pixel_mark([found.digest for found in run.surveys])
@@ -132,16 +132,16 @@ class _Job:
         return run
 
     def _begun(self, cleanup: ExitStack) -> Surveyed:
-        heed, claim = self._restart.heed, self.output.claim
+        check_for_signal, claim = self._restart.check_for_signal, self.output.claim
         if isinstance(self._plan, Layout):
-            return Run(self._stack, self._plan, self._ranks, cleanup, heed)
+            return Run(self._stack, self._plan, self._ranks, cleanup, check_for_signal)
         if self._ranks.rank == 0:
             for path in claim.folder.glob(f"{_UNPACKED}-*"):
                 path.unlink(missing_ok=True)
             cleanup.callback(claim.file(_UNPACKED).unlink, missing_ok=True)
-        site = Site(self._ranks, claim.file(_UNPACKED), self._target, heed)
+        site = Destination(self._ranks, claim.file(_UNPACKED), self._target, check_for_signal)
         spared = self._ranks.share(self._ranks.rank == 0 and self.output.disk_bytes() - self.output.held_bytes())
-        return TiledRun(self._plan, self._ranks, heed, site, spared)
+        return TiledRun(self._plan, self._ranks, check_for_signal, site, spared)
 
     def _refuse_if_done(self) -> None:
         if self._checkpoints:
@@ -161,7 +161,9 @@ class _Job:
         digests = {plane: each.digests for plane, each in (listed | recorded).items() if each.digests}
         old = migration.old_files(self._saved)
         try:
-            intact = output.prepare(dtype, digests, (ledger.NAME, RECEIPT, _UNPACKED, *old), self._restart.heed)
+            intact = output.prepare(
+                dtype, digests, (ledger.NAME, RECEIPT, _UNPACKED, *old), self._restart.check_for_signal
+            )
         finally:
             output.claim.keep = bool(digests or old)
         finished = {plane: each for plane, each in (listed | recorded).items() if plane in intact}
@@ -197,7 +199,7 @@ class _Job:
                 give_back_memory()
             report["not_kept"], kept = not_kept, self._ledger.save(finished)
             digests = {plane: each.digests for plane, each in finished.items()}
-            hidden = self.output.complete(report, digests, self._restart.heed)
+            hidden = self.output.complete(report, digests, self._restart.check_for_signal)
             contents = {"report": _encoded(report)} if self._options.report and self._ranks.rank == 0 else {}
             if self._options.preview:
                 views = preview.gather(self._ranks, self._stack, self.output.written(), self._options)

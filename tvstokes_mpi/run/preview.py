@@ -15,7 +15,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import Sample, runs
-from tvstokes_mpi.planning.pieces import body_shape, pieces_of, weights_of
+from tvstokes_mpi.planning.pieces import piece_shape, pieces_of, weights_of
 from tvstokes_mpi.workspace import Array
 
 _OVERVIEW, _CROP = 512, 160  # pixels along a side, at most
@@ -54,7 +54,7 @@ def _shown_planes(stack: Stack) -> list[int]:
 
 def _cuts(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views:
     """Collective: three cuts through the middle of the first volume."""
-    planes, shape = pieces_of(source, options)[0], body_shape(source)
+    planes, shape = pieces_of(source, options)[0], piece_shape(source)
     stride, (z, y, x) = math.ceil(max(shape) / _OVERVIEW), weights_of(source, options)
     rows, columns = (np.arange(0, size, stride) for size in source.shape)
     middle = [np.array([size // 2]) for size in source.shape]

@@ -44,11 +44,16 @@ class Sink(Protocol):
 class Surveyed(ABC):
     """Creating one vets every pixel, each plane by the ranks of the `surveyor`. That and the methods are collective.
 
-    A run on a file gives a `heed`, as in `Restart`. Its surveys then have digests.
+    A run on a file gives a `check_for_signal`, as in `Restart`. Its surveys then have digests.
     """
 
     def __init__(
-        self, stack: Stack, options: Options, ranks: Ranks, surveyor: Subdomain, heed: Callable[[], None] | None
+        self,
+        stack: Stack,
+        options: Options,
+        ranks: Ranks,
+        surveyor: Subdomain,
+        check_for_signal: Callable[[], None] | None,
     ) -> None:
         self._stack, self._options, self._ranks = stack, options, ranks
         check_size(stack.shape, options)
@@ -56,7 +61,7 @@ class Surveyed(ABC):
         self.display = Display(options, ranks.rank, stack.axes.count)
         doubts: list[Suspect] = []
         while True:  # one marker may hide another
-            self.surveys = self._survey(surveyor, heed)
+            self.surveys = self._survey(surveyor, check_for_signal)
             doubts += [found.suspect for found in self.surveys if found.suspect and self._options.missing != ()]
             markers = stack.description.markers.added(doubt.value for doubt in doubts if doubt.certain)
             if len(markers.values) == len(stack.description.markers.values):
@@ -66,14 +71,14 @@ class Surveyed(ABC):
         for text in (*stack.stored.cautions, *of_suspects(doubts)) if ranks.rank == 0 else ():
             warnings.warn(text, stacklevel=1)
 
-    def _survey(self, surveyor: Subdomain, heed: Callable[[], None] | None) -> list[Survey]:
+    def _survey(self, surveyor: Subdomain, check_for_signal: Callable[[], None] | None) -> list[Survey]:
         stack, team, found = self._stack, surveyor.ranks, {}
         teams, own = self._ranks.size // team.size, self._ranks.rank // team.size
         per_turn = min(max(_PIXELS_PER_TURN // math.prod(stack.shape), 1), _PLANES_PER_TURN)
         for turn in chop(range(stack.axes.count), per_turn * teams):
             with self._in_step(team):
                 for n in turn[own::teams]:
-                    found[n] = intake.survey(stack, n, surveyor, heed)
+                    found[n] = intake.survey(stack, n, surveyor, check_for_signal)
         merged = {n: each for part in self._from_teams(team, found) for n, each in part.items()}
         return [merged[n] for n in range(stack.axes.count)]
 

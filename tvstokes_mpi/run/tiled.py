@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.packing import Site
+from tvstokes_mpi.io.disk.packing import Destination
 from tvstokes_mpi.io.reading.unpacking import depth_of, unpack
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.record import record
@@ -27,8 +27,8 @@ from tvstokes_mpi.run.surveyed import MOST_ASKED, Sink, Surveyed
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.seams import Seams
-from tvstokes_mpi.tiles.settings import Settings, settle
-from tvstokes_mpi.tiles.tile import Body, denoise_tile
+from tvstokes_mpi.tiles.settings import Settings, choose_settings
+from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.workspace import Workspace
 
 _MOST_DECODINGS = 2  # of a chunk, in the mean, above which the input is unpacked first
@@ -40,7 +40,12 @@ class TiledRun(Surveyed):
     """Its units of work are the tiles of all bodies. `site` and `spared` are as for `unpack`."""
 
     def __init__(
-        self, budget: Budget, ranks: Ranks, heed: Callable[[], None] | None, site: Site | None, spared: int
+        self,
+        budget: Budget,
+        ranks: Ranks,
+        check_for_signal: Callable[[], None] | None,
+        site: Destination | None,
+        spared: int,
     ) -> None:
         stack, options = budget.stack, budget.options
         self._budget, self._weights = budget, weights_of(stack, options)
@@ -54,8 +59,8 @@ class TiledRun(Surveyed):
         surveyor = alone(stack.shape)
         if stack.axes.count < ranks.size <= stack.shape[0]:
             surveyor = Subdomain(ranks, (ranks, Ranks()), Partition.even(stack.shape, (ranks.size, 1)), (0, 0))
-        super().__init__(stack, options, ranks, surveyor, heed)
-        self._heed, self.place = heed or (lambda: None), self._place
+        super().__init__(stack, options, ranks, surveyor, check_for_signal)
+        self._check_for_signal, self.place = check_for_signal or (lambda: None), self._place
 
     def settle(self, stored: dict[str, Any]) -> dict[str, Any]:
         ranks, found = self._ranks, [intake.combined([self.surveys[n] for n in piece]) for piece in self._pieces]
@@ -68,7 +73,7 @@ class TiledRun(Surveyed):
             settings = self._settings(found)
             has_photons = any(each.noises[0].photons for each in settings)
             self._tiling = self._budget.cut(max(each.reach for each in settings), has_photons)
-        self._bodies, cut = list(map(Body, self._pieces, found, settings)), self._tiling
+        self._bodies, cut = list(map(TiledPiece, self._pieces, found, settings)), self._tiling
         return stored or {
             "tiles": [cut.shape, cut.core, cut.margin, cut.step],
             "settings": [s.stored() for s in settings],
@@ -84,10 +89,10 @@ class TiledRun(Surveyed):
         team = Ranks() if len(found) >= ranks.size else ranks
         for first in range(0, len(found), ranks.size // team.size):
             with ranks.together():
-                self._heed()
+                self._check_for_signal()
             with self._in_step(team):
                 if (n := first + ranks.rank // team.size) < len(found):
-                    mine[n] = settle(
+                    mine[n] = choose_settings(
                         team, self._stack, self._pieces[n], found[n], self._options, self._weights, threads
                     )
         merged = {n: each for part in ranks.collect(mine) for n, each in part.items()}
@@ -147,7 +152,7 @@ class TiledRun(Surveyed):
             self._options,
             self._weights,
             workspace,
-            lambda step: dealer.attend(step == STEPS[1]),
+            lambda step: dealer.poll(step == STEPS[1]),
         )
         (planes, box), converters = self._place(unit), []
 
@@ -157,7 +162,7 @@ class TiledRun(Surveyed):
                 converter.dithers = body.settings.dithers and dtype.kind != "f"
                 converters.append(converter)
                 yield plane, converter.reader(readers[plane])
-                dealer.attend(nearly_done=True)
+                dealer.poll(nearly_done=True)
 
         digest = sink.write_tile(box, converted())
         clipped = [converter.clipped for converter in converters]

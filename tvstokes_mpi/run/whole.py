@@ -17,7 +17,7 @@ from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.conversion import Converter, rounding_moves_light
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import denoise_piece, is_faint
-from tvstokes_mpi.plane.steps import Attend, Steps, unattended
+from tvstokes_mpi.plane.steps import OnStep, Steps, from_the_start
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
@@ -35,7 +35,12 @@ class Run(Surveyed):
     """Its units of work are planes. Creating one also claims its memory."""
 
     def __init__(
-        self, stack: Stack, layout: Layout, ranks: Ranks, cleanup: ExitStack, heed: Callable[[], None] | None = None
+        self,
+        stack: Stack,
+        layout: Layout,
+        ranks: Ranks,
+        cleanup: ExitStack,
+        check_for_signal: Callable[[], None] | None = None,
     ) -> None:
         if layout.options.memory is None:
             reuse_freed_memory()
@@ -51,7 +56,7 @@ class Run(Surveyed):
         with ranks.together():
             for workspace in self._workspaces:
                 workspace.reserve(plane_shapes(layout, self._team.rank))
-        super().__init__(stack, layout.options, ranks, self._subdomain, heed)
+        super().__init__(stack, layout.options, ranks, self._subdomain, check_for_signal)
 
     def units(self) -> list[Sequence[int]]:
         return list(pieces_of(self._stack, self._options))
@@ -103,11 +108,11 @@ class Run(Surveyed):
         return self._report([finished[plane].record for plane in range(len(finished))], dtype, how)
 
     @contextmanager
-    def _steps(self, found: Survey, attend: Attend = unattended) -> Iterator[Steps]:
+    def _steps(self, found: Survey, on_step: OnStep = from_the_start) -> Iterator[Steps]:
         workspace = self._workspaces.pop()
         try:
             with workspace.scope():
-                yield Steps(self._subdomain, self._options, workspace, found.offset, found.scale, attend)
+                yield Steps(self._subdomain, self._options, workspace, found.offset, found.scale, on_step)
         finally:
             self._workspaces.append(workspace)
 
@@ -116,13 +121,13 @@ class Run(Surveyed):
     ) -> dict[int, Finished]:
         steps_begun = count()
 
-        def attend(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
+        def on_step(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
             progress, plane = restart.restore(step, solver), planes_before + next(steps_begun) // len(STEPS)
             if progress.iterations:
                 self.display.say(f"resuming step {STEPS.index(step) + 1} from iteration {progress.iterations}")
 
             def pause() -> None:
-                self._threads.heed()
+                self._threads.check_for_failure()
                 self.display.iterating(plane, step, progress)
                 restart.pause(step, solver, progress)
 
@@ -130,7 +135,7 @@ class Run(Surveyed):
 
         found, done = intake.combined([self.surveys[plane] for plane in piece]), {}
         found = replace(found, offset=restart.offset(found.offset))
-        with self._steps(found, attend) as steps:
+        with self._steps(found, on_step) as steps:
             for plane, solution in zip(piece, denoise_piece(self._stack, piece, found, steps, restart), strict=True):
                 converter = Converter(dtype, self._stack, plane, self.surveys[plane], self._subdomain.block)
                 used = solution.record["parameters"]

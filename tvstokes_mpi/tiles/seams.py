@@ -17,15 +17,15 @@ _CUTS, _VALUES = 12, 144  # along each axis, and of each cut
 
 
 class Seams:
-    """A cut is named by its axis and the tile after it, counted through all bodies. It is that tile's first layer."""
+    """A cut is named by its axis and the tile after it, counted through all pieces. It is that tile's first layer."""
 
-    def __init__(self, tiling: Tiling, bodies: int) -> None:
+    def __init__(self, tiling: Tiling, pieces: int) -> None:
         self._tiling, self._sampled = tiling, set()
         for axis, count in enumerate(tiling.counts):
-            cuts = [bodies, *tiling.counts[:axis], count - 1, *tiling.counts[axis + 1 :]]
+            cuts = [pieces, *tiling.counts[:axis], count - 1, *tiling.counts[axis + 1 :]]
             for cut in runs(math.prod(cuts), 1, _CUTS)[:, 0] if count > 1 else ():
                 place = np.add(np.unravel_index(cut, cuts), np.arange(len(cuts)) == axis + 1)
-                self._sampled.add((axis, int(np.ravel_multi_index(place, (bodies, *tiling.counts)))))
+                self._sampled.add((axis, int(np.ravel_multi_index(place, (pieces, *tiling.counts)))))
 
     def sample(self, tile: int, readers: list[Reader], first: int) -> dict[str, list[float]]:
         """At the cuts that a tile borders on. It has a reader for each slice from `first` on, or one for an image."""
@@ -39,7 +39,7 @@ class Seams:
         return found
 
     def worst(self, samples: Iterable[dict[str, list[float]]], sigmas: list[float]) -> float | None:
-        """The largest root mean square of a cut's differences, in units of its body's sigma."""
+        """The largest root mean square of a cut's differences, in units of its piece's sigma."""
         sides: dict[str, list[Array]] = {}
         for cut, values in (each for sample in samples for each in sample.items()):
             sides.setdefault(cut, []).append(np.array(values))

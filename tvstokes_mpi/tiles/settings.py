@@ -58,7 +58,7 @@ class Settings:
         return cls(noises, [each and Parameters(**each) for each in stored["parameters"]], rough, stored["dithers"])
 
 
-class Settled(Restart):
+class GivenSettings(Restart):
     """Gives a pipeline the settings, in place of its own estimates. Parameters that are None it chooses."""
 
     def __init__(self, settings: Settings) -> None:
@@ -78,7 +78,7 @@ class Settled(Restart):
         self._settings.parameters[self._component] = parameters
 
 
-def settle(
+def choose_settings(
     ranks: Ranks,
     stack: Stack,
     piece: Sequence[int],
@@ -114,7 +114,7 @@ def settle(
             test, planes = rounding_moves_light(stack, options, noises[0].name, found), range(len(sample))
             if options.volume:
                 brick = VolumeSteps(sample.shape, weights, options, workspace, found.offset, found.scale)
-                given = small, planes, found, brick, Settled(settings), (planes, small.held)
+                given = small, planes, found, brick, GivenSettings(settings), (planes, small.held)
                 with workspace.scope():
                     prepare(*given)
                     inside = functools.reduce(np.logical_and.outer, map(away_from_seams, spans))
@@ -130,7 +130,7 @@ def settle(
                     found.scale,
                     is_whole=False,
                 )
-                readers = [each.image for each in denoise_piece(small, planes, found, steps, Settled(settings))]
+                readers = [each.image for each in denoise_piece(small, planes, found, steps, GivenSettings(settings))]
             if test and settings.parameters[0]:
                 known = (read(small.held)[~np.isnan(plane)] for read, plane in zip(readers, sample, strict=True))
                 settings.dithers = test(Ranks(), known)

@@ -13,14 +13,14 @@ from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import denoise_piece
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.report import Progress
-from tvstokes_mpi.tiles.settings import Settings, Settled
+from tvstokes_mpi.tiles.settings import GivenSettings, Settings
 from tvstokes_mpi.volume.pipeline import denoise_brick
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace
 
 
 @dataclass(frozen=True)
-class Body:
+class TiledPiece:
     """What is cut into tiles: a plane, three colours or a volume, with the `planes` of the stack that make it up."""
 
     planes: Sequence[int]
@@ -29,7 +29,7 @@ class Body:
 
 
 def denoise_tile(
-    stack: Stack, body: Body, core: list[range], frame: list[range], options: Options, weights: tuple[float, ...],
+    stack: Stack, body: TiledPiece, core: list[range], frame: list[range], options: Options, weights: tuple[float, ...],
     workspace: Workspace, pause: Callable[[str], None],
 ) -> tuple[dict[int, Reader], list[dict[str, Any]]]:  # fmt: skip
     """For each plane that the frame has a reader of its result, and a record for each component.
@@ -37,7 +37,7 @@ def denoise_tile(
     The readers take boxes of the whole image, and last as long as the workspace's scope.
     """
     box, found, options = Box(*frame[-2:]), body.found, replace(options, tune=False)
-    window, inner, known = stack.window(box), Box(*core[-2:]).relative_to(box), Settled(body.settings)
+    window, inner, known = stack.window(box), Box(*core[-2:]).relative_to(box), GivenSettings(body.settings)
     if not options.volume:
         options = replace(options, projection="block-dct")
         steps = Steps(

@@ -135,7 +135,7 @@ def _write_collectively(
 
 
 def stored_digests(
-    ranks: Ranks, region: Region, planes: Sequence[int], heed: Callable[[], None] = lambda: None
+    ranks: Ranks, region: Region, planes: Sequence[int], check_for_signal: Callable[[], None] = lambda: None
 ) -> list[int]:
     """Collective: the digests of these planes as they are in the file. Each rank reads one stretch of them."""
     height, width = region.axes.plane_shape
@@ -144,12 +144,12 @@ def stored_digests(
         for stretch in chop(mine, height) if mine else ():
             n, first = divmod(stretch.start, height)
             for rows in chop(range(first, first + len(stretch)), max(STRIP_PIXELS // width, 1)):
-                heed()
+                check_for_signal()
                 shares[n] += digest(region.read(planes[n], box := Box(rows, range(width))), box)
     return totals(ranks, shares)
 
 
-def settle(ranks: Ranks, paths: Iterable[Path], target: Path) -> None:
+def flush_all(ranks: Ranks, paths: Iterable[Path], target: Path) -> None:
     """Collective: put every rank's writes on the disk, and have what is read next come from there."""
     with ranks.together(naming=True), opening(target, "write"):
         for path in paths:

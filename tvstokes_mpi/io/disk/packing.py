@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tvstokes_mpi.io.disk import files
-from tvstokes_mpi.io.disk.blocks import settle
+from tvstokes_mpi.io.disk.blocks import flush_all
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.staged import slabs
 from tvstokes_mpi.io.failures import opening
@@ -22,21 +22,26 @@ _PER_TURN = 32  # that it writes into a folder before it hears of a failure on a
 
 
 @dataclass(frozen=True)
-class Site:
-    """Who writes at which hidden `path`. Messages name the `target`, and long loops call `heed`."""
+class Destination:
+    """Who writes at which hidden `path`. Messages name the `target`, and long loops call `check_for_signal`."""
 
     ranks: Ranks
     path: Path
     target: Path
-    heed: Callable[[], None]
+    check_for_signal: Callable[[], None]
 
 
 class Packer:
     """Creating one makes the file. That and all methods are collective."""
 
-    def __init__(self, site: Site) -> None:
-        ranks, path, target = site.ranks, site.path, site.target
-        self._ranks, self._path, self._target, self._heed = ranks, path, target, site.heed
+    def __init__(self, destination: Destination) -> None:
+        ranks, path, target = destination.ranks, destination.path, destination.target
+        self._ranks, self._path, self._target, self._check_for_signal = (
+            ranks,
+            path,
+            target,
+            destination.check_for_signal,
+        )
         self._written: list[tuple[int, int, int]] = []  # by this rank: offset, size and checksum
         with ranks.together(), opening(target, "write"):
             if ranks.rank == 0:
@@ -49,7 +54,7 @@ class Packer:
         ranks, segments = self._ranks, iter(segments)
         while turn := list(itertools.islice(segments, _AT_ONCE * ranks.size)):
             with ranks.together(naming=True), opening(self._target, "write"):
-                self._heed()
+                self._check_for_signal()
                 packed = [encode(segment) for segment in turn[ranks.rank :: ranks.size]]
             sizes = ranks.collect_at_root(list(map(len, packed)))
             offsets = ranks.share(
@@ -81,7 +86,7 @@ class Packer:
         with ranks.together(), opening(self._target, "write"):
             if ranks.rank == 0:
                 draft().save(self._path, ranks.size > 1)
-        settle(ranks, [self._path], self._target)
+        flush_all(ranks, [self._path], self._target)
         self._check_written()
 
     def _check_written(self) -> None:
@@ -93,33 +98,33 @@ class Packer:
 class FolderPacker:
     """Creating one makes the folder. Each file in it has one rank that writes it."""
 
-    def __init__(self, site: Site, create: bool = True) -> None:
-        self._site, self._written = site, dict[Path, int]()
-        with site.ranks.together(), opening(site.target, "write"):
-            if create and site.ranks.rank == 0:
-                site.path.mkdir(exist_ok=True)
+    def __init__(self, destination: Destination, create: bool = True) -> None:
+        self._destination, self._written = destination, dict[Path, int]()
+        with destination.ranks.together(), opening(destination.target, "write"):
+            if create and destination.ranks.rank == 0:
+                destination.path.mkdir(exist_ok=True)
 
     def deal(self, segments: Iterable[Segment], work: Callable[[Segment], None]) -> None:
         """Collective: have each segment worked on by one rank."""
-        site, segments = self._site, iter(segments)
-        while turn := list(itertools.islice(segments, _PER_TURN * site.ranks.size)):
-            with site.ranks.together(naming=True), opening(site.target, "write"):
-                for segment in turn[site.ranks.rank :: site.ranks.size]:
-                    site.heed()
+        destination, segments = self._destination, iter(segments)
+        while turn := list(itertools.islice(segments, _PER_TURN * destination.ranks.size)):
+            with destination.ranks.together(naming=True), opening(destination.target, "write"):
+                for segment in turn[destination.ranks.rank :: destination.ranks.size]:
+                    destination.check_for_signal()
                     work(segment)
 
     def put(self, name: str, data: bytes) -> None:
         """Write a file, whose name may have folders in it."""
-        (path := self._site.path / name).parent.mkdir(parents=True, exist_ok=True)
+        (path := self._destination.path / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
         self._written[path] = zlib.crc32(data)
 
     def close(self) -> None:
         """Collective: check the files that were put."""
-        site, written, self._written = self._site, self._written, {}
-        with site.ranks.together(naming=True), opening(site.target, "write"):
+        destination, written, self._written = self._destination, self._written, {}
+        with destination.ranks.together(naming=True), opening(destination.target, "write"):
             for path in written:
-                site.heed()
+                destination.check_for_signal()
                 files.flush(path, forget=True)
             _check_written(written)
             for folder in {path.parent for path in written}:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.packing import Destination, Packer
 from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.stack import Stack
@@ -84,10 +84,10 @@ class Writer:
         """Meet now whatever the format's library would refuse after the solve."""
         self.lay_out(outcome)
 
-    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         """Collective: write the output from the staged planes."""
-        packer = Packer(site)
-        draft, offsets = self.lay_out(outcome) if site.ranks.rank == 0 else (Draft(), dict.fromkeys(arrays, 0))
+        packer = Packer(destination)
+        draft, offsets = self.lay_out(outcome) if destination.ranks.rank == 0 else (Draft(), dict.fromkeys(arrays, 0))
         for name, array in arrays.items():
             packer.copy(array, offsets[name])
         packer.close(lambda: draft)

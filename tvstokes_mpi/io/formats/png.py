@@ -12,7 +12,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.packing import Destination, Packer
 from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
@@ -118,8 +118,8 @@ class _Writer(Writer):
     def rehearse(self, outcome: Outcome) -> None:
         """Nothing is left to refuse."""
 
-    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        Packer(site).close(lambda: Draft(self._encoded(arrays["denoised"][(slice(None),) * len(self.order)])))
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        Packer(destination).close(lambda: Draft(self._encoded(arrays["denoised"][(slice(None),) * len(self.order)])))
 
     def _encoded(self, pixels: Array) -> bytes:
         about = self.description

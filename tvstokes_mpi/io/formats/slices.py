@@ -15,7 +15,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.formats import tiff
@@ -167,12 +167,14 @@ class _Writer(Writer):
     def rehearse(self, outcome: Outcome) -> None:
         self._each.rehearse(outcome)
 
-    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        image, folder = arrays["denoised"], FolderPacker(site)
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        image, folder = arrays["denoised"], FolderPacker(destination)
 
         def write(n: int) -> None:
             plane = Computed(image.shape[1:], image.dtype, lambda index: image[(n, *index)])
-            self._each.pack_file(replace(site, ranks=Ranks(), path=site.path / self.names[n]), plane, outcome)
+            self._each.pack_file(
+                replace(destination, ranks=Ranks(), path=destination.path / self.names[n]), plane, outcome
+            )
 
         folder.deal(range(len(self.names)), write)
         folder.close()

@@ -24,7 +24,7 @@ def check_same_form(stack: Stack, ranks: Ranks) -> None:
             raise InputError(f"{stack.name} is not the same on all nodes: its shape, type or axes differ from rank 0's")
 
 
-def check_same_pixels(stack: Stack, ranks: Ranks, heed: Callable[[], None]) -> None:
+def check_same_pixels(stack: Stack, ranks: Ranks, check_for_signal: Callable[[], None]) -> None:
     """Collective: ranks that have one file need not read it. Each copy of it is read whole, by those who have it."""
     if ranks.size == 1:
         return
@@ -37,7 +37,7 @@ def check_same_pixels(stack: Stack, ranks: Ranks, heed: Callable[[], None]) -> N
     share = 0
     with ranks.together(naming=True):
         for plane, tile in itertools.islice(tiles, identities[: ranks.rank].count(own), None, identities.count(own)):
-            heed()
+            check_for_signal()
             share += joined([(plane, digest(stack.read(plane, tile), tile))])
     sums = dict.fromkeys(identities, 0)
     for identity, each in zip(identities, ranks.collect(share), strict=True):

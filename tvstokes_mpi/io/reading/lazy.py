@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.packing import Site
+from tvstokes_mpi.io.disk.packing import Destination
 from tvstokes_mpi.io.image.raw import Computed
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.machine import file_system
@@ -83,10 +83,10 @@ def _overlap(a: Any, b: Any) -> bool:
     )
 
 
-def temporary_site(cleanup: ExitStack) -> Site | None:
+def temporary_destination(cleanup: ExitStack) -> Destination | None:
     """For unpacking an array, unless the folder for temporary files is itself in memory."""
     with suppress(OSError):
         if file_system(Path(tempfile.gettempdir())) not in ("tmpfs", "ramfs"):
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-            return Site(Ranks(), folder / "unpacked", folder, lambda: None)
+            return Destination(Ranks(), folder / "unpacked", folder, lambda: None)
     return None

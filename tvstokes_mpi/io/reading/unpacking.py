@@ -9,7 +9,7 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import blocks, files
 from tvstokes_mpi.io.disk.digest import totals
-from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.room import check_room, reserve
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.failures import opening, reading
@@ -28,18 +28,23 @@ def depth_of(stack: Stack) -> int:
     return math.prod(min(chunks[axis], axes.shape[axis]) for axis in axes.others) if chunks else 1
 
 
-def unpack(stack: Stack, site: Site, spared: int) -> bool:
-    """Collective: from now on read the stack from a file at the site, if `spared` bytes of the disk then stay free."""
-    ranks, axes, stored = site.ranks, stack.axes, stack.stored
+def unpack(stack: Stack, destination: Destination, keep_free: int) -> bool:
+    """Collective: copy the input into a plain file, and read it from there from now on.
+
+    Returns False, and does nothing, if that would leave less than `keep_free` bytes on the disk.
+    """
+    ranks, axes, stored = destination.ranks, stack.axes, stack.stored
     size, shares = math.prod(axes.shape) * stack.dtype.itemsize, [0] * axes.count
-    region = blocks.Region(site.path, site.target, "", planar(axes.counts, *axes.plane_shape), stack.dtype, 0)
+    region = blocks.Region(
+        destination.path, destination.target, "", planar(axes.counts, *axes.plane_shape), stack.dtype, 0
+    )
     try:
         with ranks.together():
-            check_room(site.path.parent, size + spared, "the unpacked input")
-        reserve(ranks, site.path, site.target, size, surely=False)
+            check_room(destination.path.parent, size + keep_free, "the unpacked input")
+        reserve(ranks, destination.path, destination.target, size, surely=False)
     except InputError:
         with suppress(OSError):
-            site.path.unlink()
+            destination.path.unlink()
         return False
 
     sizes = list(stored.chunks or axes.shape)  # long rows make few writes
@@ -58,10 +63,12 @@ def unpack(stack: Stack, site: Site, spared: int) -> bool:
             own = values[tuple(n - index[axis].start for n, axis in zip(place, axes.others, strict=True))]
             write(axes.plane_at(place), box, own)
 
-    FolderPacker(site, create=False).deal(pieces(axes.shape, sizes), copy)
-    blocks.settle(ranks, [site.path], site.target)
-    with opening(site.target, "unpack the input for"):
-        if blocks.stored_digests(ranks, region, range(axes.count), site.heed) != totals(ranks, shares):
+    FolderPacker(destination, create=False).deal(pieces(axes.shape, sizes), copy)
+    blocks.flush_all(ranks, [destination.path], destination.target)
+    with opening(destination.target, "unpack the input for"):
+        if blocks.stored_digests(ranks, region, range(axes.count), destination.check_for_signal) != totals(
+            ranks, shares
+        ):
             raise files.lost()
     stack.read_from(Staged(region, axes, range(len(axes.shape))))
     return True

@@ -15,7 +15,7 @@ from tvstokes_mpi.io.disk import blocks
 from tvstokes_mpi.io.disk.blocks import Datasets, Region
 from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import opening
@@ -32,7 +32,7 @@ from tvstokes_mpi.parallel.subdomain import Reader
 
 Digests = dict[int, list[int]]  # by plane or tile: the image's, then those of tau
 Place = Callable[[int], tuple[Sequence[int], Box]]
-Heed = Callable[[], None]
+SignalCheck = Callable[[], None]
 
 
 class Output:
@@ -111,12 +111,16 @@ class Output:
                 )
         return draft, *self._ranks.share((offsets, draft.size))
 
-    def _each_file(self, work: Callable[[Path], None], heed: Heed) -> None:
+    def _each_file(self, work: Callable[[Path], None], check_for_signal: SignalCheck) -> None:
         """Rank 0 takes a single file, and the ranks share those of a folder."""
-        folder = FolderPacker(Site(self._ranks, self._staged, self._target, heed), create=bool(self._names))
+        folder = FolderPacker(
+            Destination(self._ranks, self._staged, self._target, check_for_signal), create=bool(self._names)
+        )
         folder.deal([self._staged / name for name in self._names] or [self._staged], work)
 
-    def prepare(self, dtype: np.dtype[Any], earlier: Digests, spared: tuple[str, ...], heed: Heed) -> set[int]:
+    def prepare(
+        self, dtype: np.dtype[Any], earlier: Digests, spared: tuple[str, ...], check_for_signal: SignalCheck
+    ) -> set[int]:
         """Make the hidden file, and return those of the `earlier` planes that it holds already.
 
         Whatever else is in the folder goes, but for the `spared` names.
@@ -146,8 +150,8 @@ class Output:
                 reserve(Ranks(), path, target, size, surely=True)
             draft.save(path, ranks.size > 1)
 
-        self._each_file(lay_out, heed)
-        return set(earlier) - self._spoilt(earlier, heed) if reused else set()
+        self._each_file(lay_out, check_for_signal)
+        return set(earlier) - self._spoilt(earlier, check_for_signal) if reused else set()
 
     def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
         """Collective over the `team` that holds a plane: write this rank's block of it, and return its digest."""
@@ -178,36 +182,38 @@ class Output:
 
     def flush(self) -> None:
         """Wait until every rank's planes are on the disk."""
-        blocks.settle(self._ranks, self._unflushed if self._names else [self._staged], self._target)
+        blocks.flush_all(self._ranks, self._unflushed if self._names else [self._staged], self._target)
         self._unflushed = set()
 
-    def _spoilt(self, meant: Digests, heed: Heed) -> set[int]:
+    def _spoilt(self, meant: Digests, check_for_signal: SignalCheck) -> set[int]:
         """The planes or tiles that are not on the disk as they were meant."""
         self.flush()
         if self.place:
-            return self._spoilt_tiles(self.place, meant, heed)
+            return self._spoilt_tiles(self.place, meant, check_for_signal)
         planes = sorted(meant)
-        found = [[each] for each in blocks.stored_digests(self._ranks, self._regions["denoised"], planes, heed)]
+        found = [
+            [each] for each in blocks.stored_digests(self._ranks, self._regions["denoised"], planes, check_for_signal)
+        ]
         if "tau" in self._regions:
             both = [2 * plane + n for plane in planes for n in range(2)]
-            for n, each in enumerate(blocks.stored_digests(self._ranks, self._regions["tau"], both, heed)):
+            for n, each in enumerate(blocks.stored_digests(self._ranks, self._regions["tau"], both, check_for_signal)):
                 found[n // 2].append(each)
         return {plane for plane, digests in zip(planes, found, strict=True) if digests != meant[plane]}
 
-    def _spoilt_tiles(self, place: Place, meant: Digests, heed: Heed) -> set[int]:
+    def _spoilt_tiles(self, place: Place, meant: Digests, check_for_signal: SignalCheck) -> set[int]:
         """Reading whole planes is quicker, and shows whether all tiles are sound."""
         ranks, region, every = self._ranks, self._regions["denoised"], range(self._stack.axes.count)
         places = {tile: place(tile) for tile in meant}
         if sum(len(planes) * math.prod(box.shape) for planes, box in places.values()) == math.prod(
             self._stack.axes.shape
         ):
-            whole = joined(enumerate(blocks.stored_digests(ranks, region, every, heed)))
+            whole = joined(enumerate(blocks.stored_digests(ranks, region, every, check_for_signal)))
             if whole == sum(digests[0] for digests in meant.values()) % MODULUS:
                 return set()
         spoilt = []
         with ranks.together(naming=True), opening(self._target, "read back"):
             for tile in sorted(meant)[ranks.rank :: ranks.size]:
-                heed()
+                check_for_signal()
                 planes, box = places[tile]
                 if [joined((n, digest(region.read(n, part), part)) for n in planes for part in box.tiles())] != meant[
                     tile
@@ -221,7 +227,7 @@ class Output:
         array = Staged(self._regions["denoised"], axes, range(len(axes.shape)))
         return Stack(Stored(array, str(self._target), self._stack.description, mask=self._stack.stored.mask), axes=axes)
 
-    def complete(self, report: dict[str, Any], meant: Digests, heed: Heed) -> Path:
+    def complete(self, report: dict[str, Any], meant: Digests, check_for_signal: SignalCheck) -> Path:
         """Give the output its final form, check it against what was `meant`, and return its hidden name."""
         ranks, target, outcome = self._ranks, self._target, replace(self._planned, report=report)
         arrays = {"denoised": Staged(self._regions["denoised"], self._stack.axes, self.writer.order)}
@@ -234,8 +240,8 @@ class Output:
             draft, offsets, _ = self._lay_out(outcome)
             if any(offsets[name] != region.offset for name, region in self._regions.items()):
                 raise RuntimeError(f"the pixels of {target} have moved in its final layout")
-            self._each_file(lambda path: draft.save(path, ranks.size > 1), heed)
-        if spoilt := self._spoilt(meant, heed):
+            self._each_file(lambda path: draft.save(path, ranks.size > 1), check_for_signal)
+        if spoilt := self._spoilt(meant, check_for_signal):
             which = (
                 f"{len(spoilt)} of its {len(meant)} {'tiles' if self.place else 'planes'} do"
                 if len(meant) > 1
@@ -246,7 +252,7 @@ class Output:
             return self._staged
         finished = self.claim.file("finished")
         try:
-            self.writer.pack(Site(ranks, finished, target, heed), arrays, outcome)
+            self.writer.pack(Destination(ranks, finished, target, check_for_signal), arrays, outcome)
         except BaseException:
             shutil.rmtree(finished, ignore_errors=True) if self.writer.is_folder else finished.unlink(missing_ok=True)
             raise

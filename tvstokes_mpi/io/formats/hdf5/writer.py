@@ -10,7 +10,7 @@ import numpy as np
 
 from tvstokes_mpi.io.disk import blocks
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.packing import Destination, Packer
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
 from tvstokes_mpi.io.formats.hdf5 import metadata
@@ -53,16 +53,16 @@ class Hdf5Writer(Writer):
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         return blocks.lay_out(self._datasets(outcome), lambda file: self._describe(file, outcome))
 
-    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         """HDF5 is told only each chunk's size, and says where it goes. So this needs no parallel HDF5."""
         if self.is_contiguous:
-            super().pack(site, arrays, outcome)
+            super().pack(destination, arrays, outcome)
             return
-        packer, draft = Packer(site), Draft()
+        packer, draft = Packer(destination), Draft()
         with h5py.File(draft, "w") as file:
             for name, (axes, _) in self._datasets(outcome).items():
                 _pack_chunks(packer, draft, file, name, axes, arrays[name])
-            if site.ranks.rank == 0:
+            if destination.ranks.rank == 0:
                 self._describe(file, outcome)
         packer.close(lambda: draft)
 

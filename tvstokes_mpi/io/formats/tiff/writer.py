@@ -11,7 +11,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Packer, Site
+from tvstokes_mpi.io.disk.packing import Destination, Packer
 from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import Outcome, Writer
@@ -273,12 +273,12 @@ class TiffWriter(Writer):
     def rehearse(self, outcome: Outcome) -> None:
         self._drafted(outcome, self._all_pages(outcome.dtype))
 
-    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        self.pack_file(site, arrays["denoised"], outcome)
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        self.pack_file(destination, arrays["denoised"], outcome)
 
-    def pack_file(self, site: Site, image: Any, outcome: Outcome) -> None:
+    def pack_file(self, destination: Destination, image: Any, outcome: Outcome) -> None:
         """Collective: write one file."""
-        packer, is_root, kinds = Packer(site), site.ranks.rank == 0, self._all_pages(outcome.dtype)
+        packer, is_root, kinds = Packer(destination), destination.ranks.rank == 0, self._all_pages(outcome.dtype)
         if self.is_contiguous:
             draft, offsets = self.lay_out(outcome) if is_root else (Draft(), {"denoised": 0})
             packer.copy(image, offsets["denoised"])

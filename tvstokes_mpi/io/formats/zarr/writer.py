@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.packing import FolderPacker, Site
+from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
 from tvstokes_mpi.io.formats.zarr import ome, pyramid
@@ -193,8 +193,8 @@ class ZarrWriter(Writer):
         with self._quietly():
             self._created(outcome)
 
-    def pack(self, site: Site, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        folder = FolderPacker(site)
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        folder = FolderPacker(destination)
         with self._quietly():
             contents, levels = self._created(outcome)
             metadata = set(contents)
@@ -211,7 +211,7 @@ class ZarrWriter(Writer):
                 folder.close()
                 if smaller is not None:
                     written = self._zarr.open_array(
-                        self._zarr.storage.LocalStore(site.path, read_only=True), path=level.path, mode="r"
+                        self._zarr.storage.LocalStore(destination.path, read_only=True), path=level.path, mode="r"
                     )
                     read = partial(pyramid.reduced, written, smaller.shape, marked=self.description.markers)
 
