@@ -72,6 +72,13 @@ def names(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+def contents(path):
+    """The bytes of a file, or those of all files below a folder, by their names."""
+    if path.is_file():
+        return path.read_bytes()
+    return {str(each.relative_to(path)): each.read_bytes() for each in path.rglob("*") if each.is_file()}
+
+
 def messages(result):
     """Our own lines, without the launcher's."""
     return [line for line in result.stderr.splitlines() if line.startswith("tvstokes")]

@@ -18,7 +18,7 @@ from tvstokes_mpi import denoise, denoise_file
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.io.writing.paths import publish
+from tvstokes_mpi.io.writing.publishing import publish
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of

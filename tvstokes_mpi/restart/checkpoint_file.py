@@ -17,7 +17,7 @@ from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.failures import opening, reading
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.writing.claim import Claim
-from tvstokes_mpi.io.writing.paths import publish
+from tvstokes_mpi.io.writing.publishing import publish
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
 

@@ -15,7 +15,7 @@ from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.io.writing.paths import real
+from tvstokes_mpi.io.writing.publishing import real
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options, flag

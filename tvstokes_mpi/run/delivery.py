@@ -15,7 +15,8 @@ from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats.base import Writer
 from tvstokes_mpi.io.writing.claim import Claim
-from tvstokes_mpi.io.writing.paths import check_targets, partial_name, publish
+from tvstokes_mpi.io.writing.publishing import partial_name, publish
+from tvstokes_mpi.io.writing.targets import check_targets, check_writable
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 
@@ -65,10 +66,8 @@ class Delivery:
         options = self._options
         targets = self._paths | ({"checkpoint": options.checkpoint} if options.checkpoint else {})
         replaceable = set(targets) if options.overwrite else self._ours | ({"checkpoint"} if options.resume else set())
-        writer = self._writer
-        check_targets(
-            targets, writer.stack.stored.files, replaceable, writer.is_replaceable if writer.is_folder else None
-        )
+        check_targets(targets, replaceable, self._writer)
+        check_writable(targets)
 
     def is_done(self, pixels: str) -> bool:
         """Whether all has been delivered, from these `pixels`. If only a part has, that is taken back."""

@@ -18,7 +18,7 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.agreement import check_same_form, check_same_pixels
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.io.writing.paths import real
+from tvstokes_mpi.io.writing.publishing import real
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks

@@ -6,6 +6,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats import foreign, hdf5, jpeg, mrc, npy, png, slices, tiff, zarr
 from tvstokes_mpi.io.formats.base import Format, Writer
+from tvstokes_mpi.io.formats.slices.names import is_pattern
 
 FORMATS = (hdf5.FORMAT, tiff.FORMAT, zarr.FORMAT, slices.FORMAT, mrc.FORMAT, npy.FORMAT, png.FORMAT, jpeg.FORMAT)
 
@@ -20,7 +21,7 @@ def input_format(path: Path) -> Format:
     """Judged by the content. The ending only decides who explains what is wrong with it."""
     start = b""
     with opening(path):
-        if not path.is_dir() and not slices.is_pattern(path):
+        if not path.is_dir() and not is_pattern(path):
             with path.open("rb") as file:
                 start = file.read(_START)
             if not start:

@@ -92,8 +92,8 @@ class Writer:
             packer.copy(array, offsets[name])
         packer.close(lambda: draft)
 
-    def is_replaceable(self, folder: Path) -> bool:
-        """Whether an existing folder is an output of this kind, and nothing else."""
+    def is_one_image(self, folder: Path) -> bool:
+        """Whether an existing folder is one image of this format and nothing else, so that it may be replaced."""
         return False
 
 

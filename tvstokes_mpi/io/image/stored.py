@@ -1,5 +1,6 @@
 """What a format gives for a file that it has opened."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,5 +19,6 @@ class Stored:
     resident: int = 0  # bytes held because the format cannot be read in part
     mask: Any = None  # an array over Y and X, which is 0 where all planes' pixels are missing
     files: list[Path] = field(default_factory=list)  # every file, or whole folder, that the values come from
+    list_parts: Callable[[], Iterable[Path]] | None = None  # for an image to which files can be added: those now there
     is_encoded: bool = False  # whether a chunk is decoded whole to read any part of it
     cautions: list[str] = field(default_factory=list)

@@ -19,7 +19,7 @@ from typing import Any
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.writing.paths import partial_name
+from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.machine import is_running, process_mark
 from tvstokes_mpi.parallel.ranks import Ranks
 

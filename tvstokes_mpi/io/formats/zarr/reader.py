@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,11 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing
 from tvstokes_mpi.io.formats.zarr import ome
+from tvstokes_mpi.io.formats.zarr.contents import DIMENSIONS, companion_names, dimension_names, parts_of
 from tvstokes_mpi.io.image import markers
 from tvstokes_mpi.io.image.description import VALUE_ATTRIBUTES, Description, by_names, with_coordinates
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
-
-DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's names of the axes, in Zarr 2
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")
 _MOST_COPIED = 1 << 22  # values of a coordinate
@@ -114,28 +114,21 @@ def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
     about.native, about.compressed = native, bool(array.compressors)
     _add_values(about, array, native)
     inner = array.path.strip("/")
-    title, metadata = f"/{inner} in {path}" if inner else str(path), (path / inner / each for each in _METADATA)
-    return Stored(
-        array, title, about, array.chunks, is_encoded=True, files=[path, *(each for each in metadata if each.exists())]
-    )
-
-
-def dimension_names(array: Any) -> list[str]:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(DIMENSIONS) or ()
-    return [name or "" for name in names] if len(names) == array.ndim else []
+    title = f"/{inner} in {path}" if inner else str(path)
+    stored = Stored(array, title, about, array.chunks, is_encoded=True)
+    stored.files = [path, *(path / inner / name for name in _METADATA if (path / inner / name).exists())]
+    stored.list_parts = partial(parts_of, path, array)
+    return stored
 
 
 def _describe(array: Any, group: Any, native: Native) -> Description:
     """By xarray's conventions."""
     names = dimension_names(array) or [""] * array.ndim
-    axes, others = (
-        list(by_names(names, array.shape)),
-        f"{array.attrs.get('coordinates', '')} {array.attrs.get('grid_mapping', '')}",
-    )
+    axes = list(by_names(names, array.shape))
     about = Description(
         extras=["the attributes"] * bool(set(array.attrs) - {DIMENSIONS, *VALUE_ATTRIBUTES, *markers.CF_VALUES})
     )
-    for name in filter(None, [*names, *others.split()] if group is not None else ()):
+    for name in companion_names(array) if group is not None else ():
         if _is_array(each := group.get(name)) and each.path != array.path:
             if each.size > _MOST_COPIED:
                 about.dropped.append(f"the array {name}")

@@ -15,7 +15,8 @@ from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
 from tvstokes_mpi.io.formats.zarr import ome, pyramid
-from tvstokes_mpi.io.formats.zarr.reader import Native, dimension_names, is_store, library
+from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE, dimension_names, is_one_image
+from tvstokes_mpi.io.formats.zarr.reader import Native, library
 from tvstokes_mpi.io.image import markers
 from tvstokes_mpi.io.image.description import spacing_name
 from tvstokes_mpi.io.image.stack import Stack
@@ -64,8 +65,8 @@ class ZarrWriter(Writer):
         )
         yield from (*about.extras, *map(spacing_name, about.axes)) if self._native else ()
 
-    def is_replaceable(self, folder: Path) -> bool:
-        return is_store(folder)
+    def is_one_image(self, folder: Path) -> bool:
+        return is_one_image(self._zarr, folder)
 
     def _channels(self, outcome: Outcome) -> list[dict[str, Any]]:
         count = self.shape[self._roles.index("C")] if "C" in self._roles else 1
@@ -79,7 +80,7 @@ class ZarrWriter(Writer):
 
     def _created(self, outcome: Outcome) -> tuple[dict[str, Any], list[Any]]:
         """A store in memory that has all metadata, and the image's levels in it."""
-        zarr, native, ours, contents = self._zarr, self._native, {"tvstokes": outcome.about()}, dict[str, Any]()
+        zarr, native, ours, contents = self._zarr, self._native, {OUR_ATTRIBUTE: outcome.about()}, dict[str, Any]()
         store = zarr.storage.MemoryStore(contents)
         if native:
             version = next(iter(native.levels.values())).metadata.zarr_format

@@ -1,0 +1,92 @@
+"""Writing a folder with one TIFF file for each slice."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
+from tvstokes_mpi.io.disk.staged import Staged
+from tvstokes_mpi.io.failures import require
+from tvstokes_mpi.io.formats.base import Outcome, Writer
+from tvstokes_mpi.io.formats.slices.names import is_one_series, is_slice, natural_order
+from tvstokes_mpi.io.formats.tiff.meaning import Native
+from tvstokes_mpi.io.formats.tiff.writer import TiffWriter
+from tvstokes_mpi.io.image.raw import Computed
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+
+
+class SlicesWriter(Writer):
+    is_folder = compresses = True
+
+    def __init__(self, target: Path, stack: Stack, options: Options) -> None:
+        super().__init__(target, stack, options)
+        about, sizes = self.description, stack.axes.shape
+        names = about.native.names if isinstance(about.native, Native) else ()
+        self._is_from_slices = bool(names)
+        along = 0 if names else next((n for n, size in enumerate(sizes) if size > 1), 0)
+        if about.roles[along] in "YXS":
+            raise InputError(
+                f"cannot write {target} as a folder of slices: the first axis of {stack.name} does not count slices. "
+                "A file's name must end in .h5, .nxs, .nc, .tif, .zarr, .mrc, .png or .npy"
+            )
+        numbered = tuple(f"slice_{n:0{max(len(str(sizes[along] - 1)), 4)}}.tif" for n in range(sizes[along]))
+        self.names = names if len(set(names)) == sizes[along] else numbered
+        self._each = TiffWriter(target / self.names[0], stack, options, list(range(along + 1, len(sizes))))
+        self.order = [along, *self._each.order]
+        self.dtype, self.may_widen, self.is_contiguous = (
+            self._each.dtype,
+            self._each.may_widen,
+            self._each.is_contiguous,
+        )
+
+    def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
+        kept = list(self._each.kept(dtype))
+        if self.description.roles[self.order[0]] in "TC":
+            kept.remove("the kinds of the axes")
+        yield from kept + ["the slice spacing"] * self._is_from_slices
+
+    def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
+        return self._each.lay_out(outcome)
+
+    def rehearse(self, outcome: Outcome) -> None:
+        self._each.rehearse(outcome)
+
+    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
+        image, folder = arrays["denoised"], FolderPacker(destination)
+
+        def write(n: int) -> None:
+            plane = Computed(image.shape[1:], image.dtype, lambda index: image[(n, *index)])
+            self._each.pack_file(
+                replace(destination, ranks=Ranks(), path=destination.path / self.names[n]), plane, outcome
+            )
+
+        folder.deal(range(len(self.names)), write)
+        folder.close()
+
+    def is_one_image(self, folder: Path) -> bool:
+        """One numbered series is. An output of ours may have any names, as it takes them from its input."""
+        paths = sorted(folder.iterdir(), key=natural_order)
+        if not all(path.is_file() and is_slice(path) for path in paths):
+            return False
+        tifffile = require("tifffile", f"writing {folder}")
+        forms, descriptions = set(), set()
+        try:
+            for path in paths:
+                with tifffile.TiffFile(path) as file:
+                    forms.add((len(file.pages), file.pages[0].shape, file.pages[0].dtype))
+                    descriptions.add(file.pages[0].description)
+        except Exception:  # what cannot be read is not known to be a slice
+            return False
+        if len(forms) > 1:
+            return False
+        is_ours = len(descriptions) == 1 and "tvstokes_mpi_version" in descriptions.pop()
+        if len(paths) == 1:  # more likely a result that is kept in a folder, unless this run would make the same name
+            return is_ours and self.names == (paths[0].name,)
+        return is_ours or is_one_series(paths)
