@@ -1,5 +1,6 @@
 """Images, launchers and independent references shared by the tests."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -111,6 +112,11 @@ def save(path, image, name="image", **keywords):
 def load(path, name="denoised"):
     with h5py.File(path) as file:
         return file[name][()]
+
+
+def header_of(checkpoint):
+    with h5py.File(checkpoint) as file:
+        return json.loads(file["header"][:].tobytes()) | {"format_version": file.attrs["format_version"]}
 
 
 def psnr(a, b):

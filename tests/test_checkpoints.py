@@ -11,13 +11,26 @@ import numpy as np
 import pytest
 import tifffile
 
-from support import ROOT, clean_image, counts, finish, load, messages, noisy_image, save, start, tvstokes, with_fault
+from support import (
+    ROOT,
+    clean_image,
+    counts,
+    finish,
+    header_of,
+    load,
+    messages,
+    noisy_image,
+    save,
+    start,
+    tvstokes,
+    with_fault,
+)
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, signals
 from tvstokes_mpi.options import flag
-from tvstokes_mpi.restart.checkpoint_file import read_header
-from tvstokes_mpi.restart.checkpoints import Checkpoints
+from tvstokes_mpi.restart.piece_hooks import CheckpointHooks
+from tvstokes_mpi.solvers.problems import ImageReconstruction
 
-PAUSE = "restart.checkpoints:Checkpoints.pause"
+PAUSE = "restart.piece_hooks:CheckpointHooks.on_iteration"
 
 
 @pytest.fixture
@@ -35,15 +48,15 @@ def interrupt(source, target, state, monkeypatch):
     """Stop an in-process run at the first pause of a step."""
 
     def run(at="tangent", **options):
-        pause = Checkpoints.pause
+        on_iteration = CheckpointHooks.on_iteration
 
-        def signalled(self, step, *rest):
-            if step == at:
+        def signalled(self, solver, progress):
+            if isinstance(solver.problem, ImageReconstruction) == (at == "image"):
                 signal.raise_signal(signal.SIGUSR1)
-            pause(self, step, *rest)
+            on_iteration(self, solver, progress)
 
         with monkeypatch.context() as patch, pytest.raises(Checkpointed):
-            patch.setattr(Checkpoints, "pause", signalled)
+            patch.setattr(CheckpointHooks, "on_iteration", signalled)
             denoise_file(source, target, checkpoint=state, **options)
 
     return run
@@ -74,7 +87,7 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
         with_fault(place, call, rank, "SIGKILL", *words, "--checkpoint-every", 0, ranks=2, status=None).returncode != 0
     )
     assert target.read_bytes() == b"earlier"
-    assert read_header(state)["current"]["step"] == step
+    assert bool(header_of(state)["current"]["image"]) == (step == "image")
 
     assert "resuming step" in tvstokes(*words, ranks=resumed_on).stderr
     np.testing.assert_allclose(load(target), whole.image, rtol=0, atol=1e-4)
@@ -86,7 +99,7 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
 def test_a_signal_to_one_rank_stops_all_at_a_checkpoint(source, target, state, name):
     result = with_fault(PAUSE, 2, 2, name, "denoise", source, target, "--checkpoint", state, ranks=3, status=75)
     assert result.stderr.count("--resume") == 1
-    assert read_header(state)["current"]["tangent"]["iterations"] == 16 and not target.exists()
+    assert header_of(state)["current"]["tangent"]["iterations"] == 16 and not target.exists()
 
 
 def test_a_signal_during_start_up_is_not_lost(source, target, state):
@@ -97,7 +110,7 @@ def test_a_signal_during_start_up_is_not_lost(source, target, state):
 def test_without_a_checkpoint_sigterm_ends_the_run_and_leaves_nothing(source, target, tmp_path):
     words = "denoise", source, target, "--tol", 0, "--max-iter", 10**9, "--scratch", tmp_path
     process, deadline = start(sys.executable, "-m", "tvstokes_mpi", *words), time.monotonic() + 60
-    while not (tmp_path / ".out.h5.partial/ledger").exists() and time.monotonic() < deadline:
+    while not any(tmp_path.glob(".out.h5.partial/journal*")) and time.monotonic() < deadline:
         time.sleep(0.05)
     time.sleep(2)
     process.terminate()
@@ -206,7 +219,7 @@ def test_a_checkpoint_of_format_1_goes_on_with_white_noise_and_separate_colours(
     words = "denoise", stored / "photons.png", target, "--checkpoint", state, "--resume"
     assert "--noise was white and is now poisson" in tvstokes(*words, "--noise", "poisson", status=2).stderr
     assert "resuming" in with_fault(PAUSE, 1, 0, "SIGUSR1", *words, status=75).stderr
-    assert read_header(state)["format_version"] == 2
+    assert header_of(state)["format_version"] == 3
     tvstokes(*words, ranks=2)
     np.testing.assert_allclose(load(target), load(stored / "photons-output.h5"), rtol=0, atol=1e-2)
     assert denoise_file(stored / "photons.png", tmp_path / "anew.h5")["parameters"]["noise"] == "poisson"
@@ -226,7 +239,7 @@ def test_photons_hot_pixels_and_colours_resume_on_other_ranks(source, target, st
     words = "denoise", source, target, "--checkpoint", state, "--resume", "--refine", "--report", "-"
     words += tuple(word for name, value in options.items() for word in (flag(name), value))
     with_fault(PAUSE, int(stop * pauses), 1, "SIGUSR1", *words, ranks=2, status=75)
-    assert len(read_header(state)["current"]["colours"]) == int(stop * channels)
+    assert len(header_of(state)["current"]["colours"]) == int(stop * channels)
     report = json.loads(tvstokes(*words, ranks=3).stdout)
     assert report["parameters"]["noise"] == "poisson"
     assert report["hot_pixels_removed"] == expected.report["hot_pixels_removed"] >= channels

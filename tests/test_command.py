@@ -29,8 +29,8 @@ from support import (
 )
 from tvstokes_mpi import denoise
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.report import Progress
-from tvstokes_mpi.run import progress
+from tvstokes_mpi.progress import Progress
+from tvstokes_mpi.run import display
 
 
 @pytest.mark.launch
@@ -140,10 +140,10 @@ def test_a_terminal_gets_a_bar_with_the_gap_and_the_time_left(tmp_path, target):
 
 def test_a_log_gets_plain_and_sparse_lines(monkeypatch, capsys):
     now = [0]
-    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
-    display = progress.Display(Options(quiet=False), 0, 1)
+    monkeypatch.setattr(display.time, "monotonic", lambda: now[0])
+    shown = display.Display(Options(quiet=False), 0, 1)
     for now[0] in range(1, 3600):
-        display.iterating(0, "tangent", Progress(iterations=now[0], seconds=now[0], checks=[(now[0], 0.01)]))
+        shown.iterating(0, "tangent", Progress(iterations=now[0], seconds=now[0], checks=[(now[0], 0.01)]))
     text = capsys.readouterr().err
     assert 5 < len(text.splitlines()) < 20 and "\r" not in text and "min left" in text
 

@@ -18,8 +18,8 @@ IMAGE = noisy_image((301, 307)).astype("f4")
 STACK = np.array([noisy_image((101, 103), seed=n) for n in range(6)], "f4")
 READERS = {".h5": load, ".tif": tifffile.imread, ".npy": np.load, ".mrc": mrcfile.read, ".zarr": zarr.load}
 READERS[""] = lambda folder: [tifffile.imread(path) for path in sorted(folder.iterdir())]
-CAST, PIECE, SOLVED = "plane.conversion:Converter._cast", "run.whole:denoise_piece", "run.whole:Run._report"
-PAUSE = "restart.checkpoints:Checkpoints.pause"
+CAST, PIECE, SOLVED = "plane.conversion:Converter._cast", "run.whole:denoise_piece", "run.whole:WholeEngine.describe"
+PAUSE = "restart.piece_hooks:CheckpointHooks.on_iteration"
 
 
 def assert_right(path, image):
@@ -129,7 +129,7 @@ def test_a_disk_that_fills_keeps_the_result_for_the_same_command(mounts, source,
 @pytest.mark.parametrize("change", ["option", "pixel"])
 def test_a_kept_result_serves_no_other_command(source, target, tmp_path, change):
     words = "denoise", save(source, IMAGE), target
-    with_fault("run.delivery:Delivery.deliver", 1, 0, "SIGKILL", *words, status=-9)
+    with_fault("run.files:publish", 1, 0, "SIGKILL", *words, status=-9)
     image = IMAGE + (change == "pixel") * np.eye(*IMAGE.shape, dtype="f4")
     tvstokes("denoise", save(source, image), target, *["--strength", 2] * (change == "option"))
     np.testing.assert_allclose(load(target), denoise(image, strength=1 + (change == "option")).image, atol=1e-6)
@@ -179,7 +179,12 @@ def test_a_quota_too_small_for_the_checkpoints_is_found_before_the_solve(mounts,
 
 @pytest.mark.parametrize(
     ("place", "call"),
-    [("run.delivery:publish", 2), ("restart.checkpoints:Checkpoints.remove", 1), ("run.whole:Run.warn", 1), (None, 0)],
+    [
+        ("io.writing.publishing:publish", 2),
+        ("restart.checkpoint_file:CheckpointFile.remove", 1),
+        ("run.phases.publishing:warn_of", 1),
+        (None, 0),
+    ],
     ids=["after the report", "after the output", "after the checkpoint has gone", "never"],
 )
 def test_a_kill_around_the_outputs_appearance_loses_nothing(source, target, tmp_path, place, call):

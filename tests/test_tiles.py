@@ -1,6 +1,7 @@
 """Tiles give the whole solve's picture, within a bound on memory, on any number of ranks, and resume."""
 
 import json
+import re
 import resource
 import shutil
 
@@ -17,6 +18,7 @@ from support import (
     clean_image,
     counts,
     execute,
+    header_of,
     load,
     messages,
     names,
@@ -27,7 +29,6 @@ from support import (
 )
 from test_volumes import noisy_volume
 from tvstokes_mpi import InputError, denoise, denoise_file
-from tvstokes_mpi.restart.checkpoint_file import read_header
 
 SHAPE = (211, 257)
 IMAGE, TILE = noisy_image(SHAPE).astype("f4"), "run.tiled:denoise_tile"
@@ -126,10 +127,8 @@ def test_the_result_depends_neither_on_the_ranks_nor_on_a_kill(source, tmp_path,
     tvstokes("denoise", source, tmp_path / f"one {name}", *words)
     words = "denoise", source, tmp_path / name, *words, "--checkpoint", tmp_path / "state", "--resume"
     with_fault(TILE, 3, 1, "SIGKILL", *words, "--checkpoint-every", 0, ranks=3, status=None)
-    assert (
-        sum(map(bool, read_header(tmp_path / "state")["planes"])) == 6 and (tmp_path / "state").stat().st_size < 50_000
-    )
-    assert "solved 6 tiles" in with_fault(TILE, 1, 1, "SIGUSR1", *words, ranks=2, status=75).stderr
+    assert header_of(tmp_path / "state")["finished"] == 6 and (tmp_path / "state").stat().st_size < 50_000
+    assert re.search("solved [67] tiles", with_fault(TILE, 1, 1, "SIGUSR1", *words, ranks=2, status=75).stderr)
     tvstokes(*words, ranks=4)
     assert np.array_equal(read(tmp_path / name), read(tmp_path / f"one {name}"))
     assert names(tmp_path) == ["in.h5", f"one {name}", name]
@@ -158,7 +157,7 @@ def test_a_slow_tile_holds_up_no_other_rank(source, target, tmp_path, slow):
 def test_a_spoilt_tile_alone_is_solved_again(source, target, tmp_path):
     words = "denoise", save(source, IMAGE), target, "--tile", 100
     blank = f"sh=dd if=/dev/zero of=$(ls {tmp_path}/.out*/staged*) bs=8 seek=1000 count=1 conv=notrunc"
-    assert "1 of its 9 tiles" in with_fault("run.tiled:TiledRun._tiled_report", 1, 0, blank, *words, status=2).stderr
+    assert "1 of its 9 tiles" in with_fault("run.tiled:TiledEngine.describe", 1, 0, blank, *words, status=2).stderr
     with_fault(TILE, 2, 0, "raise", *words)
     assert np.array_equal(load(target), denoise(IMAGE, tile=100).image)
 

@@ -207,7 +207,7 @@ def test_the_command_takes_the_cores_only_when_it_is_alone(source, target):
 def test_sigterm_ends_the_planes_of_all_threads(source, target, tmp_path):
     words = "denoise", save(source, FRAMES), target, "--stack-axis", 0, "--workers", 3, "--tol", 0, "--max-iter", 10**9
     process = start(*COMMAND, *words)
-    wait_for((tmp_path / ".out.h5.partial/ledger").exists)
+    wait_for(lambda: any(tmp_path.glob(".out.h5.partial/journal*")))
     time.sleep(1.5)
     process.terminate()
     assert finish(process, 30).returncode == 1 and names(tmp_path) == ["in.h5"]

@@ -1,7 +1,7 @@
 """The public functions."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.reading.arrays import load
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.run.arrays import run_arrays
+from tvstokes_mpi.run.arrays import Result, run_arrays
 from tvstokes_mpi.run.files import run_files
 from tvstokes_mpi.workspace import Array
-
-
-@dataclass(frozen=True)
-class Result:
-    """The denoised `image` in the input's units, the `report` of the run, and `tau` if `save="tau"` was given."""
-
-    image: Array
-    report: dict[str, Any]
-    tau: Array | None = None
 
 
 def denoise(image: ArrayLike, *, out: Any = None, **options: Any) -> Result:
@@ -48,8 +40,7 @@ def denoise(image: ArrayLike, *, out: Any = None, **options: Any) -> Result:
     >>> denoise(noisy).report["steps"]["image"]["converged"]
     True
     """
-    result, tau, report = run_arrays(image, Options.check(options, files=False), Ranks(), out)
-    return Result(result, report, tau)
+    return run_arrays(image, Options.check(options, files=False), Ranks(), out)
 
 
 def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:
@@ -64,8 +55,7 @@ def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:
     with ranks.aborting():
         checked = _agreed(options, ranks, files=False)
         checked = replace(checked, grid=checked.grid or launcher.cartesian_grid(comm))
-        image, tau, report = run_arrays(block, checked, ranks)
-    return Result(image, report, tau)
+        return run_arrays(block, checked, ranks)
 
 
 def denoise_file(
@@ -89,7 +79,7 @@ def denoise_tv_stokes(
     As there, integers are scaled to floats in [0, 1], or [-1, 1] if signed, and `sigma` is on that scale.
     The result is float32 for float32 and float16 images, and float64 for all others.
     """
-    array = np.asanyarray(image)
+    array = load(image)
     if array.dtype.kind in "iub":
         array = np.maximum(array / (1 if array.dtype.kind == "b" else np.iinfo(array.dtype).max), -1)
     options.setdefault("output_dtype", "float32" if array.dtype.itemsize <= 4 else "float64")

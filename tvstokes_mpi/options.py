@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
@@ -133,8 +134,18 @@ _COUNT = _whole("a whole number, 1 or more", 1)
 _AXIS = _whole("an axis number", -math.inf)
 
 
-def _option(default: Any, check: Callable[[Any], Any], files_only: bool = False) -> Any:
-    return field(default=default, metadata={"check": check, "files_only": files_only})
+class Affects(Enum):
+    """What an option bears on. A run takes over an earlier one's work only if they differ in none that matters."""
+
+    PIXELS = auto()  # of the result, or its record
+    OUTPUT = auto()  # only how those are stored
+    NOTHING = auto()  # or no more than the rounding, as the number of ranks does
+
+
+def _option(
+    default: Any, check: Callable[[Any], Any], files_only: bool = False, affects: Affects = Affects.PIXELS
+) -> Any:
+    return field(default=default, metadata={"check": check, "files_only": files_only, "affects": affects})
 
 
 @dataclass(frozen=True)
@@ -162,36 +173,38 @@ class Options:
     stop: str = _option("gap", _choice("gap", "paper"))
     history: bool = _option(False, _switch)
     inner_iter: int = _option(10, _COUNT)
-    relaxation: float | None = _option(None, _number("above 0 and at most 1", lambda n: 0 < n <= 1))
     precision: str = _option("float32", _type("float32", "float64"))
     grid: tuple[int, int] | None = _option(None, _pair("rows by columns of ranks, such as 2x3", False))
     overlap: tuple[int, int] | None = _option(None, _pair("1 or more pixels, as N or as YxX", True))
-    projection: str = _option("auto", _choice("auto", "block-dct", "transpose", "slabs"))
+    relaxation: float | None = _option(None, _number("above 0 and at most 1", lambda n: 0 < n <= 1))
+    projection: str = _option("auto", _choice("auto", "block-dct", "transpose", "slabs"), affects=Affects.NOTHING)
     volume: bool = _option(False, _switch)
     spacing: tuple[float, ...] | None = _option(None, _lengths("three sizes above 0, as Z,Y,X", (3,), _POSITIVE))
     tile: tuple[int, ...] | None = _option(
         None, _lengths("a length in pixels, or one for each axis", (1, 2, 3), _COUNT)
     )
     memory: int | None = _option(None, _size)
-    workers: int = _option(1, _whole("a whole number, 1 or more", 1))
-    scratch: Path | None = _option(None, _path)
-    save: str | None = _option(None, _choice("tau"))
-    output_dtype: str | None = _option(None, _type(*OUTPUT_TYPES))
+    workers: int = _option(1, _whole("a whole number, 1 or more", 1), affects=Affects.NOTHING)
+    scratch: Path | None = _option(None, _path, affects=Affects.NOTHING)
+    save: str | None = _option(None, _choice("tau"), affects=Affects.OUTPUT)
+    output_dtype: str | None = _option(None, _type(*OUTPUT_TYPES), affects=Affects.OUTPUT)
     channel_axis: int | None = _option(None, _AXIS)
     stack_axis: tuple[int, ...] = _option((), _several(_AXIS))
     missing: tuple[float, ...] | None = _option(None, _markers)  # beside the file's; empty to ignore even those
     nan: str = _option("refuse", _choice("refuse", "fill"))
-    quiet: bool = _option(True, _switch)
-    progress: str = _option("auto", _choice("auto", "bar", "lines"))
+    quiet: bool = _option(True, _switch, affects=Affects.NOTHING)
+    progress: str = _option("auto", _choice("auto", "bar", "lines"), affects=Affects.NOTHING)
     dataset: str | None = _option(None, str, files_only=True)
     series: int | None = _option(None, _whole("a whole number, 0 or more", 0), files_only=True)
-    compression: str = _option("auto", _choice("auto", "none", "gzip"), files_only=True)
-    checkpoint: Path | None = _option(None, _path, files_only=True)
-    checkpoint_every: float = _option(600.0, _number("0 or more seconds", lambda n: n >= 0), files_only=True)
-    resume: bool = _option(False, _switch, files_only=True)
-    report: Path | None = _option(None, _path, files_only=True)
-    preview: Path | None = _option(None, _path, files_only=True)
-    overwrite: bool = _option(False, _switch, files_only=True)
+    compression: str = _option("auto", _choice("auto", "none", "gzip"), files_only=True, affects=Affects.OUTPUT)
+    checkpoint: Path | None = _option(None, _path, files_only=True, affects=Affects.NOTHING)
+    checkpoint_every: float = _option(
+        600.0, _number("0 or more seconds", lambda n: n >= 0), files_only=True, affects=Affects.NOTHING
+    )
+    resume: bool = _option(False, _switch, files_only=True, affects=Affects.NOTHING)
+    report: Path | None = _option(None, _path, files_only=True, affects=Affects.NOTHING)
+    preview: Path | None = _option(None, _path, files_only=True, affects=Affects.NOTHING)
+    overwrite: bool = _option(False, _switch, files_only=True, affects=Affects.NOTHING)
 
     @classmethod
     def check(cls, given: dict[str, Any], files: bool = True) -> "Options":

@@ -17,8 +17,12 @@ from toolkit.processes import launch
 from tvstokes_mpi import denoise, denoise_file
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.writing.claim import Claim
+from tvstokes_mpi.io.writing.encoding import final_outcome, pack
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.io.writing.publishing import publish
+from tvstokes_mpi.io.writing.stage import Stage
+from tvstokes_mpi.io.writing.verification import digests_of_all
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of
@@ -38,16 +42,16 @@ def write(kind: str, side: int, planes: int, folder: Path) -> None:
     stack = Stack(Stored(np.broadcast_to(solved.image, (planes, side, side)), "the stack"), options)
     with ranks.aborting(), ExitStack() as cleanup:
         ranks.barrier()
-        began, output = time.perf_counter(), Output(folder / name, stack, options, ranks)
-        output.take(cleanup)
-        output.prepare(solved.image.dtype, {}, (), lambda: None)
-        output.claim.keep = False
-        mine = {
-            n: [output.write(Ranks(), "denoised", n, Box.of((side, side)), lambda box: solved.image[box.slices])]
-            for n in range(ranks.rank, planes, ranks.size)
-        }
-        digests = {n: each for part in ranks.collect(mine) for n, each in part.items()}
-        hidden = output.complete(solved.report, digests, lambda: None)
+        began = time.perf_counter()
+        claim = Claim(folder / name, "output", ranks, cleanup)
+        claim.keeps_contents = False
+        stage = Stage(Output(folder / name, stack, options), solved.image.dtype, claim, ranks, lambda: None)
+        stage.create()
+        for plane in range(ranks.rank, planes, ranks.size):
+            stage.write(Ranks(), "denoised", plane, Box.of((side, side)), lambda box: solved.image[box.slices])
+        stage.flush()
+        digests_of_all(stage)
+        hidden = pack(stage, final_outcome(stage, solved.report))
         if ranks.rank == 0:
             publish(hidden, folder / name, replace=False)
             print(json.dumps(time.perf_counter() - began))

@@ -118,7 +118,7 @@ def denoise_photograph(ranks: Ranks, partition: Partition) -> dict:
     for tile in block.tiles():
         top, left = tile.rows.start, tile.columns.start
         noisy[tile.within(block)] = add_noise(photograph(tile.shape, top, left), 0.1, top * partition.shape[1] + left)
-    return run_arrays(noisy, Options(grid=partition.grid), ranks)[2]
+    return run_arrays(noisy, Options(grid=partition.grid), ranks).report
 
 
 def psnr(a: Array, b: Array) -> float:

@@ -20,17 +20,17 @@ from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import scaling, sizing
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import piece_count, with_colour_settled
 from tvstokes_mpi.planning.strategy import Budget
 from tvstokes_mpi.planning.workers import thread_bytes
-from tvstokes_mpi.run.progress import duration
+from tvstokes_mpi.restart.journal import journal_bytes
+from tvstokes_mpi.run.display import duration
 from tvstokes_mpi.run.timing import seconds_per_value
 
 _MOST_RANKS = 1 << 20
-_CHECKPOINT_BYTES, _TILE_CHECKPOINT_BYTES = 1 << 17, 400
+_CHECKPOINT_BYTES = 1 << 17  # of a tiled run
 _BEFORE_TILES = 1.5  # seconds for starting, and for settling the noise and the parameters
 
 
@@ -107,7 +107,7 @@ def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
         "projection": options.projection,
         "memory_per_rank": _per_rank(stack, layout),
         "interpreter_memory": sizing.INTERPRETER_BYTES,
-        "output_disk": Output(Path("planned.h5"), stack, options, Ranks()).disk_bytes(),
+        "output_disk": Output(Path("planned.h5"), stack, options).disk_bytes(),
         "checkpoint_disk": 2 * sizing.checkpoint_bytes(layout),
         "scratch_disk_per_rank": sizing.workspace_bytes(layout),
         "tiles": None,
@@ -128,8 +128,8 @@ def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
         "projection": "block-dct",
         "memory_per_rank": sizing.INTERPRETER_BYTES + budget.bytes_for(cut) + threads,
         "interpreter_memory": sizing.INTERPRETER_BYTES,
-        "output_disk": Output(Path("planned.h5"), stack, options, Ranks()).disk_bytes(),
-        "checkpoint_disk": 2 * (_CHECKPOINT_BYTES + count * _TILE_CHECKPOINT_BYTES),
+        "output_disk": Output(Path("planned.h5"), stack, options).disk_bytes(),
+        "checkpoint_disk": 2 * _CHECKPOINT_BYTES + journal_bytes(planes=0, tiles=count),
         "scratch_disk_per_rank": 0,
         "tiles": {"shape": list(cut.core), "margin": list(cut.margin), "count": count},
         "seconds": _BEFORE_TILES + busiest * seconds_per_value(stack, options, cut, is_real),

@@ -1,8 +1,7 @@
 """A noise model, as a value."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,10 +42,3 @@ class Noise:
         y, x = (float(self.spectrum @ np.cos(np.pi / PATCH * k)) for k in (ALONG_Y, ALONG_X))
         # The DCT's mirrored edges count each border pixel as its own neighbour.
         return (y / PATCH - 1) / (PATCH - 1), (x / PATCH - 1) / (PATCH - 1)
-
-    def stored(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> "Noise":
-        return replace(cls(**stored), photons=stored["photons"] and Photons(**stored["photons"]))

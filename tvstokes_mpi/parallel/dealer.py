@@ -1,78 +1,126 @@
 """Handing out numbered tasks to whichever rank is free, so that a slow task holds up no other."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+R = TypeVar("R")
 
 
-class Dealer:
-    """For one process. Each rank gets one task, and more until there are none or `enough` holds on any rank."""
+class Dealer(Generic[R]):
+    """One round of dealing, for one process. Iterating over it gives this rank's tasks.
 
-    def __init__(self, count: int, enough: Callable[[], bool]) -> None:
-        self._count, self._enough = count, enough
-        self.dealt = 1  # as far as this rank knows
+    Each rank gets one task, and more until there are none or `is_enough` holds on any rank. Only rank 0 draws from
+    `tasks`, and only there is `receive` called, with every result that any rank hands in.
+    """
+
+    def __init__(self, tasks: Iterator[int], receive: Callable[[R], None], is_enough: Callable[[], bool]) -> None:
+        self._tasks = tasks
+        self._receive = receive
+        self._is_enough = is_enough
+        self._is_over = False
 
     def __iter__(self) -> Iterator[int]:
-        number: int | None = 0
-        while number is not None:
-            yield number
-            number = self._next()
+        task = next(self._tasks, None)
+        while task is not None:
+            yield task
+            task = self._draw()
 
-    def _next(self) -> int | None:
-        if self._enough():
-            self._count = 0
-        if self.dealt >= self._count:
+    def _draw(self) -> int | None:
+        if self._is_enough():
+            self._is_over = True
+        if self._is_over:
             return None
-        self.dealt += 1
-        return self.dealt - 1
+        return next(self._tasks, None)
+
+    def hand_in(self, result: R) -> None:
+        """A task is done."""
+        self._receive(result)
 
     def poll(self, nearly_done: bool) -> None:
         """To be called often during a task."""
 
     def close(self) -> None:
-        """Collective: take no more tasks, and let no other rank have more."""
+        """Collective: end the round. After this, rank 0 has received every result."""
 
 
-class MpiDealer(Dealer):
+@dataclass(frozen=True)
+class _Request(Generic[R]):
+    """A rank's wish for another task, with the results that it has not yet sent."""
+
+    rank: int
+    is_enough: bool
+    results: list[R]
+
+
+class MpiDealer(Dealer[R]):
     """Rank 0 deals between the sweeps of its own tasks. The others ask ahead, so that they need not wait for that."""
 
-    def __init__(self, comm: Any, count: int, enough: Callable[[], bool]) -> None:
-        super().__init__(count, enough)
-        self._comm, self._rank, self.dealt = comm.Dup(), comm.Get_rank(), comm.Get_size()
-        self._working = min(count, self.dealt) - 1  # on rank 0: the others that have not been sent away
-        self._is_out, self._asking = self._rank >= count, None
+    def __init__(
+        self, comm: Any, tasks: Iterator[int], receive: Callable[[R], None], is_enough: Callable[[], bool]
+    ) -> None:
+        super().__init__(tasks, receive, is_enough)
+        self._comm = comm.Dup()
+        self._rank = comm.Get_rank()
+        firsts: list[int | None] = []
+        if self._rank == 0:
+            firsts = [next(tasks, None) for _ in range(comm.Get_size())]
+        self._first = self._comm.scatter(firsts)
+        self._others_at_work = len(firsts[1:]) - firsts[1:].count(None)
+        self._is_sent_away = self._first is None
+        self._asking: Any = None  # the request that is on its way
+        self._results: list[R] = []
 
     def __iter__(self) -> Iterator[int]:
-        number = None if self._is_out else self._rank
-        while number is not None:
-            yield number
+        task = self._first
+        while task is not None:
+            yield task
             self.poll(nearly_done=True)
-            number = self._receive() if self._rank else self._next()
+            task = self._draw() if self._rank == 0 else self._await_answer()
+
+    def hand_in(self, result: R) -> None:
+        if self._rank == 0:
+            self._receive(result)
+        else:
+            self._results.append(result)
 
     def poll(self, nearly_done: bool) -> None:
         if self._rank == 0:
             while self._comm.iprobe():
-                self._serve()
+                self._answer()
         elif nearly_done and self._asking is None:
-            self._asking = self._comm.isend((self._rank, self._enough()), 0)
+            request = _Request(self._rank, self._is_over or self._is_enough(), self._results)
+            self._asking = self._comm.isend(request, 0)
+            self._results = []
 
-    def _serve(self) -> None:
-        rank, enough = self._comm.recv()
-        self._count *= not enough
-        self._comm.send(number := self._next(), rank)
-        self._working -= number is None
+    def _answer(self) -> None:
+        request: _Request[R] = self._comm.recv()
+        if request.is_enough:
+            self._is_over = True
+        task = self._draw()
+        self._comm.send(task, request.rank)
+        if task is None:
+            self._others_at_work -= 1
+        for result in request.results:
+            self._receive(result)
 
-    def _receive(self) -> int | None:
-        assert self._asking is not None
+    def _await_answer(self) -> int | None:
         self._asking.wait()
-        number, self._asking = self._comm.recv(source=0), None
-        self._is_out = number is None
-        return number
+        self._asking = None
+        task: int | None = self._comm.recv(source=0)
+        self._is_sent_away = task is None
+        return task
 
     def close(self) -> None:
-        self._enough = lambda: True
-        while self._rank == 0 and self._working:
-            self._serve()
-        while self._rank and not self._is_out:
-            self.poll(nearly_done=True)
-            self._receive()
+        self._is_over = True
+        if self._rank == 0:
+            while self._others_at_work:
+                self._answer()
+        else:
+            while not self._is_sent_away:
+                self.poll(nearly_done=True)
+                self._await_answer()
+        for results in self._comm.gather(self._results) or ():
+            for result in results:
+                self._receive(result)
         self._comm.Free()

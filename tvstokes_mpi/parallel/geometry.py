@@ -1,6 +1,6 @@
 """Rectangles of pixels, and the cutting of an image into one for each rank."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -60,6 +60,18 @@ class Box:
         for rows in chop(self.rows, height):
             for columns in chop(self.columns, width):
                 yield Box(rows, columns)
+
+
+@dataclass(frozen=True)
+class Place:
+    """The same box of some planes."""
+
+    planes: Sequence[int]
+    box: Box
+
+    @property
+    def values(self) -> int:
+        return len(self.planes) * len(self.box.rows) * len(self.box.columns)
 
 
 def chop(span: range, size: int) -> Spans:

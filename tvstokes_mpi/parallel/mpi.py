@@ -99,8 +99,8 @@ class MpiRanks(Ranks):
     def barrier(self) -> None:
         self.comm.Barrier()
 
-    def dealer(self, count: int, enough: Callable[[], bool]) -> Dealer:
-        return MpiDealer(self.comm, count, enough)
+    def dealer(self, tasks: Iterator[int], receive: Callable[[T], None], is_enough: Callable[[], bool]) -> Dealer[T]:
+        return MpiDealer(self.comm, tasks, receive, is_enough)
 
     @contextmanager
     def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple[Ranks, Ranks]]:

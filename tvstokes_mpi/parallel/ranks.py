@@ -97,9 +97,9 @@ class Ranks:
     def barrier(self) -> None:
         """Wait for every rank."""
 
-    def dealer(self, count: int, enough: Callable[[], bool]) -> Dealer:
-        """Of that many tasks."""
-        return Dealer(count, enough)
+    def dealer(self, tasks: Iterator[int], receive: Callable[[T], None], is_enough: Callable[[], bool]) -> Dealer[T]:
+        """Begin a round of handing out tasks."""
+        return Dealer(tasks, receive, is_enough)
 
     @contextmanager
     def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple["Ranks", "Ranks"]]:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
-from tvstokes_mpi.noise.colour import COMPONENTS, from_opponents, to_opponents
+from tvstokes_mpi.noise.colour import from_opponents, to_opponents
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.solution import Solution, tau_readers
 from tvstokes_mpi.plane.steps import Steps
-from tvstokes_mpi.restart.moments import Restart
 from tvstokes_mpi.workspace import Array, Planes
 
 
-def solve_colours(steps: Steps, channels: Planes, solve: Callable[[int], Solution], restart: Restart) -> list[Solution]:
+def solve_colours(steps: Steps, channels: Planes, solve: Callable[[int], Solution], hooks: Hooks) -> list[Solution]:
     """Collective: the results take the place of `channels`. `solve(n)` finds opponent `n` in `steps.image`."""
     extended = steps.extended
     fields = [steps.workspace.planes(steps.d0.shape, 2 if steps.options.save else 0) for _ in channels]
@@ -21,7 +21,7 @@ def solve_colours(steps: Steps, channels: Planes, solve: Callable[[int], Solutio
         return {f"colour{n}": steps.subdomain.part(channels[n])} | tau
 
     _mix(channels, to_opponents)
-    records = restart.finished_colours(parts)
+    records = hooks.known_colours(parts)
     for n in range(len(records), len(channels)):
         steps.image[:] = channels[n]
         with steps.workspace.scope():
@@ -30,8 +30,8 @@ def solve_colours(steps: Steps, channels: Planes, solve: Callable[[int], Solutio
             for plane, read in zip(fields[n], solution.tau, strict=True):
                 for tile in extended.block.tiles():
                     extended.reader(plane)(tile)[:] = read(tile) / steps.scale
-        records.append(solution.record | {"component": COMPONENTS[n]})
-        restart.finish_colour(records[-1], parts(n))
+        records.append(solution.record)
+        hooks.on_colour(solution.record, parts(n))
     for planes in (channels, *zip(*fields, strict=True)):
         _mix(planes, from_opponents)
     return [

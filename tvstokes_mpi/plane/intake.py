@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.io.disk.digest import digest
+from tvstokes_mpi.io.disk.digest import MODULUS, digest
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import Sample, lattice
@@ -36,6 +36,7 @@ class Survey:
     bright: float = 0.0  # about a tenth of the pixels are brighter
     suspect: Suspect | None = None
     is_empty: bool = False  # whether all its pixels are missing
+    digest_of_gaps: int = 0  # of what the declared missing pixels hold, which `digest` leaves out
 
     @property
     def is_dim(self) -> bool:
@@ -69,9 +70,11 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, check_for_signal: Cal
     ranks, width = subdomain.ranks, subdomain.shape[1]
     typical = Sample(*lattice(subdomain.shape, 1, _OFFSET_SAMPLES))
     peaks = np.full(3, -np.inf)  # minus the lowest value, the highest, and minus the first undeclared pixel's number
-    sums = np.zeros(3, np.uint64)  # missing pixels, undeclared ones, digest
+    sums = np.zeros(4, np.uint64)  # missing pixels, undeclared ones, and the two digests
     with ranks.together():
         for tile, values, gaps in stack.tiles(plane, subdomain.block):
+            if check_for_signal and gaps is not None:
+                sums[3:] += np.uint64(_digest_of_gaps(values, gaps, tile))
             values = values if gaps is None else np.where(gaps, np.nan, values)
             typical.take(tile, values)
             low, high, first = float(values.min()), float(values.max()), np.inf
@@ -88,9 +91,9 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, check_for_signal: Cal
             np.maximum(peaks, (-low, high, -first), out=peaks)
             if check_for_signal:
                 check_for_signal()
-                sums[2:] += np.uint64(digest(values, tile))
+                sums[2:3] += np.uint64(digest(values, tile))
     low, high, first = (ranks.max(peaks) * (-1, 1, -1)).tolist()
-    missing, unknown, fingerprint = ranks.sum(sums).tolist()
+    missing, unknown, fingerprint, of_gaps = ranks.sum(sums).tolist()
     if is_empty := low > high:
         low = high = 0.0
     values = ranks.sum(typical.values)
@@ -99,7 +102,13 @@ def survey(stack: Stack, plane: int, subdomain: Subdomain, check_for_signal: Cal
     offset, bright = (float(values[len(values) * n // 10]) if len(values) else low for n in (5, 9))
     place = divmod(int(first), width) if unknown else (0, 0)
     doubt = None if stack.is_alpha(plane) else suspect(low, high, values, stack.dtype)
-    return Survey(low, high, offset, missing, unknown, place, fingerprint, bright, doubt, is_empty)
+    return Survey(low, high, offset, missing, unknown, place, fingerprint, bright, doubt, is_empty, of_gaps)
+
+
+def _digest_of_gaps(values: Array, gaps: Array, tile: Box) -> int:
+    """The terms of the other pixels are taken out, so that it is 0 for a tile without gaps, however tiles are cut."""
+    at_gaps = np.where(gaps & ~np.isnan(values), values, 0)
+    return (digest(at_gaps, tile) - digest(np.zeros(tile.shape), tile)) % MODULUS
 
 
 def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array, threads: Threads = ALONE) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.model.record import record
+from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
@@ -14,18 +14,19 @@ from tvstokes_mpi.plane.assessment import assess
 from tvstokes_mpi.plane.choice import choose_parameters
 from tvstokes_mpi.plane.colours import solve_colours
 from tvstokes_mpi.plane.counts import Counts
+from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.refinement import refine
 from tvstokes_mpi.plane.solution import Solution, tau_readers
 from tvstokes_mpi.plane.steps import Steps
-from tvstokes_mpi.restart.moments import Restart
 from tvstokes_mpi.workspace import Array
 
+_MOST_ASKED = 8
 _FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error as the solve leaves
 
 
 def denoise_piece(
-    stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, restart: Restart, core: Box | None = None
+    stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, hooks: Hooks, core: Box | None = None
 ) -> list[Solution]:
     """Collective over the ranks of `steps`: a solution for each plane. They last as long as the workspace's scope.
 
@@ -36,11 +37,11 @@ def denoise_piece(
         return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0], steps))]
     channels = (steps.image,) if len(piece) == 1 else workspace.planes(steps.image.shape, len(piece))
     removed = [
-        _load(stack, plane, found, steps, channel, restart.rough_noise(n), core)
+        _load(stack, plane, found, steps, channel, hooks.known_rough_noise(n), core)
         for n, (plane, channel) in enumerate(zip(piece, channels, strict=True))
     ]
-    noises = restart.noises() or assess(subdomain, channels, steps.options, steps.offset, steps.scale)
-    restart.begin_piece(steps.offset, noises)
+    noises = hooks.known_noises() or assess(subdomain, channels, steps.options, steps.offset, steps.scale)
+    hooks.on_noises(steps.offset, noises)
     for channel in channels if found.missing else ():
         with workspace.scope():
             intake.fill_holes(subdomain, channel, workspace.plane(channel.shape))
@@ -48,18 +49,25 @@ def denoise_piece(
     counts = [Counts(steps, channel, photons, found.low) for channel in channels] if photons else []
 
     def solve(component: int) -> Solution:
-        return _solve(steps, noises[component], stack.data_range, restart)
+        return _solve(steps, noises[component], stack.data_range, hooks)
 
-    solutions = [solve(0)] if len(piece) == 1 else solve_colours(steps, channels, solve, restart)
+    solutions = [solve(0)] if len(piece) == 1 else solve_colours(steps, channels, solve, hooks)
 
-    changed = any(removed) or any(solution.record["parameters"]["delta"] for solution in solutions)
+    changed = any(removed) or any(solution.record.parameters for solution in solutions)
     for n, (plane, solution) in enumerate(zip(piece, solutions, strict=True)):
-        solution.record["hot_pixels_removed"] = removed[n]
+        tally = replace(solution.record.tally, hot_pixels_removed=removed[n])
+        solution.record = replace(solution.record, tally=tally)
         if counts:
             solution.image = counts[n].restore(steps.store(solution.image))
         if not changed:
             solution.image = _original(stack, plane, steps)
     return solutions
+
+
+def dimmest(surveys: list[Survey]) -> list[int]:
+    """The numbers of the few that are worth asking whether they are faint."""
+    dim = [n for n, found in enumerate(surveys) if found.is_dim]
+    return sorted(dim, key=lambda n: surveys[n].bright)[:_MOST_ASKED]
 
 
 def is_faint(stack: Stack, plane: int, found: Survey, steps: Steps) -> bool:
@@ -86,21 +94,21 @@ def _load(
     return outliers.remove(steps.subdomain, channel, noise, steps.offset, steps.scale, core)
 
 
-def _solve(steps: Steps, noise: Noise, data_range: float, restart: Restart) -> Solution:
+def _solve(steps: Steps, noise: Noise, data_range: float, hooks: Hooks) -> Solution:
     """The two steps on `steps.image`, and the refinement."""
-    parameters = restart.parameters() or choose_parameters(steps, noise, data_range)
+    parameters = hooks.known_parameters() or choose_parameters(steps, noise, data_range)
     if parameters is None:
         return _unsolved(steps, noise)
-    restart.begin(parameters)
-    tangents, first = restart.tangents(steps.field, steps.workspace) or steps.smooth_tangents(parameters)
-    restart.carry(steps.field, tangents, first)
+    hooks.on_parameters(parameters)
+    tangents, first = hooks.known_tangents(steps.field, steps.workspace) or steps.smooth_tangents(parameters)
+    hooks.on_tangents(steps.field, tangents, first)
     image, second = steps.reconstruct(tangents, parameters)
     if steps.options.refine and noise.sigma:
         with steps.workspace.scope() as kept:
             kept.append(refine(steps, steps.store(image), noise))
         image = steps.reader(kept[0])
     tau = tau_readers(steps, tangents, parameters.delta * parameters.data_range)
-    return Solution(image, tau, record(steps.options, noise, parameters, first, second))
+    return Solution(image, tau, PlaneRecord(noise, parameters, Tally(first, second)))
 
 
 def _unsolved(steps: Steps, noise: Noise) -> Solution:
@@ -110,7 +118,7 @@ def _unsolved(steps: Steps, noise: Noise) -> Solution:
         with steps.workspace.scope() as kept:
             kept += (field := steps.tangent_problem(1.0, 1.0).start())
         tau = tau_readers(steps, field, steps.scale)
-    return Solution(steps.reader(steps.image), tau, record(steps.options, noise, None))
+    return Solution(steps.reader(steps.image), tau, PlaneRecord(noise))
 
 
 def _original(stack: Stack, plane: int, steps: Steps) -> Reader:

@@ -1,10 +1,10 @@
 """What comes of a plane: readers of its result, and its record."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.workspace import Planes
@@ -16,7 +16,7 @@ class Solution:
 
     image: Reader
     tau: list[Reader]
-    record: dict[str, Any]
+    record: PlaneRecord
 
 
 def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:

@@ -12,7 +12,7 @@ from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
-from tvstokes_mpi.report import Progress
+from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.chambolle import Chambolle
 from tvstokes_mpi.solvers.driver import iterate

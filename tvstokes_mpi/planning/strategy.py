@@ -19,7 +19,7 @@ _EXACT_LEEWAY = 1.1  # by which a whole solve may pass its estimate
 _LEAST_ROOM = 48 << 20  # for the samples of the noise, and for encoding the output
 _SPARE = 12 << 20  # for what the allocator keeps, and the pages of a file while they are read
 _FOR_THREADS, _MOST_FOR_THREADS = 0.15, 512 << 20
-_SURVEY_BYTES, _TILE_RECORD_BYTES = 1000, 2500
+_SURVEY_BYTES = 1000  # of each plane
 _GRID_STEP = 24  # of the refinement's blocks and the photons' nodes in a plane, which count from a frame's corner
 
 
@@ -37,7 +37,7 @@ class Budget:
 
     def bytes_for(self, cut: Tiling) -> int:
         stack, pieces = self.stack, piece_count(self.stack, self.options)
-        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.RECORD_BYTES[1] + _TILE_RECORD_BYTES * cut.count)
+        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.RECORD_BYTES[1] + cut.count // 8)
         core = 8 * 3 ** (self.options.colour == "joint") * math.prod(cut.core) if self.out_chunks else 0
         solving = tiling.frame_bytes(cut.largest_frame, self.options) + sizing.decoding_bytes(
             stack, cut.largest_frame[-2:]
@@ -103,39 +103,59 @@ def within_bound(need: int, options: Options, own: int) -> bool:
 
 
 def decide(
-    stack: Stack, options: Options, ranks: Ranks, own: int, held: int = 0, was_tiled: bool | None = None,
-    partition: Partition | None = None, out_chunks: Sizes | None = None,
-) -> Layout | Budget:  # fmt: skip
-    """Collective: the exact solve wherever it fits. `was_tiled` is of a run that this one continues."""
-    refusal = None
-    if not (options.volume or options.tile or was_tiled):
+    stack: Stack,
+    options: Options,
+    ranks: Ranks,
+    own: int,
+    held: int = 0,
+    was_tiled: bool | None = None,
+    partition: Partition | None = None,
+    out_chunks: Sizes | None = None,
+) -> Layout | Budget:
+    """Collective: the exact solve wherever it fits, and else tiles.
+
+    The interpreter takes `own` bytes, and the caller's results take `held`. `was_tiled` is of a run that this one
+    continues. A `partition` is that of blocks that are cut already.
+    """
+    refusal = ""
+    stays_tiled = was_tiled and not options.against_tiles
+    if not (options.volume or options.tile or stays_tiled):
         with ranks.together():
             layout = arrange(stack.shape, stack.axes.count, ranks.size, options, partition)
         try:
-            sizing.check_fit(layout, stack, ranks, held)
-            if within_bound(need := exact_bytes(layout, stack, held), options, own):
-                bound = (options.memory or math.inf) - own - _EXACT_LEEWAY * need - _LEAST_ROOM
-                return workers.for_layout(layout, stack, ranks, need, bound)
-            refusal = f"the whole solve needs {size_text(own + need)} on each rank, too much for --memory"
+            return _whole(layout, stack, ranks, own, held)
         except InputError as error:
             if options.scratch or (partition and ranks.size > 1):
                 raise
             refusal = str(error)
-        if obstacle := options.against_tiles or ("the checkpoint is of a whole solve" if was_tiled is False else None):
-            raise InputError(f"{refusal}. It cannot go in tiles, as {obstacle}")
+        if options.against_tiles:
+            raise InputError(f"{refusal}. It cannot go in tiles, as {options.against_tiles}")
+        if was_tiled is False:
+            raise InputError(
+                f"{refusal}. It cannot go in tiles, as the checkpoint is of a whole solve; "
+                f"delete {options.checkpoint} to start afresh"
+            )
+
     room = int(_USABLE * sizing.room_for_each(ranks)) + stack.stored.resident
-    room = room if options.memory is None else min(room, options.memory - own)
-    budget = Budget(
-        stack,
-        replace(options, grid=None, overlap=None),
-        ranks.size,
-        room,
-        held,
-        refusal.partition(". ")[0] if refusal else "",
-        out_chunks,
-    )
+    if options.memory:
+        room = min(room, options.memory - own)
+    reason, _, _ = refusal.partition(". ")
+    budget = Budget(stack, replace(options, grid=None, overlap=None), ranks.size, room, held, reason, out_chunks)
     try:
         budget.cut()
-    except InputError as error:
-        raise (InputError(refusal) if refusal and not options.memory else error) from None
+    except InputError:
+        if refusal and not options.memory:
+            raise InputError(refusal) from None
+        raise
     return budget
+
+
+def _whole(layout: Layout, stack: Stack, ranks: Ranks, own: int, held: int) -> Layout:
+    """Collective: the layout with as many threads as fit. Refuses one that does not fit at all."""
+    options = layout.options
+    sizing.check_fit(layout, stack, ranks, held)
+    need = exact_bytes(layout, stack, held)
+    if not within_bound(need, options, own):
+        raise InputError(f"the whole solve needs {size_text(own + need)} on each rank, too much for --memory")
+    bound = (options.memory or math.inf) - own - _EXACT_LEEWAY * need - _LEAST_ROOM
+    return workers.for_layout(layout, stack, ranks, need, bound)

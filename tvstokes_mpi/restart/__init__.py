@@ -1,1 +1,1 @@
-"""Taking up a run that was stopped: when that can be, the checkpoint and its file, and the ledger of finished work."""
+"""Taking up a run that was stopped: which job it was, what it has finished, and where its solver stood."""

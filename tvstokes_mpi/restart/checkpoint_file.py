@@ -1,72 +1,29 @@
-"""The checkpoint file: a JSON header and whole planes, each with a checksum. docs/formats.md has the layout."""
+"""The checkpoint's file: a JSON header and whole planes, each with a checksum. docs/formats.md has the layout."""
 
-import json
 import zlib
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import blocks, files
-from tvstokes_mpi.io.disk.blocks import write_block
+from tvstokes_mpi.io.disk.blocks import Datasets, write_block
 from tvstokes_mpi.io.disk.digest import digest, totals
 from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.failures import opening, reading
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.writing.claim import Claim
-from tvstokes_mpi.io.writing.publishing import publish
+from tvstokes_mpi.io.writing.publishing import publish, real
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.restart.serial import to_json
+from tvstokes_mpi.restart.state import Checkpoint
 
 FORMAT = "tvstokes_mpi checkpoint"
-FORMAT_VERSION = 2
-
-
-def _checksum(ranks: Ranks, part: Part) -> int:
-    return totals(ranks, [sum(digest(part.read(tile), tile) for tile in part.box.tiles())])[0]
-
-
-def write(ranks: Ranks, claim: Claim, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
-    """Collective: replace the checkpoint in one step, once the new one has been read back whole from the disk."""
-    partial = claim.file("checkpoint", ".h5")
-    datasets = {name: (Axes(part.shape, 0, 1), part.values.dtype) for name, part in parts.items()}
-    draft, offsets = blocks.lay_out(datasets)
-    regions = {name: blocks.Region(partial, path, name, *datasets[name], offsets[name]) for name in parts}
-    try:
-        reserve(ranks, partial, path, draft.size, surely=False)
-        with ranks.together(), opening(path, "write"):
-            if ranks.rank == 0:
-                draft.save(partial, ranks.size > 1)
-        checksums = {
-            name: write_block(ranks, regions[name], 0, part.box, part.read, ranks.size > 1)
-            for name, part in parts.items()
-        }
-        with ranks.together(), opening(path, "write"):
-            if ranks.rank == 0:
-                draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, header | {"checksums": checksums}))
-                draft.save(partial, ranks.size > 1)
-        blocks.flush_all(ranks, [partial], path)
-        if any(blocks.stored_digests(ranks, regions[name], [0]) != [checksums[name]] for name in parts):
-            raise InputError(f"cannot write {path}: {files.lost().strerror}")
-        with ranks.together(), opening(path, "write"):
-            if ranks.rank == 0:
-                claim.confirm()
-                publish(partial, path, replace=True)
-    except InputError:
-        with suppress(OSError):
-            if ranks.rank == 0:
-                partial.unlink()
-        raise
-
-
-def _add_header(file: h5py.File, header: dict[str, Any]) -> None:
-    text = json.dumps(header).encode()
-    file["header"] = np.frombuffer(text, np.uint8)
-    # A string of fixed length: HDF5 can loop for ever on the damaged heap of a variable one.
-    file.attrs.update({"format": np.bytes_(FORMAT), "format_version": FORMAT_VERSION, "header_crc32": zlib.crc32(text)})
+FORMAT_VERSION = 3
 
 
 def open_own(path: Path) -> h5py.File:
@@ -74,24 +31,93 @@ def open_own(path: Path) -> h5py.File:
     return h5py.File(path, "r", locking=False)
 
 
-def read_header(path: Path) -> dict[str, Any]:
+def read_header(path: Path) -> tuple[int, bytes]:
+    """A checkpoint's format version, and its header's JSON."""
     with reading(f"the checkpoint {path}"), open_own(path) as file:
         if file.attrs.get("format") != FORMAT.encode():
             raise InputError(f"{path} is not a tvstokes checkpoint")
-        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+        version = int(file.attrs["format_version"])
+        if version > FORMAT_VERSION:
             raise InputError(f"the checkpoint {path} has format version {version}; upgrade tvstokes_mpi to resume it")
         text = file["header"][:].tobytes()
         if zlib.crc32(text) != file.attrs["header_crc32"]:
             raise InputError(f"the checkpoint {path} is damaged: its header fails its checksum")
-        return dict(json.loads(text), format_version=int(version))
+        return version, text
 
 
-def read_parts(ranks: Ranks, path: Path, header: dict[str, Any], parts: dict[str, Part]) -> None:
-    """Collective: fill this rank's parts."""
-    with ranks.together(naming=True), reading(f"the checkpoint {path}"), open_own(path) as file:
+class CheckpointFile:
+    """Creating one claims the name for this run. That and all methods are collective."""
+
+    def __init__(self, path: Path, ranks: Ranks, cleanup: ExitStack) -> None:
+        self.path = path
+        self.ranks = ranks
+        self._claim = Claim(path, "checkpoint", ranks, cleanup)
+        self._claim.keeps_contents = False
+        if ranks.rank == 0:
+            with suppress(OSError):
+                self._claim.clear()
+
+    def write(self, header: Checkpoint, parts: dict[str, Part]) -> None:
+        """Replace the checkpoint in one step, once the new one has been read back whole from the disk."""
+        hidden = self._claim.file("checkpoint", ".h5")
+        try:
+            self._write_hidden(hidden, header, parts)
+            with self.ranks.together(), opening(self.path, "write"):
+                if self.ranks.rank == 0:
+                    self._claim.confirm()
+                    publish(hidden, self.path, replace=True)
+        except InputError:
+            if self.ranks.rank == 0:
+                with suppress(OSError):
+                    hidden.unlink()
+            raise
+
+    def _write_hidden(self, hidden: Path, header: Checkpoint, parts: dict[str, Part]) -> None:
+        ranks = self.ranks
+        shared = ranks.size > 1
+        datasets: Datasets = {name: (Axes(part.shape, 0, 1), part.values.dtype) for name, part in parts.items()}
+        draft, offsets = blocks.lay_out(datasets)
+        reserve(ranks, hidden, self.path, draft.size, surely=False)
+        with ranks.together(), opening(self.path, "write"):
+            if ranks.rank == 0:
+                draft.save(hidden, shared)
+
+        regions = {name: blocks.Region(hidden, self.path, name, *datasets[name], offsets[name]) for name in parts}
+        checksums = {
+            name: write_block(ranks, regions[name], 0, part.box, part.read, shared) for name, part in parts.items()
+        }
+        with ranks.together(), opening(self.path, "write"):
+            if ranks.rank == 0:
+                text = to_json(replace(header, checksums=checksums))
+                draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, text))
+                draft.save(hidden, shared)
+
+        blocks.flush_all(ranks, [hidden], self.path)
+        for name, region in regions.items():
+            if blocks.stored_digests(ranks, region, [0]) != [checksums[name]]:
+                raise InputError(f"cannot write {self.path}: {files.lost().strerror}")
+
+    def read(self, header: Checkpoint, parts: dict[str, Part]) -> None:
+        """Fill this rank's parts from the checkpoint that has this header."""
+        with self.ranks.together(naming=True), reading(f"the checkpoint {self.path}"), open_own(self.path) as file:
+            for name, part in parts.items():
+                for tile in part.box.tiles():
+                    part.read(tile)[:] = file[name][tile.slices]
         for name, part in parts.items():
-            for tile in part.box.tiles():
-                part.read(tile)[:] = file[name][tile.slices]
-    for name, part in parts.items():
-        if _checksum(ranks, part) != header["checksums"][name]:
-            raise InputError(f"the checkpoint {path} is damaged: its plane {name} fails its checksum")
+            share = sum(digest(part.read(tile), tile) for tile in part.box.tiles())
+            if totals(self.ranks, [share]) != [header.checksums[name]]:
+                raise InputError(f"the checkpoint {self.path} is damaged: its plane {name} fails its checksum")
+
+    def remove(self) -> None:
+        """The output is published, so the checkpoint has done its job."""
+        if self.ranks.rank == 0:
+            with suppress(OSError, InputError):
+                self._claim.confirm()
+                real(self.path).unlink()
+        self.ranks.barrier()
+
+
+def _add_header(file: h5py.File, text: bytes) -> None:
+    file["header"] = np.frombuffer(text, np.uint8)
+    # A string of fixed length: HDF5 can loop for ever on the damaged heap of a variable one.
+    file.attrs.update({"format": np.bytes_(FORMAT), "format_version": FORMAT_VERSION, "header_crc32": zlib.crc32(text)})

@@ -1,142 +1,164 @@
 """A run on arrays: a whole image, in memory or read in parts, or one block of it on each rank."""
 
 import math
-from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.image.axes import Axes, tau_axes
+from tvstokes_mpi.io.failures import reading
+from tvstokes_mpi.io.image import lazy
+from tvstokes_mpi.io.image.axes import tau_axes
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.io.reading import lazy
+from tvstokes_mpi.io.reading.arrays import HasMaskedPixels, load, open_array, temporary_destination
+from tvstokes_mpi.io.writing.arrays import ArraySink, Target, check_out, safe_to_write
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
+from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.plane.conversion import result_type
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
-from tvstokes_mpi.planning.strategy import decide
-from tvstokes_mpi.restart.moments import Restart
-from tvstokes_mpi.run.surveyed import Surveyed
-from tvstokes_mpi.run.tiled import TiledRun
+from tvstokes_mpi.planning.strategy import Budget, decide
+from tvstokes_mpi.restart.checkpoints import Checkpoints
+from tvstokes_mpi.restart.ledger import Ledger
+from tvstokes_mpi.run.cautions import warn_of
+from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.run.engine import start_engine
+from tvstokes_mpi.run.report import build_report
+from tvstokes_mpi.run.survey import survey_planes
+from tvstokes_mpi.run.tiled import unpack_if_wasteful
 from tvstokes_mpi.run.warmup import own_bytes
-from tvstokes_mpi.run.whole import Run
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 
+@dataclass(frozen=True)
+class Result:
+    """The denoised `image` in the input's units, the `report` of the run, and `tau` if `save="tau"` was given."""
+
+    image: Array
+    report: dict[str, Any]
+    tau: Array | None = None
+
+
 @with_one_blas_thread
-def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> tuple[Any, Array | None, dict[str, Any]]:
+def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> Result:
     """Collective: this rank's blocks of the image and of tau, and the report."""
     with ranks.together():
         if ranks.size > 1 and (options.volume or options.tile or options.memory):
             raise InputError("blocks that are in memory cannot be solved as a volume or in tiles; use denoise_file")
+        if ranks.size > 1 or not lazy.is_lazy(block):
+            block = load(block)
+    has_masked_pixels = any(ranks.collect(not lazy.is_lazy(block) and np.ma.is_masked(block)))
+    try:
+        return _run(block, options, ranks, out, has_masked_pixels)
+    except HasMaskedPixels:  # that shows in the survey, before anything is written
+        return _run(block, options, ranks, out, has_masked_pixels=True)
+
+
+def _run(block: Any, options: Options, ranks: Ranks, out: Any, has_masked_pixels: bool) -> Result:
+    with ranks.together():
         name = "the image" if ranks.size == 1 else f"the block of rank {ranks.rank}"
-        stack = Stack(lazy.stored(block, name) if lazy.is_lazy(block) else Stored(_as_array(block), name), options)
+        stack = Stack(open_array(block, name, has_masked_pixels), options)
         if out is not None:
-            lazy.check_out(out, block, stack.axes.shape, options)
+            check_out(out, stack.axes.shape, options)
     partition = _partition(stack, options.grid or (ranks.size, 1), ranks)
     stack.name = "the image"
     stack.place(partition.block(ranks.rank), partition.shape)
-    options, size = with_colour_settled(options, stack), math.prod(stack.axes.shape)
-    held = (
-        size * np.dtype(options.output_dtype or options.precision).itemsize * ((out is None) + 2 * bool(options.save))
+    options = with_colour_settled(options, stack)
+    plan = decide(
+        stack,
+        options,
+        ranks,
+        own_bytes(ranks, options),
+        held=_result_bytes(stack, options, out),
+        partition=partition,
+        out_chunks=lazy.chunks_of(out),
     )
-    plan = decide(stack, options, ranks, own_bytes(ranks, options), held, None, partition, lazy.chunks_of(out))
 
     with ExitStack() as cleanup:
-        if isinstance(plan, Layout):
-            if lazy.is_lazy(block) and out is None and options.memory is None:  # it fits, and is then read only once
-                stack.read_from(np.asarray(block))
-            run: Surveyed = Run(stack, plan, ranks, cleanup)
-        else:
-            run = TiledRun(
-                plan, ranks, None, lazy.temporary_destination(cleanup) if stack.stored.is_encoded else None, 0
-            )
-        cleanup.callback(run.display.clear)
-        run.settle({})
-        chosen = options.output_dtype if out is None else out.dtype
-        dtype = run.result_type(None if chosen is None else np.dtype(chosen).newbyteorder("="))
-        field = tau_axes(stack.axes)
-        field = replace(field, shape=(*field.shape[:-2], *partition.extended().block(ranks.rank).shape))
-        image = np.empty(stack.axes.shape, dtype) if out is None else out
-        tau = np.empty(field.shape, run.result_type(None)) if options.save else None
-        workers = plan.options.workers if isinstance(plan, Layout) else 1 if options.memory else options.workers
-        sink = _Arrays({"denoised": (image, stack.axes), "tau": (tau, field)}, Threads(workers))
-        report = run.solve(dtype, sink, Restart(), {})
-        run.warn(report)
-        return image, tau, report
+        image = None
+        if out is not None:
+            image = cleanup.enter_context(safe_to_write(out, block))
+        if isinstance(plan, Budget):
+            unpack_if_wasteful(plan, temporary_destination(cleanup) if stack.stored.is_encoded else None)
+        elif lazy.is_lazy(block) and out is None and options.memory is None:  # it fits, and is then read only once
+            stack.read_from(_whole(stack))
+        result = _solve(stack, plan, partition, ranks, image, cleanup)
+    return result if out is None else replace(result, image=out)
 
 
-class _Arrays:
-    """A `Sink`. An array in chunks gets whole rows of them, or whole tiles, so that each is encoded about once."""
-
-    def __init__(self, arrays: dict[str, tuple[Any, Axes]], threads: Threads) -> None:
-        self._arrays, self._threads = arrays, threads
-
-    def _put(self, name: str, parts: Iterable[tuple[int, Box, Box, Reader]]) -> None:
-        """Each part is a plane, a box of it, the box that the array covers, and a reader."""
-        array, axes = self._arrays[name]
-
-        def put(part: tuple[int, Box, Box, Reader]) -> None:
-            plane, box, covered, read = part
-            array[axes.index(plane, *box.within(covered))] = read(box)
-            lazy.forget_pages(array)
-
-        (self._threads if type(array) is np.ndarray else ALONE).map(put, parts)
-
-    def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
-        array, axes = self._arrays[name]
-        chunks = lazy.chunks_of(array)
-        boxes = block.tiles((chunks[axes.y], chunks[axes.x]) if chunks else (1, 1))
-        self._put(name, [(plane, box, block, read) for box in boxes])
-        return 0
-
-    def write_tile(self, box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
-        array, axes = self._arrays["denoised"]
-        if not lazy.chunks_of(array):
-            self._put("denoised", ((n, part, Box.of((0, 0)), read) for n, read in planes for part in box.tiles()))
-            return 0
-        results = {}
-        for plane, read in planes:
-            results[plane] = np.empty(box.shape, array.dtype)
-            for piece in box.tiles():
-                results[plane][piece.within(box)] = read(piece)
-        first, last = (axes.index(end(results), *box.slices) for end in (min, max))
-        if along := [axis for axis in axes.others if first[axis] != last[axis]]:
-            index = tuple(slice(first[n], last[n] + 1) if n in along else each for n, each in enumerate(first))
-            array[index] = np.stack(list(results.values()), sum(axis < along[0] for axis in (axes.y, axes.x)))
-        else:
-            array[first] = results.popitem()[1]
-        return 0
+def _whole(stack: Stack) -> Array:
+    with reading(stack.name):
+        return np.asarray(stack.stored.array[(slice(None),) * len(stack.axes.shape)])
 
 
-def _as_array(image: Any) -> Array:
-    if np.ma.is_masked(image):
-        return np.ma.filled(image.astype(np.promote_types(image.dtype, np.float32)), np.nan)
-    try:
-        return np.asarray(image)
-    except ValueError as error:
-        raise InputError(f"the image is not a rectangular array: {error}") from error
+def _result_bytes(stack: Stack, options: Options, out: Any) -> int:
+    """Of the arrays that the run makes for its caller."""
+    arrays = 0
+    if out is None:
+        arrays += 1
+    if options.save:
+        arrays += 2
+    return arrays * math.prod(stack.axes.shape) * np.dtype(options.output_dtype or options.precision).itemsize
+
+
+def _solve(
+    stack: Stack, plan: Layout | Budget, partition: Partition, ranks: Ranks, image: Any, cleanup: ExitStack
+) -> Result:
+    """Into `image`, or into a new array if that is None."""
+    options = plan.options
+    display = Display(options, ranks.rank, stack.axes.count)
+    cleanup.callback(display.clear)
+    surveys = survey_planes(stack, plan, ranks)
+    engine = start_engine(stack, plan, surveys, ranks, cleanup, display)
+
+    chosen = None
+    if image is not None:
+        chosen = np.dtype(image.dtype).newbyteorder("=")
+    elif options.output_dtype:
+        chosen = np.dtype(options.output_dtype)
+    dtype = result_type(chosen, options.precision, stack, surveys)
+    if image is None:
+        image = np.empty(stack.axes.shape, dtype)
+    targets = {"denoised": Target(image, stack.axes)}
+    tau = None
+    if options.save:
+        axes = tau_axes(stack.axes)
+        axes = replace(axes, shape=(*axes.shape[:-2], *partition.extended().block(ranks.rank).shape))
+        tau = np.empty(axes.shape, result_type(None, options.precision, stack, surveys))
+        targets["tau"] = Target(tau, axes)
+
+    workers = options.workers
+    if isinstance(plan, Budget) and options.memory:  # which has no room for further threads
+        workers = 1
+    ledger = Ledger(engine.work)
+    engine.solve(dtype, ArraySink(targets, Threads(workers)), ledger, Checkpoints())
+    report = build_report(engine, ledger, surveys, dtype, ranks)
+    display.summarise(report)
+    if ranks.rank == 0:
+        warn_of(report, surveys, stack.dtype)
+    return Result(image, report, tau)
 
 
 def _partition(stack: Stack, grid: tuple[int, int], ranks: Ranks) -> Partition:
     """The image that the ranks' blocks make up, in reading order."""
-    if math.prod(grid) != ranks.size:
-        raise InputError(f"the grid {grid[0]}x{grid[1]} needs {math.prod(grid)} ranks, but the job has {ranks.size}")
-    shapes, kinds = zip(*ranks.collect((stack.shape, (stack.axes.counts, stack.dtype))), strict=True)
-    if len(set(kinds)) > 1:
+    rows, columns = grid
+    if rows * columns != ranks.size:
+        raise InputError(f"the grid {rows}x{columns} needs {rows * columns} ranks, but the job has {ranks.size}")
+    if len(set(ranks.collect((stack.axes.counts, stack.dtype)))) > 1:
         raise InputError("the blocks differ in their type or in their number of planes")
-    partition = Partition(lay_out([s[0] for s in shapes[:: grid[1]]]), lay_out([s[1] for s in shapes[: grid[1]]]))
+    shapes = ranks.collect(stack.shape)
+    heights = [height for height, _ in shapes[::columns]]
+    widths = [width for _, width in shapes[:columns]]
+    partition = Partition(lay_out(heights), lay_out(widths))
     for rank, shape in enumerate(shapes):
         if shape != partition.block(rank).shape:
             raise InputError(
-                f"the blocks do not tile an image on a {grid[0]}x{grid[1]} grid: rank {rank} has {shape}, "
+                f"the blocks do not tile an image on a {rows}x{columns} grid: rank {rank} has {shape}, "
                 f"where its row and column call for {partition.block(rank).shape}"
             )
     return partition

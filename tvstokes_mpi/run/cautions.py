@@ -1,6 +1,7 @@
 """The warnings that a finished run calls for."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -17,8 +18,13 @@ _FEW_LEVELS = 8
 _MANY_ITERATIONS = 1000
 
 
-def cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> Iterator[Warning]:
-    """For an input of the type `source`."""
+def warn_of(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> None:
+    """Issue the warnings that a report calls for, for an input of the type `source`."""
+    for warning in _cautions(report, surveys, source):
+        warnings.warn(warning, stacklevel=1)
+
+
+def _cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> Iterator[Warning]:
     for number, (step, end) in enumerate(report["steps"].items(), 1):
         if not end["converged"]:
             stalled = report["parameters"]["precision"] == "float32" and end["iterations"] > _MANY_ITERATIONS

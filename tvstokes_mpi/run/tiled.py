@@ -1,6 +1,8 @@
-"""A run in overlapping tiles, which the ranks take as they become free."""
+"""The solve in overlapping tiles, which the ranks take as they become free."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,211 +10,175 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.packing import Destination
 from tvstokes_mpi.io.reading.unpacking import depth_of, unpack
+from tvstokes_mpi.io.writing.sink import Sink
+from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.machine import give_back_memory
-from tvstokes_mpi.model.record import record
-from tvstokes_mpi.noise.colour import COMPONENTS
+from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.parallel.dealer import Dealer
-from tvstokes_mpi.parallel.geometry import Box, Partition
+from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, alone
+from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.conversion import Converter
-from tvstokes_mpi.plane.pipeline import seems_faint
+from tvstokes_mpi.plane.conversion import Converter, may_be_counts
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.pipeline import dimmest, seems_faint
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of
 from tvstokes_mpi.planning.strategy import Budget
-from tvstokes_mpi.planning.tiling import Tiling, frame_planes
-from tvstokes_mpi.report import STEPS, summed_steps
-from tvstokes_mpi.restart.moments import Finished, Restart
-from tvstokes_mpi.run.surveyed import MOST_ASKED, Sink, Surveyed
-from tvstokes_mpi.run.warmup import warm_up
+from tvstokes_mpi.planning.tiling import frame_planes
+from tvstokes_mpi.planning.work import Work
+from tvstokes_mpi.progress import STEPS
+from tvstokes_mpi.restart.checkpoints import Checkpoints
+from tvstokes_mpi.restart.ledger import Finished, Ledger
+from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.run.method import Method
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.seams import Seams
-from tvstokes_mpi.tiles.settings import Settings, choose_settings
+from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, reach_of
 from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.workspace import Workspace
 
 _MOST_DECODINGS = 2  # of a chunk, in the mean, above which the input is unpacked first
 _MOST_FOR_SAMPLES = 4  # threads
-_MEASURES = ("iterations", "gap", "converged", "seconds", "energy")
 
 
-class TiledRun(Surveyed):
-    """Its units of work are the tiles of all bodies. `site` and `spared` are as for `unpack`."""
+def unpack_if_wasteful(budget: Budget, destination: Destination | None, keep_free: int = 0) -> None:
+    """Collective: decode the input once, into a plain file, if the tiles would decode its chunks many times."""
+    stack = budget.stack
+    if not budget.input_chunks():
+        return
+    (chunks,) = budget.input_chunks()
+    if budget.options.volume:  # its planes are read singly
+        chunks = (1, *chunks[1:])
+    if depth_of(stack) * budget.cut().decodings(chunks) <= _MOST_DECODINGS:
+        return
+    if destination is None or not unpack(stack, destination, keep_free):
+        stack.stored.cautions.append(f"with no disk space to unpack {stack.name}, its chunks are decoded many times")
 
-    def __init__(
-        self,
-        budget: Budget,
-        ranks: Ranks,
-        check_for_signal: Callable[[], None] | None,
-        site: Destination | None,
-        spared: int,
-    ) -> None:
-        stack, options = budget.stack, budget.options
-        self._budget, self._weights = budget, weights_of(stack, options)
-        self._pieces = pieces_of(stack, options)
-        flat = [(*[1] * options.volume, *chunks[-2:]) for chunks in budget.input_chunks()]  # planes are read singly
-        is_wasteful = flat and depth_of(stack) * budget.cut().decodings(flat[0]) > _MOST_DECODINGS
-        if is_wasteful and not (site and unpack(stack, site, spared)):
-            stack.stored.cautions.append(
-                f"with no disk space to unpack {stack.name}, its chunks are decoded many times"
-            )
-        surveyor = alone(stack.shape)
-        if stack.axes.count < ranks.size <= stack.shape[0]:
-            surveyor = Subdomain(ranks, (ranks, Ranks()), Partition.even(stack.shape, (ranks.size, 1)), (0, 0))
-        super().__init__(stack, options, ranks, surveyor, check_for_signal)
-        self._check_for_signal, self.place = check_for_signal or (lambda: None), self._place
 
-    def settle(self, stored: dict[str, Any]) -> dict[str, Any]:
-        ranks, found = self._ranks, [intake.combined([self.surveys[n] for n in piece]) for piece in self._pieces]
-        warm_up(ranks, self._options)
-        if stored:
-            settings = [Settings.from_stored(each) for each in stored["settings"]]
-            shape, core, margin, step = stored["tiles"]
-            self._tiling = self._budget.checked(Tiling(tuple(shape), tuple(core), tuple(margin), step))
-        else:
-            settings = self._settings(found)
-            has_photons = any(each.noises[0].photons for each in settings)
-            self._tiling = self._budget.cut(max(each.reach for each in settings), has_photons)
-        self._bodies, cut = list(map(TiledPiece, self._pieces, found, settings)), self._tiling
-        return stored or {
-            "tiles": [cut.shape, cut.core, cut.margin, cut.step],
-            "settings": [s.stored() for s in settings],
-        }
+def plan_tiles(budget: Budget, surveys: list[Survey], ranks: Ranks, check_for_signal: Callable[[], None]) -> TilePlan:
+    """Collective: the settings of each piece, and the tiles that suit them. Ranks take a piece each if they can."""
+    stack, options = budget.stack, budget.options
+    pieces = pieces_of(stack, options)
+    weights = weights_of(stack, options)
+    threads = Threads(min(budget.workers(budget.cut()), _MOST_FOR_SAMPLES))
+    team = Ranks() if len(pieces) >= ranks.size else ranks
+    teams = ranks.size // team.size
 
-    def _settings(self, found: list[intake.Survey]) -> list[Settings]:
-        """Each rank takes some bodies, or all work on each."""
-        ranks, mine, threads = (
-            self._ranks,
-            {},
-            Threads(min(self._budget.workers(self._budget.cut()), _MOST_FOR_SAMPLES)),
-        )
-        team = Ranks() if len(found) >= ranks.size else ranks
-        for first in range(0, len(found), ranks.size // team.size):
-            with ranks.together():
-                self._check_for_signal()
-            with self._in_step(team):
-                if (n := first + ranks.rank // team.size) < len(found):
-                    mine[n] = choose_settings(
-                        team, self._stack, self._pieces[n], found[n], self._options, self._weights, threads
-                    )
-        merged = {n: each for part in ranks.collect(mine) for n, each in part.items()}
-        return [merged[n] for n in range(len(found))]
+    chosen: dict[int, Settings] = {}
+    for turn in chop(range(len(pieces)), teams):
+        with ranks.together():
+            check_for_signal()
+        with ranks.together() if teams > 1 else nullcontext():
+            for n in turn[ranks.rank // team.size :: teams]:
+                found = intake.combined([surveys[plane] for plane in pieces[n]])
+                chosen[n] = choose_settings(team, stack, pieces[n], found, options, weights, threads)
+    if teams > 1:
+        for part in ranks.collect(chosen):
+            chosen |= part
+    settings = [chosen[n] for n in range(len(pieces))]
+    has_photons = any(each.noises[0].photons for each in settings)
+    return TilePlan(budget.cut(reach_of(settings), has_photons), settings)
+
+
+class TiledEngine:
+    """Its units of work are the tiles of all pieces. Its methods are as those of `WholeEngine`."""
+
+    def __init__(self, budget: Budget, tiles: TilePlan, surveys: list[Survey], ranks: Ranks, display: Display) -> None:
+        self.options = budget.options
+        self.tiles = tiles
+        self.work = Work(budget.stack, pieces_of(budget.stack, budget.options), tiles.tiling)
+        self._stack = budget.stack
+        self._budget = budget
+        self._surveys = surveys
+        self._ranks = ranks
+        self._display = display
+        self._weights = weights_of(budget.stack, budget.options)
+        self._seams = Seams(tiles.tiling, len(self.work.pieces))
+        self._pieces = []
+        for planes, settings in zip(self.work.pieces, tiles.settings, strict=True):
+            found = intake.combined([surveys[plane] for plane in planes])
+            self._pieces.append(TiledPiece(planes, found, settings))
 
     def is_faint(self) -> bool:
-        dim = sorted((body for body in self._bodies if body.found.is_dim), key=lambda body: body.found.bright)
-        return self._may_be_counts and any(
-            seems_faint(body.settings.noises[0], body.found) for body in dim[:MOST_ASKED]
-        )
+        if not may_be_counts(self._stack, self.options):
+            return False
+        dim = [self._pieces[n] for n in dimmest([piece.found for piece in self._pieces])]
+        return any(seems_faint(piece.settings.noises[0], piece.found) for piece in dim)
 
-    def units(self) -> list[Sequence[int]]:
-        return [(n,) for n in range(len(self._bodies) * self._tiling.count)]
-
-    def _place(self, unit: int) -> tuple[Sequence[int], Box]:
-        body, tile = divmod(unit, self._tiling.count)
-        core, planes = self._tiling.spans(tile)[0], self._bodies[body].planes
-        return planes[core[0].start : core[0].stop] if self._options.volume else planes, Box(*core[-2:])
-
-    def solve(
-        self, dtype: np.dtype[Any], sink: Sink, restart: Restart, finished: dict[int, Finished]
-    ) -> dict[str, Any]:
-        ranks, cut, total = self._ranks, self._tiling, len(self._bodies) * self._tiling.count
-        self.display.tiling(cut, total, self._weights, self._budget.reason)
-        if self._options.memory:
+    def solve(self, dtype: np.dtype[Any], sink: Sink, ledger: Ledger, checkpoints: Checkpoints) -> None:
+        tiling = self.tiles.tiling
+        self._display.tiling(tiling, self.work.count, self._weights, self._budget.reason)
+        if self.options.memory:
             give_back_memory()
-        workspace = Workspace(self._options.precision, threads=Threads(self._budget.workers(cut)))
-        self._seams = Seams(cut, len(self._bodies))
-        workspace.reserve(frame_planes(cut.largest_frame, self._options))
-        self.display.begin(len(finished))
-        while left := [unit for unit in range(total) if unit not in finished]:
-            done, dealer, failure = {}, ranks.dealer(len(left), restart.wants_pause), None
+        workspace = Workspace(self.options.precision, threads=Threads(self._budget.workers(tiling)))
+        workspace.reserve(frame_planes(tiling.largest_frame, self.options))
+        self._display.begin(ledger.count)
+
+        units = ledger.unfinished()
+        while True:
+            dealer = self._ranks.dealer(units, ledger.add, checkpoints.is_due)
+            failure = None
             try:
-                for n in dealer:
-                    self.display.at_tile(len(finished) + max(dealer.dealt - ranks.size, 0), total)
+                for unit in dealer:
+                    self._display.at_tile(ledger.count, self.work.count)
                     with workspace.scope():
-                        done[left[n]] = self._tile(left[n], dtype, sink, workspace, dealer)
+                        dealer.hand_in(self._solve_tile(unit, dtype, sink, workspace, dealer))
             except InputError as error:
                 failure = str(error)
             dealer.close()
-            for part in ranks.collect(done):
-                finished |= part
-            with ranks.together():
+            with self._ranks.together():
                 if failure:
                     raise InputError(failure)
-            if len(finished) < total:
-                restart.between_pieces(finished)
-        return self._tiled_report(finished, dtype)
+            if self._ranks.share(ledger.count == self.work.count):
+                return
+            checkpoints.between_units()
 
-    def _tile(self, unit: int, dtype: np.dtype[Any], sink: Sink, workspace: Workspace, dealer: Dealer) -> Finished:
-        body, (core, frame) = self._bodies[unit // self._tiling.count], self._tiling.spans(unit % self._tiling.count)
-        readers, records = denoise_tile(
-            self._stack,
-            body,
-            core,
-            frame,
-            self._options,
-            self._weights,
-            workspace,
-            lambda step: dealer.poll(step == STEPS[1]),
+    def _solve_tile(
+        self, unit: int, dtype: np.dtype[Any], sink: Sink, workspace: Workspace, dealer: Dealer[Finished]
+    ) -> Finished:
+        piece = self._pieces[self.work.piece_of(unit)]
+        number = unit % self.work.per_piece
+        core, frame = self.tiles.tiling.spans(number)
+
+        def on_iteration(step: str) -> None:
+            dealer.poll(nearly_done=step == STEPS[-1])
+
+        readers, tallies = denoise_tile(
+            self._stack, piece, core, frame, self.options, self._weights, workspace, on_iteration
         )
-        (planes, box), converters = self._place(unit), []
+        place = self.work.place(unit)
+        dithers = piece.settings.dithers and dtype.kind != "f"
+        converters: list[Converter] = []
 
         def converted() -> Iterator[tuple[int, Reader]]:
-            for plane in planes:
-                converter = Converter(dtype, self._stack, plane, self.surveys[plane], box)
-                converter.dithers = body.settings.dithers and dtype.kind != "f"
+            for plane in place.planes:
+                converter = Converter(dtype, self._stack, plane, self._surveys[plane], place.box)
+                converter.dithers = dithers
                 converters.append(converter)
                 yield plane, converter.reader(readers[plane])
                 dealer.poll(nearly_done=True)
 
-        digest = sink.write_tile(box, converted())
+        digest = sink.write_tile(place.box, converted())
         clipped = [converter.clipped for converter in converters]
-        about = {
-            "steps": [[each["steps"][step][name] for step in STEPS for name in _MEASURES] for each in records],
-            "clipped": [sum(clipped)] if self._options.volume else clipped,
-            "removed": [each["hot_pixels_removed"] for each in records],
-            "seams": self._seams.sample(unit, list(readers.values()), frame[0].start if self._options.volume else 0),
-        }
-        if unit % self._tiling.count == 0:
-            about["checks"] = [[each["steps"][step]["checks"] for step in STEPS] for each in records]
-        return Finished(about, [digest])
+        if self.options.volume:
+            clipped = [sum(clipped)]
+        tallies = [replace(each, clipped=n, dithered=dithers) for each, n in zip(tallies, clipped, strict=True)]
+        if number > 0:  # the report shows the course of the first tile alone
+            tallies = list(map(_without_checks, tallies))
 
-    def _tiled_report(self, finished: dict[int, Finished], dtype: np.dtype[Any]) -> dict[str, Any]:
-        cut, options, by_plane = self._tiling, self._options, {}
-        for number, body in enumerate(self._bodies):
-            tiles = [finished[number * cut.count + n].record for n in range(cut.count)]
-            for n, (noise, parameters) in enumerate(zip(body.settings.noises, body.settings.parameters, strict=True)):
-                rows = np.reshape(
-                    np.array([tile["steps"][n] for tile in tiles], object), (-1, len(STEPS), len(_MEASURES))
-                )
-                steps = {
-                    step: summed_steps([dict(zip(_MEASURES, row, strict=True)) for row in rows[:, s]])
-                    | {"checks": tiles[0]["checks"][n][s]}
-                    for s, step in enumerate(STEPS)
-                }
-                about: dict[str, Any] = record(options, noise, parameters) | {
-                    "steps": steps,
-                    "seconds": sum(each["seconds"] for each in steps.values()),
-                }
-                about |= {
-                    "clipped": sum(tile["clipped"][n] for tile in tiles),
-                    "dithered": body.settings.dithers and dtype.kind != "f",
-                }
-                about |= {"hot_pixels_removed": sum(tile["removed"][n] for tile in tiles)}
-                about |= {"component": COMPONENTS[n]} if len(body.settings.noises) > 1 else {}
-                about["parameters"] |= (
-                    {"volume": True, "spacing": [1 / w for w in self._weights]} if options.volume else {}
-                )
-                by_plane[body.planes[n]] = about
-        sigmas = [body.settings.noises[0].sigma for body in self._bodies]
-        seam = self._seams.worst((each.record["seams"] for each in finished.values()), sigmas)
-        gap = max(each["steps"][step]["gap"] for each in by_plane.values() for step in STEPS)
-        tiles_report = {
-            "shape": list(cut.core),
-            "margin": list(cut.margin),
-            "count": len(finished),
-            "gap": gap,
-            "seam": seam,
-        }
-        how: dict[str, Any] = {"grid": [1, 1], "overlap": [], "projection": "block-dct", "tiles": tiles_report}
-        how["workers"] = self._budget.workers(cut)
-        return self._report([by_plane[plane] for plane in sorted(by_plane)], dtype, how)
+        first_slice = frame[0].start if self.options.volume else 0
+        seams = self._seams.sample(unit, list(readers.values()), first_slice)
+        return Finished(unit, Digests(digest), tallies=tallies, seams=seams)
+
+    def records(self, ledger: Ledger, piece: int) -> list[PlaneRecord]:
+        settings = self.tiles.settings[piece]
+        return list(map(PlaneRecord, settings.noises, settings.parameters, ledger.tallies[piece]))
+
+    def describe(self, ledger: Ledger) -> Method:
+        tiling = self.tiles.tiling
+        sigmas = [settings.noises[0].sigma for settings in self.tiles.settings]
+        return Method(self._budget.workers(tiling), tiling=tiling, seam=self._seams.worst(ledger.seams, sigmas))
+
+
+def _without_checks(tally: Tally) -> Tally:
+    return replace(tally, tangent=replace(tally.tangent, checks=[]), image=replace(tally.image, checks=[]))

@@ -44,7 +44,7 @@ def seconds_per_value(stack: Stack, options: Options, cut: Tiling, is_real: bool
     warm_up(Ranks(), options := replace(options, tile=tuple(sizes), tune=False, quiet=True))
     with warnings.catch_warnings(action="ignore"):
         seconds = min(
-            run_arrays(np.nan_to_num(values) if np.isnan(values).all() else values, options, Ranks())[2]["seconds"]
+            run_arrays(np.nan_to_num(values) if np.isnan(values).all() else values, options, Ranks()).report["seconds"]
             for _ in range(_TRIALS)
         )
     return float(

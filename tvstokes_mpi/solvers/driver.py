@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.report import Progress
+from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.problems import Measure
 from tvstokes_mpi.solvers.volume import VolumeSolver

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,15 @@ VISIBLE = 0.1  # in units of sigma; the result itself keeps about a quarter of t
 _CUTS, _VALUES = 12, 144  # along each axis, and of each cut
 
 
+@dataclass(frozen=True)
+class SeamSample:
+    """One tile's values at the cut along `axis` that lies before the tile `after`."""
+
+    axis: int
+    after: int
+    values: list[float]
+
+
 class Seams:
     """A cut is named by its axis and the tile after it, counted through all pieces. It is that tile's first layer."""
 
@@ -27,26 +37,30 @@ class Seams:
                 place = np.add(np.unravel_index(cut, cuts), np.arange(len(cuts)) == axis + 1)
                 self._sampled.add((axis, int(np.ravel_multi_index(place, (pieces, *tiling.counts)))))
 
-    def sample(self, tile: int, readers: list[Reader], first: int) -> dict[str, list[float]]:
+    def sample(self, tile: int, readers: list[Reader], first: int) -> list[SeamSample]:
         """At the cuts that a tile borders on. It has a reader for each slice from `first` on, or one for an image."""
-        tiling, found = self._tiling, {}
+        tiling = self._tiling
+        found = []
         for axis in range(len(tiling.shape)):
             for after in {tile, tile + math.prod(tiling.counts[axis + 1 :])}:
                 if (axis, after) in self._sampled and after // tiling.count == tile // tiling.count:
                     spans = tiling.spans(after % tiling.count)[0]
                     spans[axis] = spans[axis][:1]
-                    found[f"{axis} {after}"] = [float(f"{value:.9g}") for value in _thinned(spans, readers, first)]
+                    values = [float(f"{value:.9g}") for value in _thinned(spans, readers, first)]
+                    found.append(SeamSample(axis, after, values))
         return found
 
-    def worst(self, samples: Iterable[dict[str, list[float]]], sigmas: list[float]) -> float | None:
+    def worst(self, samples: Iterable[SeamSample], sigmas: list[float]) -> float | None:
         """The largest root mean square of a cut's differences, in units of its piece's sigma."""
-        sides: dict[str, list[Array]] = {}
-        for cut, values in (each for sample in samples for each in sample.items()):
-            sides.setdefault(cut, []).append(np.array(values))
-        scaled = ((a - b, sigmas[int(cut.split()[1]) // self._tiling.count]) for cut, (a, b) in sides.items())
-        return max(
-            (math.sqrt(np.mean(np.nan_to_num(each / sigma) ** 2)) for each, sigma in scaled if sigma), default=None
-        )
+        sides: dict[tuple[int, int], list[Array]] = {}
+        for sample in samples:
+            sides.setdefault((sample.axis, sample.after), []).append(np.array(sample.values))
+        seams = []
+        for (_, after), (one, other) in sides.items():
+            sigma = sigmas[after // self._tiling.count]
+            if sigma:
+                seams.append(math.sqrt(np.mean(np.nan_to_num((one - other) / sigma) ** 2)))
+        return max(seams, default=None)
 
 
 def _thinned(spans: list[range], readers: list[Reader], first: int) -> Iterator[float]:

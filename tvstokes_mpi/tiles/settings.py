@@ -2,8 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,12 +16,12 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.plane.conversion import rounding_moves_light
+from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import denoise_piece
 from tvstokes_mpi.plane.risk import away_from_seams, sampled_runs
 from tvstokes_mpi.plane.steps import Steps
-from tvstokes_mpi.planning.tiling import TYPICAL_REACH
-from tvstokes_mpi.restart.moments import Restart
+from tvstokes_mpi.planning.tiling import TYPICAL_REACH, Tiling
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles import gathering
 from tvstokes_mpi.volume.pipeline import denoise_brick, prepare
@@ -49,32 +48,38 @@ class Settings:
         lengths = (max(p.delta, 1 / p.alpha) * p.data_range / n.sigma if n.sigma else TYPICAL_REACH for n, p in pairs)
         return max(lengths, default=0.0)
 
-    def stored(self) -> dict[str, Any]:
-        return asdict(self)
 
-    @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> "Settings":
-        noises, rough = ([Noise.from_stored(each) for each in stored[key]] for key in ("noises", "rough"))
-        return cls(noises, [each and Parameters(**each) for each in stored["parameters"]], rough, stored["dithers"])
+def reach_of(settings: list[Settings]) -> float:
+    """That of the piece that is smoothed most."""
+    return max(each.reach for each in settings)
 
 
-class GivenSettings(Restart):
+@dataclass(frozen=True)
+class TilePlan:
+    """The cut into tiles, and the settings of each piece. A run that is taken up keeps those that it began with."""
+
+    tiling: Tiling
+    settings: list[Settings]
+
+
+class GivenSettings(Hooks):
     """Gives a pipeline the settings, in place of its own estimates. Parameters that are None it chooses."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._component = settings, -1
+        self._settings = settings
+        self._component = -1
 
-    def rough_noise(self, channel: int) -> Noise | None:
+    def known_rough_noise(self, channel: int) -> Noise | None:
         return self._settings.rough[channel] if self._settings.rough else None
 
-    def noises(self) -> list[Noise]:
+    def known_noises(self) -> list[Noise]:
         return self._settings.noises
 
-    def parameters(self) -> Parameters | None:
+    def known_parameters(self) -> Parameters | None:
         self._component += 1
         return self._settings.parameters[self._component]
 
-    def begin(self, parameters: Parameters) -> None:
+    def on_parameters(self, parameters: Parameters) -> None:
         self._settings.parameters[self._component] = parameters
 
 

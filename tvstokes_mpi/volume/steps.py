@@ -10,7 +10,7 @@ from tvstokes_mpi.kernels.volume.passes import add_div, normalise
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.report import Progress
+from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.driver import iterate
 from tvstokes_mpi.solvers.volume import VolumeSolver
 from tvstokes_mpi.workspace import Array, Planes, Workspace

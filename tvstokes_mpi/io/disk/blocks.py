@@ -139,13 +139,17 @@ def stored_digests(
 ) -> list[int]:
     """Collective: the digests of these planes as they are in the file. Each rank reads one stretch of them."""
     height, width = region.axes.plane_shape
-    mine, shares = split(len(planes) * height, ranks.size)[ranks.rank], [0] * len(planes)
+    mine = split(len(planes) * height, ranks.size)[ranks.rank]
+    at_once = max(STRIP_PIXELS // width, 1)
+    shares = [0] * len(planes)
     with ranks.together(naming=True), opening(region.target, "read back"):
         for stretch in chop(mine, height) if mine else ():
             n, first = divmod(stretch.start, height)
-            for rows in chop(range(first, first + len(stretch)), max(STRIP_PIXELS // width, 1)):
+            rows = range(first, first + len(stretch))
+            for top in range(0, len(rows), at_once):
                 check_for_signal()
-                shares[n] += digest(region.read(planes[n], box := Box(rows, range(width))), box)
+                box = Box(rows[top : top + at_once], range(width))
+                shares[n] += digest(region.read(planes[n], box), box)
     return totals(ranks, shares)
 
 

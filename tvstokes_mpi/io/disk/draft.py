@@ -4,6 +4,7 @@ A library writes into a draft as into a file, and so never meets a full disk, ov
 leaves the pixels as they are, and can be repeated after a failure or a kill.
 """
 
+import hashlib
 import io
 import os
 from collections.abc import Iterator
@@ -91,6 +92,13 @@ class Draft(io.RawIOBase):
                     yield start, self._get(start, min(stop, self.size) - start)
                 start = first
             stop = max(stop, last)
+
+    def digest(self) -> str:
+        """Equal for drafts of the same bytes."""
+        total = hashlib.sha256()
+        for offset, data in self._extents():
+            total.update(offset.to_bytes(8) + data)
+        return total.hexdigest()
 
     def save(self, path: Path, shared: bool = False) -> None:
         """Write it into a file, which is made if need be, and check that it is there."""

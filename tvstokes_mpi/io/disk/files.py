@@ -4,6 +4,7 @@ import errno
 import fcntl
 import hashlib
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -71,6 +72,14 @@ def save(path: Path, content: bytes) -> None:
     with path.open("rb") as file:
         if hashlib.file_digest(file, "sha1").digest() != hashlib.sha1(content).digest():
             raise lost()
+
+
+def remove(path: Path) -> None:
+    """Delete a file of ours, or a folder with all in it, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def lost() -> OSError:

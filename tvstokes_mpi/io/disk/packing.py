@@ -1,6 +1,7 @@
 """Writing a file or a folder in parts whose sizes are known only once they are encoded. All ranks encode and write."""
 
 import itertools
+import os
 import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -8,6 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.disk.blocks import flush_all
 from tvstokes_mpi.io.disk.draft import Draft
@@ -19,6 +23,7 @@ Segment = TypeVar("Segment")
 
 _AT_ONCE = 4  # segments that a rank encodes before it asks where they go
 _PER_TURN = 32  # that it writes into a folder before it hears of a failure on another
+_MOST_UNCHECKED = 4096  # files whose checksums it holds
 
 
 @dataclass(frozen=True)
@@ -99,37 +104,57 @@ class FolderPacker:
     """Creating one makes the folder. Each file in it has one rank that writes it."""
 
     def __init__(self, destination: Destination, create: bool = True) -> None:
-        self._destination, self._written = destination, dict[Path, int]()
+        self._destination = destination
+        self._unchecked: dict[Path, int] = {}  # the checksums of files that this rank has put
+        self._count = 0  # of all those
         with destination.ranks.together(), opening(destination.target, "write"):
             if create and destination.ranks.rank == 0:
                 destination.path.mkdir(exist_ok=True)
 
     def deal(self, segments: Iterable[Segment], work: Callable[[Segment], None]) -> None:
         """Collective: have each segment worked on by one rank."""
-        destination, segments = self._destination, iter(segments)
-        while turn := list(itertools.islice(segments, _PER_TURN * destination.ranks.size)):
-            with destination.ranks.together(naming=True), opening(destination.target, "write"):
-                for segment in turn[destination.ranks.rank :: destination.ranks.size]:
-                    destination.check_for_signal()
+        ranks = self._destination.ranks
+        segments = iter(segments)
+        while turn := list(itertools.islice(segments, _PER_TURN * ranks.size)):
+            with ranks.together(naming=True), opening(self._destination.target, "write"):
+                for segment in turn[ranks.rank :: ranks.size]:
+                    self._destination.check_for_signal()
                     work(segment)
 
     def put(self, name: str, data: bytes) -> None:
         """Write a file, whose name may have folders in it."""
-        (path := self._destination.path / name).parent.mkdir(parents=True, exist_ok=True)
+        path = self._destination.path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
-        self._written[path] = zlib.crc32(data)
+        self._unchecked[path] = zlib.crc32(data)
+        self._count += 1
+        if len(self._unchecked) >= _MOST_UNCHECKED:
+            self._check_files()
 
     def close(self) -> None:
         """Collective: check the files that were put."""
-        destination, written, self._written = self._destination, self._written, {}
-        with destination.ranks.together(naming=True), opening(destination.target, "write"):
-            for path in written:
-                destination.check_for_signal()
-                files.flush(path, forget=True)
-            _check_written(written)
-            for folder in {path.parent for path in written}:
-                with suppress(OSError):  # not every file system can flush a folder
-                    files.flush(folder)
+        with self._destination.ranks.together(naming=True), opening(self._destination.target, "write"):
+            self._check_files()
+
+    def _check_files(self) -> None:
+        for path in self._unchecked:
+            self._destination.check_for_signal()
+            files.flush(path, forget=True)
+        _check_written(self._unchecked)
+        for folder in {path.parent for path in self._unchecked}:
+            with suppress(OSError):  # not every file system can flush a folder
+                files.flush(folder)
+        self._unchecked = {}
+
+    def check_nothing_else(self) -> None:
+        """Collective: refuse unless the folder has just as many files as were put, each of which was read back."""
+        ranks, target = self._destination.ranks, self._destination.target
+        (meant,) = ranks.sum(np.array([self._count]))
+        with ranks.together():
+            if ranks.rank == 0:
+                found = sum(len(names) for _, _, names in os.walk(self._destination.path))
+                if found != meant:
+                    raise InputError(f"cannot write {target}: its hidden folder holds {found} files, and not {meant}")
 
 
 def _check_written(checksums: dict[Path, int]) -> None:

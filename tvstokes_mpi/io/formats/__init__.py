@@ -5,7 +5,7 @@ from pathlib import Path
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats import foreign, hdf5, jpeg, mrc, npy, png, slices, tiff, zarr
-from tvstokes_mpi.io.formats.base import Format, Writer
+from tvstokes_mpi.io.formats.base import Format
 from tvstokes_mpi.io.formats.slices.names import is_pattern
 
 FORMATS = (hdf5.FORMAT, tiff.FORMAT, zarr.FORMAT, slices.FORMAT, mrc.FORMAT, npy.FORMAT, png.FORMAT, jpeg.FORMAT)
@@ -34,7 +34,7 @@ def input_format(path: Path) -> Format:
     return found
 
 
-def output_format(path: Path, is_folder: bool) -> type[Writer]:
+def output_format(path: Path, is_folder: bool) -> Format:
     """Judged by the ending. `is_folder` if the name was given with a slash at its end."""
     found = _by_ending(path)
     if found is not zarr.FORMAT and (is_folder or (not found and (path.is_dir() or not path.suffix))):
@@ -44,4 +44,4 @@ def output_format(path: Path, is_folder: bool) -> type[Writer]:
             f"cannot write {path}: the name must end in .h5, .nxs, .nc, .tif, .zarr, .mrc, .png or .npy, "
             "or in / for a folder of slices"
         )
-    return found.writer
+    return found

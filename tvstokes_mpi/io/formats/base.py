@@ -80,9 +80,10 @@ class Writer:
         """The file without its pixels, and the offsets of "denoised" and "tau". They do not depend on the report."""
         raise NotImplementedError
 
-    def rehearse(self, outcome: Outcome) -> None:
-        """Meet now whatever the format's library would refuse after the solve."""
-        self.lay_out(outcome)
+    def rehearse(self, outcome: Outcome) -> str:
+        """Meet now whatever the format's library would refuse after the solve. Returns a digest of the metadata."""
+        draft, _ = self.lay_out(outcome)
+        return draft.digest()
 
     def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         """Collective: write the output from the staged planes."""

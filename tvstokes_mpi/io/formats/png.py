@@ -115,8 +115,9 @@ class _Writer(Writer):
         yield from ["the colour profile"] * bool(self._profile) + ["the pixel size"] * (len(self._per_metre) == 2)
         yield from self.description.extras if isinstance(self.description.native, _Chunks) else ()
 
-    def rehearse(self, outcome: Outcome) -> None:
+    def rehearse(self, outcome: Outcome) -> str:
         """Nothing is left to refuse."""
+        return Draft(b"".join(kind + body for kind, body in self._ancillary())).digest()
 
     def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         Packer(destination).close(lambda: Draft(self._encoded(arrays["denoised"][(slice(None),) * len(self.order)])))

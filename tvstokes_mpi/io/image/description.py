@@ -19,6 +19,7 @@ _NAMES = {
 }
 _COUNTING = ("slice", "frame", "frames", "angle", "theta", "rotation_angle", "level", "lev", "plev", "index")
 VALUE_ATTRIBUTES = ("units", "scale_factor", "add_offset")
+_HARMLESS = {"harmless": True}  # marks a field that has no bearing on the result's pixels; see restart/job.py
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,10 @@ class Description:
     profile: bytes = b""  # ICC
     orientation: int = 1  # as in TIFF and EXIF
     bits: int | None = None  # where they are fewer than the type's
-    compressed: bool = False
-    native: Any = None  # what only the writer of the same format understands
-    extras: list[str] = field(default_factory=list)  # the names of what `native` holds
-    dropped: list[str] = field(default_factory=list)  # the names of what no output holds
+    compressed: bool = field(default=False, metadata=_HARMLESS)
+    native: Any = field(default=None, metadata=_HARMLESS)  # what only the writer of the same format understands
+    extras: list[str] = field(default_factory=list, metadata=_HARMLESS)  # the names of what `native` holds
+    dropped: list[str] = field(default_factory=list, metadata=_HARMLESS)  # the names of what no output holds
 
     @property
     def roles(self) -> str:

@@ -1,8 +1,9 @@
-"""Making sure that one path leads every rank to the same image."""
+"""Making sure that one path leads every rank to the same pixels, where nodes have their own copies of the input."""
 
 import hashlib
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
@@ -15,47 +16,57 @@ _GLIMPSE = 1 << 16  # bytes
 _MOST_ASKED = 64  # files; thousands of ranks must not each ask for thousands
 
 
-def check_same_form(stack: Stack, ranks: Ranks) -> None:
-    """Collective: refuse at once what would send the ranks different ways."""
-    form = stack.axes, stack.dtype, stack.is_rgb, stack.description.alpha, repr(stack.description.markers)
-    first = ranks.share(form)
-    with ranks.together(naming=True):
-        if form != first:
-            raise InputError(f"{stack.name} is not the same on all nodes: its shape, type or axes differ from rank 0's")
+@dataclass(frozen=True)
+class Copy:
+    """The copy of the input that a rank sees. It is one of the `viewers` that see it, and has a `number` among them."""
+
+    name: bytes = b""
+    viewers: int = 1
+    number: int = 0
 
 
-def check_same_pixels(stack: Stack, ranks: Ranks, check_for_signal: Callable[[], None]) -> None:
-    """Collective: ranks that have one file need not read it. Each copy of it is read whole, by those who have it."""
+def find_copy(stack: Stack, ranks: Ranks) -> Copy:
+    """Collective: this rank's."""
     if ranks.size == 1:
-        return
+        return Copy()
     with ranks.together(naming=True):
-        own = _identity(stack)
-    identities = ranks.collect(own)
-    if len(set(identities)) == 1:
+        name = _name_of_copy(stack)
+    names = ranks.collect(name)
+    return Copy(name, viewers=names.count(name), number=names[: ranks.rank].count(name))
+
+
+def check_same_pixels(stack: Stack, copy: Copy, ranks: Ranks, check_for_signal: Callable[[], None]) -> None:
+    """Collective: ranks that have one file need not read it. Each copy of it is read whole, by those who see it."""
+    if copy.viewers == ranks.size:
         return
     tiles = ((plane, tile) for plane in range(stack.axes.count) for tile in Box.of(stack.shape).tiles(stack.unit))
     share = 0
     with ranks.together(naming=True):
-        for plane, tile in itertools.islice(tiles, identities[: ranks.rank].count(own), None, identities.count(own)):
+        for plane, tile in itertools.islice(tiles, copy.number, None, copy.viewers):
             check_for_signal()
             share += joined([(plane, digest(stack.read(plane, tile), tile))])
-    sums = dict.fromkeys(identities, 0)
-    for identity, each in zip(identities, ranks.collect(share), strict=True):
-        sums[identity] = (sums[identity] + each) % MODULUS
+    sums: dict[bytes, int] = {}
+    for name, each in ranks.collect((copy.name, share)):
+        sums[name] = (sums.get(name, 0) + each) % MODULUS
+    first = ranks.share(sums[copy.name])
     with ranks.together(naming=True):
-        if sums[own] != sums[identities[0]]:
+        if sums[copy.name] != first:
             raise InputError(f"{stack.name} is not the same on all nodes: its pixels differ from rank 0's")
 
 
-def _identity(stack: Stack) -> bytes:
+def _name_of_copy(stack: Stack) -> bytes:
     """Equal for files that are shared. Device numbers are left out, as each node gives its own."""
-    files, identity = sorted(stack.stored.files), hashlib.blake2b(digest_size=16)
-    files = [path for path in files[:: len(files) // _MOST_ASKED + 1] + files[-1:] if not path.is_dir()]
-    with opening(files[0]):
-        for found in (path.stat() for path in files):
-            identity.update(repr((found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)).encode())
+    files = sorted(stack.stored.files)
+    asked = files[:: len(files) // _MOST_ASKED + 1] + files[-1:]
+    asked = [path for path in asked if not path.is_dir()]
+    name = hashlib.blake2b(digest_size=16)
+    with opening(asked[0]):
+        for path in asked:
+            status = path.stat()
+            name.update(repr((status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
         # Two disks that one script filled at the same moment can agree in all that.
-        with max(files, key=lambda path: path.stat().st_size).open("rb") as file:
-            file.seek(max(file.seek(0, 2) - _GLIMPSE, 0) // 2)
-            identity.update(file.read(_GLIMPSE))
-    return identity.digest()
+        largest = max(asked, key=lambda path: path.stat().st_size)
+        with largest.open("rb") as file:
+            file.seek(max(largest.stat().st_size - _GLIMPSE, 0) // 2)
+            name.update(file.read(_GLIMPSE))
+    return name.digest()

@@ -18,6 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.files import remove
+from tvstokes_mpi.io.disk.trees import walk
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.machine import is_running, process_mark
@@ -36,7 +38,7 @@ class Claim:
         self._target, self._title = target, f"the {role} {target}"
         self.folder = partial_name(target)
         self.name = ranks.share(uuid.uuid4().hex[:16])
-        self.keep = True  # whether what the folder holds must outlive this run
+        self.keeps_contents = True  # whether what the folder holds must outlive this run
         self._owner = self.folder / "owner"
         cleanup.callback(self._release)
         with ranks.together(), opening(target, "write"):
@@ -54,11 +56,15 @@ class Claim:
         if not self._is_ours():
             raise InputError(f"another run has taken over {self._title}, or {self.folder} was removed")
 
-    def clear(self, *spared: str) -> None:
-        """Remove what the folder holds, except for the names that begin with one of `spared`."""
+    def clear(self, *kept: Path) -> None:
+        """Remove what the folder holds, except for the `kept` files."""
         for entry in list(self.folder.iterdir()):
-            if not entry.name.startswith((self._owner.name, *spared)):
-                shutil.rmtree(entry, ignore_errors=True) if entry.is_dir() else entry.unlink(missing_ok=True)
+            if entry != self._owner and entry not in kept:
+                remove(entry)
+
+    def held_bytes(self) -> int:
+        """What the folder's files take of the disk."""
+        return sum(entry.status.st_blocks * 512 for entry in walk(self.folder) if entry.status)
 
     def _record(self) -> dict[str, Any]:
         with suppress(OSError, ValueError):
@@ -136,7 +142,7 @@ class Claim:
         """Any rank may be the only one that gets this far."""
         with suppress(OSError):
             if self._is_ours():
-                if not self.keep:
+                if not self.keeps_contents:
                     self.clear()
                 self._owner.unlink(missing_ok=True)
         with suppress(OSError):

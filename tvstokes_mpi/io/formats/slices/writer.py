@@ -55,8 +55,8 @@ class SlicesWriter(Writer):
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         return self._each.lay_out(outcome)
 
-    def rehearse(self, outcome: Outcome) -> None:
-        self._each.rehearse(outcome)
+    def rehearse(self, outcome: Outcome) -> str:
+        return self._each.rehearse(outcome)
 
     def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         image, folder = arrays["denoised"], FolderPacker(destination)

@@ -270,8 +270,9 @@ class TiffWriter(Writer):
         mask = Pages(pages.stored_shape[3:5], np.dtype(bool), tile=pages.tile, deflated=True, bits=1)
         return [pages, mask][: 1 + self._has_mask]
 
-    def rehearse(self, outcome: Outcome) -> None:
-        self._drafted(outcome, self._all_pages(outcome.dtype))
+    def rehearse(self, outcome: Outcome) -> str:
+        draft, _ = self._drafted(outcome, self._all_pages(outcome.dtype))
+        return draft.digest()
 
     def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         self.pack_file(destination, arrays["denoised"], outcome)

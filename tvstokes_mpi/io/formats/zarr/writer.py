@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
 from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
@@ -190,9 +191,10 @@ class ZarrWriter(Writer):
         with warnings.catch_warnings(action="ignore"):  # of the input's own codecs and types, beyond the standard
             yield
 
-    def rehearse(self, outcome: Outcome) -> None:
+    def rehearse(self, outcome: Outcome) -> str:
         with self._quietly():
-            self._created(outcome)
+            contents, _ = self._created(outcome)
+        return Draft(b"".join(key.encode() + contents[key].to_bytes() for key in sorted(contents))).digest()
 
     def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
         folder = FolderPacker(destination)
@@ -215,6 +217,7 @@ class ZarrWriter(Writer):
                         self._zarr.storage.LocalStore(destination.path, read_only=True), path=level.path, mode="r"
                     )
                     read = partial(pyramid.reduced, written, smaller.shape, marked=self.description.markers)
+        folder.check_nothing_else()
 
     def _halved(self, sizes: list[int], units: Any, itemsize: int) -> tuple[int, ...]:
         """Within what a rank can hold if that can be, and still whole numbers of the `units`."""

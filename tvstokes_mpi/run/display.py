@@ -8,7 +8,7 @@ from typing import Any
 
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.tiling import Tiling
-from tvstokes_mpi.report import Progress
+from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.run.summary import summary
 
 _BAR_WIDTH = 20

@@ -1,0 +1,43 @@
+"""The caller's arrays that are not in memory: those of h5py, Zarr, Dask and netCDF4, and mapped files."""
+
+import mmap
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.workspace import Array
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether it is read only where it is indexed."""
+    if isinstance(array, np.ndarray):
+        return isinstance(array, np.memmap)
+    has_type = isinstance(getattr(array, "dtype", None), np.dtype)
+    return has_type and hasattr(array, "shape") and hasattr(array, "__getitem__")
+
+
+def chunks_of(array: Any) -> tuple[int, ...] | None:
+    """The parts in which it is best written. Dask lists the length of every chunk, and Zarr writes shards whole."""
+    chunks = getattr(array, "shards", None) or getattr(array, "chunks", None)
+    if not isinstance(chunks, tuple) or not chunks:
+        return None
+    return tuple(int(np.max(each)) for each in chunks)
+
+
+def read(array: Any, index: Any) -> Array:
+    """A copy of a part in memory. It is a masked array if the library gives one."""
+    values = array[index]
+    if hasattr(values, "compute"):  # Dask's, which would lose its mask on the way to NumPy
+        values = values.compute()
+    if not np.ma.isMaskedArray(values):
+        values = np.array(values)
+    forget_pages(array)
+    return values
+
+
+def forget_pages(array: Any) -> None:
+    """What has been touched of a mapped file would stay resident. Only a private mapping needs that."""
+    if isinstance(array, np.memmap) and array.mode != "c":
+        with suppress(AttributeError, OSError, ValueError):
+            array._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]

@@ -1,0 +1,76 @@
+"""Phase 1: open the input and any checkpoint, and see that all ranks have the same before them."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from tvstokes_mpi import signals
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.reading.agreement import Copy, find_copy
+from tvstokes_mpi.io.reading.source import open_stack
+from tvstokes_mpi.io.reading.watch import InputWatch
+from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning.pieces import with_colour_settled
+from tvstokes_mpi.restart.checkpoints import stopped
+from tvstokes_mpi.restart.job import input_facts, output_facts
+from tvstokes_mpi.restart.resuming import Resumed, read_checkpoint
+from tvstokes_mpi.run import preview
+
+
+@dataclass(frozen=True)
+class Opened:
+    """Nothing has been written yet."""
+
+    ranks: Ranks
+    cleanup: ExitStack  # what is undone when the run ends, in whatever way
+    check_for_signal: Callable[[], None]  # for long loops within `Ranks.together` that have nothing to save
+    options: Options
+    stack: Stack
+    copy: Copy
+    watch: InputWatch
+    output: Output
+    resumed: Resumed | None
+
+
+def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanup: ExitStack) -> Opened:
+    """`target` is text, since a slash at its end asks for a folder."""
+    if options.checkpoint:
+        cleanup.enter_context(signals.listening())
+    resumed = read_checkpoint(options, ranks)
+    if resumed:
+        options = resumed.options_as_begun(options)
+
+    with ranks.together(naming=True):
+        stack = open_stack(source, options, cleanup)
+    _check_same_on_all_ranks(input_facts(stack), stack, ranks)
+    copy = find_copy(stack, ranks)
+    watch = InputWatch(stack.stored, copy, ranks)
+
+    with ranks.together():
+        options = with_colour_settled(options, stack)
+        output = Output(Path(target), stack, options, is_folder=target.endswith("/"))
+        if options.preview:
+            preview.check(options.preview)
+    _check_same_on_all_ranks({f"output's {name}": text for name, text in output_facts(output).items()}, stack, ranks)
+
+    check_for_signal = partial(_check_for_signal, options.checkpoint)
+    return Opened(ranks, cleanup, check_for_signal, options, stack, copy, watch, output, resumed)
+
+
+def _check_for_signal(checkpoint: Path | None) -> None:
+    if checkpoint and signals.received:
+        raise stopped(checkpoint)
+
+
+def _check_same_on_all_ranks(facts: dict[str, str], stack: Stack, ranks: Ranks) -> None:
+    """Refuse at once what would send the ranks different ways."""
+    first = ranks.share(facts)
+    with ranks.together(naming=True):
+        for name, text in facts.items():
+            if text != first[name]:
+                raise InputError(f"{stack.name} is not the same on all nodes: its {name} differs from rank 0's")

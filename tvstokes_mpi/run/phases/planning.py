@@ -1,0 +1,95 @@
+"""Phase 2: decide how to solve, make the quick checks, and claim the output and the checkpoint for this run."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tvstokes_mpi.io.disk.room import check_quota, check_room
+from tvstokes_mpi.io.writing.claim import Claim
+from tvstokes_mpi.io.writing.publishing import real
+from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.planning.sizing import checkpoint_bytes
+from tvstokes_mpi.planning.strategy import Budget, decide
+from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
+from tvstokes_mpi.restart.job import Job
+from tvstokes_mpi.restart.journal import journals_in
+from tvstokes_mpi.restart.kept_work import ALL_SOLVED
+from tvstokes_mpi.run.names import check_names
+from tvstokes_mpi.run.phases.opening import Opened
+from tvstokes_mpi.run.warmup import own_bytes
+
+
+@dataclass(frozen=True)
+class Planned(Opened):
+    """Its `options` are as the plan has settled them. No pixel has been read yet."""
+
+    plan: Layout | Budget  # a whole solve, or tiles
+    job: Job
+    published: set[str]  # the roles of the files that an earlier run of this job seems to have published
+    claim: Claim  # on the output's hidden folder
+    checkpoint_file: CheckpointFile | None
+
+    def disk_bytes_to_come(self) -> int:
+        """What the output has yet to take. An earlier run's hidden files are reused or freed."""
+        return self.output.disk_bytes() - self.claim.held_bytes()
+
+    def tidy_up(self) -> None:
+        """The result is published, so nothing needs to be kept for a later run."""
+        if self.checkpoint_file:
+            self.checkpoint_file.remove()
+        self.claim.keeps_contents = False
+
+
+def plan(opened: Opened) -> Planned:
+    ranks, output, resumed = opened.ranks, opened.output, opened.resumed
+    was_tiled = None
+    if resumed:
+        was_tiled = resumed.header.tiles is not None
+    chosen = decide(opened.stack, opened.options, ranks, own_bytes(ranks, opened.options), was_tiled=was_tiled)
+    options = chosen.options
+
+    job = Job.of(options, output, is_tiled=isinstance(chosen, Budget))
+    published = check_names(job, None, output, options, ranks)
+    if resumed:
+        resumed.check(job, output, ranks)
+
+    claim = Claim(output.target, "output", ranks, opened.cleanup)
+    checkpoint_file = None
+    if options.checkpoint:
+        checkpoint_file = CheckpointFile(options.checkpoint, ranks, opened.cleanup)
+    planned = Planned(
+        **vars(replace(opened, options=options)),
+        plan=chosen,
+        job=job,
+        published=published,
+        claim=claim,
+        checkpoint_file=checkpoint_file,
+    )
+    with ranks.together():
+        if ranks.rank == 0 and "output" not in published:
+            _check_disk(planned)
+    return planned
+
+
+def _check_disk(run: Planned) -> None:
+    folder = real(run.output.target).parent
+    for_output = run.disk_bytes_to_come()
+    needs: list[tuple[Path, int, str]] = [(folder, for_output, "the output")]
+    checkpoint = run.options.checkpoint
+    if checkpoint and isinstance(run.plan, Layout) and not _is_all_solved(run):
+        for_checkpoints = checkpoint_bytes(run.plan)
+        if not checkpoint.exists():
+            for_checkpoints *= 2
+        checkpoint_folder = real(checkpoint).parent
+        needs.append((checkpoint_folder, for_checkpoints, "checkpoints"))
+        if folder.stat().st_dev == checkpoint_folder.stat().st_dev:
+            needs.append((folder, for_output + for_checkpoints, "the output and checkpoints"))
+    for check in (check_room, check_quota):
+        for need in needs:
+            check(*need)
+
+
+def _is_all_solved(run: Planned) -> bool:
+    folder = run.claim.folder
+    if not (folder / ALL_SOLVED).exists():
+        return False
+    return any(not run.job.difference(journal.header.job) for journal in journals_in(folder))

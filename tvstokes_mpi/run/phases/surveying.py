@@ -1,0 +1,133 @@
+"""Phase 3: read every pixel once, and settle all that the solve depends on."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.errors import AlreadyDone, Checkpointed
+from tvstokes_mpi.io.disk.packing import Destination
+from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.reading.agreement import check_same_pixels
+from tvstokes_mpi.io.writing.publishing import real
+from tvstokes_mpi.plane.conversion import result_type
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.planning.strategy import Budget
+from tvstokes_mpi.restart.job import Job
+from tvstokes_mpi.restart.journal import EarlierJournal, journals_in
+from tvstokes_mpi.restart.state import Checkpoint
+from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.run.engine import Engine, start_engine
+from tvstokes_mpi.run.names import check_names, results_of
+from tvstokes_mpi.run.phases.planning import Planned
+from tvstokes_mpi.run.survey import survey_planes
+from tvstokes_mpi.run.tiled import unpack_if_wasteful
+from tvstokes_mpi.run.warmup import warm_up_digest
+from tvstokes_mpi.tiles.settings import TilePlan
+from tvstokes_mpi.version import __version__
+
+_UNPACKED = "unpacked"
+
+
+@dataclass(frozen=True)
+class Surveyed(Planned):
+    """Its `job` is complete."""
+
+    display: Display
+    surveys: list[Survey]  # one for each plane
+    engine: Engine
+    dtype: np.dtype[Any]  # the output's
+    metadata: str  # a digest of all else that the output takes from the input
+
+
+def survey(run: Planned) -> Surveyed:
+    """Raises AlreadyDone if an earlier run of this job has published everything."""
+    display = Display(run.options, run.ranks.rank, run.stack.axes.count)
+    run.cleanup.callback(display.clear)
+    try:
+        surveys = _read_pixels(run)
+        job = run.job.with_pixels(surveys)
+        tiles = _earlier_tiles(run, job)
+        engine = start_engine(
+            run.stack, run.plan, surveys, run.ranks, run.cleanup, display, run.check_for_signal, tiles
+        )
+    except Checkpointed:
+        if run.checkpoint_file and not run.resumed:  # so that a stopped run always leaves one
+            run.checkpoint_file.write(Checkpoint(run.job), {})
+        raise
+
+    dtype = _output_type(run, surveys, engine, display)
+    job = replace(job, output_type=dtype.name)
+    if run.resumed:
+        run.resumed.check(job, run.output, run.ranks)
+    metadata = run.output.rehearse(dtype, run.ranks)
+    if run.published:
+        _deal_with_published(run, job, metadata)
+    return Surveyed(
+        **vars(replace(run, job=job)), display=display, surveys=surveys, engine=engine, dtype=dtype, metadata=metadata
+    )
+
+
+def unpacked_input(run: Planned) -> Path:
+    """Where a plain copy of a compressed input is kept, if one is made."""
+    return run.claim.file(_UNPACKED)
+
+
+def _read_pixels(run: Planned) -> list[Survey]:
+    ranks = run.ranks
+    warm_up_digest(ranks)
+    check_same_pixels(run.stack, run.copy, ranks, run.check_for_signal)
+    if isinstance(run.plan, Budget):
+        keep_free = 0
+        if ranks.rank == 0:
+            for path in run.claim.folder.glob(f"{_UNPACKED}-*"):
+                path.unlink(missing_ok=True)
+            run.cleanup.callback(unpacked_input(run).unlink, missing_ok=True)
+            keep_free = run.disk_bytes_to_come()
+        destination = Destination(ranks, unpacked_input(run), run.output.target, run.check_for_signal)
+        unpack_if_wasteful(run.plan, destination, ranks.share(keep_free))
+    return survey_planes(run.stack, run.plan, ranks, run.check_for_signal)
+
+
+def journals_of(job: Job, run: Planned) -> list[EarlierJournal]:
+    """Those that earlier runs of the job have left, on rank 0.
+
+    A later release may choose other parameters. So its work is joined to an earlier one's only on request, by --resume.
+    """
+    if run.ranks.rank > 0:
+        return []
+    journals = [each for each in journals_in(run.claim.folder) if not job.difference(each.header.job)]
+    return [each for each in journals if run.resumed or each.header.release == __version__]
+
+
+def _earlier_tiles(run: Planned, job: Job) -> TilePlan | None:
+    """Finished tiles fit only the plan that they were solved by."""
+    tiles = None
+    if journals := journals_of(job, run):
+        tiles = journals[0].header.tiles
+    elif run.resumed:
+        tiles = run.resumed.header.tiles
+    return run.ranks.share(tiles)
+
+
+def _output_type(run: Planned, surveys: list[Survey], engine: Engine, display: Display) -> np.dtype[Any]:
+    dtype = result_type(run.output.dtype, run.options.precision, run.stack, surveys)
+    if run.output.may_widen and engine.is_faint():
+        dtype = result_type(None, run.options.precision, run.stack, surveys)
+        display.say(f"these counts are too low for whole numbers to hold the result, so it will be {dtype}")
+    return dtype
+
+
+def _deal_with_published(run: Planned, job: Job, metadata: str) -> None:
+    """Now that the whole job is known. If only the report or the preview was published, that is taken back."""
+    published = check_names(job, metadata, run.output, run.options, run.ranks)
+    if "output" in published:
+        run.tidy_up()
+        raise AlreadyDone(f"the output {run.output.target} exists, and is what an earlier run of this command made")
+    results = results_of(run.output, run.options)
+    with run.ranks.together():
+        if run.ranks.rank == 0:
+            for role in published:
+                with opening(results[role], "replace"):
+                    real(results[role]).unlink()
