@@ -1,7 +1,9 @@
 """All that an HDF5 output holds beside its pixels. docs/formats.md has the layout."""
 
 import json
+import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -11,6 +13,7 @@ from tvstokes_mpi.io.formats.base import Outcome
 from tvstokes_mpi.io.formats.hdf5 import meaning
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
 from tvstokes_mpi.io.formats.hdf5.members import attributes_of, text
+from tvstokes_mpi.io.formats.text import NOT_IN_HDF5, escaped
 from tvstokes_mpi.io.image import markers, units
 from tvstokes_mpi.io.image.description import Description
 from tvstokes_mpi.io.image.stack import Stack
@@ -19,6 +22,8 @@ from tvstokes_mpi.io.image.stack import Stack
 _YIELDING = {"noise", "gain", "dark_level", "read_noise", "strength", "hot_pixels", "colour", "refine"}
 _YIELDING |= {"correlation_y", "correlation_x", "hot_pixels_removed"}
 _NETCDF_OWN = ("_Netcdf4Dimid", "_Netcdf4Coordinates", "_NCProperties", "_nc3_strict")
+_NOT_IN_A_NAME = re.compile(r"[\0-\x1f/:,\[\]]|^\.")  # HDF5's paths and NeXus's lists of axes give these a meaning
+_ASCII_SYMBOLS = {"micrometer": "um", "microsecond": "us", "angstrom": "angstrom"}
 _MATLAB_CLASSES = {"float32": "single", "float64": "double"}
 
 Attributes = dict[str, tuple[Any, Any]]
@@ -26,7 +31,7 @@ Attributes = dict[str, tuple[Any, Any]]
 
 def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bool) -> None:
     """`nexus` and `netcdf` ask for what those conventions need, which the input's own get anyway."""
-    image, described, about = file["denoised"], stack.description, outcome.about()
+    image, described, about = file["denoised"], _with_fit_text(stack.description), outcome.about()
     native = described.native if isinstance(described.native, Native) else None
     if native:
         _copy_companions(file, native)
@@ -44,7 +49,7 @@ def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bo
     _put(image, {f"input_{n}" if n in stale or (n in about and n not in kept) else n: v for n, v in theirs.items()})
     image.attrs.update({name: value for name, value in about.items() if name not in kept})
     file.attrs.update(about | {"signal": "denoised"})
-    _name_axes(image, stack)
+    _name_axes(image, stack, described)
     if "planes" in outcome.report:
         file["plane_parameters"] = json.dumps([plane["parameters"] for plane in outcome.report["planes"]])
     groups = [file]
@@ -62,6 +67,18 @@ def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bo
         )
     for group in groups if any(axes) and not (native and native.is_netcdf and not nexus) else ():
         _point_at_axes(group, axes, native)
+
+
+def _with_fit_text(described: Description) -> Description:
+    def fit(value: Any) -> Any:
+        return escaped(value, NOT_IN_HDF5) if isinstance(value, str) else value
+
+    return replace(
+        described,
+        axes=tuple(replace(axis, name=fit(axis.name), unit=fit(axis.unit)) for axis in described.axes),
+        channel_names=tuple(map(fit, described.channel_names)),
+        values={name: fit(value) for name, value in described.values.items()},
+    )
 
 
 def _put(item: h5py.HLObject, attributes: Attributes) -> None:
@@ -116,7 +133,7 @@ def _bare_dimension(file: h5py.File, name: str, length: int) -> h5py.Dataset:
 
 
 def _free_name(file: h5py.File, name: str) -> str:
-    name = name.replace("/", "_")
+    name = _NOT_IN_A_NAME.sub("_", name)
     while name in file or name in ("entry", "plane_parameters"):
         name += "_"
     return name
@@ -134,9 +151,8 @@ def _new_scales(file: h5py.File, described: Description) -> list[str]:
             continue
         names[n] = _free_name(file, axis.label)
         scale = file.create_dataset(names[n], data=values)
-        scale.attrs.update(
-            {"units": units.symbol(axis.unit).replace("µ", "u").replace("Å", "angstrom")} if axis.unit else {}
-        )
+        if axis.unit:
+            scale.attrs["units"] = _ASCII_SYMBOLS.get(axis.unit, units.symbol(axis.unit))
         scale.make_scale(names[n])
         image.dims[n].attach_scale(scale)
     sizes = {axis.role: axis.metres for axis in described.axes}
@@ -180,8 +196,8 @@ def _with_markers(theirs: Attributes, marked: markers.Markers, dtype: np.dtype[A
     return found
 
 
-def _name_axes(image: h5py.Dataset, stack: Stack) -> None:
-    described, axes = stack.description, stack.axes
+def _name_axes(image: h5py.Dataset, stack: Stack, described: Description) -> None:
+    axes = stack.axes
     if (axes.count > 1 or any(axis.name for axis in described.axes)) and "DIMENSION_LABELS" not in image.attrs:
         for dimension, axis in zip(image.dims, described.axes, strict=True):
             dimension.label = axis.role.lower() if axis.role in "YX" and axes.count > 1 else axis.label

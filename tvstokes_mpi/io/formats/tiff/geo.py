@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape, unescape
 
+from tvstokes_mpi.io.formats.text import NOT_IN_XML, escaped
 from tvstokes_mpi.io.image.description import Description
 from tvstokes_mpi.io.image.markers import number
 
@@ -26,7 +27,7 @@ def describe(about: Description, page: Any, tags: list[Any]) -> list[Any]:
     about.space({role: (size, unit) for role, size in zip("XY", page.tags.valueof(_SCALE, ()), strict=False)})
 
     xml = re.sub(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', "", page.tags.valueof(_METADATA, ""))
-    items = {(m[2], int(m[1])): unescape(m[3]) for m in re.finditer(r'sample="(\d+)" role="(\w+)">([^<]*)<', xml)}
+    items = {(m[2], int(m[1])): _unescaped(m[3]) for m in re.finditer(r'sample="(\d+)" role="(\w+)">([^<]*)<', xml)}
     if names := [items.get(("description", n), "") for n in range(page.samplesperpixel)]:
         about.channel_names = tuple(names) if any(names) and len(names) > 1 else ()
     for role, name in _VALUE_ROLES.items():
@@ -37,6 +38,10 @@ def describe(about: Description, page: Any, tags: list[Any]) -> list[Any]:
     return [tag for tag in tags if tag[0] != _METADATA] + [(_METADATA, 2, 0, xml.encode(), True)] * bool(xml)
 
 
+def _unescaped(text: str) -> str:
+    return unescape(unescape(text), {"&quot;": '"'})
+
+
 def side_files(path: Path) -> list[str]:
     """Those that GDAL would read with this one."""
     names = (f"{path.stem}.tfw", f"{path.stem}.prj", f"{path.name}.aux.xml", f"{path.name}.msk")
@@ -45,9 +50,11 @@ def side_files(path: Path) -> list[str]:
 
 def value_tags(values: dict[str, Any], samples: int) -> list[Any]:
     """GDAL's tag for the unit and the scale of the values."""
-    items = (
-        f'<Item name="{role.upper()}" sample="{n}" role="{role}">{escape(str(values[name]))}</Item>'
-        for role, name in _VALUE_ROLES.items()
-        for n in range(samples * (name in values))
-    )
-    return [(_METADATA, 2, 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode(), True)] if values else []
+    if not values:
+        return []
+    items = []
+    for role, name in _VALUE_ROLES.items():
+        if name in values:
+            text = escape(escape(escaped(str(values[name]), NOT_IN_XML)))  # GDAL escapes twice
+            items += [f'<Item name="{role.upper()}" sample="{n}" role="{role}">{text}</Item>' for n in range(samples)]
+    return [(_METADATA, 2, 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode(), True)]

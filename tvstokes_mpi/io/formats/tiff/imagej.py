@@ -7,23 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.formats.text import NOT_IN_UNICODE, escaped, unescaped
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
 
 _BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")  # these have a tag of their own
-_OF_THE_SHAPE = ("images", "channels", "slices", "frames", "tvstokes")
+_OF_THE_SHAPE = ("images", "channels", "slices", "frames", "axes", "rgb", "colormapped", "tvstokes")
 _OF_THE_AXES = ("ImageJ", "hyperstack", "mode", "loop", "unit", "yunit", "zunit", "tunit", "spacing", "finterval")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]")
+# A value ends at a line's end, and one that begins like a number or a truth value is read as that.
+_NOT_IN_A_VALUE = re.compile(r"[\0-\x1f\x7f=\\]|^[-+.\d]|^(?=(true|false|nan|inf|infinity)$).", re.I)
 
 
 def _unescaped(value: Any) -> str:
-    return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), str(value))
+    return unescaped(str(value))
 
 
 def describe(
     about: Description, metadata: dict[str, Any], shape: tuple[int, ...], per_unit: list[float]
 ) -> dict[str, Any]:
     """Returns what to write again."""
-    unit = _unescaped(metadata.get("unit", ""))
+    unit = str(metadata.get("unit", ""))
     spacings = {"T": (metadata.get("finterval"), _unescaped(metadata.get("tunit", "s")))}
     if units.named(unit):
         spacings["Z"] = metadata.get("spacing", 1), _unescaped(metadata.get("zunit", unit))  # ImageJ leaves out a 1
@@ -56,15 +60,23 @@ def roles_for(axes: list[Axis], dtype: np.dtype[Any], is_rgb: bool) -> str | Non
 
 def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tuple[str, ...]) -> dict[str, Any]:
     """ImageJ's metadata for an image from another format. The resolution's tags are then in the unit of X."""
+    spacing_keys = {"Z": "spacing", "T": "finterval"}
+    unit_keys = {"X": "unit", "Y": "yunit", "Z": "zunit", "T": "tunit"}
     found: dict[str, Any] = {}
     for role, axis in zip(roles, axes, strict=True):
-        if axis.spacing and role in "TZYX":
-            found |= {{"Z": "spacing", "T": "finterval"}[role]: abs(axis.spacing)} if role in "TZ" else {}
+        if not axis.spacing or role not in unit_keys:
+            continue
+        if role in spacing_keys:
+            found[spacing_keys[role]] = abs(axis.spacing)
+        if axis.unit:
             unit = {"second": "sec", "inch": "inch"}.get(axis.unit, units.symbol(axis.unit))
-            found |= {f"{role.lower()}unit".replace("xunit", "unit"): unit} if unit else {}
-    found = {key: value for key, value in found.items() if key not in ("yunit", "zunit") or value != found.get("unit")}
+            found[unit_keys[role]] = escaped(unit, _NOT_IN_A_VALUE)
+    for key in ("yunit", "zunit"):
+        if key in found and found[key] == found.get("unit"):
+            del found[key]
     if "C" in roles and len(names) == shape[roles.index("C")]:
-        found["Labels"] = list(names) * math.prod(shape[: roles.index("C")])
+        labels = [escaped(name, NOT_IN_UNICODE) for name in names]
+        found["Labels"] = labels * math.prod(shape[: roles.index("C")])
     return found
 
 
@@ -75,4 +87,4 @@ def header(
     plain = {"hyperstack": len(shape) > 2 + ("S" in roles)} | {k: v for k, v in metadata.items() if k not in _BINARY}
     text = tifffile.imagej_description(shape, roles, rgb="S" in roles, **plain, tvstokes=json.dumps(about))
     tags = tifffile.imagej_metadata_tag({key: value for key, value in metadata.items() if key in _BINARY}, "<")
-    return "".join(each if each.isascii() else f"\\u{ord(each):04X}" for each in text), list(tags)
+    return escaped(text, _NOT_ASCII), list(tags)

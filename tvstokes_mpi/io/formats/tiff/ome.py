@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.text import NOT_IN_XML, escaped
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.markers import number
@@ -90,10 +91,13 @@ def created(
     """The XML for an image from another format. `stored` is the shape of its pages, as tifffile counts them."""
     roles, xml = roles_for(axes) or "", tifffile.OmeXml()
     metadata = {key: value for _, each in calibration(axes, roles) for key, value in each.items()}
-    if names and len(names) == (shape[roles.index("C")] if "C" in roles else 1):
-        metadata["Channel"] = {"Name": list(names)}
     xml.addimage("uint8", shape, stored, axes=roles, **metadata)
-    return str(xml.tostring())
+    root = ElementTree.fromstring(xml.tostring())
+    channels = shape[roles.index("C")] if "C" in roles else 1
+    if len(names) == channels:  # tifffile would write them without escaping all that XML needs
+        for channel, name in zip(root.iterfind(".//{*}Channel"), names, strict=False):
+            channel.set("Name", escaped(name, NOT_IN_XML))
+    return ElementTree.tostring(root, "unicode")
 
 
 def rewritten(xml: str, chosen: list[int], pages: int, dtype: np.dtype[Any], about: dict[str, Any]) -> str:
