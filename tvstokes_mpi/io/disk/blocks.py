@@ -48,6 +48,11 @@ class Region:
     def file(self, plane: int) -> Path:
         return self.path / self.names[plane // self._per_file] if self.names else self.path
 
+    @property
+    def span(self) -> range:
+        """The bytes that the planes take in each file."""
+        return range(self.offset, self.offset + self._per_file * math.prod(self.axes.plane_shape) * self.dtype.itemsize)
+
     def start(self, plane: int, row: int = 0, column: int = 0) -> int:
         """The offset of a pixel in its file."""
         height, width = self.axes.plane_shape

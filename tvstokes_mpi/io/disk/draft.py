@@ -53,6 +53,12 @@ class Draft(io.RawIOBase):
         sides = ([[low, min(high, start)], [max(low, start + size), high]] for low, high in self._written)
         self._written = [side for pair in sides for side in pair if side[0] < side[1]]
 
+    def fill_around(self, pixels: list[range]) -> None:
+        """Count all bytes as written but for the `pixels`. So saving it leaves nothing of what a file held before."""
+        self._written = [[0, self.size]]
+        for span in pixels:
+            self.cut(span.start, len(span))
+
     def write(self, data: Any) -> int:
         values = np.frombuffer(data, np.uint8)
         start, self._position = self._position, self._position + values.size

@@ -26,6 +26,7 @@ class InputWatch:
 
     def check(self) -> None:
         """Refuse to go on if any of those has changed."""
+        self._ranks.barrier()  # or a rank might still be reading what another has looked at already
         if self._take_stamp() != self.stamp:
             raise InputError(
                 f"{self._stored.name} was changed while this run was reading it, so nothing is published; "

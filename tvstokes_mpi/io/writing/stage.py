@@ -109,7 +109,7 @@ class Stage:
         def create_file(path: Path) -> None:
             if not path.exists():
                 reserve(Ranks(), path, target, self._size, surely=True)
-            self._draft.save(path, shared=self.ranks.size > 1)
+            self._save(self._draft, path)
 
         self._for_each_file(create_file)
         self._draft = Draft()  # that of a long TIFF is worth freeing
@@ -119,7 +119,11 @@ class Stage:
         draft, offsets = self._lay_out(outcome)
         if any(offsets[name] != region.offset for name, region in self.regions.items()):
             raise RuntimeError(f"the pixels of {self.output.target} have moved in its final layout")
-        self._for_each_file(lambda path: draft.save(path, shared=self.ranks.size > 1))
+        self._for_each_file(lambda path: self._save(draft, path))
+
+    def _save(self, draft: Draft, path: Path) -> None:
+        draft.fill_around([region.span for region in self.regions.values()])
+        draft.save(path, shared=self.ranks.size > 1)
 
     def _for_each_file(self, work: Callable[[Path], None]) -> None:
         """Rank 0 takes a single file, and the ranks share those of a folder."""
