@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+from contextlib import ExitStack
 
 import mrcfile
 import numpy as np
@@ -13,6 +14,15 @@ import zarr
 
 from support import COMMAND, MPIEXEC, execute, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import denoise
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.writing.claim import Claim
+from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.io.writing.stage import Stage
+from tvstokes_mpi.io.writing.verification import Digests, digests_of_all
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.ranks import Ranks
 
 IMAGE = noisy_image((301, 307)).astype("f4")
 STACK = np.array([noisy_image((101, 103), seed=n) for n in range(6)], "f4")
@@ -200,3 +210,42 @@ def test_a_kill_around_the_outputs_appearance_loses_nothing(source, target, tmp_
     if not place:
         assert "exists; pass --overwrite" in tvstokes(*words, "--strength", 2, status=2).stderr
         assert "exists; pass --overwrite" in tvstokes("denoise", save(source, IMAGE[::-1]), *words[2:], status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "moment", "hidden"),
+    [("out", SOLVED, "staged"), ("out.zarr", "io.disk.packing:FolderPacker.close", "finished")],
+)
+def test_a_folder_is_published_with_just_its_own_files(source, tmp_path, name, moment, hidden):
+    words = "denoise", save(source, STACK), tmp_path / name, "--stack-axis", 0
+    stray = f"sh=cd {tmp_path}/.out*/{hidden}* && touch slice_9.tif"
+    assert "its hidden folder holds" in the_error(with_fault(moment, 1, 0, stray, *words, status=2))
+    with_fault(PIECE, 1, 0, "raise", *words)
+    assert_right(tmp_path / name, STACK)
+    assert not (tmp_path / name / "slice_9.tif").exists()
+
+
+@pytest.mark.parametrize(
+    ("cuts", "is_a_cover"),
+    [([(0, 5), (5, 10)], True), ([(0, 5), (5, 9)], False), ([(0, 6), (5, 9)], False), ([(0, 5), (0, 5)], False)],
+)
+def test_digests_add_up_only_for_parts_that_cover_the_image_once(tmp_path, cuts, is_a_cover):
+    """Even where all is zero, as an unwritten part is, and where the parts have as many pixels as the image."""
+    image = np.zeros((10, 7), "f4")
+    with ExitStack() as cleanup:
+        output = Output(tmp_path / "out.npy", Stack(Stored(image, "zeros")), Options())
+        stage = Stage(output, image.dtype, Claim(output.target, "output", Ranks(), cleanup), Ranks(), lambda: None)
+        stage.create()
+        boxes = [Box(range(*rows), range(7)) for rows in cuts]
+        written = [Digests(stage.write_tile(box, [(0, lambda part: image[part.slices])])) for box in boxes]
+        assert (sum(written, Digests()) == digests_of_all(stage)) == is_a_cover
+
+
+@pytest.mark.launch
+def test_a_damaged_line_of_the_journal_costs_only_its_plane(source, target, tmp_path):
+    words = "denoise", save(source, STACK), target, "--stack-axis", 0
+    with_fault("run.files:publish", 1, 0, "SIGKILL", *words, status=-9)
+    (journal,) = tmp_path.glob(".out*/journal*")
+    journal.write_bytes(journal.read_bytes().replace(b'"unit":2', b'"unit":3'))
+    assert "has solved 5 planes" in tvstokes(*words, ranks=2).stderr
+    assert_right(target, STACK)

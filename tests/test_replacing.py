@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import tifffile
 import zarr
 
 from samples import frames
-from support import contents
+from support import contents, messages, names, with_fault
 from tvstokes_mpi import InputError, denoise_file
 
 FRAMES = frames(3)
@@ -154,3 +155,26 @@ def test_an_output_that_holds_slices_of_the_input_is_not_replaced(tmp_path):
     (tmp_path / "in/2.tif").symlink_to("../out/3.tif")
     with pytest.raises(InputError, match="is the input, or part of it"):
         denoise_file(tmp_path / "in", tmp_path / "out", overwrite=True)
+
+
+@pytest.mark.launch
+@pytest.mark.parametrize(
+    ("name", "was_there", "intruder"),
+    [
+        ("out", False, "mkdir out; echo notes >out/notes.txt"),
+        ("out.ome.zarr", True, "echo notes >out.ome.zarr/notes.txt"),
+        ("out.h5", False, "mkdir out.h5; echo notes >out.h5/notes.txt"),
+    ],
+)
+def test_a_target_that_is_no_image_by_the_end_stays_and_the_result_goes_beside_it(
+    tmp_path, overwrite, name, was_there, intruder
+):
+    overwrite(tmp_path / f"fresh {name}")
+    if was_there:
+        overwrite(tmp_path / name)
+    words = "denoise", "in.npy", name, "--stack-axis", 0, "--overwrite", "--checkpoint", "state"
+    result = with_fault("run.files:publish", 1, 0, f"sh={intruder}", *words, cwd=tmp_path, ranks=2, status=2)
+    spare = Path(messages(result)[-1].partition("the result is in ")[2])
+    assert (tmp_path / name / "notes.txt").exists() and spare.suffixes == Path(name).suffixes
+    assert contents(spare) == contents(tmp_path / f"fresh {name}")
+    assert names(tmp_path) == sorted(["in.npy", name, f"fresh {name}", spare.name])

@@ -182,6 +182,12 @@ def test_a_run_that_fits_stays_exact_and_one_that_does_not_goes_in_tiles(source,
     assert json.loads(result.stdout)["tiles"]["count"] > 1
 
 
+@pytest.mark.parametrize("shape", ["10000x10000x10000", "1000000x1000000"])
+def test_the_memory_of_a_rank_does_not_grow_with_the_number_of_tiles(shape):
+    found = json.loads(tvstokes("plan", shape, "--memory", "512M", "--ranks", 512, "--json").stdout)
+    assert found["memory_per_rank"] <= 512 << 20 and found["tiles"]["count"] > 100_000
+
+
 def test_plan_takes_a_volumes_shape():
     found = json.loads(tvstokes("plan", "2048x2048x2048", "--memory", "1G", "--ranks", 64, "--json").stdout)
     assert found["memory_per_rank"] <= 1 << 30 and found["output_disk"] == 4 * 2048**3

@@ -1,0 +1,89 @@
+"""Runs that were stopped under each format of the checkpoint go on, and only as the job that they were.
+
+The movie is two volumes in eight tiles, of which five are finished. The pictures are three in RGB; the first is
+finished, and the second was stopped in its second opponent colour.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import tifffile
+
+from support import ROOT, load, names, tvstokes
+from tvstokes_mpi import InputError, denoise_file
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
+
+RELEASED = ROOT / "tests/data/format-2"
+MOVIE = {"volume": True, "tile": 9, "output_dtype": "uint16"}
+
+
+@pytest.fixture(params=[2, 3])
+def stopped(request, tmp_path):
+    """Lays out a stopped run, and gives its input, its output and its checkpoint."""
+
+    def lay_out(name, target):
+        stored = ROOT / f"tests/data/format-{request.param}"
+        shutil.copy(RELEASED / f"{name}.tif", tmp_path / "in.tif")
+        shutil.copy(stored / f"checkpoint-{name}.h5", tmp_path / "state")
+        shutil.copytree(stored / f"{name}-partial", tmp_path / f".{target}.partial")
+        return tmp_path / "in.tif", tmp_path / target, tmp_path / "state"
+
+    return lay_out
+
+
+def assert_same_entry(found, expected):
+    assert {name: found["parameters"][name] for name in expected["parameters"]} == expected["parameters"]
+    for name in ("component", "clipped", "dithered", "hot_pixels_removed"):
+        assert found.get(name) == expected.get(name)
+    for name, step in expected["steps"].items():
+        assert found["steps"][name]["energy"] == pytest.approx(step["energy"], rel=1e-3)
+        assert found["steps"][name]["checks"][0] == pytest.approx(step["checks"][0], rel=1e-3)
+
+
+@pytest.mark.launch
+def test_finished_tiles_and_their_records_are_taken_over(stopped, tmp_path):
+    source, target, state = stopped("movie", "out.tif")
+    words = "--volume", "--tile", 9, "--output-dtype", "uint16", "--checkpoint", state, "--resume", "--report", "-"
+    result = tvstokes("denoise", source, target, *words, ranks=2)
+    assert "solved 5 tiles" in result.stderr and names(tmp_path) == ["in.tif", "out.tif"]
+    expected = tifffile.imread(RELEASED / "movie-output.tif").astype(int)
+    np.testing.assert_allclose(tifffile.imread(target), expected, rtol=0, atol=1)
+    report, released = json.loads(result.stdout), json.loads((RELEASED / "movie-report.json").read_text())
+    assert_same_entry(report["planes"][0], released["planes"][0])
+    assert report["tiles"]["seam"] == pytest.approx(released["tiles"]["seam"], rel=0.2)
+
+
+def test_finished_colours_and_their_tau_are_taken_over(stopped):
+    source, target, state = stopped("pictures", "out.h5")
+    result = tvstokes("denoise", source, target, "--save", "tau", "--checkpoint", state, "--resume", "--report", "-")
+    assert "solved 3 planes" in result.stderr and "resuming step 1" in result.stderr
+    for name in ("denoised", "tau"):
+        np.testing.assert_allclose(load(target, name)[:2], load(RELEASED / "pictures-output.h5", name)[:2], atol=0.01)
+    released = json.loads((RELEASED / "pictures-report.json").read_text())
+    for found, expected in zip(json.loads(result.stdout)["planes"], released["planes"][:6], strict=False):
+        assert_same_entry(found, expected)
+
+
+def rewrite(path, **metadata):
+    about = {"axes": "TZYX", "spacing": 1, "unit": "um"} | metadata
+    tifffile.imwrite(path, tifffile.imread(path), imagej=True, resolution=(1, 1), metadata=about)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "options", "cause"),
+    [
+        ({}, {"output_dtype": "int16"}, "(type|dtype) was uint16 and is now int16"),
+        ({}, {"strength": 2}, "--strength was 1.0 and is now 2.0"),
+        ({"spacing": 8}, {}, "voxel size|spacing"),
+        ({"spacing": 1.02}, {}, "spacing"),
+        ({"axes": "ZCYX"}, {"stack_axis": 0}, "shape that is cut into tiles|--stack-axis"),
+    ],
+)
+def test_another_job_is_refused(stopped, metadata, options, cause):
+    source, target, state = stopped("movie", "out.tif")
+    rewrite(source, **metadata)
+    with pytest.raises(InputError, match=f"the checkpoint .*({cause}).* to start afresh"):
+        denoise_file(source, target, checkpoint=state, resume=True, **MOVIE | options)
