@@ -165,7 +165,9 @@ def output_facts(output: Output) -> dict[str, str]:
 
 
 def _text(value: object) -> str:
-    text = value if isinstance(value, str) and value.isidentifier() else ascii(value)
+    text = ascii(value)
+    if isinstance(value, str) and value.isidentifier():
+        text = value
     if len(text) > _LONGEST_TEXT:
         return _digest(text.encode())
     return text

@@ -86,14 +86,17 @@ class CheckpointHooks(Hooks):
 
     def on_iteration(self, solver: Solver, progress: Progress) -> None:
         assert self._parameters
+        tangent, image = progress, None
+        if self._tangent:
+            tangent, image = self._tangent, progress
         state = PieceState(
             piece=self._piece,
             offset=self._offset,
             noises=self._noises,
             colours=self._colours,
             parameters=self._parameters,
-            tangent=self._tangent or progress,
-            image=progress if self._tangent else None,
+            tangent=tangent,
+            image=image,
             numbers=solver.numbers,
         )
         self._offer(state, solver.state() | self._tangent_parts | self._colour_parts)

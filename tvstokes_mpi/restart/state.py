@@ -42,4 +42,6 @@ class Checkpoint:
     @property
     def has_work_for_the_output(self) -> bool:
         """Until something is finished, there is only the solver's state, which would serve any output."""
-        return bool(self.finished or (self.current and self.current.colours))
+        if self.current and self.current.colours:
+            return True
+        return self.finished > 0

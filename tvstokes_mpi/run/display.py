@@ -38,7 +38,8 @@ class Display:
         self._interval = _REDRAW_SECONDS if self._bar else _FIRST_LINE_SECONDS
         self._due = time.monotonic() + (0 if self._bar else self._interval)
         self._drawn = False
-        self._began, self._skipped = time.monotonic(), 0
+        self._began = time.monotonic()
+        self._skipped = 0
 
     def say(self, text: str) -> None:
         """A line that stays."""
@@ -53,7 +54,8 @@ class Display:
 
     def begin(self, finished_planes: int) -> None:
         """The solving starts now, with some planes done by an earlier run."""
-        self._began, self._skipped = time.monotonic(), finished_planes
+        self._began = time.monotonic()
+        self._skipped = finished_planes
 
     def iterating(self, plane: int, step: str, progress: Progress) -> None:
         """Show the step's progress or, once a plane gives its measure, that of the whole stack."""

@@ -89,8 +89,12 @@ def _of_planes(engine: Engine, ledger: Ledger) -> Report:
     if len(in_order) == 1:
         return in_order[0]
 
-    solved = [entry for entry in in_order if entry["parameters"]["delta"]] or in_order[:1]
-    common = {key: _in_common([entry[key] for entry in solved]) for key in ("parameters", "noise")}
+    solved = [entry for entry in in_order if entry["parameters"]["delta"]]
+    if not solved:
+        solved = in_order[:1]
+    common = {}
+    for key in ("parameters", "noise"):
+        common[key] = _in_common([entry[key] for entry in solved])
     return common | _of_tally(total, with_course=False) | {"planes": in_order}
 
 

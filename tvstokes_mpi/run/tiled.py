@@ -102,7 +102,8 @@ class TiledEngine:
     def is_faint(self) -> bool:
         if not may_be_counts(self._stack, self.options):
             return False
-        dim = [self._pieces[n] for n in dimmest([piece.found for piece in self._pieces])]
+        surveys = [piece.found for piece in self._pieces]
+        dim = [self._pieces[n] for n in dimmest(surveys)]
         return any(seems_faint(piece.settings.noises[0], piece.found) for piece in dim)
 
     def solve(self, dtype: np.dtype[Any], sink: Sink, ledger: Ledger, checkpoints: Checkpoints) -> None:

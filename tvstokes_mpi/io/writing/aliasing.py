@@ -44,7 +44,9 @@ def sharing(image: Any, out: Any) -> Sharing:
     if a.span and b.span:
         if a.span.stop <= b.span.start or b.span.stop <= a.span.start:
             return Sharing.NONE
-        return Sharing.SURELY if image.flags.forc and out.flags.forc else Sharing.PERHAPS  # they may be interleaved
+        if image.flags.forc and out.flags.forc:
+            return Sharing.SURELY
+        return Sharing.PERHAPS  # they may be interleaved
     if a.span or b.span:
         return Sharing.PERHAPS
     return Sharing.SURELY if a.address == b.address else Sharing.NONE

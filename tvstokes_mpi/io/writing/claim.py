@@ -8,14 +8,13 @@ files of its own names and looks at `owner` again before it publishes.
 import fcntl
 import json
 import os
-import shutil
 import socket
 import threading
 import time
 import uuid
 from contextlib import ExitStack, suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.files import remove
@@ -31,11 +30,21 @@ _APPEARANCE_SECONDS = 3.0  # for a new file to show on other nodes
 _POLL_SECONDS = 0.1
 
 
+@dataclass(frozen=True)
+class _Owner:
+    """What the `owner` file says. All is empty if there is none, or if it is just being written."""
+
+    name: str = ""
+    node: str = ""
+    process: list[str] | None = None  # as from `process_mark`
+    beat: str = ""  # changes every second, and keeps its length
+
+
 class Claim:
     """Creating one is collective. It refuses a second run, and a folder that some rank does not see."""
 
     def __init__(self, target: Path, role: str, ranks: Ranks, cleanup: ExitStack) -> None:
-        self._target, self._title = target, f"the {role} {target}"
+        self._title = f"the {role} {target}"
         self.folder = partial_name(target)
         self.name = ranks.share(uuid.uuid4().hex[:16])
         self.keeps_contents = True  # whether what the folder holds must outlive this run
@@ -66,13 +75,13 @@ class Claim:
         """What the folder's files take of the disk."""
         return sum(entry.status.st_blocks * 512 for entry in walk(self.folder) if entry.status)
 
-    def _record(self) -> dict[str, Any]:
-        with suppress(OSError, ValueError):
-            return dict(json.loads(self._owner.read_bytes()))
-        return {}
+    def _read_owner(self) -> _Owner:
+        with suppress(OSError, ValueError, TypeError):
+            return _Owner(**json.loads(self._owner.read_bytes()))
+        return _Owner()
 
     def _is_ours(self) -> bool:
-        return self._record().get("name") == self.name
+        return self._read_owner().name == self.name
 
     def _take(self, cleanup: ExitStack) -> None:
         if self.folder.is_file():  # half a checkpoint, from a release that made it without a folder
@@ -81,44 +90,51 @@ class Claim:
         if self._owner.exists() and not self._owner_lives():
             self._owner.unlink(missing_ok=True)
         try:
-            owner = cleanup.enter_context(self._owner.open("xb", buffering=0))
+            file = cleanup.enter_context(self._owner.open("xb", buffering=0))
         except FileExistsError:
-            node = self._record().get("node")
-            raise InputError(f"another run is writing {self._title}" + f", from node {node}" * bool(node)) from None
+            message = f"another run is writing {self._title}"
+            if node := self._read_owner().node:
+                message += f", from node {node}"
+            raise InputError(message) from None
         with suppress(OSError):
-            fcntl.flock(owner, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        record, stop = {"name": self.name, "node": socket.gethostname(), "process": process_mark()}, threading.Event()
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        self._start_heartbeat(file.fileno(), cleanup)
 
-        def write() -> None:
-            os.pwrite(owner.fileno(), json.dumps(record | {"beat": f"{time.monotonic():020.3f}"}).encode(), 0)
+    def _start_heartbeat(self, descriptor: int, cleanup: ExitStack) -> None:
+        owner = _Owner(self.name, socket.gethostname(), process_mark())
+        stop = threading.Event()
 
         def beat() -> None:
+            now = replace(owner, beat=f"{time.monotonic():020.3f}")
+            os.pwrite(descriptor, json.dumps(asdict(now)).encode(), 0)
+            os.fsync(descriptor)
+
+        def keep_beating() -> None:
             while not stop.wait(_BEAT_SECONDS):
                 with suppress(OSError):
-                    write()
-                    os.fsync(owner.fileno())
+                    beat()
 
         try:
-            write()
-            os.fsync(owner.fileno())
+            beat()
         except OSError:
-            shutil.rmtree(self.folder) if len(list(self.folder.iterdir())) == 1 else self._owner.unlink()
+            self._owner.unlink()
             raise
-        heart = threading.Thread(target=beat, daemon=True)
+        heart = threading.Thread(target=keep_beating, daemon=True)
         heart.start()
         cleanup.callback(heart.join)
         cleanup.callback(stop.set)
 
     def _owner_lives(self) -> bool:
         """A process of this node can be asked. Of any other we know only whether it writes, or holds a lock."""
-        first, deadline = self._record(), time.monotonic() + _SILENCE_SECONDS
-        while (running := is_running(first.get("process"))) is not False:
-            if self._record() != first:
+        first = self._read_owner()
+        deadline = time.monotonic() + _SILENCE_SECONDS
+        while (running := is_running(first.process)) is not False:
+            if self._read_owner() != first:
                 return True
             if time.monotonic() > deadline:
                 return running or self._is_locked()  # suspended
             time.sleep(_POLL_SECONDS)
-        return self._record() != first  # another newcomer may have been quicker
+        return self._read_owner() != first  # another newcomer may have been quicker
 
     def _is_locked(self) -> bool:
         with suppress(OSError), self._owner.open("r+b") as file:

@@ -128,7 +128,9 @@ class Stage:
     def _for_each_file(self, work: Callable[[Path], None]) -> None:
         """Rank 0 takes a single file, and the ranks share those of a folder."""
         destination = Destination(self.ranks, self.path, self.output.target, self.check_for_signal)
-        paths = [self.path / name for name in self._names] or [self.path]
+        paths = [self.path]
+        if self._names:
+            paths = [self.path / name for name in self._names]
         FolderPacker(destination, create=bool(self._names)).deal(paths, work)
 
     def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:

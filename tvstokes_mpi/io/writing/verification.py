@@ -45,9 +45,11 @@ def digests_at(stage: Stage, places: Sequence[Place]) -> list[Digests]:
     """Collective: those of each place, as it is on the disk. Each rank reads some places, or some rows of each."""
     ranks = stage.ranks
     if len(places) >= ranks.size:
-        mine, part, parts = range(ranks.rank, len(places), ranks.size), 0, 1
+        mine = range(ranks.rank, len(places), ranks.size)
+        part, parts = 0, 1
     else:
-        mine, part, parts = range(len(places)), ranks.rank, ranks.size
+        mine = range(len(places))
+        part, parts = ranks.rank, ranks.size
     image_shares = [0] * len(places)
     tau_shares = [0] * len(places)
     with ranks.together(naming=True), opening(stage.output.target, "read back"):

@@ -1,5 +1,6 @@
 """The finished units of work that a checkpoint of format 1 or 2 lists, as entries of a journal."""
 
+import itertools
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -56,7 +57,8 @@ def _pieces(saved: Json, work: Work, has_tau: bool) -> Iterator[Finished]:
         image = joined(zip(planes, [each[0] for each in digests], strict=True))
         tau = 0
         if has_tau:
-            tau = joined(zip(tau_planes(planes), [n for each in digests for n in each[1:]], strict=False))
+            of_tau = itertools.chain.from_iterable(each[1:] for each in digests)
+            tau = joined(zip(tau_planes(planes), of_tau, strict=False))
         yield Finished(unit, Digests(image, tau), records=list(map(plane_record, entries)))
 
 

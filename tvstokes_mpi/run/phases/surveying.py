@@ -98,7 +98,9 @@ def journals_of(job: Job, run: Planned) -> list[EarlierJournal]:
     if run.ranks.rank > 0:
         return []
     journals = [each for each in journals_in(run.claim.folder) if not job.difference(each.header.job)]
-    return [each for each in journals if run.resumed or each.header.release == __version__]
+    if run.resumed:
+        return journals
+    return [each for each in journals if each.header.release == __version__]
 
 
 def _earlier_tiles(run: Planned, job: Job) -> TilePlan | None:
