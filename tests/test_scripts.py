@@ -84,3 +84,8 @@ def test_the_benchmark_of_files_gives_every_figure():
 def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
     found = rows(script("benchmarks/volumes", "--quick", "--out", tmp_path))
     assert [len(row) for row in found] == [7] * 2 + [3] * 3 + [4] * 8 and all(float(row[2]) > 0 for row in found)
+
+
+def test_the_benchmark_of_bookkeeping_stops_and_resumes():
+    (row,) = rows(script("benchmarks/bookkeeping", "--quick"))
+    assert row[0] == "100" and all(float(cell) > 0 for cell in row)
