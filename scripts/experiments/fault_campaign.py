@@ -1,8 +1,10 @@
 """Strike runs with a fault at a random moment, repeat each command until it ends, and check what it published.
 
-A fault is a kill of one rank or of all, a limit on the size of one rank's files, or a full disk. It comes from outside,
-at a time drawn from the whole length of a run. Needs mount namespaces and the extra `test`.
-Exits with 1 if any run went wrong.
+A fault is a kill of one rank or of all, a limit on the size of one rank's files, or a full disk. It comes from outside.
+A quarter of the faults fall at a time drawn from the whole length of a run. Starting up takes most of that, so the rest
+wait until some work is saved, and fall at a time drawn from what is left.
+
+Needs mount namespaces and the extra `test`. Exits with 1 if any run went wrong.
 """
 
 import argparse
@@ -40,6 +42,7 @@ READERS = {
     ".zarr": zarr.load,
     "": lambda folder: np.array([tifffile.imread(path) for path in sorted(folder.iterdir())]),
 }
+EARLY_SHARE = 0.25
 PATIENCE = 60  # seconds, after which a run has hung
 
 
@@ -49,6 +52,15 @@ class Job:
     target: str
     ranks: int
     options: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sound:
+    """What a job does without a fault: its result, its length, and the time from its first saved work to its output."""
+
+    image: np.ndarray
+    seconds: float
+    seconds_with_work: float
 
 
 SAVING = ("--checkpoint", "state", "--resume", "--checkpoint-every", "0.1")
@@ -133,12 +145,54 @@ def check(job: Job, folder: Path, expected: np.ndarray) -> bool:
     return target.exists()
 
 
-def trial(job: Job, fault: str, work: Path, expected: np.ndarray, seconds: float, chance: random.Random) -> str:
-    """How it ended."""
-    (folder := work / "disk/run").mkdir()
-    process = start(job, work, folder)
-    time.sleep(chance.uniform(0, seconds))
-    strike(fault, process, job, work / "disk", chance)
+def has_saved_work(folder: Path) -> bool:
+    """Whether there is a checkpoint, or a journal that lists a finished plane or tile."""
+    with suppress(OSError):
+        for journal in folder.glob(".*.partial/journal-*"):
+            with journal.open("rb") as file:
+                if b'"unit"' in file.read(1 << 16):
+                    return True
+    return (folder / "state").exists()
+
+
+def await_saved_work(process: subprocess.Popen, folder: Path) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while process.poll() is None and not has_saved_work(folder) and time.monotonic() < deadline:
+        time.sleep(0.005)
+
+
+def run_soundly(job: Job, work: Path) -> Sound:
+    with tempfile.TemporaryDirectory(dir=work / "disk") as name:
+        folder = Path(name)
+        began = time.time()
+        process = start(job, work, folder)
+        await_saved_work(process, folder)
+        saved = time.time()
+        log = wait(process)
+        assert process.returncode == 0, log
+        target = folder / job.target
+        published = target.stat().st_ctime
+        return Sound(READERS[target.suffix](target), time.time() - began, max(published - saved, 0))
+
+
+def bring_about(
+    fault: str, process: subprocess.Popen, job: Job, disk: Path, sound: Sound, chance: random.Random
+) -> bool:
+    """Returns whether the fault fell after work had been saved, and before the output had its name."""
+    folder = disk / "run"
+    if chance.random() < EARLY_SHARE:
+        time.sleep(chance.uniform(0, sound.seconds))
+    else:
+        await_saved_work(process, folder)
+        time.sleep(chance.uniform(0, sound.seconds_with_work))
+    is_amid_work = has_saved_work(folder) and not (folder / job.target).exists()
+    strike(fault, process, job, disk, chance)
+    return is_amid_work
+
+
+def see_through(fault: str, process: subprocess.Popen, job: Job, work: Path, expected: np.ndarray) -> str:
+    """How a job that was struck ends, if its command is given again."""
+    folder = work / "disk/run"
     log = wait(process)
     (work / "disk/filler").unlink(missing_ok=True)
     published = check(job, folder, expected)
@@ -163,26 +217,27 @@ def campaign(runs: int, seed: int, work: Path) -> int:
     (work / "disk").mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=160m", "tmpfs", work / "disk"], check=True)
 
-    sound = {}
-    for job in (JOBS[0], *JOBS):  # the first may have to compile
-        with tempfile.TemporaryDirectory(dir=work / "disk") as folder:
-            began, log = time.monotonic(), wait(process := start(job, work, Path(folder)))
-            assert process.returncode == 0, log
-            sound[job] = READERS[Path(job.target).suffix](Path(folder, job.target)), time.monotonic() - began
+    run_soundly(JOBS[0], work)  # it may have to compile
+    sound = {job: run_soundly(job, work) for job in JOBS}
 
     ends: Counter = Counter()
     for run in range(runs):
-        chance, fault = random.Random(f"{seed} {run}"), FAULTS[run % len(FAULTS)]
+        chance = random.Random(f"{seed} {run}")
+        fault = FAULTS[run % len(FAULTS)]
         job = chance.choice(JOBS)
+        (work / "disk/run").mkdir()
+        process = start(job, work, work / "disk/run")
+        if bring_about(fault, process, job, work / "disk", sound[job], chance):
+            ends[fault, "fell after saved work"] += 1
         try:
-            ends[fault, trial(job, fault, work, *sound[job], chance)] += 1
+            ends[fault, see_through(fault, process, job, work, sound[job].image)] += 1
         except (AssertionError, OSError, ValueError) as error:
             ends[fault, "wrong"] += 1
             print(f"run {run}, {fault}, {job}: {error}", file=sys.stderr, flush=True)
         (work / "disk/filler").unlink(missing_ok=True)
         shutil.rmtree(work / "disk/run")
     subprocess.run(["umount", "--lazy", work / "disk"], check=True)
-    kinds = "unharmed", "taken up", "begun again", "wrong"
+    kinds = "fell after saved work", "unharmed", "taken up", "begun again", "wrong"
     print(table(["fault", *kinds], [[fault, *(ends[fault, kind] for kind in kinds)] for fault in FAULTS]))
     return int(any(ends[fault, "wrong"] for fault in FAULTS))
 
