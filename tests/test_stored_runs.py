@@ -6,7 +6,9 @@ finished, and the second was stopped in its second opponent colour.
 
 import json
 import shutil
+import zlib
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -87,3 +89,18 @@ def test_another_job_is_refused(stopped, metadata, options, cause):
     rewrite(source, **metadata)
     with pytest.raises(InputError, match=f"the checkpoint .*({cause}).* to start afresh"):
         denoise_file(source, target, checkpoint=state, resume=True, **MOVIE | options)
+
+
+def test_tiles_of_format_2_are_not_taken_for_planes(tmp_path):
+    """That format does not record --memory or --history, of which the first made tiles and the second forbids them."""
+    np.save(source := tmp_path / "in.npy", np.load(RELEASED / "volume.npy")[0])
+    shutil.copy(RELEASED / "checkpoint-tiles.h5", state := tmp_path / "state")
+    with h5py.File(state, "r+") as file:
+        header = json.loads(file.pop("header")[:].tobytes())
+        header["options"] |= {"volume": False, "tile": None}
+        header["image"] = {"shape": [1, 20, 23], "data_range": 1.0}
+        text = json.dumps(header).encode()
+        file["header"] = np.frombuffer(text, "u1")
+        file.attrs["header_crc32"] = zlib.crc32(text)
+    with pytest.raises(InputError, match="the solve was in tiles and is now whole"):
+        denoise_file(source, tmp_path / "out.h5", checkpoint=state, resume=True, history=True)

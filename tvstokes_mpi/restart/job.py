@@ -66,15 +66,15 @@ class Job:
         """All that is known, with what a user has typed first."""
         for option in fields(Options):
             yield option_fact(option.name, getattr(self.options, option.name))
-        yield from named_facts(Topic.INPUT, self.input)
+        yield from _named_facts(Topic.INPUT, self.input)
         if self.pixels is not None:
             yield pixels_fact(self.pixels)
         if self.missing_values is not None:
             yield Fact(Topic.INPUT, "the input's missing pixels", self.missing_values)
-        yield from named_facts(Topic.OUTPUT, self.output)
+        yield from _named_facts(Topic.OUTPUT, self.output)
         if self.output_type is not None:
             yield output_type_fact(self.output_type)
-        yield Fact(Topic.OPTIONS, "the solve", "in tiles" if self.is_tiled else "whole")
+        yield solve_fact(self.is_tiled)
 
     def difference(self, earlier: "Job") -> str | None:
         """As `first_difference`."""
@@ -129,7 +129,11 @@ def output_type_fact(name: str) -> Fact:
     return Fact(Topic.OUTPUT, "the output's type", name)
 
 
-def named_facts(topic: Topic, texts: dict[str, str]) -> Iterator[Fact]:
+def solve_fact(is_tiled: bool) -> Fact:
+    return Fact(Topic.OPTIONS, "the solve", "in tiles" if is_tiled else "whole")
+
+
+def _named_facts(topic: Topic, texts: dict[str, str]) -> Iterator[Fact]:
     """Those of `input_facts` or of `output_facts`."""
     for name, text in texts.items():
         yield Fact(topic, f"the {topic.name.lower()}'s {name}", text)

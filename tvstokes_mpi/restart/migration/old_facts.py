@@ -23,7 +23,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.pieces import piece_shape, weights_of
 from tvstokes_mpi.planning.tiling import margins
 from tvstokes_mpi.restart.checkpoint_file import open_own
-from tvstokes_mpi.restart.job import Fact, Job, Topic, option_fact, output_type_fact, pixels_fact
+from tvstokes_mpi.restart.job import Fact, Job, Topic, option_fact, output_type_fact, pixels_fact, solve_fact
 from tvstokes_mpi.restart.state import Checkpoint
 from tvstokes_mpi.tiles.settings import TilePlan, reach_of
 
@@ -50,6 +50,7 @@ def comparable(old: OldJob, header: Checkpoint, job: Job, output: Output) -> tup
     """The facts that can be known of the old job, and the same of this one."""
     stack = output.stack
     then = [option_fact(name, value) for name, value in old.options.items()]
+    then.append(solve_fact(header.tiles is not None))
     now = list(job.facts())
     if old.pixels:
         then.append(pixels_fact(old.pixels))
