@@ -33,6 +33,8 @@ from test_volumes import noisy_volume
 from tvstokes_mpi import InputError, blas, denoise, denoise_file
 from tvstokes_mpi.threads import Threads
 
+pytestmark = pytest.mark.quick
+
 SHAPE = (601, 811)
 IMAGE = noisy_image(SHAPE).astype("f4")
 FRAMES = np.array([noisy_image((131, 149), 0.02 * n + 0.02, n) for n in range(9)], "f4")
@@ -179,8 +181,6 @@ import os, sys, threading
 names, start = set(), threading.Thread.start
 threading.Thread.start = lambda self: (names.add(self.name), start(self))
 from tvstokes_mpi.cli.main import main
-
-pytestmark = pytest.mark.quick
 status = main(sys.argv[1:])
 import threadpoolctl
 assert all(pool["num_threads"] == 1 for pool in threadpoolctl.threadpool_info())
