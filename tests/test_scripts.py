@@ -50,10 +50,22 @@ def test_the_benchmark_of_tolerances_draws_every_one(tmp_path):
     assert found.shape == (7, 7) and found[:, 2::2].min() > 25 and (tmp_path / "tolerance.png").exists()
 
 
-def test_the_quality_benchmark_runs(tmp_path):
-    np.savez(tmp_path / "mine.npz", noisy=counts(50 * clean_image()).astype("u1"), clean=50 * clean_image())
-    table = {row[0]: row[1:] for row in reversed(rows(script("benchmarks/quality", "--quick", "--pairs", tmp_path)))}
-    assert all(float(table[name][0]) > 25 for name in ("0.02", "mine", "back-projected, Hann"))
+def test_the_quality_benchmark_runs():
+    table = {row[0]: row[1:] for row in reversed(rows(script("benchmarks/quality", "--quick")))}
+    assert all(float(table[name][0]) > 25 for name in ("0.02", "back-projected, Hann"))
+
+
+def test_the_benchmark_of_real_frames_scores_kinds_and_volumes_and_draws_them(tmp_path):
+    light = 50 * clean_image()
+    np.savez(tmp_path / "lamp_1.npz", noisy=counts(light).astype("u1"), clean=light)
+    np.savez(tmp_path / "lamp_2.npz", noisy=counts(np.dstack([light] * 3), 1), clean=np.dstack([light] * 3))
+    movie = light * np.ones((4, 1, 1))
+    np.savez(tmp_path / "movie.npz", noisy=counts(movie), clean=counts(20 * movie, 1) / 20, floor=light.mean() / 20)
+    table = {row[0]: row[1:] for row in rows(script("benchmarks/real_frames", tmp_path, "--pictures", tmp_path))}
+    for name, count in ("lamp", 2), ("movie", 1):
+        found, unchanged, *results = map(float, table[name])
+        assert found == count and unchanged < -6 and min(results) > -2
+    assert len(list(tmp_path.glob("*.png"))) == 3
 
 
 def test_the_memory_benchmark_finds_resident_memory_within_the_bound():

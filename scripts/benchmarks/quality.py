@@ -4,15 +4,13 @@ import argparse
 import itertools
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
+from skimage.restoration import denoise_nl_means
 from skimage.transform import rescale
 
-from toolkit import instruments
-from toolkit.common import SCORED, Trial, add_noise, centre, colour_picture, grey, picture, psnr, table
+from toolkit import instruments, tuned_tv
+from toolkit.common import SCORED, add_noise, centre, colour_picture, grey, picture, psnr, table
 from toolkit.instruments import Pair
 from tvstokes_mpi import denoise
 
@@ -47,19 +45,11 @@ INSTRUMENTS: dict[str, Callable[[np.ndarray], Pair]] = {
 }
 
 
-def best_multiple(score: Callable[[float], float], precision: float) -> float:
-    found = minimize_scalar(lambda x: -score(np.exp(x)), bounds=np.log([0.1, 4]), options={"xatol": precision})
-    return float(np.exp(found.x))
-
-
 def against_tv(noisy: np.ndarray, clean: np.ndarray) -> list[float]:
     """TV's PSNR, how far that is from its certified minimiser's, and the gain of each of `RUNS` over it."""
-    # Our solver finds the best weight of the same model quickly; scikit-image's then makes the picture that counts.
-    trial, sigma = Trial(noisy, tol=1e-5), np.std(noisy - clean)
-    weight = sigma * best_multiple(lambda m: psnr(trial.reconstruct("tv", 1 / (m * sigma)), clean), 0.01)
-    tv = psnr(denoise_tv_chambolle(noisy, weight, eps=0, max_num_iter=1500), clean)
-    unconverged = abs(tv - psnr(trial.reconstruct("tv", 1 / weight), clean))
-    return [tv, unconverged, *(psnr(denoise(noisy, **options).image, clean) - tv for options in RUNS.values())]
+    tv, certified = (psnr(each, clean) for each in tuned_tv.of_image(noisy, clean))
+    gains = [psnr(denoise(noisy, **options).image, clean) - tv for options in RUNS.values()]
+    return [tv, abs(tv - certified), *gains]
 
 
 def under_white(name: str, sigma: float, side: int) -> list[float]:
@@ -70,7 +60,7 @@ def under_white(name: str, sigma: float, side: int) -> list[float]:
         return psnr(denoise_nl_means(noisy, patch_size=5, patch_distance=6, h=multiple * sigma, sigma=sigma), clean)
 
     scores = against_tv(noisy, clean)
-    return [*scores, means(best_multiple(means, 0.05)) - scores[0]]
+    return [*scores, means(tuned_tv.best_multiple(means, 0.05)) - scores[0]]
 
 
 def under_instrument(instrument: str, name: str, side: int) -> list[float]:
@@ -80,13 +70,6 @@ def under_instrument(instrument: str, name: str, side: int) -> list[float]:
     else:
         pair = INSTRUMENTS[instrument](centre(colour_picture(name), side))
     return with_white(*pair)
-
-
-def under_real(path: Path) -> list[float]:
-    """PSNR is for the range of the noisy frame's type."""
-    with np.load(path) as file:
-        peak = np.iinfo(file["noisy"].dtype).max if file["noisy"].dtype.kind in "iu" else 1
-        return with_white(file["noisy"] / peak, file["clean"] / peak)
 
 
 def with_white(noisy: np.ndarray, clean: np.ndarray) -> list[float]:
@@ -135,13 +118,10 @@ def convergence(scores: np.ndarray) -> str:
 
 
 class Benchmark:
-    def __init__(self, quick: bool, pairs: Path | None) -> None:
-        self.names, self.side, self.quick, self.pairs = (
-            SCORED[:1] if quick else SCORED,
-            64 if quick else 1024,
-            quick,
-            pairs,
-        )
+    def __init__(self, quick: bool) -> None:
+        self.quick = quick
+        self.names = SCORED[:1] if quick else SCORED
+        self.side = 64 if quick else 1024
 
     def white(self) -> None:
         header, names = ["TV, dB", *RUNS, "non-local means"], (*self.names, "ramps")
@@ -152,14 +132,6 @@ class Benchmark:
             table(["picture, noise 0.02 to 0.1", *header], [row(n, s[:-1]) for n, s in zip(names, scores, strict=True)])
         )
         print(convergence(scores[:-1, :-1]))
-
-    def real(self) -> None:
-        paths = [path for path in sorted(self.pairs.glob("*.npz")) if "noisy" in np.load(path)] if self.pairs else []
-        if paths:
-            scores = each(under_real, paths)
-            rows = [row(path.stem, some) for path, some in zip(paths, scores, strict=True)]
-            print(table(["real frame", "TV, dB", *RUNS, "`--noise white`"], [*rows, row("**mean**", scores)]))
-            print(convergence(scores))
 
     def simulated(self) -> None:
         side, specimens = [min(self.side, 384)], itertools.product(instruments.SPECIMENS, (5, 100))
@@ -197,14 +169,13 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = "white", "real", "simulated", "recognition", "colour", "hot_pixels"
+    parts = "white", "simulated", "recognition", "colour", "hot_pixels"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--pairs", type=Path, help="a folder of real frames: .npz files with `noisy` and `clean`")
     parser.add_argument("--quick", action="store_true", help="one small picture, to check that the script runs")
     arguments = parser.parse_args()
     for part in arguments.only:
-        getattr(Benchmark(arguments.quick, arguments.pairs), part)()
+        getattr(Benchmark(arguments.quick), part)()
 
 
 if __name__ == "__main__":

@@ -11,33 +11,14 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_tv_chambolle
 
-from toolkit import instruments
+from toolkit import instruments, tuned_tv
 from toolkit.common import add_noise, best_times, photograph, psnr, save_noisy_photograph, table
 from toolkit.instruments import Pair
 from toolkit.processes import launch
 from tvstokes_mpi import denoise, denoise_file
-from tvstokes_mpi.model.parameters import Parameters
-from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.volume.steps import VolumeSteps
-from tvstokes_mpi.workspace import Workspace
-
-
-def tuned_tv(noisy: np.ndarray, clean: np.ndarray) -> float:
-    """Our solver finds the same model's best weight. The better of scikit-image's, converged or as it stops, counts."""
-    steps, sigma = VolumeSteps(noisy.shape, (1, 1, 1), Options(tol=1e-4), Workspace("f4")), np.std(noisy - clean)
-    steps.image[:], flat = noisy, (steps.plane(), steps.plane(), steps.plane())
-
-    def loss(logarithm: float) -> float:
-        with steps.workspace.scope():
-            return -psnr(steps.reconstruct(flat, Parameters("", 0, 1, 1, 1 / sigma / np.exp(logarithm), 1))[0], clean)
-
-    weight = sigma * np.exp(minimize_scalar(loss, bounds=np.log([0.2, 4]), options={"xatol": 0.02}).x)
-    stops = {"eps": 0, "max_num_iter": 150}, {}
-    return max(psnr(denoise_tv_chambolle(noisy.astype("f4"), weight, **stop), clean) for stop in stops)
 
 
 def make(case: tuple) -> tuple[Pair, tuple[float, ...]]:
@@ -62,7 +43,8 @@ def make(case: tuple) -> tuple[Pair, tuple[float, ...]]:
 
 def score(case: tuple) -> list[object]:
     (noisy, clean), spacing = make(case)
-    tv, whole = tuned_tv(noisy, clean), {"volume": True, "spacing": spacing}
+    tv = psnr(tuned_tv.of_volume(noisy, clean), clean)
+    whole = {"volume": True, "spacing": spacing}
     runs = {"stack_axis": 0}, whole, whole | {"refine": True}, whole | {"tune": True}
     gains = (f"{psnr(denoise(noisy, **options).image, clean) - tv:+.2f}" for options in runs)
     return [getattr(case[0], "stem", f"simulated {case[0]}"), case[1], f"{tv:.2f}", *gains]
