@@ -182,3 +182,19 @@ def test_the_printed_flags_repeat_a_run_and_compare_takes_cubes(source, target, 
 def test_what_is_no_volume_or_not_for_one_is_refused(shape, options, cause):
     with pytest.raises(InputError, match=cause):
         denoise(np.random.default_rng(0).random(shape), **{"volume": True} | options)
+
+
+@pytest.mark.parametrize("photons", [False, True])
+@pytest.mark.parametrize("tile", [None, 14])
+def test_a_spot_that_goes_on_in_the_next_slice_is_no_hot_pixel(photons, tile):
+    """The beads are one pixel wide, which in a plane would make them faults. One pixel is stuck in every slice."""
+    clean, beads = 30 + 20 * noisy_volume((30, 41, 37), sigma=0), [(8, 10, 10, 0.7), (15, 20, 30, 1.5), (21, 30, 9, 3)]
+    for z, y, x, length in beads:
+        clean[:, y, x] += 400 * np.exp(-(((np.arange(30) - z) / length) ** 2) / 2)
+    noisy = counts(clean) * 1.0 if photons else clean + np.random.default_rng(0).normal(0, 5, clean.shape)
+    faults = np.zeros(clean.shape, bool)
+    faults[:, 5, 25] = faults[0, 0, 0] = faults[12, 33, 20] = faults[12, 33, 21] = faults[29, 15, 15] = True
+    result = denoise(noisy + 900 * faults, volume=True, hot_pixels="remove", tile=tile)
+    assert np.abs(result.image - clean)[faults].max() < 15
+    assert all(result.image[z, y, x] > 300 for z, y, x, _ in beads)
+    assert faults.sum() <= result.report["hot_pixels_removed"] <= faults.sum() + 3

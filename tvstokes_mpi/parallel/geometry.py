@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
+from tvstokes_mpi.workspace import Array
+
 Spans = tuple[range, ...]
 
 TILE_PIXELS = 1 << 16  # work in NumPy goes tile by tile, which keeps its temporary arrays in the cache
@@ -45,6 +47,12 @@ class Box:
 
     def __and__(self, other: "Box") -> "Box":
         return Box(*(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)))
+
+    def count_inside(self, rows: Array, columns: Array) -> int:
+        """How many of the pixels at these places it holds."""
+        in_rows = (rows >= self.rows.start) & (rows < self.rows.stop)
+        in_columns = (columns >= self.columns.start) & (columns < self.columns.stop)
+        return int((in_rows & in_columns).sum())
 
     def grown(self, by: tuple[int, int]) -> "Box":
         """With `by` more rows and columns on each side."""

@@ -32,18 +32,12 @@ def remove(
             values = _surrounded(subdomain, plane, tile)
             y, x = _find(photons.stabilise(values) if photons else values, noise.sigma / scale)
             near = values[y[:, None] + _Y[_RING == 1], x[:, None] + _X[_RING == 1]]
-            changes.append((tile, y - _REACH, x - _REACH, _median(near)))
+            changes.append((tile, y - _REACH, x - _REACH, median_of_rows(near)))
         for tile, y, x, medians in changes:
             read(tile)[y, x] = medians
         rows, columns = np.hstack([[y + tile.rows.start, x + tile.columns.start] for tile, y, x, _ in changes])
-        box = counted or subdomain.block
-        inside = (
-            (rows >= box.rows.start)
-            & (rows < box.rows.stop)
-            & (columns >= box.columns.start)
-            & (columns < box.columns.stop)
-        )
-        mended, count = subdomain.ranks.sum(np.array([rows.size, np.count_nonzero(inside)])).tolist()
+        inside = (counted or subdomain.block).count_inside(rows, columns)
+        mended, count = subdomain.ranks.sum(np.array([rows.size, inside])).tolist()
         if mended == 0:
             break
         subdomain.exchange([plane])
@@ -59,7 +53,7 @@ def _surrounded(subdomain: Subdomain, plane: Array, tile: Box) -> Array:
     return values
 
 
-def _median(rows: Array) -> Array:
+def median_of_rows(rows: Array) -> Array:
     """Of what is not missing in each row; NaN if all is."""
     ordered, count, row = np.sort(rows), np.count_nonzero(~np.isnan(rows), axis=1), np.arange(len(rows))
     return (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2
@@ -72,7 +66,7 @@ def _find(values: Array, sigma: float) -> tuple[Array, Array]:
     for sign, lower, upper in (1, np.fmin, np.fmax), (-1, np.fmax, np.fmin):
         y, x = np.nonzero(sign * (centre - upper(*(lower(*pair) for pair in sides))) > _ALONE[0] * sigma)
         windows = sign * values[y[:, None] + _REACH + _Y, x[:, None] + _REACH + _X]
-        windows = np.where(np.isnan(windows), _median(windows[:, _RING > 0])[:, None], windows)
+        windows = np.where(np.isnan(windows), median_of_rows(windows[:, _RING > 0])[:, None], windows)
         own, near, far = (np.sort(windows[:, distance == _RING]).T for distance in range(3))
         spread = np.maximum(near[-4], far[-2]) - np.minimum(near[1], far[1])
         line = np.minimum(near[-1], far[-1])  # one that ends here goes on through both rings

@@ -6,9 +6,10 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.record import Tally
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.plane import intake, outliers
+from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.volume import outliers
 from tvstokes_mpi.volume.counts import Counts
 from tvstokes_mpi.volume.holes import fill_holes
 from tvstokes_mpi.volume.refinement import refine
@@ -20,15 +21,15 @@ def prepare(
     stack: Stack, planes: Sequence[int], found: Survey, steps: VolumeSteps, hooks: Hooks, core: tuple[range, Box]
 ) -> tuple[int, Counts | None]:
     """Fill `steps.image` with what the solver is to see. Returns the hot pixels in the `core`, and the way back."""
-    whole, rough = alone(stack.shape), hooks.known_rough_noise(0)
+    whole = alone(stack.shape)
 
-    def load(z: int) -> int:
-        """Hot pixels are found slice by slice, as a detector's are in every one."""
+    def load(z: int) -> None:
         intake.load(stack, planes[z], found, whole, steps.image[z])
-        counted = core[1] if z in core[0] else Box.of((0, 0))
-        return outliers.remove(whole, steps.image[z], rough, steps.offset, steps.scale, counted) if rough else 0
 
-    removed = sum(steps.workspace.threads.map(load, range(len(planes))))
+    steps.workspace.threads.map(load, range(len(planes)))
+    removed = 0
+    if rough := hooks.known_rough_noise(0):
+        removed = outliers.remove(steps, rough, *core)
     if found.missing:
         fill_holes(steps.image)
     (noise,) = hooks.known_noises() or []
