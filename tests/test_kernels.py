@@ -130,9 +130,11 @@ def test_recurrences(dtype, tolerance, shape):
     agree(recurrences.write_outers, (*case.planes(1), columns, *lines, rows), tolerance)
 
 
+@pytest.mark.parametrize("side", [8, 16])
 @pytest.mark.parametrize("blocks", [(2, 2), (3, LANES + 1), (2, LANES + 6)])
-def test_wiener(dtype, tolerance, blocks):
-    case = Case((64 * blocks[0], blocks[1]), dtype)
-    spectrum, window = case.random.uniform(0.02, 0.5, (2, 64)).astype(dtype)
-    arguments = *case.planes(2), spectrum, window, *case.planes(2), np.zeros(wiener.WORK_SHAPE, dtype)
-    agree(wiener.wiener, arguments, tolerance, ignored=[6])
+def test_wiener(dtype, tolerance, blocks, side):
+    case = Case((side**2 * blocks[0], blocks[1]), dtype)
+    spectrum, window = case.random.uniform(0.02, 0.5, (2, side**2)).astype(dtype)
+    offsets, work = np.array([(0, 0), (3, side - 1), (side - 1, 5)]), np.zeros((2 * side**2, LANES), dtype)
+    arguments = *case.planes(2), side, offsets, spectrum, window, *case.planes(2), work
+    agree(wiener.wiener, arguments, tolerance, ignored=[8])

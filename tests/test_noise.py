@@ -198,9 +198,12 @@ def test_refining_gives_texture_back():
 
 
 @pytest.mark.parametrize("shape", [(1, 9), (5, 3), (130, 515)])
-def test_refining_with_next_to_no_noise_gives_the_image_back(shape):
+@pytest.mark.parametrize("side", [8, 16])
+def test_refining_with_next_to_no_noise_gives_the_image_back(monkeypatch, shape, side):
     image = np.random.default_rng(0).random(shape)
-    np.testing.assert_allclose(denoise(image, sigma=1e-6, refine=True, precision="float64").image, image, atol=1e-4)
+    np.testing.assert_allclose(
+        refined_with(side, image, monkeypatch, sigma=1e-6, precision="float64"), image, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("noise", FRAMES)
@@ -258,3 +261,24 @@ def test_a_tiff_of_many_photons_keeps_its_type_and_is_rounded(tmp_path):
 def test_unfit_noise_options_are_refused(image, options, cause):
     with pytest.raises(InputError, match=cause):
         denoise(image, **options)
+
+
+def refined_with(side, noisy, monkeypatch, **options):
+    with monkeypatch.context() as patch:
+        patch.setattr("tvstokes_mpi.noise.blocks.block_side", lambda structure: side)
+        return denoise(noisy, refine=True, **options).image
+
+
+@pytest.mark.parametrize(
+    ("clean", "side"),
+    [
+        (transform.rescale(data.brick()[:100, :110] / 255, 3, order=3), 16),
+        (transform.resize(data.shepp_logan_phantom(), (250, 270), order=0), 8),
+    ],
+    ids=["oversampled", "sharp"],
+)
+@pytest.mark.parametrize("photons", [False, True])
+def test_the_refinement_takes_the_blocks_that_suit_the_picture(monkeypatch, clean, side, photons):
+    noisy = counts(100 * clean) / 100 if photons else clean + np.random.default_rng(0).normal(0, 0.07, clean.shape)
+    result, other = denoise(noisy, refine=True), refined_with(24 - side, noisy, monkeypatch)
+    assert result.report["noise"]["block"] == side and psnr(result.image, clean) > psnr(other, clean) + 0.2

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
+from scipy import ndimage
 
 from support import (
     COMMAND,
@@ -84,6 +85,15 @@ def test_tiles_agree_with_the_whole_solve(image, options):
         )
     assert about["count"] >= 12 and 0 < about["gap"] <= 1e-3 and 0 < about["seam"] < 0.05
     assert tiled.report["hot_pixels_removed"] == whole.report["hot_pixels_removed"]
+
+
+@pytest.mark.parametrize("options", [{"tile": "70x90"}, {"tile": 20, "volume": True}], ids=["image", "volume"])
+def test_large_blocks_show_no_cut(options):
+    clean = ndimage.gaussian_filter(noisy_volume(sigma=0) if "volume" in options else clean_image(SHAPE), 3)
+    image = np.random.default_rng(0).normal(clean, 0.1)
+    whole, tiled = denoise(image, refine=True, **options | {"tile": None}), denoise(image, refine=True, **options)
+    assert whole.report["noise"]["block"] == tiled.report["noise"]["block"] == 16
+    assert worst_layer(tiled.image - whole.image) < 0.03 * 0.1
 
 
 def test_the_margin_grows_with_the_smoothing_and_a_seam_that_shows_is_named(monkeypatch):

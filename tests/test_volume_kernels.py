@@ -62,11 +62,13 @@ def test_passes(dtype, tolerance, shape):
     agree(passes.normalise, [p[:3], u, 0.1, (0, len(data))], tolerance)
 
 
+@pytest.mark.parametrize("side", [8, 16])
 @pytest.mark.parametrize("blocks", [3, 19])
-def test_wiener(dtype, tolerance, blocks):
+def test_wiener(dtype, tolerance, blocks, side):
     random = np.random.default_rng(0)
-    folded = np.zeros((4, 24 * 16 * 8, blocks + LANES), dtype)[:, :, :blocks]
+    folded = np.zeros((4, 24 * 2 * side**2, blocks + LANES), dtype)[:, :, :blocks]
     folded[:2] = random.normal(size=folded[:2].shape)
-    spectrum, window = (random.uniform(0.5, 1.5, size).astype(dtype) for size in (64, 512))
-    offsets, work = np.array([(0, 0, 0), (7, 3, 5)]), np.zeros(wiener.WORK_SHAPE, dtype)
-    agree(wiener.wiener, [*folded[:2], 16, offsets, spectrum, window, *folded[2:], work], tolerance, [8])
+    spectrum, window = random.uniform(0.5, 1.5, (2, 8 * side**2)).astype(dtype)
+    offsets, work = np.array([(0, 0, 0), (7, 3, side - 3)]), np.zeros((16 * side**2, LANES), dtype)
+    arguments = [*folded[:2], 2 * side, side, offsets, spectrum, window, *folded[2:], work]
+    agree(wiener.wiener, arguments, tolerance, [9])

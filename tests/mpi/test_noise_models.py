@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from support import blurred_noise, clean_image, counts, noisy_image
 from tvstokes_mpi import InputError, denoise, denoise_block
@@ -27,6 +28,13 @@ def test_every_grid_gives_the_same_picture(matches_one_process, grids, noise):
         options = {"refine": True, "hot_pixels": "remove", "nan": "fill", "precision": "float64"}
         report = matches_one_process(frame, 1e-9, {"grid": grid, "overlap": 2}, **options)
         assert report["parameters"]["noise"] == noise and 120 < report["hot_pixels_removed"] < 150
+
+
+def test_large_blocks_reach_across_ranks(matches_one_process, grids):
+    frame = np.random.default_rng(0).normal(ndimage.gaussian_filter(CLEAN, 3), 0.1)
+    for grid in grids:
+        report = matches_one_process(frame, 1e-9, {"grid": grid, "overlap": 2}, refine=True, precision="float64")
+        assert report["noise"]["block"] == 16
 
 
 @pytest.mark.parametrize("method", ["schwarz", "chambolle"])

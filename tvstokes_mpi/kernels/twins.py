@@ -3,6 +3,8 @@
 The twins of sweeps do all fronts at once.
 """
 
+import itertools
+
 import numpy as np
 
 from tvstokes_mpi.kernels.checksum import COLUMN, HALF, MIX, ROW
@@ -145,23 +147,25 @@ def write_outers(plane: Array, columns: Array, first: Array, second: Array, rows
 
 
 def wiener(
-    noisy: Array, pilot: Array, spectrum: Array, window: Array, sums: Array, weights: Array, work: Array
-) -> None:
+    noisy: Array, pilot: Array, side: int, offsets: Array, spectrum: Array, window: Array, sums: Array, weights: Array,
+    work: Array,
+) -> None:  # fmt: skip
     from scipy.fft import dctn, idctn
 
-    spectrum, window = spectrum.reshape(8, 8), window.reshape(8, 8)
-    for top in range(len(noisy) // 8 - 8):
-        for left in range(3 * top % 8, 8 * (noisy.shape[1] - 1), 8):
-            y, x = np.ogrid[top : top + 8, left : left + 8]
-            block = 8 * y + x % 8, x // 8
-            seen, guess = dctn(noisy[block], norm="ortho"), dctn(pilot[block], norm="ortho")
-            gain = guess**2 / (guess**2 + spectrum)
-            gain[0, 0] = 0
-            filtered = gain * seen
-            filtered[0, 0] = guess[0, 0]
-            weight = window / (1 + np.sum(gain**2 * spectrum))
-            sums[block] += weight * idctn(filtered, norm="ortho")
-            weights[block] += weight
+    spectrum, window = spectrum.reshape(side, side), window.reshape(side, side)
+    tops, lefts = range(0, len(noisy) // side - side, side), range(0, side * (noisy.shape[1] - 1), side)
+    for offset, *corner in itertools.product(offsets, tops, lefts):
+        top, left = np.add(offset, corner).astype(int)
+        y, x = np.ogrid[top : top + side, left : left + side]
+        block = side * y + x % side, x // side
+        seen, guess = dctn(noisy[block], norm="ortho"), dctn(pilot[block], norm="ortho")
+        gain = guess**2 / (guess**2 + spectrum)
+        gain[0, 0] = 0
+        filtered = gain * seen
+        filtered[0, 0] = guess[0, 0]
+        weight = window / (1 + np.sum(gain**2 * spectrum))
+        sums[block] += weight * idctn(filtered, norm="ortho")
+        weights[block] += weight
 
 
 def checksum(bits: Array, top: int, left: int) -> np.uint64:

@@ -1,82 +1,59 @@
-"""An empirical Wiener filter in overlapping 8 x 8 blocks.
+"""An empirical Wiener filter in overlapping square blocks, whose `side` is 8 or 16.
 
-The images are *folded*: pixel `[y, x]` lies at `[8 y + x % 8, x // 8]`. A vector then holds the same pixel of
+The images are *folded*: pixel `[y, x]` lies at `[side y + x % side, x // side]`. A vector then holds the same pixel of
 neighbouring blocks, at any offset of the blocks, and both halves of the DCT are plain arithmetic on vectors.
 """
 
-import math
-
+from tvstokes_mpi.kernels.cosines import dct, inverse_dct
 from tvstokes_mpi.kernels.jit import inline, kernel
 from tvstokes_mpi.kernels.lanes import Vector, before, flush_denormals, load, restore_mode, store
 from tvstokes_mpi.workspace import LANES, Array
 
-SIDE = 8
-WORK_SHAPE = (2 * SIDE**2, LANES)
 
-_C1, _C2, _C3, _C4, _C5, _C6, _C7 = (math.cos(n * math.pi / 16) / 2 for n in range(1, 8))
+@inline
+def _place(row: int, x: int, j: int, side: int) -> tuple[int, int]:
+    """Where a folded image has the pixels in this row from column `side j + x` on. `x` is below twice the side."""
+    if x < side:
+        return side * row + x, j
+    return side * row + x - side, j + 1
 
 
 @inline
-def _odd(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, ...]:
-    """The DCT's odd half, which is its own transpose."""
-    return (
-        a * _C1 + b * _C3 + c * _C5 + d * _C7,
-        a * _C3 - b * _C7 - c * _C1 - d * _C5,
-        a * _C5 - b * _C1 + c * _C7 + d * _C3,
-        a * _C7 - b * _C5 + c * _C3 - d * _C1,
-    )
+def take_square(image: Array, top: int, left: int, j: int, side: int, work: Array, first: int) -> None:
+    """Put the DCTs of the blocks in row `top`, from column `side j + left` on, into `work` from row `first` on."""
+    for y in range(side):
+        for x in range(side):
+            i, k = _place(top + y, left + x, j, side)
+            store(work, first + side * y + x, 0, load(image, i, k))
+    for y in range(side):
+        dct(work, first + side * y, 1, side)
+    for x in range(side):
+        dct(work, first + x, side, side)
 
 
 @inline
-def _take(work: Array, i: int, step: int) -> tuple[Vector, ...]:
-    return (
-        load(work, i, 0), load(work, i + step, 0), load(work, i + 2 * step, 0), load(work, i + 3 * step, 0),
-        load(work, i + 4 * step, 0), load(work, i + 5 * step, 0), load(work, i + 6 * step, 0),
-        load(work, i + 7 * step, 0),
-    )  # fmt: skip
+def add_square(
+    sums: Array, weights: Array, top: int, left: int, j: int, side: int, work: Array, first: int, window: Array,
+    weight: Vector,
+) -> None:  # fmt: skip
+    """The reverse: add the blocks to `sums`, and their `weight` times the `window` from `first` on to `weights`."""
+    for x in range(side):
+        inverse_dct(work, first + x, side, side)
+    for y in range(side):
+        inverse_dct(work, first + side * y, 1, side)
+    for y in range(side):
+        for x in range(side):
+            n = first + side * y + x
+            i, k = _place(top + y, left + x, j, side)
+            share = weight * window[n]
+            store(sums, i, k, load(sums, i, k) + load(work, n, 0) * share)
+            store(weights, i, k, load(weights, i, k) + share)
 
 
 @inline
-def _put(work: Array, i: int, step: int, values: tuple[Vector, ...]) -> None:
-    for n in range(SIDE):
-        store(work, i + n * step, 0, values[n])
-
-
-@inline
-def dct(work: Array, i: int, step: int) -> None:
-    x = _take(work, i, step)
-    a, b, c, d = x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4]
-    y1, y3, y5, y7 = _odd(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4])
-    y0, y4 = (a + d + (b + c)) * _C4, (a + d - (b + c)) * _C4
-    _put(work, i, step, (y0, y1, (a - d) * _C2 + (b - c) * _C6, y3, y4, y5, (a - d) * _C6 - (b - c) * _C2, y7))
-
-
-@inline
-def inverse_dct(work: Array, i: int, step: int) -> None:
-    y = _take(work, i, step)
-    outer, inner = (y[0] + y[4]) * _C4, (y[0] - y[4]) * _C4
-    first, second = y[2] * _C2 + y[6] * _C6, y[2] * _C6 - y[6] * _C2
-    a, b, c, d = outer + first, inner + second, inner - second, outer - first
-    p, q, r, s = _odd(y[1], y[3], y[5], y[7])
-    _put(work, i, step, (a + p, b + q, c + r, d + s, d - s, c - r, b - q, a - p))
-
-
-@inline
-def place(top: int, left: int, j: int, n: int) -> tuple[int, int]:
-    """Where a folded image has pixel `n` of the blocks in row `top`, from column `8 j + left` on."""
-    x = left + n % SIDE
-    return SIDE * (top + n // SIDE) + x % SIDE, j + x // SIDE
-
-
-@inline
-def _filter(work: Array, spectrum: Array) -> Vector:
-    """Turn the noisy blocks in the first half of `work` into filtered ones, and return their weights."""
-    size = SIDE * SIDE
-    for first in range(0, 2 * size, size):
-        for n in range(SIDE):
-            dct(work, first + SIDE * n, 1)
-        for n in range(SIDE):
-            dct(work, first + n, SIDE)
+def shrink(work: Array, spectrum: Array) -> Vector:
+    """Filter the noisy coefficients in the first half of `work` by the pilot's in the second. Returns the weights."""
+    size = len(spectrum)
     constant = load(work, size, 0)
     store(work, 0, 0, constant)
     passed = constant * 0 + 1
@@ -85,34 +62,27 @@ def _filter(work: Array, spectrum: Array) -> Vector:
         gain = pilot * pilot / (pilot * pilot + spectrum[n])
         store(work, n, 0, load(work, n, 0) * gain)
         passed += gain * gain * spectrum[n]
-    for n in range(SIDE):
-        inverse_dct(work, n, SIDE)
-    for n in range(SIDE):
-        inverse_dct(work, SIDE * n, 1)
     return 1 / passed
 
 
 @kernel
 def wiener(
-    noisy: Array, pilot: Array, spectrum: Array, window: Array, sums: Array, weights: Array, work: Array
-) -> None:
-    """Add to `sums` and `weights` the blocks at the offsets `(n, 3 n % 8)`.
+    noisy: Array, pilot: Array, side: int, offsets: Array, spectrum: Array, window: Array, sums: Array, weights: Array,
+    work: Array,
+) -> None:  # fmt: skip
+    """Add to `sums` and `weights` the blocks at each row of `offsets`, along y and x.
 
-    None starts in the last 8 rows or columns. `spectrum` has each coefficient's noise variance, with a mean of 1.
+    None starts in the last `side` rows or columns. `spectrum` has each coefficient's noise variance, with a mean of 1.
+    `work` has two rows for each coefficient, of one vector.
     """
-    height, count = noisy.shape[0] // SIDE, noisy.shape[1] - 1
+    height, count = noisy.shape[0] // side, noisy.shape[1] - 1
     mode = flush_denormals()
-    for top in range(height - SIDE):
-        left = 3 * top % SIDE
-        for j in range(0, count, LANES):
-            for n in range(SIDE * SIDE):
-                i, k = place(top, left, j, n)
-                store(work, n, 0, load(noisy, i, k))
-                store(work, SIDE * SIDE + n, 0, load(pilot, i, k))
-            weight = before(_filter(work, spectrum), j, count)
-            for n in range(SIDE * SIDE):
-                i, k = place(top, left, j, n)
-                share = weight * window[n]
-                store(sums, i, k, load(sums, i, k) + load(work, n, 0) * share)
-                store(weights, i, k, load(weights, i, k) + share)
+    for corner in range(0, height - side, side):
+        for offset in offsets:
+            top, left = corner + offset[0], offset[1]
+            for j in range(0, count, LANES):
+                for half in range(2):
+                    take_square(pilot if half else noisy, top, left, j, side, work, half * side * side)
+                weight = before(shrink(work, spectrum), j, count)
+                add_square(sums, weights, top, left, j, side, work, 0, window, weight)
     restore_mode(mode)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.patches import ALONG_X, ALONG_Y, PATCH, band
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.workspace import Array
@@ -21,6 +22,7 @@ class Noise:
     photons: Photons | None = None
     doubt: str | None = None  # a model for which there was some evidence, but not enough
     is_chroma: bool = False  # whether the plane is a difference of colours
+    block: int = SMALL  # the side of the refinement's blocks
 
     @property
     def kind(self) -> str:
@@ -30,6 +32,14 @@ class Noise:
     @property
     def spectrum(self) -> Array:
         return np.array(self.shape or [1.0] * PATCH**2)
+
+    def spectrum_on(self, height: int, width: int) -> Array:
+        """Each coefficient's variance in a DCT of that size, with a mean of 1. Its logarithm is interpolated."""
+        if (height, width) == (PATCH, PATCH):
+            return self.spectrum.reshape(PATCH, PATCH)
+        logarithms = np.log(self.spectrum.reshape(PATCH, PATCH))
+        power = np.exp(_interpolation(height) @ logarithms @ _interpolation(width).T)
+        return np.asarray(power / power.mean())
 
     @property
     def level(self) -> float:
@@ -42,3 +52,9 @@ class Noise:
         y, x = (float(self.spectrum @ np.cos(np.pi / PATCH * k)) for k in (ALONG_Y, ALONG_X))
         # The DCT's mirrored edges count each border pixel as its own neighbour.
         return (y / PATCH - 1) / (PATCH - 1), (x / PATCH - 1) / (PATCH - 1)
+
+
+def _interpolation(length: int) -> Array:
+    """The matrix that takes values at a patch's frequencies to those of a DCT of this length."""
+    frequencies = np.arange(length) * PATCH / length
+    return np.transpose([np.interp(frequencies, range(PATCH), unit) for unit in np.eye(PATCH)])

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvstokes_mpi.noise import brightness, detector, spectrum, traits, white
+from tvstokes_mpi.noise import blocks, brightness, detector, spectrum, traits, white
 from tvstokes_mpi.noise.brightness import Line
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
@@ -19,6 +19,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 
 _FEWEST = 64  # patches that are any evidence
+_LEAST_POWER = 1e-30  # of noise that anything can be divided by
 _VAST = 30  # times the variance, which no texture spans along a straight line
 
 
@@ -40,10 +41,30 @@ def recognise(
     if len(scattered) > 1 and not noises[0].photons:
         bound = noises[0].level if options.noise_model != "white" and not sigma else 0
         noises[1:] = [_of_difference(*pair, bound) for pair in zip(noises[1:], _opponents(scattered)[1:], strict=True)]
-    return [
-        replace(noise, sigma=noise.sigma if noise.photons else options.sigma or noise.sigma * scale, is_chroma=n > 0)
-        for n, noise in enumerate(noises)
-    ]
+    for n, noise in enumerate(noises):
+        if not noise.photons:  # whose numbers are in the image's units already
+            noise = replace(noise, sigma=options.sigma or noise.sigma * scale)
+        noises[n] = replace(noise, is_chroma=n > 0)
+    if options.refine and not options.volume:  # whose blocks are chosen by trial
+        return _with_blocks(noises, lattice, offset, scale)
+    return noises
+
+
+def _with_blocks(noises: list[Noise], lattice: list[Array], offset: float, scale: float) -> list[Noise]:
+    """With the size of the refinement's blocks, chosen for each component as the solver sees it."""
+    if lattice[0].shape[1:] != (PATCH, PATCH):
+        return noises
+    known = np.isfinite(np.sum(lattice, axis=(0, 2, 3)))
+    channels = [squares[known].reshape(-1, PATCH**2) for squares in lattice]
+    if noises[0].photons:
+        channels = list(map(noises[0].photons.in_units(offset, scale).stabilise, channels))
+    chosen = []
+    for noise, values in zip(noises, _components(channels), strict=True):
+        power = (noise.sigma / scale) ** 2 * noise.spectrum
+        if power.min() > _LEAST_POWER:
+            noise = replace(noise, block=blocks.block_side(blocks.structure_of(Patches(values), power)))
+        chosen.append(noise)
+    return chosen
 
 
 def _opponents(channels: list[Array]) -> list[Patches]:

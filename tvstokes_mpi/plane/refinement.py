@@ -2,50 +2,72 @@
 
 import numpy as np
 
-from tvstokes_mpi.kernels.wiener import SIDE, WORK_SHAPE, wiener
+from tvstokes_mpi.kernels.wiener import wiener
+from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.workspace import LANES, Array
 
-_TILE = (16 * SIDE, (4 * LANES - 1) * SIDE)  # with its margin, whole vectors of blocks
+_TILE_HEIGHT, _WIDTH_WITH_MARGIN = 128, 512  # the latter is whole vectors of blocks of either side
 _CAUTION = (1.1, 1.25)  # times sigma, since the guide keeps some noise, and more of correlated noise
-_WINDOW = np.outer(*[np.kaiser(SIDE, 2)] * 2).ravel()
+# Of the grids of blocks, along y and x, by their side. No two share a row or a column.
+OFFSETS = {
+    8: np.array([(n, 3 * n % 8) for n in range(8)]),
+    16: np.array([(2 * n + n % 2, (6 * n + n // 2 % 2) % 16) for n in range(8)]),
+}
 
 
 def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     """Collective: a new plane. It and the `pilot` are in the units of `d0`, and hold the block alone."""
-    subdomain, dtype = steps.subdomain, pilot.dtype
+    subdomain = steps.subdomain
+    dtype = pilot.dtype
     subdomain.exchange([pilot])
     result = steps.workspace.plane(pilot.shape)
+    side = noise.block
+    if any(0 < depth < side - 1 for depth in subdomain.halo):  # larger blocks would reach beyond the halo
+        side = SMALL
     sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
-    spectrum, window = np.maximum(noise.spectrum, 1e-6).astype(dtype), _WINDOW.astype(dtype)
+    spectrum = np.maximum(noise.spectrum_on(side, side), 1e-6).ravel().astype(dtype)
+    window = np.outer(taper(side), taper(side)).ravel().astype(dtype)
 
     def filter_tile(tile: Box) -> None:
-        # The blocks' offsets count from the image's corner, so that no cut shows.
-        around = Box(*(range((s.start // SIDE - 1) * SIDE, (-(-s.stop // SIDE) + 1) * SIDE) for s in tile))
-        noisy, guide, sums, weights = _folded_planes(around, dtype)
+        around = Box(with_margin(tile.rows, side), with_margin(tile.columns, side))
+        noisy, guide, sums, weights = folded_planes(*around.shape, side, dtype)
         for folded, plane in (noisy, steps.image), (guide, pilot):
             values = _mirrored(subdomain, plane, around)
-            np.multiply(values.reshape(len(values), -1, SIDE), 1 / sigma, out=_unfolded(folded))
-        wiener(noisy, guide, spectrum, window, sums, weights, np.empty(WORK_SHAPE, dtype))
-        means = np.divide(_unfolded(sums), _unfolded(weights) + 1e-30, order="C").reshape(around.shape)
+            np.multiply(values.reshape(len(values), -1, side), 1 / sigma, out=unfolded(folded, side))
+        work = np.empty((2 * len(spectrum), LANES), dtype)
+        wiener(noisy, guide, side, OFFSETS[side], spectrum, window, sums, weights, work)
+        means = np.divide(unfolded(sums, side), unfolded(weights, side) + 1e-30, order="C").reshape(around.shape)
         np.multiply(means[tile.within(around)], sigma, out=subdomain.reader(result)(tile))
 
-    steps.workspace.threads.map(filter_tile, list(subdomain.block.tiles(_TILE)))
+    tiles = subdomain.block.tiles((_TILE_HEIGHT, _WIDTH_WITH_MARGIN - side))
+    steps.workspace.threads.map(filter_tile, list(tiles))
     return result
 
 
-def _folded_planes(box: Box, dtype: np.dtype[np.floating]) -> Array:
+def taper(length: int) -> Array:
+    """The weight of each pixel along a block."""
+    return np.kaiser(length, 2)
+
+
+def with_margin(span: range, side: int) -> range:
+    """All that the blocks over a span cover. Their offsets count from the image's corner, so that no cut shows."""
+    return range((span.start // side - 1) * side, (-(-span.stop // side) + 1) * side)
+
+
+def folded_planes(height: int, width: int, side: int, dtype: np.dtype[np.floating]) -> Array:
     """Four of them, with room for the kernel's last vector."""
-    height, width = box.shape
-    return np.zeros((4, height * SIDE, width // SIDE + LANES), dtype)[:, :, : width // SIDE]
+    blocks = width // side
+    vectors = -(-(blocks - 1) // LANES)
+    return np.zeros((4, height * side, vectors * LANES + 1), dtype)[:, :, :blocks]
 
 
-def _unfolded(folded: Array) -> Array:
+def unfolded(folded: Array, side: int) -> Array:
     """A view by row, block and column within the block."""
-    return folded.reshape(-1, SIDE, folded.shape[1]).swapaxes(1, 2)
+    return folded.reshape(-1, side, folded.shape[1]).swapaxes(1, 2)
 
 
 def _mirrored(subdomain: Subdomain, plane: Array, box: Box) -> Array:

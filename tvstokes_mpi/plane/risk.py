@@ -7,6 +7,7 @@ Unser, 2008), which costs a second solve.
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,7 +15,6 @@ import numpy as np
 from tvstokes_mpi.fft import scipy_fft
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.sampling import lattice, sample
 from tvstokes_mpi.parallel.subdomain import alone
@@ -53,18 +53,25 @@ class Risk(ABC):
         self._terms = lru_cache(maxsize=None)(self._measure)
 
     @abstractmethod
-    def _results(self, parameters: Parameters) -> list[Array]:
-        """For the sample and for its copy."""
+    def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
+        """For the sample and for its copy, refined for this `noise` if at all."""
 
     def risk(self, parameters: Parameters) -> float:
         """Above that of the defaults, at the unfavourable end of what the noise's variance and chance allow."""
-        misfit, trace = self._terms(parameters) - self._terms(self._default)
+        block = self._noise.block
+        misfit, trace = self._terms(parameters, block) - self._terms(self._default, block)
         risks = misfit + 2 * trace * (self._leeway if trace.sum() > 0 else 1 / self._leeway)
         return float(risks.sum() + self._errors * risks.std() * math.sqrt(risks.size))
 
-    def _measure(self, parameters: Parameters) -> Array:
+    def risk_of_blocks(self, parameters: Parameters, side: int) -> float:
+        """That of refining in blocks of this side, above that of the noise's own. Neither is the safer choice."""
+        misfit, trace = self._terms(parameters, side) - self._terms(parameters, self._noise.block)
+        return float(np.sum(misfit + 2 * trace))
+
+    def _measure(self, parameters: Parameters, block: int) -> Array:
         """The two terms of the risk, in each cell."""
-        results, sigma = self._results(parameters), self._noise.sigma
+        results = self._results(parameters, replace(self._noise, block=block))
+        sigma = self._noise.sigma
         terms = (
             ((results[0] - self._noisy) / sigma) ** 2,
             self._direction * (results[1] - results[0]) / (self._probe * sigma),
@@ -107,7 +114,7 @@ class Trials(Risk):
         self._delta: float | None = None
         self._tangents: list[Planes] = [copy.workspace.planes(copy.field.frame.shape, 2) for copy in self._copies]
 
-    def _results(self, parameters: Parameters) -> list[Array]:
+    def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
         results = []
         for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
             with copy.workspace.scope():
@@ -115,7 +122,7 @@ class Trials(Risk):
                     for kept, component in zip(tangents, copy.smooth_tangents(parameters)[0], strict=True):
                         kept[:] = component
                 read = copy.reconstruct(tangents, parameters)[0]
-                read = copy.reader(refine(copy, copy.store(read), self._noise)) if self._refined else read
+                read = copy.reader(refine(copy, copy.store(read), noise)) if self._refined else read
                 read = counts.restore(copy.store(read)) if counts else read
                 results.append(read(copy.subdomain.block))
         self._delta = parameters.delta
@@ -127,9 +134,8 @@ def direction(shape: tuple[int, ...], noise: Noise) -> Array:
     signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
     if noise.shape is None:
         return signs
-    y, x = ([np.interp(np.arange(n) * PATCH / n, range(PATCH), unit) for unit in np.eye(PATCH)] for n in shape[-2:])
-    power = np.exp(np.transpose(y) @ np.log(noise.spectrum.reshape(PATCH, PATCH)) @ x)
-    return np.asarray(scipy_fft().idctn(signs * np.sqrt(power / power.mean()), norm="ortho", axes=(-2, -1)))
+    amplitudes = np.sqrt(noise.spectrum_on(*shape[-2:]))
+    return np.asarray(scipy_fft().idctn(signs * amplitudes, norm="ortho", axes=(-2, -1)))
 
 
 def _halfway_to_local_mean(counts: Array) -> Array:

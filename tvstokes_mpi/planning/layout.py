@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.noise.blocks import LARGE, SMALL
 from tvstokes_mpi.options import SWEEP, Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.workspace import Shape
 
 _SMALLEST_HALO = 2
-_REFINING_HALO = 7  # as far as a block of 8 x 8 reaches
+_REFINING_HALO = SMALL - 1  # as far as the refinement's small blocks reach
 _SCHWARZ_OVERLAP = 8
 _SMALL_PLANE = 1 << 22  # pixels up to which the planes of a stack go to a rank each
 _SPLIT_ROWS_COST = 0.06  # the share of a run that moving rows for the DCT adds
@@ -52,7 +53,12 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
     grid = partition.grid
     sides = [min(map(len, spans)) for spans in partition]
     overlap = options.overlap or (_default_overlap(sides[0], options), _default_overlap(sides[1], options))
-    halo = [_halo(width, options) if parts > 1 else 0 for width, parts in zip(overlap, grid, strict=True)]
+    halo = [0, 0]
+    for axis in range(2):
+        if grid[axis] > 1:
+            halo[axis] = _halo(overlap[axis], options)
+            if _has_room_for_large_blocks(sides[axis], options):
+                halo[axis] = max(halo[axis], LARGE - 1)
     if any(
         parts > 1 and side < _least_side(width, options)
         for side, width, parts in zip(sides, overlap, grid, strict=True)
@@ -88,6 +94,11 @@ def _halo(overlap: int, options: Options) -> int:
     """Schwarz's overlap straddles the cut, and its operators reach two pixels further."""
     depth = math.ceil(overlap / 2) + 2 if options.method == "schwarz" else overlap
     return max(depth, _REFINING_HALO if options.refine else _SMALLEST_HALO)
+
+
+def _has_room_for_large_blocks(side: int, options: Options) -> bool:
+    """Schwarz's checkpoints hold whole frames, so its halo must stay as it is."""
+    return options.refine and side >= LARGE - 1 and options.method != "schwarz"
 
 
 def _least_side(overlap: int, options: Options) -> int:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.machine import size_text
+from tvstokes_mpi.noise.blocks import LARGE, SMALL
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.plane.counts import SPACING
 from tvstokes_mpi.planning import sizing, tiling, workers
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import piece_count, piece_shape, weights_of
@@ -20,7 +22,6 @@ _LEAST_ROOM = 48 << 20  # for the samples of the noise, and for encoding the out
 _SPARE = 12 << 20  # for what the allocator keeps, and the pages of a file while they are read
 _FOR_THREADS, _MOST_FOR_THREADS = 0.15, 512 << 20
 _SURVEY_BYTES = 1000  # of each plane
-_GRID_STEP = 24  # of the refinement's blocks and the photons' nodes in a plane, which count from a frame's corner
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,17 @@ class Budget:
         """Those that are decoded whole, if any."""
         return self._along_piece(self.stack.stored.chunks if self.stack.stored.is_encoded else None)
 
-    def cut(self, reach: float = tiling.TYPICAL_REACH, has_grids: bool = True) -> Tiling:
-        """The tiles for parameters of this reach. `has_grids` if the noise is of photons."""
-        options, shape = self.options, piece_shape(self.stack)
-        margin = tiling.margins(reach, weights_of(self.stack, options), options.refine)
-        whole = Tiling(shape, shape, margin, _GRID_STEP if len(shape) == 2 and (has_grids or options.refine) else 1)
+    def cut(self, reach: float = tiling.TYPICAL_REACH, has_photons: bool = True, block: int = LARGE) -> Tiling:
+        """The tiles for parameters of this reach, and for a refinement, if there is one, in blocks of this side."""
+        options = self.options
+        shape = piece_shape(self.stack)
+        if not options.refine:
+            block = 0
+        margin = tiling.margins(reach, weights_of(self.stack, options), block)
+        step = 1
+        if len(shape) == 2 and (has_photons or block):  # whose nodes and blocks count from a frame's corner
+            step = math.lcm(SPACING, max(block, SMALL))
+        whole = Tiling(shape, shape, margin, step)
         if options.tile:
             if len(options.tile) not in (1, len(shape)):
                 raise InputError(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tvstokes_mpi.kernels.volume.wiener import DEPTH
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
@@ -19,12 +20,11 @@ TYPICAL_REACH = 1.6  # the larger of delta and 1 / alpha, in units of the noise
 
 # By the number of dimensions. The margin is in pixels for each unit of reach.
 _MARGIN, _LEAST_MARGIN, _MOST_MARGIN = {2: 15, 3: 4}, {2: 16, 3: 4}, {2: 256, 3: 48}
-_REFINING_MARGIN = 4  # half a block, beyond which its window leaves little
 _LARGEST = {2: 5_000_000, 3: 18_000_000}  # values of a frame; larger ones would gain next to nothing
 _UNCUT = 1 << 21  # values of an image that is not worth cutting for the sake of idle ranks
 # Costs in units of the solve for one value: of a tile, of writing a row that is not whole, and of decoding a value.
 _PER_TILE, _PER_ROW, _PER_DECODED = 20_000, 64, 0.05
-_BRICK_PLANES, _REFINING_BYTES, _BYTES_PER_SLICE_VALUE = 14, 40 << 20, 48
+_BRICK_PLANES, _REFINING_BYTES, _BYTES_PER_SLICE_VALUE = 14, 30 << 20, 48
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,18 @@ class Tiling:
         return math.prod(itertools.starmap(self.decoded_along, enumerate(chunks))) / math.prod(self.shape)
 
 
-def margins(reach: float, weights: tuple[float, ...], refined: bool) -> Sizes:
-    """A cut's effect dies away within a distance that grows with the smoothing, and shrinks with an axis's weight."""
-    n, extra = len(weights), _REFINING_MARGIN * refined
-    return tuple(
-        min(max(math.ceil(_MARGIN[n] * reach * w), _LEAST_MARGIN[n]), _MOST_MARGIN[n]) + extra for w in weights
-    )
+def margins(reach: float, weights: tuple[float, ...], block: int) -> Sizes:
+    """A cut's effect dies away within a distance that grows with the smoothing, and shrinks with an axis's weight.
+
+    `block` is the side of the refinement's blocks, or 0 without it. Beyond half a block, its window leaves little.
+    """
+    n = len(weights)
+    sides = (min(block, DEPTH), block, block)[-n:]
+    found = []
+    for weight, side in zip(weights, sides, strict=True):
+        solving = min(max(math.ceil(_MARGIN[n] * reach * weight), _LEAST_MARGIN[n]), _MOST_MARGIN[n])
+        found.append(solving + side // 2)
+    return tuple(found)
 
 
 def frame_planes(frame: Sizes, options: Options) -> list[Shape]:
@@ -107,9 +113,10 @@ def frame_bytes(frame: Sizes, options: Options) -> int:
 
 def passing_bytes(brick: Sizes, options: Options) -> int:
     """What a thread's temporary arrays take."""
-    width = min(brick[2] + 24, 256) + 128  # of the blocks in hand, with their margins and the kernel's last vector
-    refining = options.refine * _REFINING_BYTES * width // 384 * np.dtype(options.precision).itemsize // 4
-    return max(_BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2], refining)
+    size = _BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2]
+    if options.refine:
+        size = max(size, _REFINING_BYTES * np.dtype(options.precision).itemsize // 4)
+    return size
 
 
 def fastest(

@@ -109,6 +109,8 @@ def _in_common(dictionaries: list[Report]) -> Report:
 
 def _of_plane(record: PlaneRecord, options: Options) -> Report:
     entry = {"parameters": _of_parameters(record, options), "noise": _of_noise(record.noise)}
+    if options.refine:
+        entry["noise"]["block"] = record.noise.block
     return entry | _of_tally(record.tally, with_course=True)
 
 

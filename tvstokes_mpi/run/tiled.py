@@ -33,7 +33,7 @@ from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.method import Method
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.seams import Seams
-from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, reach_of
+from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, largest_block, reach_of
 from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.workspace import Workspace
 
@@ -77,7 +77,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], ranks: Ranks, check_for_si
             chosen |= part
     settings = [chosen[n] for n in range(len(pieces))]
     has_photons = any(each.noises[0].photons for each in settings)
-    return TilePlan(budget.cut(reach_of(settings), has_photons), settings)
+    return TilePlan(budget.cut(reach_of(settings), has_photons, largest_block(settings)), settings)
 
 
 class TiledEngine:

@@ -54,6 +54,11 @@ def reach_of(settings: list[Settings]) -> float:
     return max(each.reach for each in settings)
 
 
+def largest_block(settings: list[Settings]) -> int:
+    """Of any piece's refinement."""
+    return max(noise.block for each in settings for noise in each.noises)
+
+
 @dataclass(frozen=True)
 class TilePlan:
     """The cut into tiles, and the settings of each piece. A run that is taken up keeps those that it began with."""
@@ -123,7 +128,9 @@ def choose_settings(
                 with workspace.scope():
                     prepare(*given)
                     inside = functools.reduce(np.logical_and.outer, map(away_from_seams, spans))
-                    settings.parameters = [choose_for_volume(brick, noises[0], inside & ~np.isnan(sample))]
+                    parameters, block = choose_for_volume(brick, noises[0], inside & ~np.isnan(sample))
+                settings.parameters = [parameters]
+                settings.noises = [replace(noises[0], block=block)]
                 result = denoise_brick(*given)[0] if test else None
                 readers = [] if result is None else list(map(brick.reader, result))
             else:

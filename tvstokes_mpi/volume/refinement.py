@@ -4,53 +4,59 @@ import itertools
 
 import numpy as np
 
-from tvstokes_mpi.kernels.volume.wiener import WORK_SHAPE, wiener
-from tvstokes_mpi.kernels.wiener import SIDE
+from tvstokes_mpi.kernels.volume.wiener import DEPTH, wiener
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.parallel.geometry import chop
+from tvstokes_mpi.plane.refinement import OFFSETS, folded_planes, taper, unfolded, with_margin
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import LANES, Array
 
-_PART = (6 * SIDE, 6 * SIDE, (2 * LANES - 1) * SIDE)  # with its margin, whole vectors of blocks
+_PART = 64  # slices and rows that are filtered at a time, with their margins
+_WIDTH_WITH_MARGIN = 256  # whole vectors of blocks of either side
+_SLICE_OFFSETS = [5 * n % DEPTH for n in range(DEPTH)]  # of the grids of blocks, to go with those within a slice
 _CAUTION = (1.0, 1.15)  # times sigma, for white and for correlated noise
-_KAISER = np.kaiser(SIDE, 2)
-_OFFSETS = np.array([(n, 3 * n % SIDE, 5 * n % SIDE) for n in range(SIDE)])
 
 
 def refine(steps: VolumeSteps, pilot: Array, noise: Noise) -> Array:
     """A new volume. It and the `pilot` are in the units of `steps.image`."""
-    dtype, result = pilot.dtype, steps.slices(steps.plane())
+    dtype = pilot.dtype
+    result = steps.slices(steps.plane())
+    side = noise.block
+    block = (DEPTH, side, side)
     sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
-    spectrum = np.maximum(noise.spectrum, 1e-6).astype(dtype)
-    window = np.einsum("i,j,k", _KAISER, _KAISER, _KAISER).ravel().astype(dtype)
+    # The noise differs from slice to slice, so its spectrum is the same at every frequency along z.
+    spectrum = np.tile(np.maximum(noise.spectrum_on(side, side), 1e-6).ravel(), DEPTH).astype(dtype)
+    window = np.einsum("i,j,k", *map(taper, block)).ravel().astype(dtype)
+    offsets = np.column_stack([_SLICE_OFFSETS, OFFSETS[side]])
     # The blocks' offsets count from the whole volume's corner, so that no cut shows.
-    shifts = [start % SIDE for start in steps.origin]
-    spans = (
-        chop(range(shift, shift + size), most) for shift, size, most in zip(shifts, steps.shape, _PART, strict=True)
-    )
+    shifts = np.remainder(steps.origin, block).tolist()
 
     def filter_part(shifted: tuple[range, ...]) -> None:
-        around, part = (
-            [range(start - shift, stop - shift) for (start, stop), shift in zip(ends, shifts, strict=True)]
-            for ends in (
-                [((s.start // SIDE - 1) * SIDE, (-(-s.stop // SIDE) + 1) * SIDE) for s in shifted],
-                [(s.start, s.stop) for s in shifted],
-            )
-        )
+        part = list(map(_moved_back, shifted, shifts))
+        around = list(map(_moved_back, map(with_margin, shifted, block), shifts))
         depth, height, width = map(len, around)
-        folded = np.zeros((4, depth * height * SIDE, width // SIDE + LANES), dtype)[:, :, : width // SIDE]
-        noisy, guide, sums, weights = folded.reshape(4, depth, height, SIDE, -1).swapaxes(3, 4)
-        for unfolded, volume in (noisy, steps.image), (guide, pilot):
-            np.multiply(_mirrored(volume, around).reshape(unfolded.shape), 1 / sigma, out=unfolded)
-        wiener(
-            folded[0], folded[1], height, _OFFSETS, spectrum, window, folded[2], folded[3], np.empty(WORK_SHAPE, dtype)
-        )
+        noisy, guide, sums, weights = folded_planes(depth * height, width, side, dtype)
+        for folded, volume in (noisy, steps.image), (guide, pilot):
+            values = _mirrored(volume, around).reshape(depth * height, -1, side)
+            np.multiply(values, 1 / sigma, out=unfolded(folded, side))
+        work = np.empty((2 * len(spectrum), LANES), dtype)
+        wiener(noisy, guide, height, side, offsets, spectrum, window, sums, weights, work)
+
         z, y, x = (slice(own.start - all_.start, own.stop - all_.start) for own, all_ in zip(part, around, strict=True))
-        means = np.divide(sums[z, y], weights[z, y] + 1e-30, order="C").reshape(len(part[0]), len(part[1]), -1)
+        sums, weights = (unfolded(each, side).reshape(depth, height, -1, side)[z, y] for each in (sums, weights))
+        means = np.divide(sums, weights + 1e-30, order="C").reshape(len(part[0]), len(part[1]), -1)
         np.multiply(means[..., x], sigma, out=result[tuple(slice(span.start, span.stop) for span in part)])
 
+    longest = _PART - 2 * DEPTH, _PART - 2 * side, _WIDTH_WITH_MARGIN - side
+    spans = []
+    for shift, size, most in zip(shifts, steps.shape, longest, strict=True):
+        spans.append(chop(range(shift, shift + size), most))
     steps.workspace.threads.map(filter_part, itertools.product(*spans))
     return result
+
+
+def _moved_back(span: range, by: int) -> range:
+    return range(span.start - by, span.stop - by)
 
 
 def _mirrored(volume: Array, spans: list[range]) -> Array:

@@ -1,6 +1,7 @@
 """Settling a volume's parameters by trial solves on a sample.
 
-The best alpha depends on what the volume shows far more than a plane's does, so it is always searched for.
+The best alpha depends on what the volume shows far more than a plane's does, so it is always searched for. So is the
+size of the refinement's blocks, which its slices alone do not tell.
 """
 
 from dataclasses import replace
@@ -8,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.blocks import LARGE, SMALL
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import GRADIENT
 from tvstokes_mpi.plane.choice import by_default, given_parameters
@@ -21,15 +23,27 @@ _FEWEST = 8000  # voxels, from which an estimate of the error is any use
 _PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the response is linear over a shorter range
 
 
-def choose_for_volume(sample: VolumeSteps, noise: Noise, scored: Array) -> Parameters | None:
-    """As `choose_parameters` does for a plane. The sample's options give the data range."""
-    options, given = sample.options, given_parameters(sample.options)
+def choose_for_volume(sample: VolumeSteps, noise: Noise, scored: Array) -> tuple[Parameters | None, int]:
+    """The parameters, as `choose_parameters` gives a plane's, and the side of the refinement's blocks.
+
+    The sample's options give the data range.
+    """
+    options = sample.options
+    given = given_parameters(options)
     parameters = by_default(options, sample.scale, noise, 1.0, GRADIENT, sample.weights)
-    if parameters and noise.sigma and (options.tune or "alpha" not in given) and scored.sum() >= _FEWEST:
-        trials = VolumeTrials(sample, noise, parameters, scored)
-        parameters = parameters if "alpha" in given else best_alpha(trials, parameters)
-        parameters = search(trials, [parameters], set(given)) if options.tune else parameters
-    return parameters and parameters.stronger(options.strength, given)
+    block = SMALL
+    if parameters is None:
+        return None, block
+    has_choices = options.tune or options.refine or "alpha" not in given
+    if noise.sigma and has_choices and scored.sum() >= _FEWEST:
+        trials = VolumeTrials(sample, replace(noise, block=block), parameters, scored)
+        if "alpha" not in given:
+            parameters = best_alpha(trials, parameters)
+        if options.tune:
+            parameters = search(trials, [parameters], set(given))
+        if options.refine and trials.risk_of_blocks(parameters, LARGE) < 0:
+            block = LARGE
+    return parameters.stronger(options.strength, given), block
 
 
 class VolumeTrials(Risk):
@@ -50,7 +64,7 @@ class VolumeTrials(Risk):
         self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
         self._delta: float | None = None
 
-    def _results(self, parameters: Parameters) -> list[Array]:
+    def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
         results = []
         for copy, normals in zip(self._copies, self._normals, strict=True):
             with copy.workspace.scope():
@@ -58,7 +72,7 @@ class VolumeTrials(Risk):
                     for kept, component in zip(normals, copy.smooth_normals(parameters)[0], strict=True):
                         kept[:] = component
                 result = copy.reconstruct(normals, parameters)[0]
-                result = refine(copy, result, self._noise) if self._refined else result
+                result = refine(copy, result, noise) if self._refined else result
                 results.append(result * np.float64(copy.scale))
         self._delta = parameters.delta
         return results

@@ -86,24 +86,28 @@ def gap_sums(
 
 
 def wiener(
-    noisy: Array, pilot: Array, height: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
+    noisy: Array, pilot: Array, height: int, side: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
     weights: Array, work: Array,
 ) -> None:  # fmt: skip
     from scipy.fft import dctn, idctn
 
     def unfolded(folded: Array) -> Array:
-        return folded.reshape(-1, height, 8, folded.shape[1]).swapaxes(2, 3).reshape(-1, height, 8 * folded.shape[1])
+        count = folded.shape[1]
+        return folded.reshape(-1, height, side, count).swapaxes(2, 3).reshape(-1, height, side * count)
 
-    y, u, variances = unfolded(noisy), unfolded(pilot), spectrum.reshape(8, 8)
+    shape = (8, side, side)
+    y, u, variances = unfolded(noisy), unfolded(pilot), spectrum.reshape(shape)
     added = np.zeros((2, *y.shape))
-    for offset, *corner in itertools.product(offsets, *(range(0, size - 8, 8) for size in y.shape)):
-        block = tuple(slice(start, start + 8) for start in np.add(offset, corner))
+    corners = [range(0, size - length, length) for size, length in zip(y.shape, shape, strict=True)]
+    for offset, *corner in itertools.product(offsets, *corners):
+        starts = np.add(offset, corner)
+        block = tuple(map(slice, starts, starts + shape))
         known, guide = dctn(y[block], norm="ortho"), dctn(u[block], norm="ortho")
         gain = guide**2 / (guide**2 + variances)
         gain[0, 0, 0], known[0, 0, 0] = 0, 0
-        share, filtered = window.reshape(8, 8, 8) / (1 + np.sum(gain**2 * variances)), gain * known
+        share, filtered = window.reshape(shape) / (1 + np.sum(gain**2 * variances)), gain * known
         filtered[0, 0, 0] = guide[0, 0, 0]
         added[0][block] += share * idctn(filtered, norm="ortho")
         added[1][block] += share
     for folded, each in zip((sums, weights), added, strict=True):
-        folded += each.reshape(-1, folded.shape[1], 8).swapaxes(1, 2).reshape(folded.shape)
+        folded += each.reshape(-1, folded.shape[1], side).swapaxes(1, 2).reshape(folded.shape)

@@ -25,7 +25,7 @@ from tvstokes_mpi.planning.tiling import margins
 from tvstokes_mpi.restart.checkpoint_file import open_own
 from tvstokes_mpi.restart.job import Fact, Job, Topic, option_fact, output_type_fact, pixels_fact, solve_fact
 from tvstokes_mpi.restart.state import Checkpoint
-from tvstokes_mpi.tiles.settings import TilePlan, reach_of
+from tvstokes_mpi.tiles.settings import TilePlan, largest_block, reach_of
 
 _SPACING_TOLERANCE = 1e-3  # formats round it
 
@@ -73,7 +73,8 @@ def comparable(old: OldJob, header: Checkpoint, job: Job, output: Output) -> tup
 
 def _of_tiles(tiles: TilePlan, stack: Stack, options: Options) -> Iterator[tuple[str, Any, Any]]:
     yield "the shape that is cut into tiles", tiles.tiling.shape, piece_shape(stack)
-    margin = margins(reach_of(tiles.settings), weights_of(stack, options), options.refine)
+    block = largest_block(tiles.settings) if options.refine else 0
+    margin = margins(reach_of(tiles.settings), weights_of(stack, options), block)
     yield "the tiles' margin, which follows from the voxel size,", tiles.tiling.margin, margin
 
 

@@ -1,0 +1,49 @@
+"""The size of the refinement's blocks.
+
+Microscopes and scanners oversample, and there large blocks tell picture from noise better. But they leave ripples
+around sharp edges and lone spots. So the choice weighs the fine detail in the busiest patches against how much of the
+picture has any structure at all.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.noise.patches import PATCH, Patches, band
+from tvstokes_mpi.workspace import Array
+
+SMALL, LARGE = PATCH, 2 * PATCH
+
+# Large blocks win where `sharpness < _OFFSET + _SLOPE * fullness`. From scripts/experiments/calibrate_blocks.py.
+_OFFSET, _SLOPE = 0.07, 0.68
+_FEWEST = 64  # patches
+_BUSIEST = 0.9  # the quantile from which a patch counts as that
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Both are logarithms of a power over that of the noise, so they are near 0 for noise alone."""
+
+    sharpness: float  # the middle frequencies of the busiest patches
+    fullness: float  # the low frequencies at the upper quartile of all patches
+
+
+def structure_of(patches: Patches, power: Array) -> Structure | None:
+    """`power` is the noise's, for each coefficient. None if too few patches show anything."""
+    patches = patches.only(patches.varying)
+    if len(patches) < _FEWEST:
+        return None
+    low = patches.weighed(band(1, 3) / power)
+    middle = patches.weighed(band(4, 5) / power)
+    quartile, busy = np.quantile(low, [0.75, _BUSIEST])
+    sharpness = middle[low >= busy].mean()
+    if not (sharpness > 0 and quartile > 0):
+        return None
+    return Structure(math.log(sharpness), math.log(quartile))
+
+
+def block_side(structure: Structure | None) -> int:
+    if structure and structure.sharpness < _OFFSET + _SLOPE * structure.fullness:
+        return LARGE
+    return SMALL
