@@ -52,6 +52,14 @@ class Subdomain:
         """The same on the tangent field's grid. Both frames start at the same pixel."""
         return Subdomain(self.ranks, self.along, self.partition.extended(), self.halo, self.spans_nodes)
 
+    def deepened(self, depth: int) -> "Subdomain":
+        """The same with a halo of at least that depth, along each axis that is cut into blocks which are as deep."""
+        halo = list(self.halo)
+        for axis, spans in enumerate(self.partition):
+            if len(spans) > 1 and min(map(len, spans)) >= depth:
+                halo[axis] = max(halo[axis], depth)
+        return Subdomain(self.ranks, self.along, self.partition, (halo[0], halo[1]), self.spans_nodes)
+
     def reader(self, plane: Array) -> Reader:
         """Boxes of a plane that covers the frame."""
         return lambda box: plane[box.within(self.frame)]

@@ -21,13 +21,18 @@ OFFSETS = {
 
 def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     """Collective: a new plane. It and the `pilot` are in the units of `d0`, and hold the block alone."""
-    subdomain = steps.subdomain
     dtype = pilot.dtype
-    subdomain.exchange([pilot])
     result = steps.workspace.plane(pilot.shape)
     side = noise.block
-    if any(0 < depth < side - 1 for depth in subdomain.halo):  # larger blocks would reach beyond the halo
+    subdomain = steps.subdomain.deepened(side - 1)
+    if any(0 < depth < side - 1 for depth in subdomain.halo):  # the ranks' own blocks are smaller still
         side = SMALL
+    image = steps.image
+    if subdomain.halo != steps.subdomain.halo:
+        image = _in_frame(subdomain, steps.subdomain, image)
+        pilot = _in_frame(subdomain, steps.subdomain, pilot)
+        subdomain.exchange([image])
+    subdomain.exchange([pilot])
     sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
     spectrum = np.maximum(noise.spectrum_on(side, side), 1e-6).ravel().astype(dtype)
     window = np.outer(taper(side), taper(side)).ravel().astype(dtype)
@@ -35,17 +40,24 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     def filter_tile(tile: Box) -> None:
         around = Box(with_margin(tile.rows, side), with_margin(tile.columns, side))
         noisy, guide, sums, weights = folded_planes(*around.shape, side, dtype)
-        for folded, plane in (noisy, steps.image), (guide, pilot):
+        for folded, plane in (noisy, image), (guide, pilot):
             values = _mirrored(subdomain, plane, around)
             np.multiply(values.reshape(len(values), -1, side), 1 / sigma, out=unfolded(folded, side))
         work = np.empty((2 * len(spectrum), LANES), dtype)
         wiener(noisy, guide, side, OFFSETS[side], spectrum, window, sums, weights, work)
         means = np.divide(unfolded(sums, side), unfolded(weights, side) + 1e-30, order="C").reshape(around.shape)
-        np.multiply(means[tile.within(around)], sigma, out=subdomain.reader(result)(tile))
+        np.multiply(means[tile.within(around)], sigma, out=steps.subdomain.reader(result)(tile))
 
     tiles = subdomain.block.tiles((_TILE_HEIGHT, _WIDTH_WITH_MARGIN - side))
     steps.workspace.threads.map(filter_tile, list(tiles))
     return result
+
+
+def _in_frame(deeper: Subdomain, subdomain: Subdomain, plane: Array) -> Array:
+    """A copy of a plane's block. Only Schwarz needs this, whose checkpoints fix its halo."""
+    copy = np.empty(deeper.frame.shape, plane.dtype)
+    copy[deeper.inner] = plane[subdomain.inner]
+    return copy
 
 
 def taper(length: int) -> Array:
