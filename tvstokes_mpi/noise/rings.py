@@ -1,0 +1,112 @@
+"""The noise's power in six rings of frequency, told from patches that hold texture too.
+
+The patches are ranked by how calm they are, and cut into five groups. Noise is alike in all groups, while texture
+grows from each to the next and falls with frequency. A small perceptron has learnt on simulations how much of the
+groups' power is noise, and how sure of that one can be. It sees just 31 numbers, so it can put nothing into a picture.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from tvstokes_mpi.noise.patches import ALONG_X, ALONG_Y, FREQUENCY, PATCH, band
+from tvstokes_mpi.workspace import Array
+
+WEIGHTS = Path(__file__).with_name("rings.npz")  # from scripts/experiments/fit_rings.py
+FEWEST = 24  # patches
+
+_FIRST_FREQUENCIES = (1, 2, 4, 6, 8, 11)  # of each ring, as sums of the two
+RING_OF = np.maximum(np.searchsorted(_FIRST_FREQUENCIES, FREQUENCY, "right") - 1, 0)  # for each coefficient
+RINGS = np.array([(ring == RING_OF) & (FREQUENCY > 0) for ring in range(len(_FIRST_FREQUENCIES))], float)
+SHARES = RINGS.sum(axis=1) / RINGS.sum()  # of the coefficients
+RINGS /= RINGS.sum(axis=1, keepdims=True)
+
+_CUTS = np.array([0, 0.06, 0.18, 0.4, 0.7])  # where the groups begin, as shares of the patches
+_SYMMETRY = ALONG_Y % 2 * 2 + ALONG_X % 2
+_JUDGES = (np.arange(4)[:, None] != _SYMMETRY) * band(1, 7)
+_CAUTION = 0.35
+_FLOOR = 1e-7  # of the calm patches' power, below which no ring is taken to fall
+
+
+@dataclass(frozen=True)
+class Rings:
+    """Natural logarithms of variances, one for each ring."""
+
+    power: Array  # the noise's
+    error: Array  # the mean absolute error to expect of that
+    calm: Array  # not a logarithm: each coefficient's variance in the calmer patches, with their texture
+
+    @property
+    def cautious(self) -> Array:
+        """Less power where it is uncertain, since to take texture for noise costs more than the reverse."""
+        return np.asarray(self.power - _CAUTION * self.error)
+
+
+def measure(power: Array) -> Rings:
+    """From the `power` of at least `FEWEST` patches that vary."""
+    groups = groups_of(power)
+    level, features = features_of(groups, len(power))
+    estimate, error = perceptron(features, _weights())
+    sizes = np.diff(_CUTS)[:3]
+    return Rings(level + estimate, error, sizes @ groups[:3] / sizes.sum())
+
+
+def groups_of(power: Array) -> Array:
+    """Each coefficient's mean in each group.
+
+    Coefficients that differ in symmetry are uncorrelated under any even noise. So three of the four kinds can rank the
+    patches in which the fourth is measured, without bias.
+    """
+    count = len(power)
+    total = power @ band(1, 7).astype(power.dtype)
+    typical = power[total <= np.median(total)].mean(axis=0, dtype=np.float64)
+    typical += _FLOOR * typical.max() + np.finfo(float).tiny
+    judges = _JUDGES / typical
+    order = ((judges / judges.max()).astype(power.dtype) @ power.T).argsort()
+
+    starts = np.maximum((_CUTS * count).astype(int), np.arange(len(_CUTS)))
+    sizes = np.diff(starts, append=count)
+    shares = np.repeat(np.diag(1 / sizes), sizes, axis=1).astype(power.dtype)
+    groups = np.zeros((len(starts), PATCH**2))
+    for kind in range(4):
+        own = kind == _SYMMETRY
+        groups[:, own] = shares @ power[:, own][order[kind]]
+    return groups
+
+
+def features_of(groups: Array, count: int) -> tuple[float, Array]:
+    """A common level, and what the perceptron sees: the rings of each group above that level, and the count."""
+    rings = groups @ RINGS.T
+    logarithms = np.log(rings + _FLOOR * rings[:3].max() + _FLOOR**2 * rings.max())
+    level = float(logarithms[1:3, 2:5].mean())
+    return level, np.append(logarithms.ravel() - level, math.log(count / 500))
+
+
+def squashed(features: Array) -> Array:
+    """Nearly the same for small numbers, and not large for any."""
+    return np.asarray(2 * np.arcsinh(features / 2))
+
+
+def perceptron(features: Array, weights: list[Array]) -> tuple[Array, Array]:
+    """The estimate and its error, for one row of features or for many. The last row of each layer is its bias."""
+    values = squashed(features)
+    for layer in weights[:-1]:
+        values = np.tanh(values @ layer[:-1] + layer[-1])
+    outputs = values @ weights[-1][:-1] + weights[-1][-1]
+    correction, log_error = np.split(outputs, 2, axis=-1)
+    return calmest(features) + correction, np.exp(log_error)
+
+
+def calmest(features: Array) -> Array:
+    """The rings of the two calmest groups, which the perceptron corrects."""
+    count = len(RINGS)
+    return np.asarray(features[..., :count] + 2 * features[..., count : 2 * count]) / 3
+
+
+@cache
+def _weights() -> list[Array]:
+    with np.load(WEIGHTS) as file:
+        return [file[name].astype(float) for name in sorted(file)]
