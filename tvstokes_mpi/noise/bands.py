@@ -1,0 +1,93 @@
+"""The noise's level in bands of equally bright patches, and a smooth curve through those."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.noise import rings
+from tvstokes_mpi.noise.curve import Curve
+from tvstokes_mpi.noise.patches import PATCH, Patches, stable_order
+from tvstokes_mpi.workspace import Array
+
+_MOST_BANDS, _PER_BAND = 14, 70  # the latter in patches, on average
+_BY_RANK = 0.6  # the rest of a band's width is in brightness, as bright ground is often rare
+_LEAST_ERROR = 0.05
+_CAUTION = 1.0  # errors by which a band is taken lower; texture often goes with brightness, and would fake a curve
+_ROUNDS = 6
+# How far the logarithm of the variance is expected to move over one sigma of brightness, and to bend from band to band.
+_DRIFT, _BEND = 0.3, 0.1
+
+
+@dataclass(frozen=True)
+class Bands:
+    """For each band: its mean brightness, its patches, and the logarithm of its variance with that one's error."""
+
+    brightness: Array
+    counts: Array
+    power: Array
+    error: Array
+
+
+def measure(patches: Patches) -> Bands | None:
+    """None if there are too few patches for two bands."""
+    order = stable_order(patches.means)
+    sets = np.split(order, _cuts(patches.means[order]))
+    if len(sets) < 2:
+        return None
+    found = [rings.measure(patches.power[chosen]) for chosen in sets]
+    errors = np.hypot([each.error for each in found], _LEAST_ERROR)
+    power = np.array([each.power - _CAUTION * each.error for each in found])
+
+    # All bands share one spectrum, so each ring is a witness of a band's level.
+    weights = errors**-2
+    levels = np.zeros(len(sets))
+    for _ in range(3):
+        spectrum = np.average(power - levels[:, None], axis=0, weights=weights)
+        spectrum -= np.log(rings.SHARES @ np.exp(spectrum))
+        levels = np.average(power - spectrum, axis=1, weights=weights)
+    brightness = np.array([patches.means[chosen].mean() for chosen in sets])
+    return Bands(brightness, np.array(list(map(len, sets))), levels, weights.mean(axis=1) ** -0.5)
+
+
+def _cuts(means: Array) -> list[int]:
+    """Where each band but the first begins, among patches in the order of their brightness."""
+    count = min(len(means) // _PER_BAND, _MOST_BANDS)
+    if count < 2 or means[0] == means[-1]:
+        return []
+    blend = _BY_RANK * np.linspace(0, 1, len(means)) + (1 - _BY_RANK) * (means - means[0]) / (means[-1] - means[0])
+    cuts = [0]
+    for cut in np.searchsorted(blend, np.arange(1, count) / count).tolist():
+        cut = min(cut, len(means) - rings.FEWEST)
+        if cut - cuts[-1] >= rings.FEWEST and means[cut] > means[cuts[-1]]:
+            cuts.append(cut)
+    return cuts[1:]
+
+
+def smoothed(bands: Bands) -> Array:
+    """The logarithms of the variances, each drawn towards its neighbours' by as much as it is uncertain."""
+    unit = np.eye(len(bands.power))
+    sigmas = np.exp((bands.power[1:] + bands.power[:-1]) / 4)
+    distances = np.maximum(np.diff(bands.brightness) / sigmas, 1e-4)
+    drift = np.diff(unit, axis=0) / (_DRIFT * np.sqrt(distances * np.minimum(distances, 1)))[:, None]
+    bend = np.diff(unit, 2, axis=0) / (_BEND * np.sqrt(1 + (distances[1:] + distances[:-1]) / PATCH))[:, None]
+    stiffness = drift.T @ drift + bend.T @ bend
+    levels = bands.power
+    for _ in range(_ROUNDS):
+        # Texture only ever raises a band, so one that stays above the curve is believed the less.
+        weights = 1 / (bands.error**2 + np.maximum(bands.power - levels, 0) ** 2)
+        levels = np.linalg.solve(stiffness + np.diag(weights), weights * bands.power)
+    return levels
+
+
+def curve_through(bands: Bands, brightest: float) -> Curve:
+    """A variance that rises into the last band goes on rising up to the `brightest` pixel."""
+    brightness = bands.brightness.tolist()
+    variances = np.exp(smoothed(bands))
+    sigma = float(np.sqrt(np.average(variances, weights=bands.counts)))
+    halfway = (brightness[0] + brightness[-1]) / 2
+    rise = variances[-1] - np.interp(halfway, brightness, variances)
+    reach = brightest - brightness[-1] - 4 * np.sqrt(variances[-1])  # beyond what noise alone explains
+    if rise > 0 and reach > 0:
+        variances = np.append(variances, variances[-1] + rise * reach / (brightness[-1] - halfway))
+        brightness.append(float(brightness[-1] + reach))
+    return Curve(brightness, np.sqrt(variances).tolist(), sigma)
