@@ -1,0 +1,82 @@
+"""Noise with heavy tails: telling it, and clipping it.
+
+The solver takes whatever stands out for an edge, and would leave such pixels as specks. Light that came through a lens
+is no speck. A spot with a Gaussian's sigma of 0.6 pixels gives half its height to its two neighbours along each axis,
+wherever it lies, and a line goes on to both sides. So a pixel may stand out as far as its neighbours bear it out.
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from tvstokes_mpi.noise.patches import PATCH, Patches, band
+from tvstokes_mpi.workspace import Array
+
+REACH = 2  # pixels; no halo is shallower
+
+_FAR = 3.0  # sigmas, beyond which a pixel counts for the weight of the tails
+_GAUSSIAN_SHARE = 0.0025  # of the pixels that lie so far out by chance
+_GAUSSIAN_MEDIAN = 0.6745  # of the distance from the mean, in sigmas
+_NO_LIMIT, _LEAST_LIMIT = 4.0, 1.4  # sigmas
+# A pixel may have `_SPOT` times the sum of its two neighbours along an axis, less `_DOUBT` sigmas. The sharpest spot
+# needs half that factor. The rest lets clear spots through whole, while the neighbours' own noise bears out nothing.
+_SPOT, _DOUBT = 4.0, 5.0
+
+
+def weight_of(patches: Patches, sigma: float) -> float:
+    """The share of pixels that stand out alone, over that in Gaussian noise. It is taken on the flatter ground."""
+    slopes = patches.weighed(band(1, 2))
+    flat = patches.values[slopes <= np.quantile(slopes, 2 / 3)]
+    flat = flat - _medians(flat)
+    # Texture widens the spread of a whole patch, which a few far pixels do not.
+    flat /= np.maximum(_medians(np.abs(flat)) / _GAUSSIAN_MEDIAN, sigma)
+    squares = flat.reshape(-1, PATCH, PATCH)
+    heights = squares[:, 1:-1, 1:-1]
+    upper, lower = _borne_out(squares, 0.0, 1.0)
+    is_far = (heights > upper + _FAR) | (heights < lower - _FAR)
+    return float(np.count_nonzero(is_far) / (_GAUSSIAN_SHARE * is_far.size + np.sqrt(_GAUSSIAN_SHARE * is_far.size)))
+
+
+def _medians(rows: Array) -> Array:
+    middle = rows.shape[1] // 2
+    return np.asarray(np.sort(rows)[:, middle - 1 : middle + 1].mean(axis=1, keepdims=True))
+
+
+def limit_for(weight: float) -> float | None:
+    """In sigmas. It is the tighter the heavier the tails are, and there is none for those of Gaussian noise."""
+    limit = _LEAST_LIMIT + (_NO_LIMIT - _LEAST_LIMIT) * np.exp(-(weight - 1.5) / 0.5)
+    return round(float(limit), 2) if limit < _NO_LIMIT else None
+
+
+def clipped(values: Array, sigma: float, limit: float) -> Array:
+    """All but a rim of `REACH` pixels, within `limit` sigmas of what their surroundings bear out."""
+    width = 2 * REACH + 1
+    along = _median_of_five(*(values[:, n : n + values.shape[1] - width + 1] for n in range(width)))
+    median = _median_of_five(*(along[n : n + len(along) - width + 1] for n in range(width)))
+    upper, lower = _borne_out(values[1:-1, 1:-1], median, sigma)
+    return np.asarray(values[REACH:-REACH, REACH:-REACH].clip(lower - limit * sigma, upper + limit * sigma))
+
+
+def _borne_out(values: Array, ground: Array | float, sigma: float) -> tuple[Array, Array]:
+    """The highest and the lowest value that its eight neighbours account for, in each pixel but the rim's."""
+
+    def beside(y: int, x: int) -> Array:
+        return values[..., 1 + y : values.shape[-2] - 1 + y, 1 + x : values.shape[-1] - 1 + x]
+
+    pairs = [(beside(y, x) - ground, beside(-y, -x) - ground) for y, x in ((0, 1), (1, 0), (1, 1), (1, -1))]
+    along_x = pairs[0][0] + pairs[0][1]
+    along_y = pairs[1][0] + pairs[1][1]
+    bounds = []
+    for sign, most, least in (1, np.maximum, np.minimum), (-1, np.minimum, np.maximum):
+        spot = least(along_x, along_y)
+        line = reduce(most, (least(*pair) for pair in pairs))
+        support = sign * _SPOT * most(spot, line) - _DOUBT * sigma
+        bounds.append(ground + sign * np.maximum(support, 0))
+    return bounds[0], bounds[1]
+
+
+def _median_of_five(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
+    """Neither the least nor the greatest of the first four can be it."""
+    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.asarray(np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e)))
