@@ -246,7 +246,7 @@ def test_a_tiff_of_many_photons_keeps_its_type_and_is_rounded(tmp_path):
 @pytest.mark.parametrize(
     ("image", "options", "cause"),
     [
-        (noisy_image(), {"noise": "pink"}, "one of auto, white, poisson, correlated"),
+        (noisy_image(), {"noise": "pink"}, "one of auto, measured, white, poisson, correlated"),
         (noisy_image(), {"noise": "white", "gain": 2}, "--gain is for --noise poisson"),
         (noisy_image(), {"read_noise": -1}, "0 or more"),
         (noisy_image(), {"strength": 0}, "--strength must be"),

@@ -15,7 +15,7 @@ from tvstokes_mpi.errors import InputError
 
 VARIANTS = ("irv1-aligned", "irv1", "irv2")
 GRADIENT = "gradient"
-NOISES = ("auto", "white", "poisson", "correlated")
+NOISES = ("auto", "measured", "white", "poisson", "correlated")
 DETECTOR = ("gain", "dark_level", "read_noise")  # the options that describe one
 METHODS = ("primal-dual", "schwarz", "chambolle")
 OUTPUT_TYPES = ("float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))

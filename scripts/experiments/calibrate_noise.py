@@ -65,7 +65,7 @@ def in_colour(name: str, stride: int) -> Iterator[Frame]:
 def scores_of(noisy: np.ndarray, clean: np.ndarray, noise: Noise, other_errors: float) -> np.ndarray:
     """The PSNR all over the grid."""
     trial, scores = Trial(noisy), np.zeros([len(axis) for axis in GRID])
-    counts = noise.photons and Counts(trial.steps, trial.steps.image, noise.photons, noisy.min())
+    counts = noise.transform and Counts(trial.steps, trial.steps.image, noise.transform, noisy.min())
     for i, delta in enumerate(GRID[0] * noise.level):
         trial.smooth(delta)
         for (j, mu), (k, softness) in itertools.product(*(enumerate(axis * noise.level) for axis in GRID[1:])):
@@ -85,7 +85,7 @@ def survey(source: tuple) -> list[tuple[str, list[float], np.ndarray]]:
         for *planes, noise in zip(
             *(to_opponents(x) if len(x) == 3 else x for x in (noisy, clean)), noises, strict=True
         ):
-            if noise.kind == kind:
+            if noise.kind == kind and not noise.tails:
                 traits = [(noise.traits | {"constant": 1})[name] for name in FACTORS[kind]]
                 results.append((kind, traits, scores_of(*planes, noise, other_errors)))
     return results

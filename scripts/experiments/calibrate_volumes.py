@@ -16,6 +16,7 @@ from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.plane.assessment import decide
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.tiles.gathering import Patchwork
 from tvstokes_mpi.volume.counts import Counts
@@ -47,10 +48,14 @@ def survey(case: tuple[str, str, tuple[int, int, int], float, int]) -> tuple[str
         noisy = clean + level * noise / noise.std()
     options, weights = Options(volume=True, noise=model, colour="separate"), tuple(1 / each for each in spacing)
     found, stack = Survey(noisy.min(), noisy.max(), 0.0), Stack(Stored(noisy, kind), options)
-    (noise,) = Patchwork(Ranks(), stack, range(len(noisy)), found, options).noises(options)
+    sample = Patchwork(Ranks(), stack, range(len(noisy)), found, options).sample()
+    (noise,) = decide(Ranks(), sample, options)
     steps = VolumeSteps(SHAPE, weights, options, Workspace("float32"), 0.0, found.scale)
     steps.image[:] = noisy / found.scale
-    counts, scores = noise.photons and Counts(steps, noise.photons, found.low), np.zeros([len(axis) for axis in GRID])
+    counts, scores = (
+        noise.transform and Counts(steps, noise.transform, found.low),
+        np.zeros([len(axis) for axis in GRID]),
+    )
     for i, delta in enumerate(GRID[0] * noise.level):
         with steps.workspace.scope():
             normals, _ = steps.smooth_normals(Parameters(GRADIENT, 0, 1, delta, 1, 1))
@@ -60,7 +65,7 @@ def survey(case: tuple[str, str, tuple[int, int, int], float, int]) -> tuple[str
                     if counts:
                         counts.restore(result)
                     scores[i, j, k] = -10 * math.log10(np.mean((result * found.scale - clean) ** 2))
-    return noise.name, volume_traits(noise, weights), scores
+    return noise.nearest_form, volume_traits(noise, weights), scores
 
 
 def fit(names: tuple[str, ...], cases: list[tuple[dict[str, float], np.ndarray]]) -> tuple[np.ndarray, float]:

@@ -30,6 +30,13 @@ def test_every_grid_gives_the_same_picture(matches_one_process, grids, noise):
         assert report["parameters"]["noise"] == noise and 120 < report["hot_pixels_removed"] < 150
 
 
+def test_a_curve_and_heavy_tails_give_the_same_picture_on_every_grid(matches_one_process, grids):
+    frame = CLEAN + (0.03 + 0.1 * CLEAN) * np.random.default_rng(0).standard_t(3, SHAPE)
+    for grid in grids:
+        report = matches_one_process(frame, 1e-9, {"grid": grid, "overlap": 2}, refine=True, precision="float64")
+        assert report["noise"]["curve"] and report["noise"]["tails"]
+
+
 def test_large_blocks_reach_across_ranks(matches_one_process, grids):
     frame = np.random.default_rng(0).normal(ndimage.gaussian_filter(CLEAN, 3), 0.1)
     for grid in grids:

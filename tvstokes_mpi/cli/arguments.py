@@ -9,7 +9,7 @@ from tvstokes_mpi.version import __version__
 
 # Flag, placeholder for its value if it takes one, and help.
 _COMMON = [
-    ("--noise", "MODEL", "auto (default), white, poisson or correlated"),
+    ("--noise", "MODEL", "auto (default), measured, white, poisson or correlated"),
     ("--strength", "K", "smooth more (above 1) or less (below 1)"),
     ("--refine", "", "give back texture with a Wiener filter"),
     ("--volume", "", "solve the three spatial axes together"),

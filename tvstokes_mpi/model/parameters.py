@@ -84,7 +84,7 @@ def volume_traits(noise: Noise, weights: tuple[float, ...]) -> dict[str, float]:
 
 
 def _volume_multiples(noise: Noise, weights: tuple[float, ...]) -> list[float]:
-    traits, factors = volume_traits(noise, weights), VOLUME_FACTORS[noise.name]
+    traits, factors = volume_traits(noise, weights), VOLUME_FACTORS[noise.nearest_form]
     delta, mu, softness = (math.prod(row[n] ** traits.get(name, 0) for name, row in factors.items()) for n in range(3))
     return [_VOLUME_DELTA * delta, mu, max(softness, _LEAST_VOLUME_SOFTNESS)]
 

@@ -22,9 +22,11 @@ def correlation(patches: Patches, stable: Patches, photons: Photons) -> Array | 
 
     Single photons have no spectrum to speak of, so only brighter patches are asked.
     """
-    bright = (photons.variance(patches.means) > photons.gain**2) & patches.unmasked()
+    if len(patches) < _FEWEST_BRIGHT:
+        return None
+    bright = (photons.variance(patches.means) > photons.gain**2) & patches.unmasked
     found = spectrum.estimate(stable.only(bright)) if bright.sum() >= _FEWEST_BRIGHT else None
-    return found.power / found.power.mean() if found and found.is_noise else None
+    return np.array(found.shape) if found and not found.is_flat else None
 
 
 def settle(patches: Patches, line: Line | None, options: Options, offset: float, scale: float) -> Photons | None:

@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tvstokes_mpi.noise.blocks import SMALL
+from tvstokes_mpi.noise.curve import Curve
 from tvstokes_mpi.noise.patches import ALONG_X, ALONG_Y, PATCH, band
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.workspace import Array
 
+Transform = Photons | Curve  # makes the noise's level the same at every brightness
+
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise that the solver meets, which for `photons` is that of the stabilised image."""
+    """The noise that the solver meets, which under a `transform` is that of the stabilised image."""
 
     name: str
     sigma: float  # a pixel's standard deviation; 0 if no noise shows
@@ -23,11 +26,27 @@ class Noise:
     doubt: str | None = None  # a model for which there was some evidence, but not enough
     is_chroma: bool = False  # whether the plane is a difference of colours
     block: int = SMALL  # the side of the refinement's blocks
+    error: float = 0.0  # to expect in the logarithm of the power, where a spectrum or a curve was measured
+    curve: Curve | None = None
+    tails: float | None = None  # in sigmas, beyond which lone pixels are clipped; only under a curve
+
+    @property
+    def transform(self) -> Transform | None:
+        return self.photons or self.curve
 
     @property
     def kind(self) -> str:
         """Which defaults suit it."""
-        return "chroma" if self.is_chroma and not self.photons else self.name
+        if self.is_chroma and not self.photons:
+            return "chroma"
+        return self.nearest_form
+
+    @property
+    def nearest_form(self) -> str:
+        """The restricted form that is most like it, once it has been made even."""
+        if self.name != "measured":
+            return self.name
+        return "correlated" if self.shape else "white"
 
     @property
     def spectrum(self) -> Array:

@@ -96,6 +96,7 @@ class Patches:
         chosen.power = self.power[wanted]
         return chosen
 
+    @cached_property
     def unmasked(self) -> Array:
         """Those without padding, mask or saturation: a row's worth of pixels at an extreme or a common blank."""
         marks = set(self.extremes)

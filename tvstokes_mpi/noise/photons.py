@@ -31,6 +31,11 @@ class Photons:
         dark, darkest = ((value - offset) / scale for value in (self.dark_level, self.darkest))
         return Photons(self.gain / scale, dark, self.read_noise / scale, self.sigma / scale, darkest)
 
+    @property
+    def quantum(self) -> float:
+        """An amount of light that makes a difference."""
+        return self.gain
+
     def variance(self, values: Array) -> Array:
         return np.maximum(self.gain * (values - self.dark_level) + self.read_noise**2, 0)
 

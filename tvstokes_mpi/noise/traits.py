@@ -9,6 +9,7 @@
 | `sparsity` | the logarithm of how much weaker than planned stabilised noise is, as below a few photons |
 | `coarse`, `fine` | how far two bands of frequencies stand out of the noise |
 | `emptiness` | 1 where not even slopes do, and soon 0 |
+| `share` | the noise's part in the variance of the whole picture |
 """
 
 import math
@@ -50,4 +51,5 @@ def measure(patches: Patches, power: Array, weights: Array | None = None) -> dic
         "coarse": excess(relative(1, 2), relative(12, 13)),
         "fine": min(excess(relative(6, 7), relative(10)), 0.3),
         "emptiness": math.exp(-15 * excess(relative(1, 1), relative(13, 13))),
+        "share": float(power.mean() / max(patches.values.var(dtype=np.float64), power.mean())),
     }

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import (
     ROUNDING,
     count_clipped,
@@ -25,27 +24,40 @@ _UNEVEN = 1.2  # more than the bands of evenly noisy images scatter
 _HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two frequencies
 
 
-def assess(patches: Array, sigma: float | None = None, clipped: Array | None = None) -> Noise:
-    """`patches` is (count, height, width), NaN allowed. Unless given, `sigma` is estimated, as 0 if none shows.
+class Squares:
+    """`patches` is (count, height, width), NaN allowed.
 
     `clipped` counts each patch's pixels at an extreme, where that does not show in the patches themselves.
     """
-    usable = ~_has_blank(patches)
-    if not np.isfinite(patches.sum()):
-        usable &= np.isfinite(patches).all(axis=(1, 2))
-    if not usable.all():
-        patches, clipped = patches[usable], None if clipped is None else clipped[usable]
-    if len(patches) == 0:
-        return Noise("white", sigma or 0.0)
-    count, height, width = patches.shape
-    values = patches.reshape(count, -1)
-    power = power_of(values, height, width)
-    texture, noise, variance = (_ranges(height, width).astype(power.dtype) @ power.T).astype(float)
-    if not sigma:
-        believed = np.flatnonzero(least_clipped(count_clipped([patches]) if clipped is None else clipped))
-        sigma = _estimate_sigma(patches, believed, texture, noise)
-    noise_share = np.minimum(sigma**2 / np.maximum(variance, 1e-300), 4).sum() / count
-    return Noise("white", sigma, {"detail": max(1 - float(noise_share), 0.0)})
+
+    def __init__(self, patches: Array, clipped: Array | None = None) -> None:
+        usable = ~_has_blank(patches)
+        if not np.isfinite(patches.sum()):
+            usable &= np.isfinite(patches).all(axis=(1, 2))
+        if not usable.all():
+            patches = patches[usable]
+            clipped = None if clipped is None else clipped[usable]
+        self._patches = patches
+        self._clipped = clipped
+        count, height, width = patches.shape
+        if count:
+            power = power_of(patches.reshape(count, -1), height, width)
+            sums = _ranges(height, width).astype(power.dtype) @ power.T
+            self._texture, self._noise, self._variance = sums.astype(float)
+
+    def sigma(self) -> float:
+        """0 if no noise shows."""
+        if len(self._patches) == 0:
+            return 0.0
+        clipped = count_clipped([self._patches]) if self._clipped is None else self._clipped
+        return _estimate_sigma(self._patches, np.flatnonzero(least_clipped(clipped)), self._texture, self._noise)
+
+    def traits(self, sigma: float) -> dict[str, float]:
+        """The only one that the defaults for white noise go by."""
+        if len(self._patches) == 0:
+            return {}
+        noise_share = np.minimum(sigma**2 / np.maximum(self._variance, 1e-300), 4).mean()
+        return {"detail": max(1 - float(noise_share), 0.0)}
 
 
 @cache

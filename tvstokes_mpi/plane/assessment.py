@@ -7,8 +7,11 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
+from tvstokes_mpi.noise.picture import for_picture
 from tvstokes_mpi.noise.recognition import recognise
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, sample, scatter, squares, thresholds
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array, Planes
@@ -18,7 +21,7 @@ FEW = 1 / 16  # of the patches show anything, so that a fuller sample is worth a
 
 def check_size(shape: tuple[int, int], options: Options) -> None:
     """Refuse a model that was named but could not be estimated."""
-    if options.noise_model in ("poisson", "correlated") and options.gain is None and min(shape) < 3 * PATCH:
+    if options.noise_model not in ("auto", "white") and options.gain is None and min(shape) < 3 * PATCH:
         remedy = "give --gain" if options.noise_model == "poisson" else "use --noise white"
         raise InputError(
             f"a {shape[0]} x {shape[1]} image is too small to estimate {options.noise_model} noise from, "
@@ -28,6 +31,20 @@ def check_size(shape: tuple[int, int], options: Options) -> None:
 
 def assess(subdomain: Subdomain, channels: Planes, options: Options, offset: float, scale: float) -> list[Noise]:
     """Collective: the noise of one plane, or of the opponents of three. The planes hold `(image - offset) / scale`."""
+    return decide(subdomain.ranks, sample_of(subdomain, channels, options, offset, scale), options)
+
+
+def decide(ranks: Ranks, patches: Sample, options: Options) -> list[Noise]:
+    """Collective. One rank decides, since processors that round differently might not agree."""
+    noises = []
+    with ranks.together():
+        if ranks.rank == 0:
+            noises = for_picture(recognise(patches, options), patches, options)
+    return ranks.share(noises)
+
+
+def sample_of(subdomain: Subdomain, channels: Planes, options: Options, offset: float, scale: float) -> Sample:
+    """Collective."""
     rows, columns = lattice(subdomain.shape, PATCH, PATCHES)
     regular = [
         sample(subdomain, plane, rows, columns)
@@ -40,10 +57,7 @@ def assess(subdomain: Subdomain, channels: Planes, options: Options, offset: flo
         scattered = [np.empty((0, PATCH**2), plane.dtype) for plane in channels]
     else:
         scattered = _scattered(subdomain, channels)
-    # One rank decides, since processors that round differently might not agree.
-    with subdomain.ranks.together():
-        noises = recognise(scattered, regular, options, offset, scale) if subdomain.ranks.rank == 0 else []
-    return subdomain.ranks.share(noises)
+    return Sample(scattered, regular, offset, scale)
 
 
 def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:

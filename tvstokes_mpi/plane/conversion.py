@@ -46,7 +46,7 @@ def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surv
 
 
 def may_be_counts(stack: Stack, options: Options) -> bool:
-    return stack.dtype.kind in "iu" and options.noise_model in ("auto", "poisson")
+    return stack.dtype.kind in "iu" and options.noise_model in ("auto", "measured", "poisson")
 
 
 def rounding_moves_light(

@@ -7,7 +7,7 @@ weights are hat functions that add up to 1, so the scaling is smooth and the tot
 
 import numpy as np
 
-from tvstokes_mpi.noise.photons import Photons
+from tvstokes_mpi.noise.model import Transform
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
 from tvstokes_mpi.plane.steps import Steps
@@ -16,19 +16,19 @@ from tvstokes_mpi.workspace import Array
 SPACING = 12  # pixels between nodes; closer ones would bring back noise on flat ground
 
 _HATS = np.array([SPACING - np.arange(SPACING), np.arange(SPACING)]) / SPACING
-TRACE = 1e-3  # of a photon, counted in every pixel, so that light can be given back where none is left
+_TRACE = 1e-3  # of a photon, counted in every pixel, so that light can be given back where none is left
 
 
 class Counts:
     """Creating one stabilises a `plane` in the units of `d0`. That and `restore` are collective."""
 
-    def __init__(self, steps: Steps, plane: Array, photons: Photons, lowest: float) -> None:
+    def __init__(self, steps: Steps, plane: Array, transform: Transform, lowest: float) -> None:
         self._steps, self._lowest = steps, lowest
-        self._photons = photons.in_units(steps.offset, steps.scale)
+        self._transform = transform.in_units(steps.offset, steps.scale)
         read = steps.subdomain.reader(plane)
         self._light = _node_sums(steps.subdomain, read)
         tiles = [read(tile) for tile in steps.subdomain.frame.tiles()]
-        steps.workspace.threads.map(lambda values: np.copyto(values, self._photons.stabilise(values)), tiles)
+        steps.workspace.threads.map(lambda values: np.copyto(values, self._transform.stabilise(values)), tiles)
 
     def restore(self, plane: Array) -> Reader:
         """A reader of what the stabilised `plane` stands for. Nothing in it is below the input's `lowest` value."""
@@ -36,26 +36,40 @@ class Counts:
         read, floor = subdomain.reader(plane), (self._lowest - steps.offset) / steps.scale
         tiles = [read(tile) for tile in subdomain.block.tiles()]
         steps.workspace.threads.map(
-            lambda values: np.maximum(self._photons.expectation(values), floor, out=values), tiles
+            lambda values: np.maximum(self._transform.expectation(values), floor, out=values), tiles
         )
 
-        # Each pixel gets a share of what its nodes miss, by its height above `base`.
-        trace, light, nodes = TRACE * self._photons.gain, _node_sums(subdomain, read), _nodes(subdomain.block)
-        base = floor - trace
+        nodes = _nodes(subdomain.block)
         whole = (_collect(np.ones((size, 1)), range(size))[:, 0] for size in subdomain.shape)
         areas = np.outer(*(sums[part] for sums, part in zip(whole, nodes.slices, strict=True)))
-        heights = np.maximum(light - base * areas, trace * areas)
-        missed = np.divide(self._light - light, heights, out=heights, where=areas > 0).astype(plane.dtype)
+        shares = missed_shares(self._light, _node_sums(subdomain, read), areas, floor, self._transform.quantum)
+        factors, traces = (each.astype(plane.dtype) for each in shares)
+
+        def in_pixels(at_nodes: Array, box: Box) -> Array:
+            return _spread(_spread(at_nodes[_nodes(box).within(nodes)].T, box.columns).T, box.rows)
 
         def restored(box: Box) -> Array:
-            gained = _spread(_spread(missed[_nodes(box).within(nodes)].T, box.columns).T, box.rows)
-            gained *= read(box) - base
+            gained = in_pixels(factors, box)
+            gained *= read(box) - floor
+            gained += in_pixels(traces, box)
             gained += read(box)
             values = np.multiply(gained, steps.scale, dtype=np.float64)
             values += steps.offset
             return np.maximum(values, self._lowest, out=values)
 
         return restored
+
+
+def missed_shares(wanted: Array, light: Array, areas: Array, floor: float, quantum: float) -> tuple[Array, Array]:
+    """What gives nodes the light that is `wanted`: a multiple of each pixel's height above the floor, and a trace.
+
+    A node that has too much takes no trace away, so that no pixel falls below the floor.
+    """
+    trace = _TRACE * quantum
+    traces = trace * (wanted > light)
+    heights = np.maximum(light - (floor - traces) * areas, trace * areas)
+    factors = np.divide(wanted - light, heights, out=np.zeros(areas.shape), where=areas > 0)
+    return factors, factors * traces
 
 
 def _along(span: range) -> range:

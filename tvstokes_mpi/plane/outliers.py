@@ -25,12 +25,13 @@ def remove(
     subdomain: Subdomain, plane: Array, noise: Noise, offset: float, scale: float, counted: Box | None = None
 ) -> int:
     """Collective: mend a plane of `(image - offset) / scale`, and count the pixels, or those that are in `counted`."""
-    photons, read, total = noise.photons and noise.photons.in_units(offset, scale), subdomain.reader(plane), 0
+    transform = noise.transform and noise.transform.in_units(offset, scale)
+    read, total = subdomain.reader(plane), 0
     for _ in range(_PASSES):
         changes = []
         for tile in subdomain.block.tiles():
             values = _surrounded(subdomain, plane, tile)
-            y, x = _find(photons.stabilise(values) if photons else values, noise.sigma / scale)
+            y, x = _find(transform.stabilise(values) if transform else values, noise.sigma / scale)
             near = values[y[:, None] + _Y[_RING == 1], x[:, None] + _X[_RING == 1]]
             changes.append((tile, y - _REACH, x - _REACH, median_of_rows(near)))
         for tile, y, x, medians in changes:

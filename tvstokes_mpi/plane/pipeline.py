@@ -19,6 +19,7 @@ from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.refinement import refine
 from tvstokes_mpi.plane.solution import Solution, tau_readers
 from tvstokes_mpi.plane.steps import Steps
+from tvstokes_mpi.plane.tails import clip_tails
 from tvstokes_mpi.workspace import Array
 
 _MOST_ASKED = 8
@@ -45,8 +46,12 @@ def denoise_piece(
     for channel in channels if found.missing else ():
         with workspace.scope():
             intake.fill_holes(subdomain, channel, workspace.plane(channel.shape))
-    photons = noises[0].photons
-    counts = [Counts(steps, channel, photons, found.low) for channel in channels] if photons else []
+    counts = []
+    if transform := noises[0].transform:
+        counts = [Counts(steps, channel, transform, found.low) for channel in channels]
+        if noises[0].tails:
+            for channel in channels:
+                clip_tails(subdomain, workspace, channel, transform.sigma / steps.scale, noises[0].tails)
 
     def solve(component: int) -> Solution:
         return _solve(steps, noises[component], stack.data_range, hooks)

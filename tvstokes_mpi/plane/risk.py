@@ -7,7 +7,7 @@ Unser, 2008), which costs a second solve.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -28,15 +28,28 @@ TILE, TILES = 64, 36
 _WHOLE = 512  # an axis up to this long is taken whole
 _MARGIN = 4  # pixels beside a seam of the mosaic that are not scored
 _CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
-# For each model: the probe's size in units of sigma, well above the solver's error and still nearly linear; by what
-# factor the noise's variance may be off; and by how many standard errors a choice must beat the defaults.
-# What `auto` leaves as white may still be far from Gaussian.
-_CAUTION = {
-    "white": (0.05, 1.0, 0.0),
-    "auto": (0.2, 1.0, 1.0),
-    "poisson": (0.25, 1.1, 2.0),
-    "correlated": (0.25, 1.35, 2.0),
-}
+
+
+@dataclass(frozen=True)
+class Caution:
+    """How far the risk estimate is trusted."""
+
+    probe: float  # in sigmas: well above the solver's error, and still nearly linear
+    leeway: float  # the factor by which the noise's variance may be off
+    errors: float  # the standard errors by which a choice must beat the defaults
+
+
+def caution_for(noise: Noise, options: Options) -> Caution:
+    """The estimate is exact only for Gaussian noise that is known exactly."""
+    if noise.tails:
+        return Caution(0.25, 2.0, 2.0)
+    if noise.shape or noise.curve or noise.doubt:
+        return Caution(0.25, math.exp(noise.error), 3.0)
+    if noise.photons:
+        return Caution(0.25, 1.1, 2.0)
+    if options.noise_model == "white":
+        return Caution(0.05, 1.0, 0.0)
+    return Caution(0.2, math.exp(2 * noise.error**2), 1.0)  # what `auto` takes for white may still be far from Gaussian
 
 
 class Risk(ABC):
@@ -48,8 +61,7 @@ class Risk(ABC):
 
     def __init__(self, options: Options, noise: Noise, default: Parameters) -> None:
         self._noise, self._default, self._refined = noise, default, options.refine
-        model = "correlated" if noise.shape or noise.doubt else "poisson" if noise.photons else options.noise_model
-        self._probe, self._leeway, self._errors = _CAUTION[model]
+        self._caution = caution_for(noise, options)
         self._terms = lru_cache(maxsize=None)(self._measure)
 
     @abstractmethod
@@ -60,8 +72,9 @@ class Risk(ABC):
         """Above that of the defaults, at the unfavourable end of what the noise's variance and chance allow."""
         block = self._noise.block
         misfit, trace = self._terms(parameters, block) - self._terms(self._default, block)
-        risks = misfit + 2 * trace * (self._leeway if trace.sum() > 0 else 1 / self._leeway)
-        return float(risks.sum() + self._errors * risks.std() * math.sqrt(risks.size))
+        leeway = self._caution.leeway
+        risks = misfit + 2 * trace * (leeway if trace.sum() > 0 else 1 / leeway)
+        return float(risks.sum() + self._caution.errors * risks.std() * math.sqrt(risks.size))
 
     def risk_of_blocks(self, parameters: Parameters, side: int) -> float:
         """That of refining in blocks of this side, above that of the noise's own. Neither is the safer choice."""
@@ -74,7 +87,7 @@ class Risk(ABC):
         sigma = self._noise.sigma
         terms = (
             ((results[0] - self._noisy) / sigma) ** 2,
-            self._direction * (results[1] - results[0]) / (self._probe * sigma),
+            self._direction * (results[1] - results[0]) / (self._caution.probe * sigma),
         )
         sums = np.array(terms) * self._scored
         for axis in range(1, sums.ndim):
@@ -109,7 +122,7 @@ class Trials(Risk):
         options = Options(steps.options.variant, precision=steps.options.precision, tol=0, max_iter=48)
         self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
         self._copies[0].image[:] = mosaic
-        self._copies[1].image[:] = mosaic + self._direction * (self._probe * noise.sigma / steps.scale)
+        self._copies[1].image[:] = mosaic + self._direction * (self._caution.probe * noise.sigma / steps.scale)
         self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
         self._delta: float | None = None
         self._tangents: list[Planes] = [copy.workspace.planes(copy.field.frame.shape, 2) for copy in self._copies]

@@ -53,7 +53,7 @@ class Budget:
         """Those that are decoded whole, if any."""
         return self._along_piece(self.stack.stored.chunks if self.stack.stored.is_encoded else None)
 
-    def cut(self, reach: float = tiling.TYPICAL_REACH, has_photons: bool = True, block: int = LARGE) -> Tiling:
+    def cut(self, reach: float = tiling.TYPICAL_REACH, has_transform: bool = True, block: int = LARGE) -> Tiling:
         """The tiles for parameters of this reach, and for a refinement, if there is one, in blocks of this side."""
         options = self.options
         shape = piece_shape(self.stack)
@@ -61,7 +61,7 @@ class Budget:
             block = 0
         margin = tiling.margins(reach, weights_of(self.stack, options), block)
         step = 1
-        if len(shape) == 2 and (has_photons or block):  # whose nodes and blocks count from a frame's corner
+        if len(shape) == 2 and (has_transform or block):  # whose nodes and blocks count from a frame's corner
             step = math.lcm(SPACING, max(block, SMALL))
         whole = Tiling(shape, shape, margin, step)
         if options.tile:

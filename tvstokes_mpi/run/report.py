@@ -135,6 +135,10 @@ def _of_parameters(record: PlaneRecord, options: Options) -> Report:
 
 def _of_noise(noise: Noise) -> Report:
     entry: Report = {"correlation": None, "spectrum": None, "doubt": noise.doubt}
+    entry |= {"curve": None, "tails": noise.tails, "error": round(noise.error, 3)}
+    entry["share"] = round(noise.traits["share"], 3) if "share" in noise.traits else None
+    if noise.curve:
+        entry["curve"] = {"brightness": noise.curve.brightness, "sigma": noise.curve.levels}
     if noise.shape:
         entry["correlation"] = [round(each, 3) for each in noise.correlation]
         entry["spectrum"] = [float(f"{each:.3g}") for each in noise.shape]

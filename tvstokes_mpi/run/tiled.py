@@ -76,8 +76,8 @@ def plan_tiles(budget: Budget, surveys: list[Survey], ranks: Ranks, check_for_si
         for part in ranks.collect(chosen):
             chosen |= part
     settings = [chosen[n] for n in range(len(pieces))]
-    has_photons = any(each.noises[0].photons for each in settings)
-    return TilePlan(budget.cut(reach_of(settings), has_photons, largest_block(settings)), settings)
+    has_transform = any(each.noises[0].transform for each in settings)
+    return TilePlan(budget.cut(reach_of(settings), has_transform, largest_block(settings)), settings)
 
 
 class TiledEngine:

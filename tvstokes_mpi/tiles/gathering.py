@@ -9,14 +9,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
-from tvstokes_mpi.noise.recognition import recognise
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.plane import outliers
-from tvstokes_mpi.plane.assessment import FEW
+from tvstokes_mpi.plane.assessment import FEW, decide
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.workspace import Array
 
@@ -103,27 +103,18 @@ class Patchwork:
     def _is_occupied(self, squares: Array) -> Array:
         return np.asarray((np.abs(self._cores(squares)) > 0).any(axis=(1, 2)))
 
-    def noises(self, options: Options, channels: slice = slice(None)) -> list[Noise]:
-        """Collective: of one channel, or of the opponents of three."""
+    def sample(self, channels: slice = slice(None)) -> Sample:
         regular, found = [self._cores(each) for each in self._regular[channels]], self._found
         scattered = [
             self._cores(each).reshape(-1, PATCH**2) if len(each) else np.empty((0, PATCH**2), each.dtype)
             for each in self._scattered[channels]
         ]
         known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
-        # One rank decides, since processors that round differently might not agree.
-        with self._ranks.together():
-            is_root = self._ranks.rank == 0
-            noises = (
-                recognise([each[known] for each in scattered], regular, options, found.offset, found.scale)
-                if is_root
-                else []
-            )
-        return self._ranks.share(noises)
+        return Sample([each[known] for each in scattered], regular, found.offset, found.scale)
 
     def remove_hot_pixels(self) -> list[Noise]:
         """Collective: mend the patches, and return each channel's noise by which that was done."""
-        rough = [self.noises(Options(), slice(n, n + 1))[0] for n in range(len(self._channels))]
+        rough = [decide(self._ranks, self.sample(slice(n, n + 1)), Options())[0] for n in range(len(self._channels))]
         for noise, *sets in zip(rough, self._regular, self._scattered, strict=True):
             for column in (squares.reshape(-1, squares.shape[2]) for squares in sets if len(squares)):
                 outliers.remove(alone(column.shape), column, noise, self._found.offset, self._found.scale)

@@ -15,6 +15,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.parallel.subdomain import alone
+from tvstokes_mpi.plane.assessment import decide
 from tvstokes_mpi.plane.conversion import rounding_moves_light
 from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
@@ -102,7 +103,7 @@ def choose_settings(
         return Settings([Noise("white", 0.0)], [None])
     patches = gathering.Patchwork(ranks, stack, piece, found, options)
     rough = patches.remove_hot_pixels() if options.hot_pixels == "remove" else []
-    noises = patches.noises(options)
+    noises = decide(ranks, patches.sample(), options)
     del patches
     settings, options = (
         Settings(noises, [None] * len(noises), rough),

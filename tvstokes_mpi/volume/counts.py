@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tvstokes_mpi.noise.photons import Photons
-from tvstokes_mpi.plane.counts import TRACE
+from tvstokes_mpi.noise.model import Transform
+from tvstokes_mpi.plane.counts import missed_shares
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Array
 
@@ -13,14 +13,17 @@ SPACING = 6  # voxels between nodes, each of which then stands for somewhat more
 class Counts:
     """Creating one stabilises `steps.image`."""
 
-    def __init__(self, steps: VolumeSteps, photons: Photons, lowest: float) -> None:
-        self._photons, self._floor = photons.in_units(steps.offset, steps.scale), (lowest - steps.offset) / steps.scale
+    def __init__(self, steps: VolumeSteps, transform: Transform, lowest: float) -> None:
+        self._transform, self._floor = (
+            transform.in_units(steps.offset, steps.scale),
+            (lowest - steps.offset) / steps.scale,
+        )
         self._hats = [
             _hats(start, size, steps.image.dtype) for start, size in zip(steps.origin, steps.shape, strict=True)
         ]
         self._light = self._node_sums(steps.image)
         self._threads = steps.workspace.threads
-        self._threads.map(lambda each: np.copyto(each, self._photons.stabilise(each)), steps.image)
+        self._threads.map(lambda each: np.copyto(each, self._transform.stabilise(each)), steps.image)
 
     def _node_sums(self, volume: Array) -> Array:
         z, y, x = self._hats
@@ -28,14 +31,14 @@ class Counts:
 
     def restore(self, volume: Array) -> None:
         """Turn a stabilised volume into what it stands for."""
-        self._threads.map(lambda each: np.maximum(self._photons.expectation(each), self._floor, out=each), volume)
-        (z, y, x), light, trace = self._hats, self._node_sums(volume), TRACE * self._photons.gain
-        # Each voxel gets a share of what its nodes miss, by its height above `base`.
-        base, sizes = self._floor - trace, np.einsum("i,j,k", *(hats.sum(axis=0) for hats in self._hats))
-        heights = np.maximum(light - base * sizes, trace * sizes)
-        missed = np.divide(self._light - light, heights, out=heights, where=sizes > 0)
+        self._threads.map(lambda each: np.maximum(self._transform.expectation(each), self._floor, out=each), volume)
+        z, y, x = self._hats
+        sizes = np.einsum("i,j,k", *(hats.sum(axis=0) for hats in self._hats))
+        light = self._node_sums(volume)
+        missed = np.array(missed_shares(self._light, light, sizes, self._floor, self._transform.quantum), volume.dtype)
         for each, shares in zip(volume, z, strict=True):
-            each += y @ np.tensordot(shares[shares > 0], missed[shares > 0], 1) @ x.T * (each - base)
+            factors, traces = y @ np.tensordot(shares[shares > 0], missed[:, shares > 0], (0, 1)) @ x.T
+            each += factors * (each - self._floor) + traces
             np.maximum(each, self._floor, out=each)
 
 

@@ -75,8 +75,8 @@ def _heights(steps: VolumeSteps, noise: Noise, z: int, rows: Array, columns: Arr
     around_rows = _reflected(rows[:, None] + _AROUND_Y, plane.shape[0])
     around_columns = _reflected(columns[:, None] + _AROUND_X, plane.shape[1])
     values = np.array([plane[rows, columns], outliers.median_of_rows(plane[around_rows, around_columns])])
-    if noise.photons:
-        values = noise.photons.in_units(steps.offset, steps.scale).stabilise(values)
+    if noise.transform:
+        values = noise.transform.in_units(steps.offset, steps.scale).stabilise(values)
     return np.asarray(np.nan_to_num(values[0] - values[1]))
 
 

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.record import Tally
+from tvstokes_mpi.noise.tails import REACH, clipped
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.plane import intake
@@ -33,7 +36,13 @@ def prepare(
     if found.missing:
         fill_holes(steps.image)
     (noise,) = hooks.known_noises() or []
-    return removed, Counts(steps, noise.photons, found.low) if noise.photons else None
+    if noise.transform is None:
+        return removed, None
+    counts = Counts(steps, noise.transform, found.low)
+    if noise.tails:
+        for each in steps.image:
+            each[:] = clipped(np.pad(each, REACH, "reflect"), noise.transform.sigma / steps.scale, noise.tails)
+    return removed, counts
 
 
 def denoise_brick(

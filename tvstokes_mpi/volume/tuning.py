@@ -52,7 +52,7 @@ class VolumeTrials(Risk):
     def __init__(self, steps: VolumeSteps, noise: Noise, default: Parameters, scored: Array) -> None:
         super().__init__(steps.options, noise, default)
         if noise.name == "white" and not noise.doubt:
-            self._probe = _PROBE
+            self._caution = replace(self._caution, probe=_PROBE)
         self._noisy, self._direction = steps.image * np.float64(steps.scale), direction(steps.shape, noise)
         self._scored = scored & np.array([is_noisy(each) for each in steps.image])
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
@@ -60,7 +60,7 @@ class VolumeTrials(Risk):
         options = replace(steps.options, strength=1.0)
         self._copies = [replace(steps, options=options, fixed={"tangent": 3, "image": 4}) for _ in range(2)]
         self._copies[0].image[:] = steps.image
-        self._copies[1].image[:] = steps.image + self._direction * (self._probe * noise.sigma / steps.scale)
+        self._copies[1].image[:] = steps.image + self._direction * (self._caution.probe * noise.sigma / steps.scale)
         self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
         self._delta: float | None = None
 

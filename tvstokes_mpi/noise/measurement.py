@@ -1,0 +1,81 @@
+"""The noise as it is, with no formula assumed: a curve over brightness, a spectrum, and the weight of the tails."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.noise import bands, spectrum, tails
+from tvstokes_mpi.noise.bands import Bands
+from tvstokes_mpi.noise.curve import Curve
+from tvstokes_mpi.noise.patches import ROUNDING, Patches
+from tvstokes_mpi.noise.spectrum import NEGLIGIBLE, Spectrum
+
+FEWEST = 64  # patches that are any evidence
+
+_DRAWN = 17  # a tilt that leaves nothing at the highest frequencies, as in a drawn pattern of stripes
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The `spectrum` and the `tails` are those of the patches after the `curve` has made their noise even."""
+
+    plain: Spectrum  # that of the patches as they are
+    bands: Bands | None  # None if the patches are too few to show any curve
+    curve: Curve
+    spectrum: Spectrum
+    tails: float | None  # in sigmas, where they are to be clipped
+
+    @property
+    def is_even(self) -> bool:
+        """Whether one level would do for all brightnesses, as far as one can tell."""
+        if self.bands is None:
+            return True
+        levels = bands.smoothed(self.bands)
+        mean = np.average(levels, weights=self.bands.counts)
+        spread = math.sqrt(np.average((levels - mean) ** 2, weights=self.bands.counts))
+        if not self.spectrum.is_flat:
+            return spread < NEGLIGIBLE
+        # White noise is estimated so much more exactly that it gets the benefit of the doubt.
+        return bool(spread < NEGLIGIBLE / 2 + np.average(self.bands.error, weights=self.bands.counts))
+
+
+def usable(patches: Patches) -> Patches:
+    """Those that show the noise whole. If too few are neither padded nor clipped, all that vary."""
+    unmasked = patches.unmasked & patches.varying
+    return patches.only(unmasked if unmasked.sum() >= FEWEST else patches.varying)
+
+
+def is_evidence(patches: Patches) -> bool:
+    """False if they are too few, or if most of their noise is clipped, so that what is left may be all ink."""
+    varying = np.count_nonzero(patches.varying)
+    return bool(varying >= FEWEST and 4 * np.count_nonzero(patches.unmasked & patches.varying) > varying)
+
+
+def spectrum_of(patches: Patches) -> Spectrum | None:
+    """None if they show no noise, but only what rounding leaves in a smooth picture, or a drawn pattern."""
+    patches = usable(patches)
+    found = spectrum.estimate(patches)
+    if found is None or spectrum.tilt(found.calm) > _DRAWN:
+        return None
+    if found.calm.mean() < (ROUNDING * np.median(np.abs(patches.means))) ** 2:
+        return None
+    return found
+
+
+def measure(patches: Patches) -> Measurement | None:
+    """None if they show no noise."""
+    plain = spectrum_of(patches)
+    if plain is None:
+        return None
+    patches = usable(patches)
+    found = bands.measure(patches)
+    if found is None:
+        middle = float(patches.means.mean())
+        curve = Curve([middle - plain.sigma, middle + plain.sigma], [plain.sigma] * 2, plain.sigma)
+    else:
+        curve = bands.curve_through(found, float(patches.extremes[1]))
+    stable = Patches(curve.stabilise(patches.values))
+    even = spectrum.estimate(stable) or plain
+    weight = tails.weight_of(stable, math.sqrt(even.likely.mean()))
+    return Measurement(plain, found, curve, even, tails.limit_for(weight))
