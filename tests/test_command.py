@@ -103,9 +103,10 @@ def test_the_model_is_named_and_stored_and_the_printed_flags_repeat_the_run(
 
 
 def test_weak_evidence_gets_one_line_that_names_the_option(source, target):
-    texture = data.grass() / 255 + blurred_noise((512, 512), 0.01, (1, 1))
+    texture = data.grass() / 255 + blurred_noise((512, 512), 0.02, (1, 1))
     lines = messages(tvstokes("denoise", save(source, texture), target))
     assert sum("try --noise correlated" in line for line in lines) == 1 and "--noise white" in "".join(lines)
+    assert sum("hard to tell from texture" in line for line in lines) == 1
 
 
 def test_an_instruments_own_attribute_named_gain_stays_where_it_was(source, target, tmp_path):

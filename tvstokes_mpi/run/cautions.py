@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import ConvergenceWarning
+from tvstokes_mpi.noise.patches import band
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.suspects import Suspect
 from tvstokes_mpi.tiles.seams import VISIBLE
@@ -16,6 +17,9 @@ from tvstokes_mpi.tiles.seams import VISIBLE
 _MUCH_CLIPPED = 0.01
 _FEW_LEVELS = 8
 _MANY_ITERATIONS = 1000
+_MOST = 0.5  # of the picture's variance
+_EMPTY = 0.01  # of the noise's mean power
+_INVISIBLE = 0.4  # grey levels; rounding alone adds 0.29
 
 
 def warn_of(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> None:
@@ -37,6 +41,7 @@ def _cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[An
             f"tiles disagree by {seam:.2g} of the noise level at their cuts, which may show; "
             "a smaller --tol or less smoothing closes them"
         )
+    yield from _of_noise(report)
     share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
     if share > _MUCH_CLIPPED:
         yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
@@ -47,6 +52,25 @@ def _cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[An
     spread = max(found.high - found.low for found in surveys)
     if "int" in kind and source.kind == "f" and 0 < spread < _FEW_LEVELS:
         yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
+
+
+def _of_noise(report: dict[str, Any]) -> Iterator[Warning]:
+    solved = [plane for plane in report.get("planes", [report]) if plane["parameters"]["delta"]]
+    if any(_may_be_the_picture(plane["noise"]) for plane in solved if "component" not in plane):
+        yield UserWarning(
+            "what was taken for noise is most of the picture's variance, and has nothing at the finest scales; "
+            "if this is a smooth picture without noise, it has lost contrast"
+        )
+    level = max((plane["parameters"]["sigma"] for plane in solved), default=0)
+    if "int" in report["output_dtype"] and 0 < level < _INVISIBLE and not report["dithered"]:
+        yield UserWarning(
+            f"the noise level is only {level:.2g}, so next to nothing was removed from these whole numbers; "
+            "if you see noise, give its level with --sigma"
+        )
+
+
+def _may_be_the_picture(noise: dict[str, Any]) -> bool:
+    return bool(noise["spectrum"] and (noise["share"] or 0) > _MOST and band(10) @ noise["spectrum"] < _EMPTY)
 
 
 def of_suspects(doubts: list[Suspect]) -> Iterator[str]:

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
 from tvstokes_mpi.options import DETECTOR, Options, flag
 
 Record = dict[str, Any]
 
-_DOUBTS = {"poisson": "the noise may grow with brightness", "correlated": "the noise may be correlated"}
+_EVEN = 1.2  # times the lowest level
+_UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
 
 
 def summary(report: Record, options: Options) -> Iterator[str]:
@@ -20,9 +22,10 @@ def summary(report: Record, options: Options) -> Iterator[str]:
     for model in dict.fromkeys(plane["parameters"]["noise"] for plane in solved):
         some = [plane for plane in solved if plane["parameters"]["noise"] == model]
         yield _noise(some, options) + (f", in {len(some)} of {len(planes)} planes" if len(some) < len(planes) else "")
-    if doubts := [plane["noise"]["doubt"] for plane in planes if plane["noise"]["doubt"]]:
-        doubt = max(_DOUBTS, key=doubts.count)
-        yield f"{_DOUBTS[doubt]}, but the evidence is weak; if noise remains, try --noise {doubt}"
+    if any(plane["noise"]["error"] > _UNSURE for plane in solved):
+        yield "with so little calm ground, noise is hard to tell from texture; check the result, and adjust --strength"
+    if any(plane["noise"]["doubt"] for plane in planes):
+        yield "the noise may be correlated, but the evidence is weak; if noise remains, try --noise correlated"
     if not solved:
         rest = "the rest" if report["hot_pixels_removed"] else "the image"
         yield f"no noise found, so {rest} is unchanged; --sigma overrides the estimate"
@@ -30,9 +33,9 @@ def summary(report: Record, options: Options) -> Iterator[str]:
         for number, plane in enumerate(planes, 1):
             if plane["parameters"]["delta"]:
                 title = ("tuned" if options.tune else "used") + f" for plane {number}" * (len(planes) > 1)
-                yield f"{title}: {_flags(_of_plane(plane['parameters'], options) | _stages(options))}"
+                yield f"{title}: {_flags(_of_plane(plane, options) | _stages(options))}"
     else:
-        yield f"used: {_flags(_of_stack(report['parameters'], options) | _stages(options))}"
+        yield f"used: {_flags(_of_stack(solved, options) | _stages(options))}"
 
 
 def _noise(planes: list[Record], options: Options) -> str:
@@ -47,28 +50,59 @@ def _noise(planes: list[Record], options: Options) -> str:
     if model == "poisson":
         text += f" with gain {parameter('gain')}, dark level {parameter('dark_level')}"
         text += f" and read noise {parameter('read_noise')}"
+    if curves := [plane["noise"]["curve"] for plane in planes if plane["noise"]["curve"]]:
+        text += ": " + _course(curves[0])
+    if any(plane["noise"]["tails"] for plane in planes):
+        text += "; lone pixels stand out, and are clipped"
     if pairs := [plane["noise"]["correlation"] for plane in planes if plane["noise"]["correlation"]]:
         y, x = (span(list(values), "z.2f") for values in zip(*pairs, strict=True))
         text += f"; neighbours correlate by {y} along y and {x} along x"
     return text
 
 
-def _of_plane(used: Record, options: Options) -> Record:
-    """The strength is part of these numbers, but the refinement needs it too."""
-    flags = {"noise": used["noise"], "sigma": used["sigma"] if used["gain"] else options.sigma}
+def _course(curve: Record) -> str:
+    """How the level goes with brightness."""
+    levels = curve["sigma"]
+    if max(levels) < _EVEN * min(levels):
+        return "about the same at every brightness"
+    text = f"{levels[0]:.3g} in the dark and {levels[-1]:.3g} in the bright"
+    if max(levels) > _EVEN * max(levels[0], levels[-1]):
+        text += f", with {max(levels):.3g} in between"
+    return text
+
+
+def _of_plane(plane: Record, options: Options) -> Record:
+    """The strength is part of these numbers, but the refinement needs it too, and the very level."""
+    used = plane["parameters"]
+    flags = {"noise": used["noise"], "sigma": options.sigma}
+    if used["gain"] or (options.refine and _is_discounted(plane)):
+        flags["sigma"] = used["sigma"]
     flags |= {name: used[name] for name in (*DETECTOR, "variant")}
     flags |= {name: f"{used[name]:.6g}" for name in ("delta", "alpha", "epsilon")}
     return flags | {"strength": options.refine and options.strength != 1 and options.strength}
 
 
-def _of_stack(used: Record, options: Options) -> Record:
+def _of_stack(planes: list[Record], options: Options) -> Record:
     """Each plane has numbers of its own, so only what was given can be repeated."""
     names = ("sigma", *DETECTOR, "variant", "delta", "alpha", "epsilon", "tune", "colour")
-    found = options.colour != "joint" or used["noise"] != "correlated"  # for colours, naming it would trust more
-    flags = {"noise": (found and used["noise"]) or options.noise_model} | {
-        name: getattr(options, name) for name in names
-    }
+    flags = {name: getattr(options, name) for name in names}
+    flags = {"noise": _common_name(planes, options) or options.noise_model} | flags
     return flags | {"strength": options.strength != 1 and options.strength}
+
+
+def _common_name(planes: list[Record], options: Options) -> str | None:
+    """That of all planes' model, if to give it would change nothing."""
+    name, *others = {plane["parameters"]["noise"] for plane in planes}
+    if others or any(map(_is_discounted, planes)):
+        return None
+    if options.colour == "joint" and name in ("white", "correlated"):  # `auto` judges each component by itself
+        return None
+    return str(name)
+
+
+def _is_discounted(plane: Record) -> bool:
+    """Whether `auto` took a lower level than `--noise white` would."""
+    return bool(plane["parameters"]["noise"] == "white" and plane["noise"]["error"] >= NEGLIGIBLE)
 
 
 def _stages(options: Options) -> Record:
