@@ -91,7 +91,8 @@ def test_tau_is_that_of_each_colour():
     np.testing.assert_allclose(denoise(NOISY, colour="joint", **options).tau, expected, atol=1e-3)
 
 
-def test_each_picture_of_a_stack_is_solved_as_if_alone():
+def test_each_picture_of_a_stack_can_be_solved_as_if_alone():
     pictures = np.array([NOISY[:60, :70], NOISY[100:160, :70]])
-    result = denoise(pictures.transpose(3, 1, 0, 2), channel_axis=0, stack_axis=2, colour="joint").image
+    options = {"colour": "joint", "stack_noise": "separate"}
+    result = denoise(pictures.transpose(3, 1, 0, 2), channel_axis=0, stack_axis=2, **options).image
     np.testing.assert_allclose(result.transpose(2, 1, 3, 0), [joint(picture).image for picture in pictures], atol=1e-6)

@@ -16,7 +16,7 @@ import tifffile
 import zarr
 
 from support import clean_image, contents, messages, names, noisy_image, tvstokes, with_fault
-from tvstokes_mpi import Checkpointed, InputError, denoise_file
+from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file
 from tvstokes_mpi.errors import AlreadyDone
 from tvstokes_mpi.options import Affects, Options
 from tvstokes_mpi.restart.checkpoints import PeriodicCheckpoints
@@ -133,6 +133,8 @@ def other_values(option, options, folder):
     for value in [*choices, *VALUES, None]:
         if "Path" in str(option.type) and value is not None:
             value = folder if option.name == "scratch" else folder / "another.png"
+        if option.name == "noise_from" and value is not None:
+            value = denoise(noisy_image() * 900, noise="white").report["noise_model"]
         changed = options | {option.name: value}
         try:
             if Options.check(changed) != Options.check(options):
@@ -153,7 +155,7 @@ def resumed_or_refused(folder, target, options):
         assert before is None or contents(folder / "state") == before
         return False
     (folder / "fresh").mkdir()
-    side_files = dict.fromkeys(("checkpoint", "checkpoint_every", "resume", "report", "preview"))
+    side_files = dict.fromkeys(("checkpoint", "checkpoint_every", "resume", "report", "preview", "save_noise"))
     denoise_file(folder / "in", folder / "fresh" / target, **options | side_files)
     assert contents(folder / target) == contents(folder / "fresh" / target)
     return True

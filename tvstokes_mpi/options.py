@@ -1,5 +1,6 @@
 """The options of a run, checked once for both the command line and Python."""
 
+import json
 import math
 import numbers
 import os
@@ -29,6 +30,7 @@ _IN_VOLUMES: dict[str, Any] = {
     "history": False,
 }
 _IN_VOLUMES |= {"projection": "auto", "grid": None, "overlap": None, "save": None, "scratch": None}
+_LARGEST_FILE = 1 << 24  # bytes that an option may name; more is an image, given by mistake
 _CAPS = {"primal-dual": 5000, "schwarz": 5000, "chambolle": 100_000}
 
 
@@ -122,6 +124,23 @@ def _path(value: Any) -> Path:
     return Path(value)
 
 
+def _content(value: Any) -> str:
+    """A small file's text, so that a run goes by that and not by its name. A dictionary stands for its JSON."""
+    if isinstance(value, dict):
+        with suppress(TypeError, ValueError):
+            return json.dumps(value)
+    path = _path(value)
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise _Unfit(f"a file that can be read ({error.strerror})") from None
+    if 0 < len(content) <= _LARGEST_FILE:
+        with suppress(UnicodeError):
+            return content.decode(json.detect_encoding(content))
+    raise _Unfit("a file from --save-noise")
+
+
 def _switch(value: Any) -> bool:
     if not isinstance(value, numbers.Integral) and type(value).__name__ != "bool":  # NumPy's has that name too
         raise _Unfit("True or False")
@@ -163,6 +182,8 @@ class Options:
     gain: float | None = _option(None, _POSITIVE)
     read_noise: float | None = _option(None, _number("a number, 0 or more", lambda n: n >= 0))
     dark_level: float | None = _option(None, _REAL)
+    noise_from: str | None = _option(None, _content)
+    stack_noise: str | None = _option(None, _choice("auto", "shared", "separate"))
     strength: float = _option(1.0, _number("a number from 0.01 to 100", lambda n: 0.01 <= n <= 100))
     hot_pixels: str = _option("keep", _choice("keep", "remove"))
     colour: str | None = _option(None, _choice("joint", "separate"))
@@ -203,6 +224,7 @@ class Options:
     )
     resume: bool = _option(False, _switch, files_only=True, affects=Affects.NOTHING)
     report: Path | None = _option(None, _path, files_only=True, affects=Affects.NOTHING)
+    save_noise: Path | None = _option(None, _path, files_only=True, affects=Affects.NOTHING)
     preview: Path | None = _option(None, _path, files_only=True, affects=Affects.NOTHING)
     overwrite: bool = _option(False, _switch, files_only=True, affects=Affects.NOTHING)
 
@@ -233,6 +255,9 @@ class Options:
         for name in DETECTOR:
             if name in values and options.noise_model != "poisson":
                 raise InputError(f"{flag(name)} is for --noise poisson, not {options.noise}")
+        for name in ("noise_from", "save_noise"):
+            if name in values and options.stack_noise == "separate":
+                raise InputError(f"{flag(name)} is for one model for each channel, not for --stack-noise separate")
         if options.stop == "paper" and options.method == "primal-dual":
             raise InputError("--stop paper is for the paper's methods: --method chambolle or --method schwarz")
         options._check_volume_and_tiles(values)
@@ -281,7 +306,19 @@ class Options:
             return str(self.noise)
         if any(getattr(self, name) is not None for name in DETECTOR):
             return "poisson"
+        if self.noise_from:
+            return "auto"
         return "white" if self.sigma or (self.sets_level and self.noise is None) else "auto"
+
+    @property
+    def gives_noise(self) -> bool:
+        """Whether the user's numbers settle the noise's level."""
+        return bool(self.sigma) or all(getattr(self, name) is not None for name in DETECTOR)
+
+    @property
+    def sharing(self) -> str:
+        """How the planes of a channel get their noise model."""
+        return self.stack_noise or ("shared" if self.noise_from else "auto")
 
     @property
     def tolerance(self) -> float:

@@ -37,6 +37,13 @@ def test_a_curve_and_heavy_tails_give_the_same_picture_on_every_grid(matches_one
         assert report["noise"]["curve"] and report["noise"]["tails"]
 
 
+def test_the_planes_of_a_stack_share_the_same_model_on_every_grid(matches_one_process, grids):
+    stack = np.array([CLEAN + blurred_noise(SHAPE, 0.1, (0.6, 1), seed) for seed in range(5)])
+    for grid in (None, *grids):
+        report = matches_one_process(stack, 1e-9, {"grid": grid}, stack_axis=0, precision="float64")
+        assert report["parameters"]["sigma"] == report["noise_model"]["channels"][0][0]["sigma"]
+
+
 def test_large_blocks_reach_across_ranks(matches_one_process, grids):
     frame = np.random.default_rng(0).normal(ndimage.gaussian_filter(CLEAN, 3), 0.1)
     for grid in grids:

@@ -17,7 +17,7 @@ _COMMON = [
     ("--dataset", "PATH", "the HDF5 or Zarr array, where a file holds several"),
     ("--channel-axis", "N", "the axis of colours, where the file does not say"),
     ("--stack-axis", "N", "an axis of slices, likewise; may be repeated"),
-    ("--preview", "FILE.png", "draw the input, the result and the convergence"),
+    ("--preview", "FILE.png", "draw the input, the result and the noise"),
     ("--overwrite", "", "replace existing files"),
 ]
 _MORE = {
@@ -32,6 +32,13 @@ _MORE = {
         ("--gain", "G", "poisson: grey levels per photon (default: estimated)"),
         ("--read-noise", "R", "poisson: standard deviation in the dark, in grey levels (default: estimated)"),
         ("--dark-level", "D", "poisson: the mean value in the dark (default: estimated)"),
+        ("--save-noise", "FILE.json", "keep the noise model"),
+        ("--noise-from", "FILE.json", "apply a kept noise model, so that a study's images are treated alike"),
+        (
+            "--stack-noise",
+            "HOW",
+            "auto (default: planes share a model unless they differ), shared or separate",
+        ),
         ("--hot-pixels", "keep|remove", "remove: replace hot and dead pixels (default: keep)"),
         ("--colour", "joint|separate", "default: joint for RGB files whose noise is estimated"),
     ],

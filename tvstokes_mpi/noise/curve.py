@@ -27,6 +27,10 @@ class Curve:
         brightness = [(value - offset) / scale for value in self.brightness]
         return Curve(brightness, [level / scale for level in self.levels], self.sigma / scale)
 
+    def at_level(self, sigma: float) -> "Curve":
+        """The same transform, for noise that turns out to have this `sigma` after it."""
+        return Curve(self.brightness, [level * sigma / self.sigma for level in self.levels], sigma)
+
     @property
     def quantum(self) -> float:
         """An amount of light that makes a difference."""

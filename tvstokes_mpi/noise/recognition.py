@@ -101,7 +101,8 @@ def _measured(sample: Sample, found: Measurement) -> list[Noise]:
         elif own:
             noise = replace(noise, sigma=own.sigma * sample.scale, shape=own.shape, error=own.error)
         noises.append(noise)
-    return noises
+    curve = curve.at_level(noises[0].sigma or curve.sigma)
+    return [replace(noise, curve=curve) for noise in noises]
 
 
 def _are_photons(line: Line, patches: Patches, found: Measurement | None) -> bool:

@@ -12,6 +12,8 @@ from tvstokes_mpi.noise.patches import PATCHES, Patches, count_clipped, least_cl
 from tvstokes_mpi.noise.white import Squares
 from tvstokes_mpi.workspace import Array
 
+_FARTHEST = 100  # times the span of the values; beyond that, float32 would lose the noise's digits
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -73,8 +75,9 @@ class Sample:
 
 
 def pool(samples: list[Sample]) -> Sample:
-    """Of planes with one shape, in the units of the one whose values span most."""
+    """Of planes with one shape, in the units of the one whose values span most. Those far from it are left out."""
     widest = max(samples, key=lambda each: each.scale)
+    samples = [each for each in samples if abs(each.offset - widest.offset) < _FARTHEST * widest.scale]
 
     def joined(lists: list[list[Array]]) -> list[Array]:
         channels = []

@@ -1,10 +1,12 @@
 """Sampling the planes of a piece for their noise."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.noise.agreement import agrees
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
 from tvstokes_mpi.noise.picture import for_picture
@@ -21,6 +23,8 @@ FEW = 1 / 16  # of the patches show anything, so that a fuller sample is worth a
 
 def check_size(shape: tuple[int, int], options: Options) -> None:
     """Refuse a model that was named but could not be estimated."""
+    if options.noise_from:
+        return
     if options.noise_model not in ("auto", "white") and options.gain is None and min(shape) < 3 * PATCH:
         remedy = "give --gain" if options.noise_model == "poisson" else "use --noise white"
         raise InputError(
@@ -34,12 +38,19 @@ def assess(subdomain: Subdomain, channels: Planes, options: Options, offset: flo
     return decide(subdomain.ranks, sample_of(subdomain, channels, options, offset, scale), options)
 
 
-def decide(ranks: Ranks, patches: Sample, options: Options) -> list[Noise]:
-    """Collective. One rank decides, since processors that round differently might not agree."""
+def decide(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[Noise] = ()) -> list[Noise]:
+    """Collective: the `shared` models of the piece's channel, or its own.
+
+    One rank decides, since processors that round differently might not agree.
+    """
     noises = []
     with ranks.together():
         if ranks.rank == 0:
-            noises = for_picture(recognise(patches, options), patches, options)
+            if shared and (options.sharing == "shared" or agrees(shared[0], patches, options)):
+                models = list(shared)
+            else:
+                models = recognise(patches, options)
+            noises = for_picture(models, patches, options)
     return ranks.share(noises)
 
 

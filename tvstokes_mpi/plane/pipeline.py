@@ -6,11 +6,12 @@ from dataclasses import replace
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.plane import intake, outliers
-from tvstokes_mpi.plane.assessment import assess
+from tvstokes_mpi.plane.assessment import assess, decide, sample_of
 from tvstokes_mpi.plane.choice import choose_parameters
 from tvstokes_mpi.plane.colours import solve_colours
 from tvstokes_mpi.plane.counts import Counts
@@ -20,28 +21,33 @@ from tvstokes_mpi.plane.refinement import refine
 from tvstokes_mpi.plane.solution import Solution, tau_readers
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.plane.tails import clip_tails
-from tvstokes_mpi.workspace import Array
+from tvstokes_mpi.workspace import Array, Planes
 
 _MOST_ASKED = 8
 _FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error as the solve leaves
 
 
 def denoise_piece(
-    stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, hooks: Hooks, core: Box | None = None
+    stack: Stack,
+    piece: Sequence[int],
+    found: Survey,
+    steps: Steps,
+    hooks: Hooks,
+    shared: Sequence[Noise] = (),
+    core: Box | None = None,
 ) -> list[Solution]:
     """Collective over the ranks of `steps`: a solution for each plane. They last as long as the workspace's scope.
 
     What they hold at missing pixels means nothing. A tile counts hot pixels only in its `core`.
+    `shared` are the noise models of the piece's channel, if it has any.
     """
     subdomain, workspace = steps.subdomain, steps.workspace
     if stack.is_alpha(piece[0]):
         return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0], steps))]
-    channels = (steps.image,) if len(piece) == 1 else workspace.planes(steps.image.shape, len(piece))
-    removed = [
-        _load(stack, plane, found, steps, channel, hooks.known_rough_noise(n), core)
-        for n, (plane, channel) in enumerate(zip(piece, channels, strict=True))
-    ]
-    noises = hooks.known_noises() or assess(subdomain, channels, steps.options, steps.offset, steps.scale)
+    channels, removed = _load_piece(stack, piece, found, steps, hooks, core)
+    noises = hooks.known_noises()
+    if not noises:
+        noises = decide(subdomain.ranks, _sample(channels, steps), steps.options, shared)
     hooks.on_noises(steps.offset, noises)
     for channel in channels if found.missing else ():
         with workspace.scope():
@@ -69,6 +75,12 @@ def denoise_piece(
     return solutions
 
 
+def sample_piece(stack: Stack, piece: Sequence[int], found: Survey, steps: Steps) -> Sample:
+    """Collective: that from which `denoise_piece` would tell the noise."""
+    channels, _ = _load_piece(stack, piece, found, steps, Hooks(), None)
+    return _sample(channels, steps)
+
+
 def dimmest(surveys: list[Survey]) -> list[int]:
     """The numbers of the few that are worth asking whether they are faint."""
     dim = [n for n, found in enumerate(surveys) if found.is_dim]
@@ -85,6 +97,21 @@ def is_faint(stack: Stack, plane: int, found: Survey, steps: Steps) -> bool:
 def seems_faint(noise: Noise, found: Survey) -> bool:
     counted = noise.name == "poisson" or (found.low == 0 and noise.sigma > 0)  # an even plane cannot show its gain
     return counted and noise.sigma < _FAINT_NOISE
+
+
+def _sample(channels: Planes, steps: Steps) -> Sample:
+    return sample_of(steps.subdomain, channels, steps.options, steps.offset, steps.scale)
+
+
+def _load_piece(
+    stack: Stack, piece: Sequence[int], found: Survey, steps: Steps, hooks: Hooks, core: Box | None
+) -> tuple[Planes, list[int]]:
+    """Its channels, and the number of hot pixels that were removed from each."""
+    channels = (steps.image,) if len(piece) == 1 else steps.workspace.planes(steps.image.shape, len(piece))
+    removed = []
+    for n, (plane, channel) in enumerate(zip(piece, channels, strict=True)):
+        removed.append(_load(stack, plane, found, steps, channel, hooks.known_rough_noise(n), core))
+    return channels, removed
 
 
 def _load(

@@ -7,10 +7,12 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 
+Piece = tuple[int, ...]  # its planes
+
 
 def _colours(stack: Stack) -> list[int]:
     """The channels that may be red, green and blue."""
-    count = 1 if stack.axes.channel is None else stack.axes.shape[stack.axes.channel]
+    count = channel_count(stack)
     if stack.is_rgb:
         return [0, 1, 2]
     return [n for n in range(count) if n not in stack.description.alpha] if count <= 4 else []
@@ -30,7 +32,7 @@ def with_colour_settled(options: Options, stack: Stack) -> Options:
     )
 
 
-def pieces_of(stack: Stack, options: Options) -> list[tuple[int, ...]]:
+def pieces_of(stack: Stack, options: Options) -> list[Piece]:
     """The planes of each piece, in the order of work. Colours come first, so that ranks get pieces of one size."""
     axes = stack.axes
     if axes.z is not None:
@@ -43,6 +45,26 @@ def pieces_of(stack: Stack, options: Options) -> list[tuple[int, ...]]:
     firsts = [plane for plane in range(axes.count) if plane // stride % channels == 0]
     groups = [colours, *([n] for n in range(channels) if n not in colours)]
     return [tuple(first + n * stride for n in group) for group in groups for first in firsts]
+
+
+def channel_count(stack: Stack) -> int:
+    return 1 if stack.axes.channel is None else stack.axes.shape[stack.axes.channel]
+
+
+def channel_of(stack: Stack, piece: Piece) -> int:
+    """For joint colours, the first of them."""
+    if stack.axes.channel is None:
+        return 0
+    return int(stack.axes.index(piece[0], 0, 0)[stack.axes.channel])
+
+
+def pieces_by_channel(stack: Stack, pieces: list[Piece]) -> dict[int, list[int]]:
+    """The numbers of the pieces of each channel but alpha."""
+    numbers: dict[int, list[int]] = {}
+    for n, piece in enumerate(pieces):
+        if not stack.is_alpha(piece[0]):
+            numbers.setdefault(channel_of(stack, piece), []).append(n)
+    return numbers
 
 
 def piece_count(stack: Stack, options: Options) -> int:

@@ -101,6 +101,8 @@ def _counted(options: Options, is_tiled: bool) -> Options:
         harmless += ["grid", "overlap", "relaxation"]
     if options.tile or not is_tiled:  # or else the size of the tiles follows from it
         harmless.append("memory")
+    if options.sharing == replace(options, stack_noise=None).sharing:
+        harmless.append("stack_noise")
     counted = replace(options, **{name: getattr(Options, name) for name in harmless})
     return replace(counted, tol=options.tolerance, max_iter=options.cap, noise=options.noise_model)
 
@@ -112,6 +114,8 @@ def option_fact(name: str, value: object) -> Fact:
         text = "none"
     elif value is None or value == ():
         text = "not given"
+    elif name == "noise_from":
+        text = _text(value)
     elif name == "memory" and isinstance(value, int):
         text = f"{size_text(value)} ({value} bytes)"
     elif isinstance(value, tuple):

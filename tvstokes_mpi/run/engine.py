@@ -14,7 +14,7 @@ from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.run.whole import WholeEngine
 from tvstokes_mpi.tiles.settings import TilePlan
 
-# Both have `options`, `work`, `tiles`, and the methods `is_faint`, `solve`, `records` and `describe`.
+# Both have `options`, `work`, `tiles`, `shared`, and the methods `is_faint`, `solve`, `records` and `describe`.
 Engine = WholeEngine | TiledEngine
 
 

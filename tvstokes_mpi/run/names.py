@@ -18,6 +18,8 @@ def results_of(output: Output, options: Options) -> Targets:
     results = {"output": output.target}
     if options.report and options.report != STANDARD_OUTPUT:
         results["report"] = options.report
+    if options.save_noise:
+        results["noise model"] = options.save_noise
     if options.preview:
         results["preview"] = options.preview
     return results

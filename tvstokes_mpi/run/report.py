@@ -9,12 +9,13 @@ import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord, Tally
+from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.planning.pieces import weights_of
+from tvstokes_mpi.planning.pieces import pieces_by_channel, weights_of
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.ledger import Ledger
 from tvstokes_mpi.run.engine import Engine
@@ -56,6 +57,7 @@ def build_report(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: n
         "output_dtype": dtype.name,
         "missing": sum(found.missing for found in surveys),
         **planes,
+        "noise_model": _noise_model(engine, ledger),
         "versions": _versions(),
     }
     return ranks.share(report)
@@ -96,6 +98,17 @@ def _of_planes(engine: Engine, ledger: Ledger) -> Report:
     for key in ("parameters", "noise"):
         common[key] = _in_common([entry[key] for entry in solved])
     return common | _of_tally(total, with_course=False) | {"planes": in_order}
+
+
+def _noise_model(engine: Engine, ledger: Ledger) -> Report | None:
+    """What --save-noise writes: the models that each channel shares, or else those of its first piece."""
+    channels = []
+    for channel, numbers in pieces_by_channel(engine.work.stack, engine.work.pieces).items():
+        if len(numbers) > 1 and engine.options.sharing == "separate":
+            return None
+        models = engine.shared[channel] if engine.shared else []
+        channels.append(models or [record.noise for record in engine.records(ledger, numbers[0])])
+    return stored.to_document(channels)
 
 
 def _in_common(dictionaries: list[Report]) -> Report:

@@ -26,6 +26,8 @@ def summary(report: Record, options: Options) -> Iterator[str]:
         yield "with so little calm ground, noise is hard to tell from texture; check the result, and adjust --strength"
     if any(plane["noise"]["doubt"] for plane in planes):
         yield "the noise may be correlated, but the evidence is weak; if noise remains, try --noise correlated"
+    if options.noise_from:
+        yield "the noise model is that of --noise-from, which the flags below need too"
     if not solved:
         rest = "the rest" if report["hot_pixels_removed"] else "the image"
         yield f"no noise found, so {rest} is unchanged; --sigma overrides the estimate"
@@ -45,7 +47,7 @@ def _noise(planes: list[Record], options: Options) -> str:
     def parameter(name: str) -> str:
         return span([plane["parameters"][name] for plane in planes], ".6g" if name == "dark_level" else ".4g")
 
-    model, given = planes[0]["parameters"]["noise"], options.sigma or options.gain
+    model, given = planes[0]["parameters"]["noise"], options.sigma or options.gain or options.noise_from
     text = f"noise level {parameter('sigma')} ({'given' if given else 'estimated'}), {model}"
     if model == "poisson":
         text += f" with gain {parameter('gain')}, dark level {parameter('dark_level')}"
@@ -84,9 +86,11 @@ def _of_plane(plane: Record, options: Options) -> Record:
 
 def _of_stack(planes: list[Record], options: Options) -> Record:
     """Each plane has numbers of its own, so only what was given can be repeated."""
-    names = ("sigma", *DETECTOR, "variant", "delta", "alpha", "epsilon", "tune", "colour")
+    names = ("sigma", *DETECTOR, "variant", "delta", "alpha", "epsilon", "tune", "colour", "stack_noise")
     flags = {name: getattr(options, name) for name in names}
     flags = {"noise": _common_name(planes, options) or options.noise_model} | flags
+    if options.save_noise and options.sharing == "auto":  # with that file, the default would be another
+        flags["stack_noise"] = "auto"
     return flags | {"strength": options.strength != 1 and options.strength}
 
 

@@ -14,6 +14,7 @@ from tvstokes_mpi.io.writing.sink import Sink
 from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.record import PlaneRecord, Tally
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.parallel.dealer import Dealer
 from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -22,7 +23,7 @@ from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.conversion import Converter, may_be_counts
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import dimmest, seems_faint
-from tvstokes_mpi.planning.pieces import pieces_of, weights_of
+from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of, weights_of
 from tvstokes_mpi.planning.strategy import Budget
 from tvstokes_mpi.planning.tiling import frame_planes
 from tvstokes_mpi.planning.work import Work
@@ -31,9 +32,10 @@ from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.method import Method
+from tvstokes_mpi.run.sharing import shared_models
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.seams import Seams
-from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, largest_block, reach_of
+from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, largest_block, reach_of, sample_piece
 from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.workspace import Workspace
 
@@ -64,6 +66,10 @@ def plan_tiles(budget: Budget, surveys: list[Survey], ranks: Ranks, check_for_si
     team = Ranks() if len(pieces) >= ranks.size else ranks
     teams = ranks.size // team.size
 
+    def take_sample(piece: Piece, found: Survey) -> Sample:
+        return sample_piece(team, stack, piece, found, options)[0]
+
+    shared = shared_models(stack, options, surveys, ranks, team, take_sample)
     chosen: dict[int, Settings] = {}
     for turn in chop(range(len(pieces)), teams):
         with ranks.together():
@@ -71,13 +77,14 @@ def plan_tiles(budget: Budget, surveys: list[Survey], ranks: Ranks, check_for_si
         with ranks.together() if teams > 1 else nullcontext():
             for n in turn[ranks.rank // team.size :: teams]:
                 found = intake.combined([surveys[plane] for plane in pieces[n]])
-                chosen[n] = choose_settings(team, stack, pieces[n], found, options, weights, threads)
+                models = shared[channel_of(stack, pieces[n])]
+                chosen[n] = choose_settings(team, stack, pieces[n], found, options, weights, threads, models)
     if teams > 1:
         for part in ranks.collect(chosen):
             chosen |= part
     settings = [chosen[n] for n in range(len(pieces))]
     has_transform = any(each.noises[0].transform for each in settings)
-    return TilePlan(budget.cut(reach_of(settings), has_transform, largest_block(settings)), settings)
+    return TilePlan(budget.cut(reach_of(settings), has_transform, largest_block(settings)), settings, shared)
 
 
 class TiledEngine:
@@ -86,6 +93,7 @@ class TiledEngine:
     def __init__(self, budget: Budget, tiles: TilePlan, surveys: list[Survey], ranks: Ranks, display: Display) -> None:
         self.options = budget.options
         self.tiles = tiles
+        self.shared = tiles.shared
         self.work = Work(budget.stack, pieces_of(budget.stack, budget.options), tiles.tiling)
         self._stack = budget.stack
         self._budget = budget

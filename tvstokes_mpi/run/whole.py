@@ -15,6 +15,7 @@ from tvstokes_mpi.io.writing.sink import Sink
 from tvstokes_mpi.io.writing.verification import Digests, tau_planes
 from tvstokes_mpi.machine import reuse_freed_memory
 from tvstokes_mpi.model.record import PlaneRecord
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
@@ -22,11 +23,11 @@ from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.conversion import Converter, may_be_counts, rounding_moves_light
 from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.pipeline import denoise_piece, dimmest, is_faint
+from tvstokes_mpi.plane.pipeline import denoise_piece, dimmest, is_faint, sample_piece
 from tvstokes_mpi.plane.solution import Solution
 from tvstokes_mpi.plane.steps import OnStep, Steps, from_the_start
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.pieces import pieces_of
+from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.planning.workers import planes_at_once
@@ -35,6 +36,7 @@ from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.method import Method
+from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.threads import ALONE, Threads
@@ -66,6 +68,7 @@ class WholeEngine:
         self._subdomain = cleanup.enter_context(decompose(self._team, layout.partition, layout.halo))
         self._threads = Threads(options.workers)
         self._writing = threading.Lock()
+        self.shared: Shared = []
 
         if options.memory is None:
             reuse_freed_memory()
@@ -88,6 +91,7 @@ class WholeEngine:
 
     def solve(self, dtype: np.dtype[Any], sink: Sink, ledger: Ledger, checkpoints: Checkpoints) -> None:
         """Solve and write every unit that rank 0's ledger does not have, and enter it there."""
+        self.shared = shared_models(self._stack, self.options, self._surveys, self._ranks, self._team, self._sample)
         tasks = self._ranks.share(self._tasks(ledger))
         if tasks:
             warm_up(self._ranks, self.options)
@@ -100,6 +104,10 @@ class WholeEngine:
         else:
             self._one_after_another(tasks, solve_piece, ledger, checkpoints)
         self._workspaces.clear()  # so that writing the output has its memory
+
+    def _sample(self, piece: Piece, found: Survey) -> Sample:
+        with self._steps(found) as steps:
+            return sample_piece(self._stack, piece, found, steps)
 
     def _tasks(self, ledger: Ledger) -> list[_Task]:
         if self._ranks.rank > 0:
@@ -165,7 +173,8 @@ class WholeEngine:
         digests = Digests()
         records = []
         with self._steps(found, self._follower(task, hooks)) as steps:
-            solutions = denoise_piece(self._stack, planes, found, steps, hooks)
+            shared = self.shared[channel_of(self._stack, planes)]
+            solutions = denoise_piece(self._stack, planes, found, steps, hooks, shared)
             for plane, solution in zip(planes, solutions, strict=True):
                 converter = self._converter(dtype, plane, solution, found)
                 with self._writing:

@@ -11,6 +11,7 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import runs
@@ -66,6 +67,7 @@ class TilePlan:
 
     tiling: Tiling
     settings: list[Settings]
+    shared: list[list[Noise]] = field(default_factory=list)  # the noise models of each channel
 
 
 class GivenSettings(Hooks):
@@ -89,6 +91,15 @@ class GivenSettings(Hooks):
         self._settings.parameters[self._component] = parameters
 
 
+def sample_piece(
+    ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options
+) -> tuple[Sample, list[Noise]]:
+    """Collective: its patches, and each channel's noise by which any hot pixels were removed from them."""
+    patches = gathering.Patchwork(ranks, stack, piece, found, options)
+    rough = patches.remove_hot_pixels() if options.hot_pixels == "remove" else []
+    return patches.sample(), rough
+
+
 def choose_settings(
     ranks: Ranks,
     stack: Stack,
@@ -97,13 +108,13 @@ def choose_settings(
     options: Options,
     weights: tuple[float, ...],
     threads: Threads,
+    shared: Sequence[Noise] = (),
 ) -> Settings:
     """Collective: all ranks read the samples, and rank 0 decides."""
     if stack.is_alpha(piece[0]):
         return Settings([Noise("white", 0.0)], [None])
-    patches = gathering.Patchwork(ranks, stack, piece, found, options)
-    rough = patches.remove_hot_pixels() if options.hot_pixels == "remove" else []
-    noises = decide(ranks, patches.sample(), options)
+    patches, rough = sample_piece(ranks, stack, piece, found, options)
+    noises = decide(ranks, patches, options, shared)
     del patches
     settings, options = (
         Settings(noises, [None] * len(noises), rough),

@@ -70,7 +70,7 @@ def denoise_tile(
 
         planes = piece.planes
         steps = Steps(alone(box.shape), options, workspace, found.offset, found.scale, on_step, is_whole=False)
-        solutions = denoise_piece(window, planes, found, steps, hooks, inner)
+        solutions = denoise_piece(window, planes, found, steps, hooks, core=inner)
         readers = [solution.image for solution in solutions]
         tallies = [solution.record.tally for solution in solutions]
     return {plane: _placed(read, box) for plane, read in zip(planes, readers, strict=True)}, tallies

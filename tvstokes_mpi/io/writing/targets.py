@@ -10,7 +10,7 @@ from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats.base import Writer
 from tvstokes_mpi.io.writing.publishing import real
 
-Targets = dict[str, Path]  # by role: "output", "report", "preview" or "checkpoint"
+Targets = dict[str, Path]  # by role: "output", "report", "noise model", "preview" or "checkpoint"
 
 
 def check_targets(targets: Targets, replaceable: Container[str], writer: Writer) -> None:

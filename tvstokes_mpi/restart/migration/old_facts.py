@@ -50,6 +50,7 @@ def comparable(old: OldJob, header: Checkpoint, job: Job, output: Output) -> tup
     """The facts that can be known of the old job, and the same of this one."""
     stack = output.stack
     then = [option_fact(name, value) for name, value in old.options.items()]
+    then.append(option_fact("noise_from", None))
     then.append(solve_fact(header.tiles is not None))
     now = list(job.facts())
     if old.pixels:

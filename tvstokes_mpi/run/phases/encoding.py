@@ -15,7 +15,7 @@ class Encoded(Solved):
     """Only the names are left to give."""
 
     hidden_output: Path
-    side_files: dict[str, bytes]  # on rank 0: what the report and the preview hold, by role
+    side_files: dict[str, bytes]  # on rank 0: what the report, the noise model and the preview hold, by role
 
 
 def encode(run: Solved) -> Encoded:
@@ -38,6 +38,8 @@ def _side_files(run: Solved) -> dict[str, bytes]:
     contents = {}
     if run.options.report and run.ranks.rank == 0:
         contents["report"] = encoded(run.report)
+    if run.options.save_noise and run.ranks.rank == 0:
+        contents["noise model"] = encoded(run.report["noise_model"])
     if run.options.preview:
         views = preview.gather(run.ranks, run.stack, run.work.stage.as_stack(), run.options)
         if run.ranks.rank == 0:

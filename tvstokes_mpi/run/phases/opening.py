@@ -20,6 +20,7 @@ from tvstokes_mpi.restart.checkpoints import stopped
 from tvstokes_mpi.restart.job import input_facts, output_facts
 from tvstokes_mpi.restart.resuming import Resumed, read_checkpoint
 from tvstokes_mpi.run import preview
+from tvstokes_mpi.run.sharing import models_from_file
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanu
     with ranks.together():
         options = with_colour_settled(options, stack)
         output = Output(Path(target), stack, options, is_folder=target.endswith("/"))
+        if options.noise_from:
+            models_from_file(stack, options)  # to refuse it early
         if options.preview:
             preview.check(options.preview)
     _check_same_on_all_ranks({f"output's {name}": text for name, text in output_facts(output).items()}, stack, ranks)

@@ -1,0 +1,74 @@
+"""Whether a plane's noise agrees with the model of its whole stack, or clearly differs."""
+
+import math
+
+import numpy as np
+
+from tvstokes_mpi.noise import brightness, measurement
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import band
+from tvstokes_mpi.noise.photons import Photons
+from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
+from tvstokes_mpi.options import Options
+
+_MOST_SHORTFALL = 0.5  # in the logarithm of the variance, however unsure a plane is; it may have no noise at all
+
+
+def agrees(model: Noise, sample: Sample, options: Options) -> bool:
+    """`model` is that of the first component."""
+    if model.sigma == 0:
+        return False
+    if model.photons:
+        return _has_photons(model, model.photons.in_units(sample.offset, sample.scale), sample)
+    if model.name == "white":
+        return _is_white(model, sample, options)
+    return _has_spectrum(model, sample)
+
+
+def _is_near(found: float, expected: float, doubt: float) -> bool:
+    """Of two variances. The `doubt` is in their logarithm, and counts in full where texture could explain it."""
+    if not (found > 0 and expected > 0):
+        return False
+    excess = math.log(found) - math.log(expected)
+    return -NEGLIGIBLE - min(doubt, _MOST_SHORTFALL) < excess < NEGLIGIBLE + doubt
+
+
+def _by_chance(sample: Sample) -> float:
+    """How far the logarithm of a variance scatters with so few patches."""
+    return 2 / math.sqrt(len(sample.lattice[0]))
+
+
+def _has_photons(model: Noise, photons: Photons, sample: Sample) -> bool:
+    line = brightness.fit(sample.pooled)
+    if line is None:
+        return False
+    finest = float(model.spectrum @ band(10))
+    if line.rises and not _is_near(line.slope, finest * photons.gain, 3 * line.error / line.slope):
+        return False
+    return _is_near(line.level, finest * float(photons.variance(np.array(line.centre))), _by_chance(sample))
+
+
+def _is_white(model: Noise, sample: Sample, options: Options) -> bool:
+    sigma = sample.squares[0].sigma()
+    doubt = _by_chance(sample)
+    if options.noise_model == "auto" and len(sample.grey) >= measurement.FEWEST:
+        line = brightness.fit(sample.pooled)
+        found = measurement.spectrum_of(sample.components()[0])
+        if (line and line.rises and line.is_straight) or (found and not found.is_flat):
+            return False
+        if found:
+            sigma *= found.discount
+            doubt += 2 * found.error**2  # only a large error reaches the finest scales
+    return _is_near(sigma**2, (model.sigma / sample.scale) ** 2, doubt)
+
+
+def _has_spectrum(model: Noise, sample: Sample) -> bool:
+    found = measurement.spectrum_of(sample.components(model.curve)[0])
+    if found is None:
+        return False
+    expected = (model.sigma / sample.scale) ** 2 * model.spectrum
+    coarse, fine = band(1, 4), band(5)  # texture is mostly in the former
+    if not _is_near(float(found.power @ coarse), float(expected @ coarse), 2 * found.error + _by_chance(sample)):
+        return False
+    return _is_near(float(found.power @ fine), float(expected @ fine), found.error + _by_chance(sample))

@@ -1,0 +1,111 @@
+"""The noise models that all pieces of a channel share: from a few of them, or from a file."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.noise import stored
+from tvstokes_mpi.noise.agreement import agrees
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.recognition import recognise
+from tvstokes_mpi.noise.sample import Sample, pool
+from tvstokes_mpi.options import DETECTOR, Options, flag
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.plane import intake
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.planning.pieces import Piece, channel_count, pieces_by_channel, pieces_of
+
+Shared = list[list[Noise]]  # by channel, with a model for each component; empty where there is none
+
+_MOST_ASKED = 8  # pieces of a channel
+
+
+def shared_models(
+    stack: Stack,
+    options: Options,
+    surveys: list[Survey],
+    ranks: Ranks,
+    team: Ranks,
+    take_sample: Callable[[Piece, Survey], Sample],
+) -> Shared:
+    """Collective. `take_sample` is collective over the `team`, which is all ranks or one."""
+    if options.noise_from:
+        return models_from_file(stack, options)
+    shared: Shared = [[] for _ in range(channel_count(stack))]
+    if options.sharing == "separate" or (options.sharing == "auto" and options.gives_noise):
+        return shared
+    pieces = pieces_of(stack, options)
+    for channel, numbers in pieces_by_channel(stack, pieces).items():
+        found = {pieces[n]: intake.combined([surveys[plane] for plane in pieces[n]]) for n in numbers}
+        varying = [piece for piece, each in found.items() if each.high > each.low]
+        if len(numbers) == 1 or not varying:
+            continue
+        step = math.ceil(len(varying) / _MOST_ASKED)
+        asked = varying[(len(varying) - 1) % step // 2 :: step]
+        own = {}
+        with ranks.together() if team.size < ranks.size else nullcontext():
+            for n in range(ranks.rank // team.size, len(asked), ranks.size // team.size):
+                own[n] = take_sample(asked[n], found[asked[n]]).part(n, len(asked))
+        shared[channel] = _recognise_pool(ranks, own if team.rank == 0 else {}, options)
+    return shared
+
+
+def _recognise_pool(ranks: Ranks, own: dict[int, Sample], options: Options) -> list[Noise]:
+    samples = {}
+    for part in ranks.collect_at_root(own):
+        samples.update(part)
+    models = []
+    with ranks.together():
+        if ranks.rank == 0:
+            models = _common_models([samples[n] for n in sorted(samples)], options)
+    return ranks.share(models)
+
+
+def _common_models(samples: list[Sample], options: Options) -> list[Noise]:
+    """Planes that differ much would pool into a model that suits none. Then the middle one stands for all."""
+    models = recognise(pool(samples), options)
+    agreeing = sum(agrees(models[0], each, options) for each in samples)
+    if 2 * agreeing > len(samples):
+        return models
+    return recognise(samples[len(samples) // 2], options)
+
+
+def models_from_file(stack: Stack, options: Options) -> Shared:
+    """Those of --noise-from. It is refused if they suit neither the image nor the other options."""
+    assert options.noise_from
+    given = stored.from_text(options.noise_from)
+    pieces = pieces_of(stack, options)
+    channels = pieces_by_channel(stack, pieces)
+    wanted = [1 if options.volume else len(pieces[numbers[0]]) for numbers in channels.values()]
+    have = list(map(len, given))
+    if have != wanted:
+        hint = "; see --colour" if sum(have) == sum(wanted) else ""
+        raise InputError(f"the noise model is for {_in_words(have)}, but {stack.name} has {_in_words(wanted)}{hint}")
+    shared: Shared = [[] for _ in range(channel_count(stack))]
+    for channel, models in zip(channels, given, strict=True):
+        if options.sharing == "shared":  # or else the options are for the planes that differ
+            _check_options(models[0], options)
+        shared[channel] = models
+    return shared
+
+
+def _in_words(components: list[int]) -> str:
+    words = []
+    if 3 in components:
+        words.append("joint colours")
+    if count := len(components) - components.count(3):
+        words.append("1 channel" if count == 1 else f"{count} separate channels")
+    return " and ".join(words) or "no channel"
+
+
+def _check_options(model: Noise, options: Options) -> None:
+    """The flags that a run prints may be given too, but nothing that says otherwise."""
+    held = {"noise": model.name, "sigma": model.sigma}
+    for name in DETECTOR:
+        held[name] = getattr(model.photons, name, None)
+    for name, value in held.items():
+        given = getattr(options, name)
+        if given not in (None, "auto", value):
+            raise InputError(f"{flag(name)} {given} contradicts --noise-from, whose model has {value}; give only one")
