@@ -16,8 +16,10 @@ from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import Sample, runs
 from tvstokes_mpi.planning.pieces import piece_shape, pieces_of, weights_of
+from tvstokes_mpi.run import noise_plots
 from tvstokes_mpi.workspace import Array
 
+_SIGMAS = 3  # from grey to black or white, in what was removed
 _OVERVIEW, _CROP = 512, 160  # pixels along a side, at most
 
 
@@ -28,7 +30,7 @@ class Views:
     overviews: list[Array]
     crops: list[Array]
     stride: int
-    plane: int
+    planes: list[int]  # their entries in the report
     cuts: list[tuple[str, Array, Array, float]] | None = None  # of a volume: title, input, result, a pixel's aspect
 
 
@@ -76,7 +78,7 @@ def _cuts(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views
             values = ranks.sum(np.array([each.values for each in samples]))
             pair.append(values.squeeze("zyx".index(({*"zyx"} - {*title}).pop()))[..., None])
         cuts.append((title, pair[0], pair[1], aspect))
-    return Views([], [], stride, 0, cuts)
+    return Views([], [], stride, [0], cuts)
 
 
 def gather(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views:
@@ -96,7 +98,7 @@ def gather(ranks: Ranks, source: Stack, result: Stack, options: Options) -> View
                         sample.take(tile, values if gaps is None else np.where(gaps, np.nan, values))
         for n, view in enumerate(views):
             view.append(np.dstack([ranks.sum(pair[n].values) for pair in samples]))
-    return Views(*views, stride, planes[0])
+    return Views(*views, stride, planes)
 
 
 def draw(views: Views, report: dict[str, Any]) -> bytes:
@@ -110,26 +112,45 @@ def draw(views: Views, report: dict[str, Any]) -> bytes:
     note = f", 1 pixel in {views.stride}" if views.stride > 1 else ""
     cuts = views.cuts or [("", views.overviews[0], views.overviews[1], 1.0)]
     low, high = percentiles(np.concatenate([result.ravel() for _, _, result, _ in cuts]), [0.1, 99.9])
-    reach = percentiles(np.concatenate([np.abs(noisy - result).ravel() for _, noisy, result, _ in cuts]), [99.5])[0]
+    removed = [noisy - result for _, noisy, result, _ in cuts]
+    shown = [report["planes"][plane] for plane in views.planes] if "planes" in report else [report]
+    if shown[0]["parameters"]["colour"] == "joint":  # whose brightness has the noise of a channel
+        shown = shown[:1] * len(shown)
+    if all(each["parameters"]["sigma"] for each in shown):
+        for difference, (_, _, result, _) in zip(removed, cuts, strict=True):
+            for channel, record in enumerate(shown):
+                difference[..., channel] /= noise_plots.local_sigma(record, result[..., channel])
+        reach, unit = _SIGMAS, " local sigma"
+    else:
+        reach, unit = percentiles(np.concatenate([np.abs(each).ravel() for each in removed]), [99.5])[0], ""
     pictures = []
-    for name, noisy, result, aspect in cuts:
+    for (name, noisy, result, aspect), difference in zip(cuts, removed, strict=True):
         where = f"{name}: " * bool(name)
         pictures += [
             (f"{where}input{note}", noisy, low, high, aspect),
             (f"{where}result{note}", result, low, high, aspect),
         ]
-        pictures += [(f"{where}removed, from -{reach:.3g} to {reach:.3g}", noisy - result, -reach, reach, aspect)]
+        pictures += [(f"{where}removed, ±{reach:.3g}{unit}", difference, -reach, reach, aspect)]
     for name, crop in zip(("input", "result"), views.crops, strict=False):
         pictures.append((f"{name}, centre at full resolution", crop, low, high, 1.0))
     figure = Figure(figsize=(12, 12 if views.cuts else 8), layout="constrained")
-    panels = figure.subplots(3 if views.cuts else 2, 3).ravel()
+    if views.cuts:
+        grid = figure.add_gridspec(3, 4)
+        cells = [grid[row, column] for row in range(3) for column in range(3)]
+        plots = grid[:, 3].subgridspec(3, 1)
+    else:
+        grid = figure.add_gridspec(2, 3)
+        cells = [grid[n] for n in range(5)]
+        plots = grid[5].subgridspec(3, 1)
+    panels = map(figure.add_subplot, cells)
     for panel, (title, values, black, white, aspect) in zip(panels, pictures, strict=False):
         shades = np.clip((values - black) / (white - black), 0, 1) if white > black else values * 0 + 0.5
         colours = np.where(np.isfinite(values).all(axis=2, keepdims=True), shades, (1.0, 0.0, 1.0))
         panel.imshow(colours, aspect=aspect, interpolation="nearest" if "centre" in title else "auto")
         panel.set(title=title, xticks=[], yticks=[])
-    if not views.cuts:
-        _draw_convergence(panels[-1], report["planes"][views.plane] if "planes" in report else report)
+    noise_plots.draw_curve(figure.add_subplot(plots[0]), shown[0], low, high)
+    noise_plots.draw_spectrum(figure.add_subplot(plots[1]), shown[0])
+    _draw_convergence(figure.add_subplot(plots[2]), shown[0])
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
     return buffer.getvalue()
 
@@ -140,6 +161,6 @@ def _draw_convergence(curve: Any, record: dict[str, Any]) -> None:
             curve.semilogy(*zip(*points, strict=True), "o-", label=f"step {number}")
     if record["parameters"]["stop"] == "gap" and record["parameters"]["tol"] > 0:
         curve.axhline(record["parameters"]["tol"], color="grey", linestyle=":", label="tolerance")
-    curve.set(title="convergence", xlabel="iteration", ylabel="relative gap")
+    curve.set(xlabel="iteration", ylabel="relative gap")
     if curve.lines:
-        curve.legend()
+        curve.legend(fontsize="small")

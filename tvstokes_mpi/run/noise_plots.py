@@ -1,0 +1,41 @@
+"""A plane's noise in the preview, from its entry in the report."""
+
+from typing import Any
+
+import numpy as np
+
+from tvstokes_mpi.noise.patches import PATCH
+from tvstokes_mpi.workspace import Array
+
+Record = dict[str, Any]
+
+
+def local_sigma(record: Record, values: Array) -> Array:
+    """The noise's standard deviation at each of these brightnesses."""
+    used, curve = record["parameters"], record["noise"].get("curve")
+    if curve:
+        return np.sqrt(np.interp(values, curve["brightness"], np.square(curve["sigma"])))
+    if used["gain"]:
+        photons = np.maximum((values - used["dark_level"]) / used["gain"], 0)
+        # Without a little more, single photons on black would have no scale.
+        return np.asarray(np.hypot(used["gain"] * np.sqrt(photons + 1 / 8), used["read_noise"]))
+    return np.full(values.shape, float(used["sigma"]))
+
+
+def draw_curve(panel: Any, record: Record, low: float, high: float) -> None:
+    brightness = np.linspace(low, high, 200)
+    levels = local_sigma(record, brightness)
+    panel.plot(brightness, levels)
+    panel.set(title=f"{record['parameters']['noise']} noise", xlabel="brightness", ylabel="sigma")
+    panel.set_ylim(0, 1.15 * levels.max() or 1)
+
+
+def draw_spectrum(panel: Any, record: Record) -> None:
+    """That of the lines of pixels along each axis, over that of white noise."""
+    power = np.reshape(record["noise"]["spectrum"] or np.ones(PATCH**2), (PATCH, PATCH))
+    frequencies = np.arange(PATCH) / (2 * PATCH)
+    panel.plot(frequencies, power.mean(axis=1), "o-", label="along y")
+    panel.plot(frequencies, power.mean(axis=0), "x--", label="along x")
+    panel.set(xlabel="cycles per pixel", ylabel="power")
+    panel.set_ylim(0, 1.15 * max(power.mean(axis=0).max(), power.mean(axis=1).max()))
+    panel.legend(fontsize="small")
