@@ -2,10 +2,12 @@
 
 The solver takes whatever stands out for an edge, and would leave such pixels as specks. Light that came through a lens
 is no speck. A spot with a Gaussian's sigma of 0.6 pixels gives half its height to its two neighbours along each axis,
-wherever it lies, and a line goes on to both sides. So a pixel may stand out as far as its neighbours bear it out.
+wherever it lies, a line goes on to both sides, and in fine print or the like several neighbours stand out too.
+So a pixel may stand out as far as its neighbours bear it out.
 """
 
 from functools import reduce
+from itertools import chain
 
 import numpy as np
 
@@ -66,13 +68,25 @@ def _borne_out(values: Array, ground: Array | float, sigma: float) -> tuple[Arra
     pairs = [(beside(y, x) - ground, beside(-y, -x) - ground) for y, x in ((0, 1), (1, 0), (1, 1), (1, -1))]
     along_x = pairs[0][0] + pairs[0][1]
     along_y = pairs[1][0] + pairs[1][1]
+    busy = _SPOT * (_third_largest([np.abs(each) for each in chain(*pairs)]) - _FAR * sigma)
     bounds = []
     for sign, most, least in (1, np.maximum, np.minimum), (-1, np.minimum, np.maximum):
         spot = least(along_x, along_y)
         line = reduce(most, (least(*pair) for pair in pairs))
         support = sign * _SPOT * most(spot, line) - _DOUBT * sigma
+        support = np.maximum(support, busy)
         bounds.append(ground + sign * np.maximum(support, 0))
     return bounds[0], bounds[1]
+
+
+def _third_largest(arrays: list[Array]) -> Array:
+    """In each place, of arrays that are not negative."""
+    first = second = third = np.zeros_like(arrays[0])
+    for each in arrays:
+        third = np.maximum(third, np.minimum(second, each))
+        second = np.maximum(second, np.minimum(first, each))
+        first = np.maximum(first, each)
+    return third
 
 
 def _median_of_five(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
