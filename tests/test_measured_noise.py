@@ -105,3 +105,15 @@ def test_whole_numbers_that_stay_as_they_were_get_a_warning():
 @pytest.mark.filterwarnings("error")
 def test_smooth_noise_on_a_picture_gets_no_warning():
     denoise(CAMERA + blurred_noise(CAMERA.shape, 0.05, (1.2, 1.2)))
+
+
+@pytest.mark.parametrize("noise", ["measured", "correlated"])
+def test_a_named_form_is_measured_in_the_smallest_image_that_is_allowed(noise):
+    assert denoise(blurred_noise((24, 24), 0.1, (1, 1)), noise=noise).report["parameters"]["noise"] == noise
+
+
+@pytest.mark.parametrize("sigma", [0, 3])
+def test_the_ends_and_corners_of_fine_strokes_are_no_specks(sigma):
+    page = data.page().astype(float)
+    result = denoise(page + sigma * specks(page.shape)).image
+    assert np.count_nonzero(np.abs(result - page) > 30) < 20

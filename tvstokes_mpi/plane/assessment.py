@@ -19,6 +19,7 @@ from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array, Planes
 
 FEW = 1 / 16  # of the patches show anything, so that a fuller sample is worth a pass over the image
+_FEWEST = 32  # patches
 
 
 def check_size(shape: tuple[int, int], options: Options) -> None:
@@ -71,6 +72,11 @@ def sample_of(subdomain: Subdomain, channels: Planes, options: Options, offset: 
     return Sample(scattered, regular, offset, scale)
 
 
+def scattered_count(pixels: int) -> int:
+    """Enough patches to cover so many pixels twice, and for a spectrum even in the smallest image."""
+    return min(max(2 * pixels // PATCH**2, _FEWEST), PATCHES)
+
+
 def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
     """Patches at every offset from any grid of the image's own, such as JPEG's."""
 
@@ -79,7 +85,7 @@ def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
         known = np.isfinite(sum(each.sum(axis=1) for each in values))
         return values if known.all() else [each[known] for each in values]
 
-    count = min(PATCHES, 2 * math.prod(subdomain.shape) // PATCH**2)
+    count = scattered_count(math.prod(subdomain.shape))
     values = take(scatter(subdomain.shape, PATCH, count))
     if np.count_nonzero(values[0].any(axis=1)) < FEW * count:
         return take(_occupied(subdomain, channels[0], count))

@@ -16,7 +16,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.plane import outliers
-from tvstokes_mpi.plane.assessment import FEW, decide
+from tvstokes_mpi.plane.assessment import FEW, decide, scattered_count
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.workspace import Array
 
@@ -68,7 +68,7 @@ class Patchwork:
         rows, columns = lattice(stack.shape, PATCH, PATCHES // depth)
         self._shape = rows.shape[1], columns.shape[1]
         regular = np.repeat(np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T, depth, axis=1)
-        count = min(PATCHES, 2 * depth * area // PATCH**2) if min(stack.shape) >= PATCH else 0
+        count = scattered_count(depth * area) if min(stack.shape) >= PATCH else 0
         both = self._take(np.hstack([regular, scatter(stack.shape, PATCH, count)]))
         self._regular, self._scattered = (
             [each[part] for each in both] for part in (np.s_[: len(both[0]) - count], np.s_[len(both[0]) - count :])
