@@ -6,6 +6,7 @@ wherever it lies, a line goes on to both sides, and in fine print or the like se
 So a pixel may stand out as far as its neighbours bear it out.
 """
 
+import math
 from functools import reduce
 from itertools import chain
 
@@ -16,6 +17,7 @@ from tvstokes_mpi.workspace import Array
 
 REACH = 2  # pixels; no halo is shallower
 
+_AT_ONCE = 1 << 15  # pixels; each takes some thirty temporary values
 _FAR = 3.0  # sigmas, beyond which a pixel counts for the weight of the tails
 _GAUSSIAN_SHARE = 0.0025  # of the pixels that lie so far out by chance
 _GAUSSIAN_MEDIAN = 0.6745  # of the distance from the mean, in sigmas
@@ -28,15 +30,23 @@ _SPOT, _DOUBT = 4.0, 5.0
 def weight_of(patches: Patches, sigma: float) -> float:
     """The share of pixels that stand out alone, over that in Gaussian noise. It is taken on the flatter ground."""
     slopes = patches.weighed(band(1, 2))
-    flat = patches.values[slopes <= np.quantile(slopes, 2 / 3)]
-    flat = flat - _medians(flat)
+    flat = np.flatnonzero(slopes <= np.quantile(slopes, 2 / 3))
+    far = 0
+    for chosen in np.array_split(flat, math.ceil(len(flat) * PATCH**2 / _AT_ONCE)):
+        far += _count_far(patches.values[chosen], sigma)
+    by_chance = _GAUSSIAN_SHARE * len(flat) * (PATCH - 2) ** 2
+    return far / (by_chance + math.sqrt(by_chance))
+
+
+def _count_far(values: Array, sigma: float) -> int:
+    """In rows of patches, but for their rims."""
+    values = values - _medians(values)
     # Texture widens the spread of a whole patch, which a few far pixels do not.
-    flat /= np.maximum(_medians(np.abs(flat)) / _GAUSSIAN_MEDIAN, sigma)
-    squares = flat.reshape(-1, PATCH, PATCH)
-    heights = squares[:, 1:-1, 1:-1]
+    values /= np.maximum(_medians(np.abs(values)) / _GAUSSIAN_MEDIAN, sigma)
+    squares = np.ascontiguousarray(values.T).reshape(PATCH, PATCH, -1)
+    heights = squares[1:-1, 1:-1]
     upper, lower = _borne_out(squares, 0.0, 1.0)
-    is_far = (heights > upper + _FAR) | (heights < lower - _FAR)
-    return float(np.count_nonzero(is_far) / (_GAUSSIAN_SHARE * is_far.size + np.sqrt(_GAUSSIAN_SHARE * is_far.size)))
+    return int(np.count_nonzero((heights > upper + _FAR) | (heights < lower - _FAR)))
 
 
 def _medians(rows: Array) -> Array:
@@ -52,6 +62,14 @@ def limit_for(weight: float) -> float | None:
 
 def clipped(values: Array, sigma: float, limit: float) -> Array:
     """All but a rim of `REACH` pixels, within `limit` sigmas of what their surroundings bear out."""
+    result = np.empty_like(values[REACH:-REACH, REACH:-REACH])
+    rows = max(_AT_ONCE // values.shape[1], 1)
+    for top in range(0, len(result), rows):
+        result[top : top + rows] = _clipped_strip(values[top : top + rows + 2 * REACH], sigma, limit)
+    return result
+
+
+def _clipped_strip(values: Array, sigma: float, limit: float) -> Array:
     width = 2 * REACH + 1
     along = _median_of_five(*(values[:, n : n + values.shape[1] - width + 1] for n in range(width)))
     median = _median_of_five(*(along[n : n + len(along) - width + 1] for n in range(width)))
@@ -63,7 +81,7 @@ def _borne_out(values: Array, ground: Array | float, sigma: float) -> tuple[Arra
     """The highest and the lowest value that its eight neighbours account for, in each pixel but the rim's."""
 
     def beside(y: int, x: int) -> Array:
-        return values[..., 1 + y : values.shape[-2] - 1 + y, 1 + x : values.shape[-1] - 1 + x]
+        return values[1 + y : values.shape[0] - 1 + y, 1 + x : values.shape[1] - 1 + x]
 
     pairs = [(beside(y, x) - ground, beside(-y, -x) - ground) for y, x in ((0, 1), (1, 0), (1, 1), (1, -1))]
     along_x = pairs[0][0] + pairs[0][1]
