@@ -21,6 +21,7 @@ Json = dict[str, Any]
 
 # What runs of format 1 did, having no such options. The first are no longer the defaults.
 _IMPLIED = {"noise": "white", "colour": "separate", "missing": "none"}
+_OF_STACKS = {"stack_noise": "separate"}  # in format 2 as well
 _ABSENT = {"strength": 1.0, "hot_pixels": "keep", "refine": False, "volume": False, "tile": None}
 
 
@@ -33,6 +34,9 @@ def migrate(version: int, text: bytes) -> tuple[Checkpoint, OldJob]:
         options = options | _IMPLIED | _ABSENT | dict.fromkeys(DETECTOR)
         implied = _IMPLIED
     image = saved["image"]
+    if image["shape"][0] > 1:
+        options = options | _OF_STACKS
+        implied = implied | _OF_STACKS
     job = OldJob(options, tuple(image["shape"]), image["data_range"], image.get("digest"))
     header = Checkpoint(
         job=None,

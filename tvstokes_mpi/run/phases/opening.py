@@ -45,6 +45,8 @@ def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanu
     resumed = read_checkpoint(options, ranks)
     if resumed:
         options = resumed.options_as_begun(options)
+        if options.save_noise and options.sharing == "separate":
+            raise InputError(f"--save-noise has nothing to keep, as {resumed.path} gives each plane its own model")
 
     with ranks.together(naming=True):
         stack = open_stack(source, options, cleanup)
