@@ -51,7 +51,7 @@ def _has_photons(model: Noise, photons: Photons, sample: Sample) -> bool:
 
 def _is_white(model: Noise, sample: Sample, options: Options) -> bool:
     sigma = sample.squares[0].sigma()
-    doubt = _by_chance(sample)
+    doubt = math.hypot(NEGLIGIBLE, _by_chance(sample)) - NEGLIGIBLE  # this estimate has no bias to add to chance
     if options.noise_model == "auto" and len(sample.grey) >= measurement.FEWEST:
         line = brightness.fit(sample.pooled)
         found = measurement.spectrum_of(sample.components()[0])
