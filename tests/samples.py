@@ -25,8 +25,8 @@ def coloured(count=3, dtype="u1"):
 
 
 def assert_denoised(result, image, tolerance=0.51, **options):
-    """Each of the planes, which come last."""
-    expected = denoise(image, stack_axis=list(range(image.ndim - 2)), **options).image
+    """Each of the planes, which come last, as if it were alone."""
+    expected = denoise(image, stack_axis=list(range(image.ndim - 2)), stack_noise="separate", **options).image
     np.testing.assert_allclose(np.reshape(result, image.shape), expected, rtol=0, atol=tolerance)
 
 

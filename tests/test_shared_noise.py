@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import tifffile
 from skimage import data
 
 from support import ROOT, blurred_noise, counts, load, save, tvstokes
@@ -152,3 +153,12 @@ def test_other_files_are_refused_and_a_kept_model_is_not_replaced(source, target
     with pytest.raises(InputError, match=r"noise model .* exists"):
         denoise_file(source, target, save_noise=notes)
     assert notes.read_text() == "sigma: 3"
+
+
+def test_a_file_says_which_planes_are_one_channel(tmp_path):
+    stack = np.stack([STACKS["white"], 1.08 * STACKS["white"]], axis=1).astype("f4")
+    tifffile.imwrite(tmp_path / "in.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    sigmas = [
+        plane["parameters"]["sigma"] for plane in denoise_file(tmp_path / "in.tif", tmp_path / "out.tif")["planes"]
+    ]
+    assert sigmas == pytest.approx([sigmas[0], 1.08 * sigmas[0]] * 6, rel=1e-3)

@@ -129,6 +129,7 @@ def test_ctrl_c_at_any_call_that_sets_or_undoes_the_limit_gives_blas_its_threads
             sys.setprofile(None)
         return False
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     with threadpoolctl.threadpool_limits(2):
         moment = 0
         while interrupt_at(moment):
@@ -216,4 +217,4 @@ def test_sigterm_ends_the_planes_of_all_threads(source, target, tmp_path):
 def test_threads_that_do_not_fit_are_not_started(source, target):
     limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_DATA, (400 << 20,) * 2)}
     tvstokes("denoise", save(source, FRAMES.repeat(30, 0)), target, "--stack-axis", 0, "--workers", 100, **limit)
-    assert np.array_equal(load(target)[::30], denoise(FRAMES, stack_axis=0).image)
+    assert np.array_equal(load(target), denoise(FRAMES.repeat(30, 0), stack_axis=0).image)

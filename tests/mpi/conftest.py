@@ -54,10 +54,14 @@ def matches_one_process(comm, folder, once):
 
 @pytest.fixture
 def through(comm, folder, once):
-    """Write a file with a function, denoise it, and return the output's path. The last report is kept."""
+    """Write a file with a function, denoise it, and return the output's path. The last report is kept.
+
+    Each plane has its own noise model, so that its result does not depend on which axis holds the channels.
+    """
 
     def run(source, write, target="out.h5", **options):
         once(lambda: write(folder / source) and None)
+        options.setdefault("stack_noise", "separate")
         run.report = denoise_file(folder / source, f"{folder}/{target}", comm, **options)
         return folder / target
 

@@ -85,11 +85,12 @@ READERS = {".h5": load, ".npy": np.load, ".tif": tifffile.imread, ".png": imagec
 
 @pytest.mark.parametrize("ending", [".h5", ".tif", ".npy"])
 @pytest.mark.parametrize("name", CASES)
-def test_each_plane_is_denoised_as_if_alone(comm, folder, once, expected, name, ending):
+def test_each_plane_can_be_denoised_as_if_alone(comm, folder, once, expected, name, ending):
     arrange, write, options = CASES[name]
     options = options | ({"grid": (1, comm.size)} if "grid" in options else {})
     once(write, folder / name, arrange(PLANES))
-    report = denoise_file(folder / name, folder / f"out{ending}", comm, colour="separate", **options)
+    options |= {"colour": "separate", "stack_noise": "separate"}
+    report = denoise_file(folder / name, folder / f"out{ending}", comm, **options)
     result = READERS[ending](folder / f"out{ending}")
     assert result.shape == arrange(PLANES).shape == tuple(report["shape"])
     np.testing.assert_allclose(result, arrange(expected), rtol=0, atol=0.51 if ending == ".tif" else 1e-2)
@@ -125,12 +126,13 @@ def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch)
     once(save, folder / "in.h5", PLANES)
     assert denoise_file(folder / "in.h5", folder / "out.h5", comm, stack_axis=0, save="tau")["grid"] == [1, 1]
     assert solved == list(range(comm.rank, 8, comm.size))
-    np.testing.assert_allclose(load(folder / "out.h5", "tau")[5], denoise(PLANES[5], save="tau").tau, atol=1e-3)
+    alone = denoise(PLANES, stack_axis=0, save="tau")
+    np.testing.assert_allclose(load(folder / "out.h5", "tau"), alone.tau, atol=1e-3)
 
 
 @pytest.mark.parametrize("spread", [True, False])
 @pytest.mark.parametrize("lose_output", [False, True])
-def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn, expected, spread, lose_output):
+def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn, spread, lose_output):
     solved, denoise_piece, interrupt = [], whole.denoise_piece, [4]
 
     def watched(stack, piece, *rest):
@@ -158,5 +160,5 @@ def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn
     first = min(min(each, default=8) for each in comm.allgather(solved))
     assert first == (0 if lose_output else 6 if spread and comm.size == 3 else 4)
     assert len(recwarn) == (lose_output and comm.rank == 0)
-    np.testing.assert_allclose(load(folder / "out.h5"), expected, rtol=0, atol=1e-2)
+    np.testing.assert_allclose(load(folder / "out.h5"), denoise(PLANES, stack_axis=0).image, rtol=0, atol=1e-2)
     assert once(lambda: sorted(path.name for path in folder.iterdir())) == ["in.h5", "out.h5"]

@@ -211,7 +211,7 @@ def test_slices_are_taken_in_natural_order_and_a_stack_becomes_slices(through):
 def test_a_gap_is_refused_in_a_folder_and_named_in_a_pattern(through, folder, comm, recwarn):
     with pytest.raises(InputError, match=r"number 3 is missing, between scan2_2\.TIF and scan2_4\.TIF"):
         through("in", slices([0, 1, 2, 4, 5]))
-    denoise_file(folder / "in/*.TIF", folder / "out.h5", comm)
+    denoise_file(folder / "in/*.TIF", folder / "out.h5", comm, stack_noise="separate")
     assert_denoised(load(folder / "out.h5"), VOLUME, 1e-2)
     assert sum("number 3 is missing" in str(each.message) for each in recwarn) == (comm.rank == 0)
 
