@@ -57,7 +57,9 @@ def with_codes(text, characters):
 def test_imagejs_header_keeps_its_lines(written, text):
     with tifffile.TiffFile(written("out.tif")) as file:
         assert (file.series[0].axes, file.series[0].shape) == ("ZCYX", IMAGE.shape)
-        unit = file.imagej_metadata["unit"].replace('"', '\\"')
+        # From the header itself, since only some versions of tifffile decode it.
+        (line,) = [each for each in file.pages[0].description.split("\n") if each.startswith("unit=")]
+        unit = line.removeprefix("unit=").replace('"', '\\"')
         assert json.loads(f'"{unit}"') == text  # JSON has Java's codes
         assert file.imagej_metadata["Labels"][0] == with_codes(text, "\udc80")
 
