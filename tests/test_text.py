@@ -64,6 +64,16 @@ def test_imagejs_header_keeps_its_lines(written, text):
         assert file.imagej_metadata["Labels"][0] == with_codes(text, "\udc80")
 
 
+def test_imagejs_unit_survives_another_run(written, tmp_path):
+    first = written("out.tif")
+    denoise_file(first, tmp_path / "again.tif", sigma=10)
+    lines = []
+    for path in first, tmp_path / "again.tif":
+        with tifffile.TiffFile(path) as file:
+            lines.append([each for each in file.pages[0].description.split("\n") if each.startswith("unit=")])
+    assert lines[0] == lines[1] != []
+
+
 def test_the_xml_of_ome_and_of_gdal_stays_valid(written, text):
     path = written("out.ome.tif")
     expected = with_codes(text, "\0\x01\udc80")

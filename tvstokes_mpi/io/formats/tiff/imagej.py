@@ -23,6 +23,16 @@ def _unescaped(value: Any) -> str:
     return unescaped(str(value))
 
 
+def metadata_of(file: Any) -> dict[str, Any]:
+    """With the codes in its values as the header has them. Only some versions of tifffile would decode those."""
+    metadata = dict(file.imagej_metadata)
+    for line in (file.pages.first.imagej_description or "").splitlines():
+        key, _, value = (part.strip() for part in line.partition("="))
+        if "\\" in value and key in metadata and key not in _BINARY:
+            metadata[key] = value
+    return metadata
+
+
 def describe(
     about: Description, metadata: dict[str, Any], shape: tuple[int, ...], per_unit: list[float]
 ) -> dict[str, Any]:
@@ -85,6 +95,11 @@ def header(
 ) -> tuple[str, list[Any]]:
     """The description, and the further tags."""
     plain = {"hyperstack": len(shape) > 2 + ("S" in roles)} | {k: v for k, v in metadata.items() if k not in _BINARY}
-    text = tifffile.imagej_description(shape, roles, rgb="S" in roles, **plain, tvstokes=json.dumps(about))
+    plain["tvstokes"] = json.dumps(about)
+    coded = ""  # some versions of tifffile would escape these values' codes again
+    for key, value in list(plain.items()):
+        if "\\" in str(value):
+            coded += f"{key.lower()}={plain.pop(key)}\n"
+    text = tifffile.imagej_description(shape, roles, rgb="S" in roles, **plain) + coded
     tags = tifffile.imagej_metadata_tag({key: value for key, value in metadata.items() if key in _BINARY}, "<")
     return escaped(text, _NOT_ASCII), list(tags)

@@ -101,7 +101,7 @@ def describe(file: Any, series: Any, numbers: list[int], path: Path) -> Descript
         native.ome = ome.describe(about, file.ome_metadata, numbers, [each.name for each in file.series])
     elif file.is_imagej:
         native.imagej, native.colour_map = (
-            imagej.describe(about, file.imagej_metadata, series.shape, per_unit),
+            imagej.describe(about, imagej.metadata_of(file), series.shape, per_unit),
             page.colormap,
         )
     else:
