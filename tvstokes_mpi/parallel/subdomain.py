@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -63,6 +64,15 @@ class Subdomain:
     def reader(self, plane: Array) -> Reader:
         """Boxes of a plane that covers the frame."""
         return lambda box: plane[box.within(self.frame)]
+
+    def mirrored(self, plane: Array, box: Box, mode: Literal["reflect", "symmetric"]) -> Array:
+        """A box of a plane, with what lies beyond the frame mirrored as by `np.pad`."""
+        known = box & self.frame
+        values = self.reader(plane)(known)
+        if known == box:
+            return values
+        padding = [(have.start - want.start, want.stop - have.stop) for have, want in zip(known, box, strict=True)]
+        return np.pad(values, padding, mode)
 
     def part(self, plane: Array) -> Part:
         """The block of a plane, as part of the whole grid."""

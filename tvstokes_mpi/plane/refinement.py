@@ -41,7 +41,8 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
         around = Box(with_margin(tile.rows, side), with_margin(tile.columns, side))
         noisy, guide, sums, weights = folded_planes(*around.shape, side, dtype)
         for folded, plane in (noisy, image), (guide, pilot):
-            values = _mirrored(subdomain, plane, around)
+            # Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there.
+            values = subdomain.mirrored(plane, around, "symmetric")
             np.multiply(values.reshape(len(values), -1, side), 1 / sigma, out=unfolded(folded, side))
         work = np.empty((2 * len(spectrum), LANES), dtype)
         wiener(noisy, guide, side, OFFSETS[side], spectrum, window, sums, weights, work)
@@ -80,11 +81,3 @@ def folded_planes(height: int, width: int, side: int, dtype: np.dtype[np.floatin
 def unfolded(folded: Array, side: int) -> Array:
     """A view by row, block and column within the block."""
     return folded.reshape(-1, side, folded.shape[1]).swapaxes(1, 2)
-
-
-def _mirrored(subdomain: Subdomain, plane: Array, box: Box) -> Array:
-    """Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there."""
-    known = box & subdomain.frame
-    padding = [(have.start - want.start, want.stop - have.stop) for have, want in zip(known, box, strict=True)]
-    values = subdomain.reader(plane)(known)
-    return np.pad(values, padding, "symmetric") if known != box else values
