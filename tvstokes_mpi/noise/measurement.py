@@ -54,7 +54,10 @@ def is_evidence(patches: Patches) -> bool:
 
 def spectrum_of(patches: Patches) -> Spectrum | None:
     """None if they show no noise, but only what rounding leaves in a smooth picture, or a drawn pattern."""
-    patches = usable(patches)
+    return _spectrum_of_usable(usable(patches))
+
+
+def _spectrum_of_usable(patches: Patches) -> Spectrum | None:
     found = spectrum.estimate(patches)
     if found is None or spectrum.tilt(found.calm) > _DRAWN:
         return None
@@ -65,10 +68,10 @@ def spectrum_of(patches: Patches) -> Spectrum | None:
 
 def measure(patches: Patches) -> Measurement | None:
     """None if they show no noise."""
-    plain = spectrum_of(patches)
+    patches = usable(patches)
+    plain = _spectrum_of_usable(patches)
     if plain is None:
         return None
-    patches = usable(patches)
     found = bands.measure(patches)
     if found is None:
         middle = float(patches.means.mean())
