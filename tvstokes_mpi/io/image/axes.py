@@ -35,11 +35,6 @@ class Axes:
     def count(self) -> int:
         return math.prod(self.counts)
 
-    @property
-    def is_planar(self) -> bool:
-        """Whether each plane is contiguous in C order."""
-        return all(axis < self.y or self.shape[axis] == 1 for axis in self.others)
-
     def index(self, plane: int, y: Any, x: Any) -> tuple[Any, ...]:
         """The array's index for part of a plane."""
         index = {self.y: y, self.x: x}
