@@ -60,42 +60,48 @@ class Patchwork:
     """
 
     def __init__(self, ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options) -> None:
-        self._ranks, self._stack, self._found, self._options = ranks, stack, found, options
-        self._context = _CONTEXT * (options.hot_pixels == "remove")
-        slices = [piece[n] for n in runs(len(piece), 1, _SLICES)[:, 0]]
-        self._channels = [slices] if options.volume else [[plane] for plane in piece]
-        depth, area = len(self._channels[0]), stack.shape[0] * stack.shape[1]
+        self._ranks = ranks
+        self._stack = stack
+        self._found = found
+        self._options = options
+        self._context = _CONTEXT if options.hot_pixels == "remove" else 0
+        if options.volume:
+            slices = [piece[n] for n in runs(len(piece), 1, _SLICES)[:, 0]]
+            self._channels = [slices]
+        else:
+            self._channels = [[plane] for plane in piece]
+        depth = len(self._channels[0])
+        area = stack.shape[0] * stack.shape[1]
         rows, columns = lattice(stack.shape, PATCH, PATCHES // depth)
         self._shape = rows.shape[1], columns.shape[1]
         regular = np.repeat(np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T, depth, axis=1)
         count = scattered_count(depth * area) if min(stack.shape) >= PATCH else 0
         both = self._take(np.hstack([regular, scatter(stack.shape, PATCH, count)]))
-        self._regular, self._scattered = (
-            [each[part] for each in both] for part in (np.s_[: len(both[0]) - count], np.s_[len(both[0]) - count :])
-        )
+        self._regular = [each[: regular.shape[1]] for each in both]
+        self._scattered = [each[regular.shape[1] :] for each in both]
         if np.count_nonzero(self._is_occupied(self._scattered[0])) < FEW * count:
-            more = (
-                self._take(each)
-                for each in np.split(scatter(stack.shape, PATCH, _MOST_TRIES * count), _MOST_TRIES, axis=1)
-            )
-            kept = [[each[self._is_occupied(channels[0])] for each in channels] for channels in more]
-            self._scattered = [np.concatenate(parts) for parts in zip(*kept, strict=True)]
+            self._scattered = self._take_occupied(count)
+
+    def _take_occupied(self, count: int) -> list[Array]:
+        """For each channel, the patches that hold something, out of several times `count`."""
+        kept = []
+        for corners in np.split(scatter(self._stack.shape, PATCH, _MOST_TRIES * count), _MOST_TRIES, axis=1):
+            channels = self._take(corners)
+            occupied = self._is_occupied(channels[0])
+            kept.append([each[occupied] for each in channels])
+        return [np.concatenate(parts) for parts in zip(*kept, strict=True)]
 
     def _take(self, corners: Array) -> list[Array]:
         """For each channel, in the solver's units."""
-        shape, found = (self._shape[0] + 2 * self._context, self._shape[1] + 2 * self._context), self._found
-        return [
-            (
-                (
-                    gather(
-                        self._ranks, self._stack, np.resize(planes, corners.shape[1]), corners - self._context, shape
-                    )
-                    - found.offset
-                )
-                / found.scale
-            ).astype(self._options.precision)
-            for planes in self._channels
-        ]
+        shape = self._shape[0] + 2 * self._context, self._shape[1] + 2 * self._context
+        channels = []
+        for planes in self._channels:
+            in_turn = np.resize(planes, corners.shape[1])
+            values = gather(self._ranks, self._stack, in_turn, corners - self._context, shape)
+            values -= self._found.offset
+            values /= self._found.scale
+            channels.append(values.astype(self._options.precision))
+        return channels
 
     def _cores(self, squares: Array) -> Array:
         return squares[:, self._context :, self._context :][:, : self._shape[0], : self._shape[1]]

@@ -116,10 +116,8 @@ def choose_settings(
     patches, rough = sample_piece(ranks, stack, piece, found, options)
     noises = decide(ranks, patches, options, shared)
     del patches
-    settings, options = (
-        Settings(noises, [None] * len(noises), rough),
-        replace(options, data_range=options.data_range or stack.data_range),
-    )
+    settings = Settings(noises, [None] * len(noises), rough)
+    options = replace(options, data_range=options.data_range or stack.data_range)
     if options.volume:
         sizes = len(piece), *stack.shape
         spans = [runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None] for size in sizes]

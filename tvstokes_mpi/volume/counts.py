@@ -14,10 +14,8 @@ class Counts:
     """Creating one stabilises `steps.image`."""
 
     def __init__(self, steps: VolumeSteps, transform: Transform, lowest: float) -> None:
-        self._transform, self._floor = (
-            transform.in_units(steps.offset, steps.scale),
-            (lowest - steps.offset) / steps.scale,
-        )
+        self._transform = transform.in_units(steps.offset, steps.scale)
+        self._floor = (lowest - steps.offset) / steps.scale
         self._hats = [
             _hats(start, size, steps.image.dtype) for start, size in zip(steps.origin, steps.shape, strict=True)
         ]
