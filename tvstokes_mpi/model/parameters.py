@@ -21,24 +21,24 @@ MULTIPLES = {
 # image's traits (noise/traits.py). From scripts/experiments/calibrate_noise.py.
 FACTORS = {
     "poisson": {
-        "constant": (1.65, 0.78, 0.09),
-        "sparsity": (0.83, 0.77, 0.92),
-        "emptiness": (1.35, 2.9, 0.85),
-        "coarse": (1.29, 2.0, 5.33),
-        "fine": (0.8, 0.78, 84.61),
-        "clumping": (0.29, 1.89, 0.85),
+        "constant": (1.72, 0.79, 0.09),
+        "sparsity": (1.1, 0.78, 0.9),
+        "emptiness": (0.99, 2.1, 0.86),
+        "coarse": (1.1, 1.85, 5.95),
+        "fine": (0.45, 0.56, 36.84),
+        "clumping": (0.39, 1.57, 1.17),
     },
     "correlated": {
-        "constant": (1.98, 0.61, 0.1),
-        "faint": (0.99, 0.81, 1.02),
-        "edges": (0.86, 1.72, 6.23),
-        "clumping": (0.49, 1.3, 1.01),
+        "constant": (1.98, 0.5, 0.11),
+        "faint": (0.96, 0.73, 1.0),
+        "edges": (0.66, 1.62, 7.19),
+        "clumping": (0.48, 1.42, 0.93),
     },
     "chroma": {
-        "constant": (1.88, 0.86, 0.09),
-        "clumping": (0.52, 1.26, 1.0),
-        "detail": (0.63, 0.89, 1.0),
-        "emptiness": (0.93, 1.28, 1.0),
+        "constant": (1.92, 1.14, 0.09),
+        "clumping": (0.67, 0.98, 1.0),
+        "detail": (0.61, 0.18, 1.0),
+        "emptiness": (0.94, 1.2, 1.0),
     },
 }
 # The same for volumes, where `thinness` is the logarithm of 3 over the sum of the axes' squared weights.
