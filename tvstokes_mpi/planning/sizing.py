@@ -9,6 +9,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.room import check_room
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.machine import Limit, memory_limits, size_text
+from tvstokes_mpi.noise.blocks import LARGE
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -73,9 +74,18 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     vectors = 8 * (24 if options.projection == "slabs" else 8) * layout.partition.shape[0]
     decoding = decoding_bytes(stack, (height, width)) if stack else 0
     samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
-    passing = max(halos, transforms + vectors, decoding, samples)
+    passing = max(halos, transforms + vectors, decoding, samples, _deepened_bytes(layout))
     records = _record_bytes(layout, stack) if stack else 0
     return _TILE_BYTES + passing + records + (NOISE_BYTES if options.scratch else workspace_bytes(layout))
+
+
+def _deepened_bytes(layout: Layout) -> int:
+    """Schwarz's halo is too shallow for the refinement's large blocks, so that copies two planes into deeper frames."""
+    options = layout.options
+    if not (options.refine and options.method == "schwarz" and any(layout.halo)):
+        return 0
+    frame = layout.partition.block(0).grown((LARGE, LARGE))
+    return 2 * math.prod(frame.shape) * np.dtype(options.precision).itemsize
 
 
 def strip_bytes(width: int, options: Options) -> int:
