@@ -1,5 +1,7 @@
 """Giving back the texture that the solve took: a Wiener filter of the noisy image, with the result as its guide."""
 
+import math
+
 import numpy as np
 
 from tvstokes_mpi.kernels.wiener import wiener
@@ -11,7 +13,7 @@ from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.workspace import LANES, Array
 
 _TILE_HEIGHT, _WIDTH_WITH_MARGIN = 128, 512  # the latter is whole vectors of blocks of either side
-_CAUTION = (1.1, 1.25)  # times sigma, since the guide keeps some noise, and more of correlated noise
+_WHITE_CAUTION = 1.1  # times sigma, since the guide keeps some noise
 # Of the grids of blocks, along y and x, by their side. No two share a row or a column.
 OFFSETS = {
     8: np.array([(n, 3 * n % 8) for n in range(8)]),
@@ -33,7 +35,7 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
         pilot = _in_frame(subdomain, steps.subdomain, pilot)
         subdomain.exchange([image])
     subdomain.exchange([pilot])
-    sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
+    sigma = noise.sigma * _caution(noise) * steps.options.strength / steps.scale
     spectrum = np.maximum(noise.spectrum_on(side, side), 1e-6).ravel().astype(dtype)
     window = np.outer(taper(side), taper(side)).ravel().astype(dtype)
 
@@ -52,6 +54,13 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
     tiles = subdomain.block.tiles((_TILE_HEIGHT, _WIDTH_WITH_MARGIN - side))
     steps.workspace.threads.map(filter_tile, list(tiles))
     return result
+
+
+def _caution(noise: Noise) -> float:
+    """What to multiply sigma by. A measured level is taken low where it is unsure, and the filter would keep the rest."""
+    if noise.name == "white":
+        return _WHITE_CAUTION
+    return math.exp(noise.error)
 
 
 def _in_frame(deeper: Subdomain, subdomain: Subdomain, plane: Array) -> Array:
