@@ -144,12 +144,13 @@ class Benchmark:
         print(convergence(scores))
 
     def recognition(self) -> None:
-        levels = (5, 50) if self.quick else (5, 7, 10, 15, 25, 50)
+        levels = (5, 50) if self.quick else (5, 12, 25, 50)
         gains = each(auto_over_white, (*self.names, *TEXTURES), levels, range(3), [self.side])
-        print(
-            f"On {gains.size} pictures with white noise, `auto` is {gains.mean():+.3f} dB from `white` on average; "
-            f"{np.sum(gains < -0.5)} lose 0.5 dB, and the worst {-gains.min():z.2f}.\n"
-        )
+        rows = []
+        for n, level in enumerate(levels):
+            at_level = gains[:, n]
+            rows.append([f"{level}/255", at_level.size, f"{at_level.mean():+z.2f}", f"{at_level.min():+z.2f}"])
+        print(table(["white noise", "pictures", "`auto` over `white`, dB", "the worst"], rows))
 
     def colour(self) -> None:
         names = COLOURED[: len(self.names)]
