@@ -57,7 +57,7 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
 
 
 def _caution(noise: Noise) -> float:
-    """What to multiply sigma by. A measured level is taken low where it is unsure, and the filter would keep the rest."""
+    """The factor on sigma. A measured level is taken low where it is unsure, and the filter would keep the rest."""
     if noise.name == "white":
         return _WHITE_CAUTION
     return math.exp(noise.error)
