@@ -18,7 +18,6 @@ from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 FORMAT_VERSION = 1
-DEFLATE_LEVEL = 4
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Writing HDF5: contiguous, or in chunks that the ranks compress."""
 
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tvstokes_mpi.io.disk import blocks
+from tvstokes_mpi.io.disk import blocks, deflate
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.packing import Destination, Packer
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
-from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
+from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.formats.hdf5 import metadata
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
 from tvstokes_mpi.io.image.axes import Axes
@@ -69,7 +68,7 @@ class Hdf5Writer(Writer):
 
 def _pack_chunks(packer: Packer, draft: Draft, file: h5py.File, name: str, axes: Axes, array: Staged) -> None:
     chunks = [min(size, _CHUNK_SIDE) if n in (axes.y, axes.x) else 1 for n, size in enumerate(axes.shape)]
-    filters = {"compression": "gzip", "compression_opts": DEFLATE_LEVEL, "shuffle": True}
+    filters = {"compression": "gzip", "compression_opts": deflate.LEVEL, "shuffle": True}
     dataset = file.create_dataset(name, axes.shape, array.dtype, chunks=tuple(chunks), track_order=True, **filters)
 
     def place(index: Index, size: int) -> int:
@@ -82,4 +81,4 @@ def _pack_chunks(packer: Packer, draft: Draft, file: h5py.File, name: str, axes:
 def _deflate(values: Array, chunk: list[int]) -> bytes:
     """HDF5's shuffle and deflate filters."""
     whole = np.pad(values, [(0, size - filled) for size, filled in zip(chunk, values.shape, strict=True)])
-    return zlib.compress(whole.ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes(), DEFLATE_LEVEL)
+    return deflate.compress(whole.ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes())

@@ -1,15 +1,14 @@
 """How an array lies in a TIFF's pages, and the encoding of their tiles or strips."""
 
 import math
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.disk import deflate
 from tvstokes_mpi.io.disk.staged import Index, pieces
-from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL
 from tvstokes_mpi.workspace import Array
 
 _STRIP_BYTES = 1 << 18
@@ -78,7 +77,7 @@ class Pages:
                 big = np.ascontiguousarray(values, values.dtype.newbyteorder(">")).view(np.uint8)
                 values = big.reshape(rows, -1, self.dtype.itemsize).swapaxes(1, 2).reshape(rows, -1, samples)
             values = np.diff(values, axis=1, prepend=np.zeros((rows, 1, samples), values.dtype))
-        return zlib.compress(values.tobytes(), DEFLATE_LEVEL) if self.deflated else values.tobytes()
+        return deflate.compress(values.tobytes()) if self.deflated else values.tobytes()
 
     def keywords(self) -> dict[str, Any]:
         """For tifffile's writer."""

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk import deflate
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
 from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
-from tvstokes_mpi.io.formats.base import DEFLATE_LEVEL, Outcome, Writer
+from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.formats.zarr import ome, pyramid
 from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE, dimension_names, is_one_image
 from tvstokes_mpi.io.formats.zarr.reader import Native, library
@@ -117,9 +118,9 @@ class ZarrWriter(Writer):
             if not self.wants_compression(not native or self.description.compressed):
                 plan["compressors"] = None
             elif self.options.compression == "gzip":
-                gzip = {"id": "gzip", "level": DEFLATE_LEVEL}
+                gzip = {"id": "gzip", "level": deflate.LEVEL}
                 plan["compressors"] = (
-                    gzip if plan.get("zarr_format") == 2 else zarr.codecs.GzipCodec(level=DEFLATE_LEVEL)
+                    gzip if plan.get("zarr_format") == 2 else zarr.codecs.GzipCodec(level=deflate.LEVEL)
                 )
         return contents, [
             zarr.create_array(store, name=name or None, dtype=outcome.dtype, **plan) for name, plan in plans.items()
