@@ -248,13 +248,13 @@ def test_photons_hot_pixels_and_colours_resume_on_other_ranks(source, target, st
 
 
 @pytest.mark.launch
-@pytest.mark.parametrize(("ranks", "shape"), [(1, (1, 600, 600)), (2, (3000, 8, 8))])
+@pytest.mark.parametrize(("ranks", "shape"), [(1, (1, 3000, 3000)), (2, (3000, 8, 8))])
 def test_a_signal_in_the_first_pass_is_heeded_before_its_end(source, target, state, ranks, shape):
     """The pass would end in a refusal, for the NaN in the last pixel."""
     image = np.random.default_rng(0).random(shape)
     image[-1, -1, -1] = np.nan
     words = "denoise", save(source, image), target, "--stack-axis", 0, "--checkpoint", state, "--resume"
-    result = with_fault("parallel.sampling:Sample.take", 2, ranks - 1, "SIGUSR1", *words, ranks=ranks, status=75)
+    result = with_fault("run.survey:scan", 2, ranks - 1, "SIGUSR1", *words, ranks=ranks, status=75)
     assert len(messages(result)) == 1
     assert "NaN" in tvstokes(*words, status=2).stderr
 

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.files import OpenFile
 
 
 @settings(deadline=None)
@@ -19,5 +20,6 @@ def test_saving_a_draft_changes_only_what_was_written(tmp_path_factory, writes):
     draft.seek(0)
     assert draft.read() == zeros.getvalue()
     (path := tmp_path_factory.getbasetemp() / "drafted").write_bytes(b"\1" * 20_000)
-    draft.save(path)
+    with OpenFile.for_writing(path) as file:
+        draft.save(file)
     assert path.read_bytes() == ones.getvalue()[: draft.size]

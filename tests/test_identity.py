@@ -239,11 +239,11 @@ def test_a_refusal_names_the_difference_and_its_advice_works(tmp_path, name, fac
 
 
 def test_memory_counts_where_the_tiles_follow_from_it(tmp_path):
-    Input().write(tmp_path / "in")
-    options = {"volume": True, "checkpoint": tmp_path / "state", "resume": True}
-    stop(tmp_path / "in", tmp_path / "out.h5", 0, memory="20G", **options)
+    np.save(source := tmp_path / "in.npy", np.random.default_rng(0).random((2, 12, 26, 29)))
+    options = {"volume": True, "channel_axis": 0, "checkpoint": tmp_path / "state", "resume": True}
+    stop(source, tmp_path / "out.h5", 0, memory="20G", **options)
     with pytest.raises(InputError, match="--memory was 20 GiB"):
-        denoise_file(tmp_path / "in", tmp_path / "out.h5", memory="21G", **options)
+        denoise_file(source, tmp_path / "out.h5", memory="21G", **options)
 
 
 @pytest.mark.parametrize("name", ["out.h5", "out.nc", "out.tif", "out.ome.tif", "out.zarr", "out"])

@@ -14,12 +14,13 @@ import zarr
 
 from support import COMMAND, MPIEXEC, execute, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import denoise
+from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.io.writing.stage import Stage
-from tvstokes_mpi.io.writing.verification import Digests, digests_of_all
+from tvstokes_mpi.io.writing.stages import STAGED, direct_stage
+from tvstokes_mpi.io.writing.verification import Digests, read_back
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -60,7 +61,7 @@ def test_a_write_that_fails_is_never_published(source, target, grid):
 @pytest.mark.launch
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_a_plane_that_mpi_io_has_lost_is_written_again_from_memory(source, target):
-    lifted = "io.disk.blocks:stored_digests", 1, 1, "fsize=-1"
+    lifted = "io.disk.blocks:stored_digest", 1, 1, "fsize=-1"
     words = "denoise", save(source, IMAGE * 500), target, "--grid", "2x1", "--output-dtype", "uint8", "--report", "-"
     result = with_fault(CAST, 1, 1, "fsize=50000", "and", *lifted, *words, ranks=2)
     expected = denoise(IMAGE * 500, output_dtype="uint8")
@@ -87,14 +88,29 @@ def test_a_page_that_vanishes_is_noticed_and_only_its_plane_is_solved_again(sour
 
 
 @pytest.mark.parametrize(
-    ("name", "place"),
-    [("out.h5", "Packer"), ("out.tif", "Packer"), ("out.zarr", "FolderPacker"), ("out", "Packer")],
+    ("name", "moment", "hidden", "options"),
+    [
+        ("out.h5", "io.disk.draft:Draft.save", "staged*/output", []),
+        ("out.tif", "io.disk.draft:Draft.save", "staged*/output", []),
+        ("out", "io.disk.draft:Draft.save", "staged*/slice-*", []),
+        ("out.zarr", "restart.kept_work:read_back", "encoded*", ["--tile", 60]),
+    ],
 )
-def test_a_page_that_vanishes_from_a_compressed_output_is_noticed(source, tmp_path, name, place):
-    words = "denoise", save(source, STACK), tmp_path / name, "--compression", "gzip", "--stack-axis", 0
-    result = with_fault(f"io.disk.packing:{place}.close", 1, 0, blanked(f"{tmp_path}/.out*/fin*"), *words, status=2)
+def test_a_page_that_vanishes_as_the_output_is_put_together_is_noticed(source, tmp_path, name, moment, hidden, options):
+    words = "denoise", save(source, STACK), tmp_path / name, "--compression", "gzip", "--stack-axis", 0, *options
+    result = with_fault(moment, 1, 0, blanked(f"{tmp_path}/.out*/{hidden}"), *words, status=2)
     assert "not read back" in the_error(result) and not (tmp_path / name).exists()
-    with_fault(PIECE, 1, 0, "raise", *words)
+    with_fault(PIECE, 1, 0, "raise", "and", "run.tiled:denoise_tile", 1, 0, "raise", *words)
+    expected = denoise(STACK, stack_axis=0, tile=60 if options else None).image
+    np.testing.assert_allclose(READERS[(tmp_path / name).suffix](tmp_path / name), expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out"])
+def test_a_page_that_vanishes_from_a_bundle_costs_only_its_plane(source, tmp_path, name):
+    words = "denoise", save(source, STACK), tmp_path / name, "--compression", "gzip", "--stack-axis", 0
+    result = with_fault(SOLVED, 1, 0, blanked(f"{tmp_path}/.out*/staged*"), *words, status=2)
+    assert "1 of its 6 planes do not read back" in the_error(result)
+    with_fault(PIECE, 2, 0, "raise", *words)
     assert_right(tmp_path / name, STACK)
 
 
@@ -123,8 +139,10 @@ def test_a_disk_that_fills_keeps_the_result_for_the_same_command(mounts, source,
     disk = mounts.small_disk(tmp_path / "disk", "8m")
     folder = disk if aside else mounts.view(tmp_path / "view", disk)
     words = "denoise", save(source, IMAGE), folder / name, *options, "--report", folder / "report.json"
-    fill = f"sh=cat /dev/zero >{disk}/filler"
-    result = with_fault(PIECE, 1, 0, fill, *words, ranks=ranks, within=mounts.enter, status=2)
+    fill = f"sh=cat /dev/zero >>{disk}/filler"
+    result = with_fault(
+        PIECE, 1, 0, fill, "and", SOLVED, 1, 0, fill, *words, ranks=ranks, within=mounts.enter, status=2
+    )
     assert re.search("No space left.*same command", the_error(result))
     assert names(mounts.seen(disk)) == [f".{name}.partial", "filler"]
 
@@ -174,7 +192,7 @@ def test_room_is_claimed_in_few_calls_and_nfs_is_written_synchronously(mounts, s
     )
     calls = [line for line in log.read_text().splitlines() if "/staged" in line]
     assert sum("pwrite64" in line for line in calls) < 50  # the file has nearly 1000 blocks
-    assert sum("O_DSYNC" in line for line in calls) >= len(STACK)
+    assert sum("O_DSYNC" in line for line in calls) >= 2  # once on each rank
 
 
 @pytest.mark.skipif(os.geteuid() or not shutil.which("mkfs.btrfs"), reason="needs root and btrfs-progs")
@@ -212,15 +230,12 @@ def test_a_kill_around_the_outputs_appearance_loses_nothing(source, target, tmp_
         assert "exists; pass --overwrite" in tvstokes("denoise", save(source, IMAGE[::-1]), *words[2:], status=2).stderr
 
 
-@pytest.mark.parametrize(
-    ("name", "moment", "hidden"),
-    [("out", SOLVED, "staged"), ("out.zarr", "io.disk.packing:FolderPacker.close", "finished")],
-)
-def test_a_folder_is_published_with_just_its_own_files(source, tmp_path, name, moment, hidden):
+@pytest.mark.parametrize("name", ["out", "out.zarr"])
+def test_a_folder_is_published_with_just_its_own_files(source, tmp_path, name):
     words = "denoise", save(source, STACK), tmp_path / name, "--stack-axis", 0
-    stray = f"sh=cd {tmp_path}/.out*/{hidden}* && touch slice_9.tif"
-    assert "its hidden folder holds" in the_error(with_fault(moment, 1, 0, stray, *words, status=2))
-    with_fault(PIECE, 1, 0, "raise", *words)
+    strays = f"sh=cd {tmp_path}/.out*/staged* && mkdir -p c/9/0 && touch slice_9.tif c/9/0/0"
+    with_fault(SOLVED, 1, 0, strays, *words)
+    assert not (tmp_path / name / "c/9").exists()
     assert_right(tmp_path / name, STACK)
     assert not (tmp_path / name / "slice_9.tif").exists()
 
@@ -234,11 +249,12 @@ def test_digests_add_up_only_for_parts_that_cover_the_image_once(tmp_path, cuts,
     image = np.zeros((10, 7), "f4")
     with ExitStack() as cleanup:
         output = Output(tmp_path / "out.npy", Stack(Stored(image, "zeros")), Options())
-        stage = Stage(output, image.dtype, Claim(output.target, "output", Ranks(), cleanup), Ranks(), lambda: None)
+        claim = Claim(output.target, "output", Ranks(), cleanup)
+        stage = direct_stage(output, image.dtype, claim, Passes(Ranks(), output.target), STAGED)
         stage.create()
         boxes = [Box(range(*rows), range(7)) for rows in cuts]
         written = [Digests(stage.write_tile(box, [(0, lambda part: image[part.slices])])) for box in boxes]
-        assert (sum(written, Digests()) == digests_of_all(stage)) == is_a_cover
+        assert (sum(written, Digests()) == read_back(stage).digests) == is_a_cover
 
 
 @pytest.mark.launch

@@ -12,6 +12,7 @@ import tifffile
 from support import clean_image, counts, load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
 from tvstokes_mpi.io.disk import blocks
+from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.options import METHODS, VARIANTS, Options
 from tvstokes_mpi.parallel.geometry import Box
@@ -152,9 +153,10 @@ def test_blocks_are_written_beyond_4_gib(tmp_path):
     path, corner = tmp_path / "wide.h5", Box(range(69_990, 70_000), range(69_995, 70_000))
     dataset = Axes((70_000, 70_000), 0, 1), np.dtype("f4")
     draft, offsets = blocks.lay_out({"a": dataset})
-    draft.save(path)
-    region = blocks.Region(path, path, "a", *dataset, offsets["a"])
-    blocks.write_block(Ranks(), region, 0, corner, lambda box: np.full(box.shape, 7), shared=False)
+    with OpenFile.new(path) as file:
+        draft.save(file)
+    planes = blocks.PlaneFile(path, path, "a", *dataset, offsets["a"])
+    blocks.write_block(Ranks(), planes, 0, corner, lambda box: np.full(box.shape, 7), shared=False)
     with h5py.File(path) as file:
         assert file["a"][-11:, -6:].sum() == file["a"][corner.slices].sum() == 350
 

@@ -87,10 +87,9 @@ def test_measured_and_predicted_scaling_share_a_table(tmp_path):
     assert rows(predicted)[-1][1:3] == ["200,000²", "4096"] and "predicted" in predicted
 
 
-def test_the_benchmark_of_files_gives_every_figure():
-    found = rows(script("benchmarks/files", "--quick"))
-    assert [row[0] for row in found] == ["gzip HDF5", "deflated TIFF", "Zarr", "HDF5"]
-    assert all(float(row[-1].rstrip("%")) > 0 for row in found)
+def test_the_benchmark_of_files_gives_its_ratios():
+    found = rows(script("benchmarks/files", "--quick", "--only", "speed"))
+    assert len(found) == 6 and all(float(cell.split("=")[1]) > 0 for row in found for cell in row[1:])
 
 
 def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):

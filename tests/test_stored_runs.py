@@ -15,6 +15,7 @@ import tifffile
 
 from support import ROOT, load, names, tvstokes
 from tvstokes_mpi import InputError, denoise_file
+from tvstokes_mpi.noise.colour import to_opponents
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 
@@ -62,10 +63,14 @@ def test_finished_colours_and_their_tau_are_taken_over(stopped):
     source, target, state = stopped("pictures", "out.h5")
     result = tvstokes("denoise", source, target, "--save", "tau", "--checkpoint", state, "--resume", "--report", "-")
     assert "solved 3 planes" in result.stderr and "resuming step 1" in result.stderr
-    for name in ("denoised", "tau"):
-        np.testing.assert_allclose(load(target, name)[:2], load(RELEASED / "pictures-output.h5", name)[:2], atol=0.01)
+    for name, colour_axis in ("denoised", -1), ("tau", 1):
+        found, expected = (load(path, name) for path in (target, RELEASED / "pictures-output.h5"))
+        np.testing.assert_allclose(found[0], expected[0], atol=0.01)
+        # The third opponent colour was not begun, and gets today's parameters.
+        found, expected = (to_opponents(np.moveaxis(each, colour_axis, 0)[:, 1]) for each in (found, expected))
+        np.testing.assert_allclose(found[:2], expected[:2], atol=0.01)
     released = json.loads((RELEASED / "pictures-report.json").read_text())
-    for found, expected in zip(json.loads(result.stdout)["planes"], released["planes"][:6], strict=False):
+    for found, expected in zip(json.loads(result.stdout)["planes"], released["planes"][:5], strict=False):
         assert_same_entry(found, expected)
 
 

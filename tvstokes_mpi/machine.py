@@ -145,6 +145,18 @@ def allow_open_files() -> bool:
     return wanted <= resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
 
+def files_to_keep_open(wanted: int) -> int:
+    """As many as are wanted, but no more than a quarter of the limit, which is raised if need be."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = 4 * wanted
+    if soft == resource.RLIM_INFINITY or needed <= soft:
+        return wanted
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed if hard < 0 else min(needed, hard), hard))
+    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return max(min(wanted, soft // 4), 1)
+
+
 def file_system(path: Path) -> str:
     """The type of the file system that holds a file, or nothing where the system does not say."""
     return _mounted_type(path.stat().st_dev)

@@ -58,7 +58,7 @@ def job(folder: Path, tile: int) -> None:
     """Collective: the first call is stopped, and the second goes on. Prints what rank 0 measured."""
     comm = launcher.world()
     checkpoints = timed(PeriodicCheckpoints, "between_units")
-    taking_up = timed(KeptWork, "take_over")
+    taking_up = timed(KeptWork, "take_on_trust")
     if not (folder / "state").exists():
         stop_when_nearly_done()
     options = {"tile": tile, "checkpoint": folder / "state", "checkpoint_every": 2, "resume": True, "overwrite": True}

@@ -1,114 +1,187 @@
-"""How writing compressed outputs speeds up on two ranks, and what reading them back costs."""
+"""What files cost: time against the same solve in memory, calls, disk, and time on a slow file system.
+
+`counts` needs strace. `slow` needs that too, and bindfs, and the right to mount.
+"""
 
 import argparse
-import cProfile
-import json
-import pstats
+import os
+import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from toolkit.common import add_noise, photograph, save_noisy_photograph, table
-from toolkit.processes import launch
+from toolkit import stored
+from toolkit.calls import trace
+from toolkit.common import best_times, table
+from toolkit.processes import ENVIRONMENT, MPIEXEC
+from toolkit.stored import LAYOUTS
 from tvstokes_mpi import denoise, denoise_file
-from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.io.writing.claim import Claim
-from tvstokes_mpi.io.writing.encoding import final_outcome, pack
-from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.io.writing.publishing import publish
-from tvstokes_mpi.io.writing.stage import Stage
-from tvstokes_mpi.io.writing.verification import digests_of_all
-from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.communicator import ranks_of
-from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.ranks import Ranks
 
-COMPRESSED = {"gzip HDF5": ("out.h5", "gzip"), "deflated TIFF": ("out.tif", "gzip"), "Zarr": ("out.zarr", "auto")}
-# All that a run does only to check its output: taking digests, and reading back.
-CHECKING = ("stored_digests", "digest", "_check_written", "<built-in method zlib.crc32>")
+MODES = {"stack": {"stack_axis": 0}, "volume": {"volume": True}}
+WORDS = {"stack": ["--stack-axis", "0"], "volume": ["--volume"]}
+BRIEF = ["--tol", "0.9"]  # the calls do not depend on how long the solve takes
+MIB = 1 << 20
 
 
-def write(kind: str, side: int, planes: int, folder: Path) -> None:
-    """Collective: print the seconds from claiming an output to its having its name, for planes solved before."""
-    ranks, (name, compression) = ranks_of(launcher.world()), COMPRESSED[kind]
-    solved = denoise(add_noise(photograph((side, side)), 0.1).astype("f4"))
-    options = Options.check({"stack_axis": 0, "compression": compression})
-    stack = Stack(Stored(np.broadcast_to(solved.image, (planes, side, side)), "the stack"), options)
-    with ranks.aborting(), ExitStack() as cleanup:
-        ranks.barrier()
-        began = time.perf_counter()
-        claim = Claim(folder / name, "output", ranks, cleanup)
-        claim.keeps_contents = False
-        stage = Stage(Output(folder / name, stack, options), solved.image.dtype, claim, ranks, lambda: None)
-        stage.create()
-        for plane in range(ranks.rank, planes, ranks.size):
-            stage.write(Ranks(), "denoised", plane, Box.of((side, side)), lambda box: solved.image[box.slices])
-        stage.flush()
-        digests_of_all(stage)
-        hidden = pack(stage, final_outcome(stage, solved.report))
-        if ranks.rank == 0:
-            publish(hidden, folder / name, replace=False)
-            print(json.dumps(time.perf_counter() - began))
-        ranks.barrier()
+def command(*words: object, release: Path | None = None, ranks: int = 1) -> tuple[float, int]:
+    """The seconds of a run of this checkout or of another, and the peak resident bytes of its largest process."""
+    environment = ENVIRONMENT | {"OMP_NUM_THREADS": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    if release:
+        environment["PYTHONPATH"] = str(release)
+    launcher = [MPIEXEC, "-n", ranks] if ranks > 1 else []
+    line = [*launcher, sys.executable, "-P", "-m", "tvstokes_mpi", "denoise", *words, "--overwrite", "--quiet"]
+    began = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(list(map(str, line)), env=environment).pid, 0)
+    if status:
+        sys.exit(f"{line} ended with {status}")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024
 
 
-def checking(name: str, compression: str, folder: Path) -> None:
-    """Collective: print the share of rank 0's whole run that went into checking."""
-    comm, profile = launcher.world(), cProfile.Profile()
-    for measured in (False, True):
-        run = profile.runcall if measured else lambda function, *given, **keywords: function(*given, **keywords)
-        source = folder / ("in.h5" if measured else "small.h5")
-        run(denoise_file, source, folder / name, comm, compression=compression, overwrite=True)
-    calls = pstats.Stats(profile).stats
-    seconds = sum(
-        each[3]
-        for (_, _, function), (*_, callers) in calls.items()
-        for (_, _, caller), each in callers.items()
-        if function in CHECKING and caller not in (*CHECKING, "<genexpr>")
+def speed(arguments: argparse.Namespace, folder: Path) -> None:
+    """On one core. Each run from file to file has one in memory just before it, as the machine's speed drifts."""
+    shape, rounds = ((8, 96, 96), 1) if arguments.quick else ((64, 1024, 1024), arguments.rounds)
+    os.sched_setaffinity(0, [min(cores := os.sched_getaffinity(0))])
+    volume = np.concatenate([slab for _, slab in stored.slabs(shape)])
+    files = {}
+    for number, (name, layout) in enumerate(LAYOUTS.items()):
+        if layout.ending:
+            (folder / str(number)).mkdir()
+            files[name] = stored.store(folder / str(number), layout, shape)
+    ratios: dict[str, list[str]] = {name: [] for name in files}
+    for options in MODES.values():
+        denoise(volume[:8, :96, :96], **options)
+        runs: list[Callable[[], object]] = []
+        for name, source in files.items():
+            if len(runs) % 4 == 0:
+                runs.append(partial(denoise, volume, workers=1, **options))
+            keywords = options | LAYOUTS[name].options
+            runs.append(partial(denoise_file, source, source.with_stem("out"), workers=1, overwrite=True, **keywords))
+        seconds = best_times(runs, rounds).reshape(-1, 4)
+        for name, each in zip(files, seconds[:, 1:].ravel(), strict=True):
+            ratios[name].append(f"{each:.1f} / {seconds[:, 0].min():.1f} = {each / seconds[:, 0].min():.2f}")
+    os.sched_setaffinity(0, cores)
+    title = f"{' x '.join(map(str, shape))}, uint16"
+    print(
+        table([title, *(f"as a {mode}: seconds / in memory" for mode in MODES)], [[k, *v] for k, v in ratios.items()])
     )
-    if launcher.speaks():
-        print(json.dumps(seconds / max(each[3] for each in calls.values())))
 
 
-def measured(ranks: int, *words: object) -> float:
-    return json.loads(launch(ranks, __file__, "--job", json.dumps(words, default=str)).splitlines()[-1])
+def sizes(arguments: argparse.Namespace, folder: Path) -> None:
+    """The output beside another checkout's, and the disk that a run takes at its peak."""
+    shape = (8, 96, 96) if arguments.quick else (128, 512, 512)
+    rows = []
+    for name, layout in LAYOUTS.items():
+        if not layout.is_compressed:
+            continue
+        source = stored.store(folder, layout, shape)
+        for mode, words in WORDS.items():
+            with tempfile.TemporaryDirectory(dir=folder) as place:
+                target = Path(place, f"out{layout.ending}")
+                with stored.peak_disk(target.parent) as seen:
+                    command(source, target, *words, *layout.words)
+                size = stored.disk_bytes(target)
+                rows.append([name, mode, f"{size / MIB:.1f}", f"{max(seen) / size:.2f}", ""])
+                if arguments.against:
+                    command(source, target, *words, *layout.words, release=arguments.against)
+                    rows[-1][-1] = f"{size / stored.disk_bytes(target):.3f}"
+    print(table(["layout", "solved as a", "output, MiB", "peak disk / output", "output / the other checkout's"], rows))
+
+
+def counts(arguments: argparse.Namespace, folder: Path) -> None:
+    """At two sizes, and the larger on more ranks. Calls and bytes are those on the input and the output together."""
+    shapes = [(8, 96, 96)] if arguments.quick else [(128, 448, 448), (256, 1024, 1024)]
+    cases = [(shape, 1) for shape in shapes] + [(shapes[-1], ranks) for ranks in arguments.ranks]
+    rows = []
+    for name in arguments.layouts:
+        layout = LAYOUTS[name]
+        made = None
+        for shape, ranks in cases:
+            if shape != made:
+                source = stored.store(folder, layout, made := shape)
+            target = folder / f"out{layout.ending}"
+            for mode, words in WORDS.items():
+                stored.remove(target)
+                found = trace(source, target, *words, *layout.words, *BRIEF, "--memory", "1G", ranks=ranks)
+                parts = found.input, found.output, found.unpacked
+                moved = sum(each.bytes_read + each.bytes_written for each in parts)
+                transfers = sum(each.reads + each.writes for each in parts)
+                row = [name, mode, f"{2 * np.prod(shape) / MIB:.0f}", ranks, sum(each.count for each in parts)]
+                row += [f"{moved / MIB:.0f}", f"{moved / transfers / 1024:.0f}"]
+                row.append(f"{found.input.bytes_read / stored.disk_bytes(source):.1f}")
+                for each in found.input, found.output:
+                    row.append(f"{each.opens_of_a_file:.1f}" if source.is_dir() else "")
+                rows.append(row)
+    rows.sort(key=lambda row: (arguments.layouts.index(row[0]), row[1]))
+    header = ["layout", "solved as a", "MiB of pixels", "ranks", "calls", "MiB moved", "KiB a read or write"]
+    print(table([*header, "times the input is read", "opens of an input file", "of an output file"], rows))
+
+
+@contextmanager
+def slow_view(folder: Path) -> Iterator[Path]:
+    """The same folder through FUSE, where every call that reaches the disk waits for a millisecond."""
+    calls = "openat,pread64,pwrite64,fsync,newfstatat,mkdir,rename,unlink"
+    with tempfile.TemporaryDirectory() as view:
+        delay = [
+            "strace",
+            "-f",
+            "--seccomp-bpf",
+            "-o",
+            os.devnull,
+            "-e",
+            calls,
+            "-e",
+            f"inject={calls}:delay_enter=1000",
+        ]
+        server = subprocess.Popen([*delay, "bindfs", "-f", "--no-allow-other", folder, view])
+        try:
+            while not os.path.ismount(view):
+                if server.poll() is not None:
+                    sys.exit("bindfs cannot mount here")
+                time.sleep(0.05)
+            yield Path(view)
+        finally:
+            subprocess.run(["umount", "--lazy", view], check=False)
+            server.wait()
+
+
+def slow(arguments: argparse.Namespace, folder: Path) -> None:
+    shape = (8, 96, 96) if arguments.quick else (128, 512, 512)
+    rows = []
+    with slow_view(folder) as view:
+        for name in ("Zarr in cubes of 64", "gzip HDF5, 32 deep", "plain slices"):
+            layout = LAYOUTS[name]
+            source = stored.store(folder, layout, shape).name
+            words = "--volume", "--memory", "512M", *layout.words
+            runs = [(folder, None), (view, None)]
+            if arguments.against:
+                runs.append((view, arguments.against))
+            seconds = [command(at / source, at / f"out{layout.ending}", *words, release=of)[0] for at, of in runs]
+            rows.append([name, *(f"{each:.1f}" for each in seconds)])
+    header = [f"{' x '.join(map(str, shape))} in tiles", "seconds, local", "1 ms a call", "the other checkout"]
+    print(table(header[: len(rows[0])], rows))
 
 
 def main() -> None:
+    parts = {each.__name__: each for each in (speed, sizes, counts, slow)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quick", action="store_true", help="at sizes that only show that it works")
+    parser.add_argument("--against", type=Path, help="another checkout, such as the last release")
     parser.add_argument("--folder", type=Path, help="on the disk to measure; default: the temporary one")
-    parser.add_argument("--job", help=argparse.SUPPRESS)
+    parser.add_argument("--rounds", type=int, default=3, help="of `speed`, whose best counts")
+    parser.add_argument("--ranks", type=int, nargs="*", default=[4, 16], help="for `counts`, beside one")
+    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS), help="for `counts`")
     arguments = parser.parse_args()
-    if arguments.job:
-        job, *words, folder = json.loads(arguments.job)
-        {"write": write, "checking": checking}[job](*words, Path(folder))
-        return
-    side, planes, repeats, whole, samples = (128, 4, 1, 200, 1) if arguments.quick else (1024, 256, 2, 4096, 3)
-    rows = []
-    for kind in COMPRESSED:
-        seconds = {1: np.inf, 2: np.inf}
-        for ranks in [1, 2] * repeats:
-            with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-                seconds[ranks] = min(seconds[ranks], measured(ranks, "write", kind, side, planes, folder))
-        rows.append([kind, f"{seconds[1]:.3g}", f"{seconds[2]:.3g}", f"{seconds[1] / seconds[2]:.2f}"])
-    print(table([f"{planes} planes of {side}², float32", "seconds, one rank", "two ranks", "ratio"], rows))
-
-    rows, outputs = [], {"HDF5": ("out.h5", "none")} | ({} if arguments.quick else COMPRESSED)
-    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-        save_noisy_photograph(Path(folder, "in.h5"), (whole, whole))
-        save_noisy_photograph(Path(folder, "small.h5"), (64, 64))
-        for kind, output in outputs.items():
-            shares = [[measured(n, "checking", *output, folder) for n in (1, 2)] for _ in range(samples)]
-            rows.append([kind, *(f"{share:.1%}" for share in np.median(shares, axis=0))])
-    print(table([f"checking's share of a run, {whole}²", "one rank", "two ranks"], rows))
+    for name in arguments.only:
+        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+            parts[name](arguments, Path(folder).resolve())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

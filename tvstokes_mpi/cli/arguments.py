@@ -94,6 +94,8 @@ _SIZING = (
     "--overlap",
     "--projection",
     "--scratch",
+    "--checkpoint",
+    "--checkpoint-every",
     "--save",
     "--output-dtype",
     "--compression",
@@ -163,6 +165,7 @@ def _build(all_help: bool) -> _Parser:
 
     plan = commands.add_parser("plan", help="size a job: process grid, memory, disk and time")
     plan.add_argument("input", metavar="INPUT|SHAPE", nargs="?", help="a file, or a shape: 50000x50000, 2048x2048x2048")
+    plan.add_argument("output", metavar="OUTPUT", nargs="?", help="its name tells the format (default: plain HDF5)")
     plan.add_argument("--shape", metavar="HxW", help="the same as giving the shape in place of the file")
     plan.add_argument("--ranks", metavar="N", help="the number of ranks (default: the fewest that fit --memory, or 1)")
     plan.add_argument("--memory", metavar="SIZE", help="the memory of one rank, such as 2G or 1800M")

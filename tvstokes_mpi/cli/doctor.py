@@ -22,6 +22,7 @@ _OPTIONAL = {
     "hdf5plugin": "hdf5plugin",
     "zarr": "zarr",
     "mrcfile": "mrcfile",
+    "isal": "isal",
 }
 
 

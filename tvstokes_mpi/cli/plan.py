@@ -4,7 +4,7 @@ import json
 import math
 import re
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,30 +16,67 @@ from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.io.reading.source import open_stack
-from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.io.reading.unpacking import unpacked_bytes
+from tvstokes_mpi.io.writing.output import Chunking, Output
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.planning import scaling, sizing
+from tvstokes_mpi.planning import batches, scaling, sizing
+from tvstokes_mpi.planning.batches import Batching
+from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import piece_count, with_colour_settled
-from tvstokes_mpi.planning.strategy import Budget
-from tvstokes_mpi.planning.workers import thread_bytes
+from tvstokes_mpi.planning.strategy import batch_room
 from tvstokes_mpi.restart.journal import journal_bytes
+from tvstokes_mpi.run import file_timing
 from tvstokes_mpi.run.display import duration
 from tvstokes_mpi.run.timing import seconds_per_value
 
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES = 1 << 17  # of a tiled run
+_SHORTEST_INTERVAL = 0.1  # seconds between checkpoints, as they wait for a sweep
 _BEFORE_TILES = 1.5  # seconds for starting, and for settling the noise and the parameters
+
+
+@dataclass(frozen=True)
+class _Question:
+    """The run that is asked about. `memory` is that of one rank."""
+
+    stack: Stack
+    is_real: bool  # or else only its shape is known
+    output: Output
+    chunking: Chunking | None
+    memory: int | None
+
+
+@dataclass(frozen=True)
+class _Figures:
+    """The keys of `--json`. Sizes are in bytes, and `seconds` includes those for reading, writing and checkpoints."""
+
+    shape: list[int]
+    ranks: int
+    grid: list[int]
+    projection: str
+    memory_per_rank: int
+    interpreter_memory: int
+    output_disk: int
+    input_disk: int
+    checkpoint_disk: int
+    scratch_disk_per_rank: int
+    disk: int
+    tiles: dict[str, Any] | None
+    seconds: float | None
+    reading_seconds: float
+    writing_seconds: float
+    checkpoint_seconds: float
 
 
 def plan(arguments: dict[str, Any]) -> None:
     """Print what a job would need."""
-    image, shape, ranks, as_json = (arguments.pop(name) for name in ("input", "shape", "ranks", "json"))
+    image, target, shape, ranks, as_json = map(arguments.pop, ("input", "output", "shape", "ranks", "json"))
     sizes = _sizes(image or shape or "", shape is not None)
     arguments["volume"] |= len(sizes) == 3
-    room = Options.check({"memory": arguments.pop("memory")}).memory  # it may be asked of a run with --scratch too
+    memory = Options.check({"memory": arguments.pop("memory")}).memory  # it may be asked of a run with --scratch too
     options = Options.check(arguments)
     if (image is None) == (shape is None):
         raise InputError("give either an image file or a shape, such as 50000x50000")
@@ -47,20 +84,38 @@ def plan(arguments: dict[str, Any]) -> None:
         raise InputError(f"--ranks must be a whole number from 1 to {_MOST_RANKS}, not {ranks!r}")
     with ExitStack() as files:
         stack = _stand_in(sizes, options) if sizes else open_stack(Path(image), options, files)
-        options, given = with_colour_settled(options, stack), int(ranks or 0)
-        figures: dict[str, Any] = {}
-        if not (options.volume or options.tile):
-            count = given or (math.prod(options.grid) if options.grid else _fewest(stack, options, room))
-            figures = _figures(stack, arrange(stack.shape, stack.axes.count, count, options), count)
-            figures |= {} if room is None else {"fits": figures["memory_per_rank"] <= room}
-        if not figures or not (figures.get("fits", True) or options.against_tiles):
-            left = None if room is None else room - sizing.INTERPRETER_BYTES
-            count = figures.get("ranks") or given or 1
-            workers = options.workers if arguments["workers"] or count > 1 else default_workers()
-            budget = Budget(stack, replace(options, memory=room, grid=None, overlap=None, workers=workers), count, left)
-            figures = ({} if room is None else {"fits": True}) | figures | _tiled_figures(budget, is_real=not sizes)
-    if launcher.speaks():
-        print(json.dumps(figures, indent=2) if as_json else _table(figures))
+        options = with_colour_settled(options, stack)
+        target = target or "planned.h5"
+        output = Output(Path(target), stack, replace(options, memory=memory), is_folder=target.endswith("/"))
+        question = _Question(stack, not sizes, output, output.chunking(output.expected_dtype), memory)
+        figures, fits = _answer(question, options, int(ranks or 0), has_workers=bool(arguments["workers"]))
+    if not launcher.speaks():
+        return
+    if not as_json:
+        print(_table(figures, fits))
+    elif memory is None:
+        print(json.dumps(asdict(figures), indent=2))
+    else:
+        print(json.dumps(asdict(figures) | {"fits": fits}, indent=2))
+
+
+def _answer(question: _Question, options: Options, ranks: int, has_workers: bool) -> tuple[_Figures, bool]:
+    """The figures, and whether what was asked for fits. `ranks` is 0 where the user has not said."""
+    stack = question.stack
+    memory = question.memory
+    fits = True
+    if not (options.volume or options.tile):
+        if not ranks:
+            ranks = math.prod(options.grid) if options.grid else _fewest(stack, options, memory)
+        layout = arrange(stack.shape, stack.axes.count, ranks, options)
+        fits = memory is None or _per_rank(stack, layout) <= memory
+        if fits or options.against_tiles:
+            return _whole_figures(question, layout, ranks), fits
+    ranks = ranks or 1
+    workers = options.workers if has_workers or ranks > 1 else default_workers()
+    options = replace(options, memory=memory, grid=None, overlap=None, workers=workers)
+    room = None if memory is None else memory - sizing.INTERPRETER_BYTES
+    return _tiled_figures(question, Budget(stack, options, ranks, room, chunking=question.chunking)), fits
 
 
 def _sizes(text: str, is_shape: bool) -> tuple[int, ...]:
@@ -96,72 +151,123 @@ def _fewest(stack: Stack, options: Options, room: int | None) -> int:
     raise InputError(f"no number of ranks fits in {size_text(room)} each; the interpreter alone takes {own}")
 
 
-def _figures(stack: Stack, layout: Layout, ranks: int) -> dict[str, Any]:
-    options, together = layout.options, 3 if layout.options.colour == "joint" else 1
-    rounds, hardware = together * math.ceil(piece_count(stack, options) / layout.teams), scaling.Hardware()
-    seconds = rounds * (scaling.seconds(layout, hardware) + hardware.plane)
-    return {
-        "shape": list(stack.axes.shape),
-        "ranks": ranks,
-        "grid": list(layout.partition.grid),
-        "projection": options.projection,
-        "memory_per_rank": _per_rank(stack, layout),
-        "interpreter_memory": sizing.INTERPRETER_BYTES,
-        "output_disk": Output(Path("planned.h5"), stack, options).disk_bytes(),
-        "checkpoint_disk": 2 * sizing.checkpoint_bytes(layout),
-        "scratch_disk_per_rank": sizing.workspace_bytes(layout),
-        "tiles": None,
-        "seconds": seconds if options.method == "primal-dual" else None,
-    }
+def _whole_figures(question: _Question, layout: Layout, ranks: int) -> _Figures:
+    stack = question.stack
+    options = layout.options
+    need = _per_rank(stack, layout) - sizing.INTERPRETER_BYTES
+    room = batch_room(need, replace(options, memory=question.memory), sizing.INTERPRETER_BYTES)
+    batching = batches.for_whole_solve(layout, stack, question.chunking, room)
 
-
-def _tiled_figures(budget: Budget, is_real: bool) -> dict[str, Any]:
-    stack, options, cut = budget.stack, budget.options, budget.cut()
-    options = replace(options, workers=budget.workers(cut))
-    threads = (options.workers - 1) * thread_bytes(cut.largest_frame, options)
-    count = cut.count * piece_count(stack, options)
-    busiest = math.ceil(count / budget.ranks) * cut.values / cut.count
-    return {
-        "shape": list(stack.axes.shape),
-        "ranks": budget.ranks,
-        "grid": [1, 1],
-        "projection": "block-dct",
-        "memory_per_rank": sizing.INTERPRETER_BYTES + budget.bytes_for(cut) + threads,
-        "interpreter_memory": sizing.INTERPRETER_BYTES,
-        "output_disk": Output(Path("planned.h5"), stack, options).disk_bytes(),
-        "checkpoint_disk": 2 * _CHECKPOINT_BYTES + journal_bytes(planes=0, tiles=count),
-        "scratch_disk_per_rank": 0,
-        "tiles": {"shape": list(cut.core), "margin": list(cut.margin), "count": count},
-        "seconds": _BEFORE_TILES + busiest * seconds_per_value(stack, options, cut, is_real),
-    }
-
-
-def _table(figures: dict[str, Any]) -> str:
-    size = {name: size_text(value) for name, value in figures.items() if "disk" in name or "memory" in name}
-    apart = ", each rank taking whole planes" if math.prod(figures["grid"]) < figures["ranks"] else ""
-    tiles = figures["tiles"]
-    verdict = (
-        "; the whole solve is TOO MUCH for --memory"
-        if tiles
-        else "; TOO MUCH for --memory, so use more ranks or --scratch"
+    hardware = scaling.Hardware()
+    rounds = math.ceil(piece_count(stack, options) / layout.teams)
+    if options.colour == "joint":
+        rounds *= 3
+    solving = rounds * (scaling.seconds(layout, hardware) + hardware.plane)
+    checkpoint = sizing.checkpoint_bytes(layout)
+    pause = file_timing.checkpoint_seconds(checkpoint / ranks) if layout.teams == 1 else 0.0
+    figures = _with_files(question, options, batching, ranks, solving, pause, 2 * checkpoint)
+    return replace(
+        figures,
+        grid=list(layout.partition.grid),
+        projection=options.projection,
+        memory_per_rank=_per_rank(stack, layout) + batching.memory,
+        scratch_disk_per_rank=sizing.workspace_bytes(layout),
+        seconds=figures.seconds if options.method == "primal-dual" else None,
     )
-    verdict *= not figures.get("fits", True)
-    seconds = figures["seconds"]
-    rows = {
-        "image": " x ".join(map(str, figures["shape"])),
-        "ranks": figures["ranks"],
-        "process grid": "{}x{}".format(*figures["grid"]) + apart,
-        "projection": figures["projection"],
-        "memory per rank": f"{size['memory_per_rank']}, {size['interpreter_memory']} of it Python's own{verdict}",
-        "disk for the output": size["output_disk"],
-        "disk for checkpoints": f"{size['checkpoint_disk']}, with --checkpoint",
-        "disk for scratch": f"{size['scratch_disk_per_rank']} per rank, with --scratch",
-        "time": f"roughly {duration(seconds)}, predicted, plus {'start-up and ' * (not tiles)}disk access"
-        if seconds
-        else "no model for this method",
-    }
+
+
+def _tiled_figures(question: _Question, budget: Budget) -> _Figures:
+    stack = question.stack
+    cut = budget.cut()
+    batching = budget.batching(cut)
+    options = replace(budget.options, workers=budget.workers(cut))
+    count = cut.count * piece_count(stack, options)
+    for_a_tile = cut.values / cut.count * seconds_per_value(stack, options, cut, question.is_real)
+    solving = _BEFORE_TILES + math.ceil(count / budget.ranks) * for_a_tile
+    pause = for_a_tile / 2 if budget.ranks > 1 else 0.0  # as ranks wait for the last tile in hand
+    checkpoints = 2 * _CHECKPOINT_BYTES + journal_bytes(planes=0, tiles=count)
+    threads = (options.workers - 1) * budget.thread_bytes(cut)
+    return replace(
+        _with_files(question, options, batching, budget.ranks, solving, pause, checkpoints),
+        memory_per_rank=sizing.INTERPRETER_BYTES + budget.bytes_for(cut, batching) + threads,
+        tiles={"shape": list(cut.core), "margin": list(cut.margin), "count": count},
+    )
+
+
+def _with_files(
+    question: _Question,
+    options: Options,
+    batching: Batching,
+    ranks: int,
+    solving: float,
+    pause: float,
+    checkpoints: int,
+) -> _Figures:
+    """Those that do not depend on how it is solved. That takes `solving` seconds, and a `pause` for each checkpoint."""
+    stack = question.stack
+    output_disk = question.output.disk_bytes(batching.is_direct)
+    input_disk = unpacked_bytes(stack) if batching.unpacks else 0
+    reading = file_timing.reading_seconds(stack, batching) / ranks
+    writing = file_timing.writing_seconds(question.output, batching, question.is_real) / ranks
+    seconds = solving + reading + writing
+    disk = output_disk + input_disk
+    pauses = 0.0
+    if options.checkpoint:
+        pauses = pause * (seconds // max(options.checkpoint_every, pause, _SHORTEST_INTERVAL))
+        disk += checkpoints
+    return _Figures(
+        shape=list(stack.axes.shape),
+        ranks=ranks,
+        grid=[1, 1],
+        projection="block-dct",
+        memory_per_rank=0,
+        interpreter_memory=sizing.INTERPRETER_BYTES,
+        output_disk=output_disk,
+        input_disk=input_disk,
+        checkpoint_disk=checkpoints,
+        scratch_disk_per_rank=0,
+        disk=disk,
+        tiles=None,
+        seconds=seconds + pauses,
+        reading_seconds=reading,
+        writing_seconds=writing,
+        checkpoint_seconds=pauses,
+    )
+
+
+def _table(figures: _Figures, fits: bool) -> str:
+    tiles = figures.tiles
+    rows = {"image": _by(figures.shape), "ranks": str(figures.ranks)}
     if tiles:
-        del rows["process grid"], rows["projection"], rows["disk for scratch"]
-        core, margin = (" x ".join(map(str, tiles[key])) for key in ("shape", "margin"))
-        rows["tiles"] = f"{tiles['count']} of {core}, with margins of {margin}"
+        rows["tiles"] = f"{tiles['count']} of {_by(tiles['shape'])}, with margins of {_by(tiles['margin'])}"
+    else:
+        rows["process grid"] = "x".join(map(str, figures.grid))
+        if math.prod(figures.grid) < figures.ranks:
+            rows["process grid"] += ", each rank taking whole planes"
+        rows["projection"] = figures.projection
+
+    memory = f"{size_text(figures.memory_per_rank)}, {size_text(figures.interpreter_memory)} of it Python's own"
+    if not fits and tiles:
+        memory += "; the whole solve is TOO MUCH for --memory"
+    elif not fits:
+        memory += "; TOO MUCH for --memory, so use more ranks or --scratch"
+    rows["memory per rank"] = memory
+
+    rows["disk in all"] = f"{size_text(figures.disk)} at the peak, or less if the output compresses"
+    rows["disk for the output"] = size_text(figures.output_disk)
+    if figures.input_disk:
+        rows["disk for the input"] = f"{size_text(figures.input_disk)}, to unpack it"
+    rows["disk for checkpoints"] = f"{size_text(figures.checkpoint_disk)}, with --checkpoint"
+    if not tiles:
+        rows["disk for scratch"] = f"{size_text(figures.scratch_disk_per_rank)} per rank, with --scratch"
+
+    rows["time"] = f"roughly {duration(figures.seconds)}, predicted" if figures.seconds else "no model for this method"
+    rows["time for reading"] = duration(figures.reading_seconds)
+    rows["time for writing"] = f"{duration(figures.writing_seconds)}, with encoding and reading back"
+    if figures.checkpoint_seconds:
+        rows["time for checkpoints"] = duration(figures.checkpoint_seconds)
     return "\n".join(f"{name:22}{value}" for name, value in rows.items())
+
+
+def _by(sizes: list[int]) -> str:
+    return " x ".join(map(str, sizes))

@@ -18,15 +18,16 @@ MULTIPLES = {
 }
 
 # For the other kinds of noise, the default variant's multiples: each is the product of these factors, raised to the
-# image's traits (noise/traits.py). From scripts/experiments/calibrate_noise.py.
+# image's traits (noise/traits.py). From scripts/experiments/calibrate_noise.py. Its optimum for photons is flat: what
+# it prints gains 0.03 dB on real frames, but loses 0.08 where the noise only resembles that of photons.
 FACTORS = {
     "poisson": {
-        "constant": (1.72, 0.79, 0.09),
-        "sparsity": (1.1, 0.78, 0.9),
-        "emptiness": (0.99, 2.1, 0.86),
-        "coarse": (1.1, 1.85, 5.95),
-        "fine": (0.45, 0.56, 36.84),
-        "clumping": (0.39, 1.57, 1.17),
+        "constant": (1.65, 0.78, 0.09),
+        "sparsity": (0.83, 0.77, 0.92),
+        "emptiness": (1.35, 2.9, 0.85),
+        "coarse": (1.29, 2.0, 5.33),
+        "fine": (0.8, 0.78, 84.61),
+        "clumping": (0.29, 1.89, 0.85),
     },
     "correlated": {
         "constant": (1.98, 0.5, 0.11),

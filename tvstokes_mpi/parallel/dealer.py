@@ -1,37 +1,39 @@
-"""Handing out numbered tasks to whichever rank is free, so that a slow task holds up no other."""
+"""Handing out tasks to whichever rank is free, so that a slow task holds up no other."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 R = TypeVar("R")
+Task = list[int]  # the numbers of some units of work
+Draw = Callable[[int], Task | None]  # the next task for a rank, if any is left
 
 
 class Dealer(Generic[R]):
     """One round of dealing, for one process. Iterating over it gives this rank's tasks.
 
-    Each rank gets one task, and more until there are none or `is_enough` holds on any rank. Only rank 0 draws from
-    `tasks`, and only there is `receive` called, with every result that any rank hands in.
+    Each rank gets one task, and more until there are none or `is_enough` holds on any rank. Only on rank 0 are `draw`
+    and `receive` called, the latter with every result that any rank hands in.
     """
 
-    def __init__(self, tasks: Iterator[int], receive: Callable[[R], None], is_enough: Callable[[], bool]) -> None:
-        self._tasks = tasks
+    def __init__(self, draw: Draw, receive: Callable[[R], None], is_enough: Callable[[], bool]) -> None:
+        self._draw_any = draw
         self._receive = receive
         self._is_enough = is_enough
         self._is_over = False
 
-    def __iter__(self) -> Iterator[int]:
-        task = next(self._tasks, None)
+    def __iter__(self) -> Iterator[Task]:
+        task = self._draw_any(0)
         while task is not None:
             yield task
-            task = self._draw()
+            task = self._draw(0)
 
-    def _draw(self) -> int | None:
+    def _draw(self, rank: int) -> Task | None:
         if self._is_enough():
             self._is_over = True
         if self._is_over:
             return None
-        return next(self._tasks, None)
+        return self._draw_any(rank)
 
     def hand_in(self, result: R) -> None:
         """A task is done."""
@@ -56,27 +58,25 @@ class _Request(Generic[R]):
 class MpiDealer(Dealer[R]):
     """Rank 0 deals between the sweeps of its own tasks. The others ask ahead, so that they need not wait for that."""
 
-    def __init__(
-        self, comm: Any, tasks: Iterator[int], receive: Callable[[R], None], is_enough: Callable[[], bool]
-    ) -> None:
-        super().__init__(tasks, receive, is_enough)
+    def __init__(self, comm: Any, draw: Draw, receive: Callable[[R], None], is_enough: Callable[[], bool]) -> None:
+        super().__init__(draw, receive, is_enough)
         self._comm = comm.Dup()
         self._rank = comm.Get_rank()
-        firsts: list[int | None] = []
+        firsts: list[Task | None] = []
         if self._rank == 0:
-            firsts = [next(tasks, None) for _ in range(comm.Get_size())]
+            firsts = list(map(draw, range(comm.Get_size())))
         self._first = self._comm.scatter(firsts)
         self._others_at_work = len(firsts[1:]) - firsts[1:].count(None)
         self._is_sent_away = self._first is None
         self._asking: Any = None  # the request that is on its way
         self._results: list[R] = []
 
-    def __iter__(self) -> Iterator[int]:
+    def __iter__(self) -> Iterator[Task]:
         task = self._first
         while task is not None:
             yield task
             self.poll(nearly_done=True)
-            task = self._draw() if self._rank == 0 else self._await_answer()
+            task = self._draw(0) if self._rank == 0 else self._await_answer()
 
     def hand_in(self, result: R) -> None:
         if self._rank == 0:
@@ -97,17 +97,17 @@ class MpiDealer(Dealer[R]):
         request: _Request[R] = self._comm.recv()
         if request.is_enough:
             self._is_over = True
-        task = self._draw()
+        task = self._draw(request.rank)
         self._comm.send(task, request.rank)
         if task is None:
             self._others_at_work -= 1
         for result in request.results:
             self._receive(result)
 
-    def _await_answer(self) -> int | None:
+    def _await_answer(self) -> Task | None:
         self._asking.wait()
         self._asking = None
-        task: int | None = self._comm.recv(source=0)
+        task: Task | None = self._comm.recv(source=0)
         self._is_sent_away = task is None
         return task
 

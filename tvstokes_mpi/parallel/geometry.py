@@ -24,6 +24,12 @@ class Box:
         """All of an image of this shape."""
         return cls(range(shape[0]), range(shape[1]))
 
+    @classmethod
+    def at(cls, index: Sequence[slice]) -> "Box":
+        """The reverse of `slices`."""
+        rows, columns = index
+        return cls(range(rows.start, rows.stop), range(columns.start, columns.stop))
+
     def __iter__(self) -> Iterator[range]:
         return iter((self.rows, self.columns))
 

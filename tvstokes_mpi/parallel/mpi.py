@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.parallel.dealer import Dealer, MpiDealer
+from tvstokes_mpi.parallel.dealer import Dealer, Draw, MpiDealer
 from tvstokes_mpi.parallel.ranks import Ranks, Transfer
 from tvstokes_mpi.workspace import Array
 
@@ -96,11 +96,17 @@ class MpiRanks(Ranks):
         self.comm.Alltoallv([outgoing, sent], [incoming, received])
         return incoming
 
+    def exchange(self, outgoing: list[T]) -> list[T]:
+        own = outgoing[self.rank]  # which need not be copied
+        incoming: list[T] = self.comm.alltoall([None if n == self.rank else each for n, each in enumerate(outgoing)])
+        incoming[self.rank] = own
+        return incoming
+
     def barrier(self) -> None:
         self.comm.Barrier()
 
-    def dealer(self, tasks: Iterator[int], receive: Callable[[T], None], is_enough: Callable[[], bool]) -> Dealer[T]:
-        return MpiDealer(self.comm, tasks, receive, is_enough)
+    def dealer(self, draw: Draw, receive: Callable[[T], None], is_enough: Callable[[], bool]) -> Dealer[T]:
+        return MpiDealer(self.comm, draw, receive, is_enough)
 
     @contextmanager
     def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple[Ranks, Ranks]]:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.parallel.dealer import Dealer
+from tvstokes_mpi.parallel.dealer import Dealer, Draw
 from tvstokes_mpi.workspace import Array
 
 T = TypeVar("T")
@@ -94,12 +94,16 @@ class Ranks:
         """Deal out a flat array in pieces of the sizes `sent`, and return the pieces dealt to this rank."""
         return outgoing
 
+    def exchange(self, outgoing: list[T]) -> list[T]:
+        """Give each rank its entry of `outgoing`, and return what each has for this one."""
+        return outgoing
+
     def barrier(self) -> None:
         """Wait for every rank."""
 
-    def dealer(self, tasks: Iterator[int], receive: Callable[[T], None], is_enough: Callable[[], bool]) -> Dealer[T]:
+    def dealer(self, draw: Draw, receive: Callable[[T], None], is_enough: Callable[[], bool]) -> Dealer[T]:
         """Begin a round of handing out tasks."""
-        return Dealer(tasks, receive, is_enough)
+        return Dealer(draw, receive, is_enough)
 
     @contextmanager
     def cartesian(self, grid: tuple[int, int]) -> Iterator[tuple["Ranks", "Ranks"]]:

@@ -1,6 +1,7 @@
 """Values that look like markers of missing pixels, though the file does not declare them."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ _OFTEN = 0.004  # of the pixels
 _HUGE, _NEAR_THE_END = 1e30, 0.99999
 
 
-class Suspect(NamedTuple):
+@dataclass(frozen=True)
+class Suspect:
     """It is `certain` if it lies at the end of a wide type, so far out that the solver could not hold both."""
 
     value: float

@@ -29,6 +29,7 @@ class Layout:
     halo: Shape
     teams: int
     options: Options
+    batch_room: int = 0  # bytes beside the solve, for what `batches.py` plans
 
 
 def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: Partition | None = None) -> Layout:

@@ -75,6 +75,17 @@ def piece_count(stack: Stack, options: Options) -> int:
     return axes.count - 2 * axes.count // axes.shape[axes.channel or 0] * (options.colour == "joint")
 
 
+def piece_depths(stack: Stack, options: Options) -> tuple[int, ...]:
+    """Along each axis, the planes that a piece may span."""
+    axes = stack.axes
+    depths = [1] * len(axes.shape)
+    if axes.z is not None:
+        depths[axes.z] = axes.shape[axes.z]
+    elif options.colour == "joint" and axes.channel is not None:
+        depths[axes.channel] = axes.shape[axes.channel]
+    return tuple(depths)
+
+
 def piece_shape(stack: Stack) -> tuple[int, ...]:
     """Of what is cut into tiles."""
     return stack.shape if stack.axes.z is None else (stack.axes.shape[stack.axes.z], *stack.shape)

@@ -22,6 +22,8 @@ from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 
 INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
 SLIGHT_BYTES = 16 << 20  # for less, asking the system about its limits would take a good part of the run
+LEAST_ROOM = 48 << 20  # for the samples of the noise, and for the passes over the files
+SPARE_BYTES = 12 << 20  # for what the allocator keeps
 
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched

@@ -1,20 +1,18 @@
 """Cutting an image or a volume into tiles that overlap, each of which one rank solves by itself."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.kernels.volume.wiener import DEPTH
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
-
-Sizes = tuple[int, ...]
 
 TYPICAL_REACH = 1.6  # the larger of delta and 1 / alpha, in units of the noise
 
@@ -71,14 +69,21 @@ class Tiling:
         """Of all frames."""
         return math.prod(sum(map(len, self.frames_along(axis))) for axis in range(len(self.shape)))
 
-    def decoded_along(self, axis: int, chunk: int) -> int:
+    def keeps_columns(self, chunk_width: int) -> bool:
+        """Whether a rank keeps the chunks that a tile shares with the next in its row, as they are few enough."""
+        return 1 < chunk_width <= self.core[-1] < self.shape[-1]
+
+    def decoded_along(self, axis: int, chunk: int, keeps_columns: bool = True) -> int:
         """The length that is decoded to read all frames, from chunks of that length."""
         size = self.shape[axis]
+        if keeps_columns and axis == len(self.shape) - 1 and self.keeps_columns(chunk):
+            return size
         return sum(min(-(-s.stop // chunk) * chunk, size) - s.start // chunk * chunk for s in self.frames_along(axis))
 
-    def decodings(self, chunks: Sizes) -> float:
+    def decodings(self, chunks: Sizes, keeps_columns: bool = True) -> float:
         """How often the mean chunk is decoded."""
-        return math.prod(itertools.starmap(self.decoded_along, enumerate(chunks))) / math.prod(self.shape)
+        decoded = [self.decoded_along(axis, chunk, keeps_columns) for axis, chunk in enumerate(chunks)]
+        return math.prod(decoded) / math.prod(self.shape)
 
 
 def margins(reach: float, weights: tuple[float, ...], block: int) -> Sizes:
@@ -120,13 +125,20 @@ def passing_bytes(brick: Sizes, options: Options) -> int:
 
 
 def fastest(
-    whole: Tiling, fits: Callable[[Tiling], bool], chunks: list[Sizes], ranks: int, pieces: int
-) -> Tiling | None:
-    """The cut of `whole` that `fits` and takes least time for all pieces. `chunks` are the input's and output's."""
+    whole: Tiling, fits: Callable[[Tiling], bool], chunks: list[Sizes], unit: Sizes | None, ranks: int, pieces: int
+) -> tuple[Tiling, float] | None:
+    """The cut of `whole` that `fits` and takes least time for all pieces, and that time in units of a value's solve.
+
+    `chunks` are those of arrays that it had better not cut, and `unit` is what it must not cut.
+    """
     if math.prod(whole.shape) <= _UNCUT and fits(whole):
-        return whole
+        return whole, 0.0
     axes = range(len(whole.shape))
-    choices = [_cores(whole, axis, [each[axis] for each in chunks]) for axis in axes]
+    choices = []
+    for axis in axes:
+        multiple = unit[axis] if unit else 1
+        cores = _cores(whole, axis, [multiple, *(each[axis] for each in chunks)])
+        choices.append([core for core in cores if core % multiple == 0 or core == whole.shape[axis]])
 
     def over_all(measure: Callable[[Tiling, int], float]) -> np.ndarray:
         along = (
@@ -149,7 +161,7 @@ def fastest(
         if largest.flat[choice] <= too_large:
             place = np.unravel_index(choice, seconds.shape)
             if fits(cut := replace(whole, core=tuple(choices[axis][place[axis]] for axis in axes))):
-                return cut
+                return cut, float(seconds.flat[choice])
             too_large = min(too_large, 1.3 * largest.flat[choice])
     return None
 

@@ -3,16 +3,20 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import sizing
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import piece_count
-from tvstokes_mpi.planning.tiling import Sizes, passing_bytes
+from tvstokes_mpi.planning.tiling import passing_bytes
 from tvstokes_mpi.solvers.strips import strip_count
 
-_THREAD_BYTES = 12 << 20  # its stack, which a limit on data counts whole, and its temporary arrays
+THREAD_BYTES = 12 << 20  # its stack, which a limit on data counts whole, and its temporary arrays
 _SHARED_PLANE = 1 << 21  # pixels from which the threads work on one plane together
 _BUSY_PLANE = 1 << 14  # pixels below which a plane is mostly Python's work, which threads only slow down
 
@@ -25,21 +29,33 @@ def planes_at_once(layout: Layout, stack: Stack, ranks: int) -> int:
     return min(options.workers, count) if count >= 2 * strip_count(stack.shape, options.workers) else 1
 
 
-def thread_bytes(frame: Sizes, options: Options) -> int:
-    """For each further thread on one frame."""
-    return _THREAD_BYTES + (sizing.strip_bytes(frame[1], options) if len(frame) == 2 else passing_bytes(frame, options))
+def shares_coding(stack: Stack, chunking: Chunking | None) -> bool:
+    """Whether there are chunks to decode or to encode, which a second set of threads does."""
+    return stack.stored.is_encoded or chunking is not None
+
+
+def thread_bytes(frame: Sizes, options: Options, with_coding: bool) -> int:
+    """For each further worker on one frame."""
+    size = THREAD_BYTES
+    if with_coding:
+        size += THREAD_BYTES
+    if len(frame) == 2:
+        return size + sizing.strip_bytes(frame[1], options)
+    return size + passing_bytes(frame, options)
 
 
 def within(spare: float, each: int, options: Options) -> Options:
     return replace(options, workers=int(min(options.workers, 1 + max(spare, 0) / each)))
 
 
-def for_layout(layout: Layout, stack: Stack, ranks: Ranks, need: int, bound: float) -> Layout:
+def for_layout(layout: Layout, stack: Stack, ranks: Ranks, need: int, bound: float, with_coding: bool) -> Layout:
     """Collective. The solve takes `need` bytes, and --memory leaves `bound` beside that."""
     if layout.options.workers == 1 and ranks.size == 1:
         return layout
     spare = min(0.8 * sizing.room_for_each(ranks) - need, bound)
-    each = thread_bytes(layout.partition.block(0).grown(layout.halo).shape, layout.options)
+    each = thread_bytes(layout.partition.block(0).grown(layout.halo).shape, layout.options, with_coding)
     if planes_at_once(replace(layout, options=replace(layout.options, workers=2)), stack, ranks.size) > 1:
         each += sizing.memory_bytes(layout) + sizing.NOISE_BYTES
+        if with_coding:  # a plane on its way from a cell, and to another
+            each += math.prod(stack.shape) * (stack.dtype.itemsize + np.dtype(layout.options.precision).itemsize)
     return replace(layout, options=within(spare, each, layout.options))

@@ -12,6 +12,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import blocks, files
 from tvstokes_mpi.io.disk.blocks import Datasets, write_block
 from tvstokes_mpi.io.disk.digest import digest, totals
+from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.failures import opening, reading
 from tvstokes_mpi.io.image.axes import Axes
@@ -80,22 +81,24 @@ class CheckpointFile:
         reserve(ranks, hidden, self.path, draft.size, surely=False)
         with ranks.together(), opening(self.path, "write"):
             if ranks.rank == 0:
-                draft.save(hidden, shared)
+                _save(draft, hidden, shared)
 
-        regions = {name: blocks.Region(hidden, self.path, name, *datasets[name], offsets[name]) for name in parts}
+        plane_files = {
+            name: blocks.PlaneFile(hidden, self.path, name, *datasets[name], offsets[name]) for name in parts
+        }
         checksums = {
-            name: write_block(ranks, regions[name], 0, part.box, part.read, shared) for name, part in parts.items()
+            name: write_block(ranks, plane_files[name], 0, part.box, part.read, shared) for name, part in parts.items()
         }
         with ranks.together(), opening(self.path, "write"):
             if ranks.rank == 0:
                 text = to_json(replace(header, checksums=checksums))
                 draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, text))
-                draft.save(hidden, shared)
+                _save(draft, hidden, shared)
 
         blocks.flush_all(ranks, [hidden], self.path)
-        for name, region in regions.items():
-            if blocks.stored_digests(ranks, region, [0]) != [checksums[name]]:
-                raise InputError(f"cannot write {self.path}: {files.lost().strerror}")
+        for name, plane_file in plane_files.items():
+            if blocks.stored_digest(ranks, plane_file, 0) != checksums[name]:
+                raise InputError(f"cannot write {self.path}: {files.Lost().strerror}")
 
     def read(self, header: Checkpoint, parts: dict[str, Part]) -> None:
         """Fill this rank's parts from the checkpoint that has this header."""
@@ -115,6 +118,11 @@ class CheckpointFile:
                 self._claim.confirm()
                 real(self.path).unlink()
         self.ranks.barrier()
+
+
+def _save(draft: Draft, path: Path, shared: bool) -> None:
+    with files.OpenFile.for_writing(path, shared) as file:
+        draft.save(file)
 
 
 def _add_header(file: h5py.File, text: bytes) -> None:

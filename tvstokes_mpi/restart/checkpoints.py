@@ -3,7 +3,9 @@
 import shlex
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,8 @@ from tvstokes_mpi.restart.kept_work import KeptWork
 from tvstokes_mpi.restart.piece_hooks import CheckpointHooks, Parts
 from tvstokes_mpi.restart.state import Checkpoint, PieceState
 
+Flush = Callable[[], None]  # collective: puts the units that are solved, but still in memory, into the ledger
+
 
 def stopped(checkpoint: Path) -> Checkpointed:
     """The exception that ends a run after a signal."""
@@ -25,7 +29,7 @@ def stopped(checkpoint: Path) -> Checkpointed:
 class Checkpoints:
     """What a run asks of its checkpoints. This base class is a run without any."""
 
-    def hooks(self, piece: int) -> Hooks:
+    def hooks(self, piece: int, flush: Flush) -> Hooks:
         """For a whole piece that all ranks solve together."""
         return Hooks()
 
@@ -33,7 +37,7 @@ class Checkpoints:
         """Whether this rank's clock, or a signal to it, asks for a checkpoint."""
         return False
 
-    def between_units(self) -> None:
+    def between_units(self, flush: Flush = lambda: None) -> None:
         """Collective: no unit of work is in hand, and more follow."""
 
 
@@ -54,26 +58,27 @@ class PeriodicCheckpoints(Checkpoints):
         self._ranks = file.ranks
         self._written_at = time.monotonic()
 
-    def hooks(self, piece: int) -> Hooks:
+    def hooks(self, piece: int, flush: Flush) -> Hooks:
         """The earlier state can serve only the first piece, as the next checkpoint replaces its planes."""
         earlier = self._earlier or self._header
         self._earlier = None
         state = earlier.current
         if state and state.piece != piece:
             state = None
-        return CheckpointHooks(piece, state, lambda parts: self._file.read(earlier, parts), self._write_if_due)
+        return CheckpointHooks(piece, state, partial(self._file.read, earlier), partial(self._write_if_due, flush))
 
     def is_due(self) -> bool:
         return bool(signals.received) or time.monotonic() - self._written_at >= self._seconds
 
-    def between_units(self) -> None:
+    def between_units(self, flush: Flush = lambda: None) -> None:
         self._earlier = None
-        self._write_if_due(None, {})
+        self._write_if_due(flush, None, {})
 
-    def _write_if_due(self, current: PieceState | None, parts: Parts) -> None:
+    def _write_if_due(self, flush: Flush, current: PieceState | None, parts: Parts) -> None:
         is_due, must_stop = self._ranks.max(np.array([self.is_due(), bool(signals.received)], int))
         if not (is_due or must_stop):
             return
+        flush()
         self._work.watch.check()
         header = replace(self._header, finished=self._work.ledger.count, current=current)
         try:

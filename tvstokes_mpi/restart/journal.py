@@ -68,8 +68,8 @@ class Journal:
     def _write(self) -> None:
         self._written_at = time.monotonic()
         text = b"".join(self._unwritten)
-        with files.writing(self._path, shared=False) as put:
-            put(self._end, text)
+        with files.OpenFile.for_writing(self._path) as file:
+            file.put(self._end, text)
         self._end += len(text)
         self._unwritten = []
 

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.files import Lost
+from tvstokes_mpi.io.disk.passes import Statistics
 from tvstokes_mpi.io.disk.room import reserve
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.reading.watch import InputWatch
-from tvstokes_mpi.io.writing.stage import Stage
-from tvstokes_mpi.io.writing.verification import digests_at, digests_of_all
+from tvstokes_mpi.io.writing.stages.base import Stage
+from tvstokes_mpi.io.writing.verification import digests_at, read_back
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.restart import journal
 from tvstokes_mpi.restart.journal import EarlierJournal, Header, Journal
@@ -48,6 +50,12 @@ class KeptWork:
         """Add those of rank 0's `entries`, which earlier runs made, that the stage still holds."""
         self.stage.flush()
         self._add_intact(entries, self.ledger)
+
+    def take_on_trust(self, entries: Iterable[Finished]) -> None:
+        """Add all of them, for a stage that nothing has touched. Their pixels are read back with all others."""
+        for entry in entries:
+            if entry.unit not in self.ledger:
+                self.ledger.add(entry)
 
     def _add_intact(self, entries: Iterable[Finished], ledger: Ledger) -> None:
         ranks = self._ranks
@@ -93,14 +101,15 @@ class KeptWork:
                 raise
             raise InputError(f"{error}. What is solved is kept, and the same command goes on from there") from error
 
-    def verify(self) -> None:
-        """Refuse unless the stage holds what the finished units wrote, and they cover the image exactly once."""
-        self.stage.flush()
-        found = digests_of_all(self.stage)
-        if self._ranks.share(self.ledger.is_complete and self.ledger.digests == found):
-            return
-        target = self.stage.output.target
-        raise InputError(f"cannot write {target}: {self._what_is_wrong()}")
+    def verify(self, stage: Stage) -> Statistics:
+        """Refuse unless a stage holds what the finished units wrote, and they cover the image exactly once.
+
+        It is this work's own, or one that was encoded from that.
+        """
+        found = read_back(stage)
+        if self._ranks.share(self.ledger.is_complete and self.ledger.digests == found.digests):
+            return found.statistics
+        raise InputError(f"cannot write {stage.output.target}: {self._what_is_wrong()}")
 
     def _what_is_wrong(self) -> str:
         work = self.ledger.work
@@ -109,8 +118,8 @@ class KeptWork:
         lost = work.in_words(self.ledger.values - intact.values, self.ledger.count - intact.count)
         spoilt, noun = self._ranks.share(lost)
         total, _ = work.in_words(work.values, work.count)
-        if not spoilt:
+        if not self._ranks.share(self.ledger.is_complete):
             return f"its finished {noun} do not cover the image exactly once"
-        if total == 1:
-            return "it does not read back as written, so the disk has lost data"
+        if not spoilt or total == 1:
+            return str(Lost().strerror)
         return f"{spoilt} of its {total} {noun} do not read back as written, so the disk has lost data"

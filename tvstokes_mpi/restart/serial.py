@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tvstokes_mpi.workspace import Array
+
 T = TypeVar("T")
 
 
@@ -21,6 +23,8 @@ def to_json(value: object) -> bytes:
 def _plain(value: Any) -> Any:
     if isinstance(value, Path):
         return str(value)
+    if isinstance(value, np.ndarray):
+        return {"type": value.dtype.str, "values": value.tolist()}
     if isinstance(value, np.generic):
         return value.item()
     return {field.name: getattr(value, field.name) for field in fields(value)}
@@ -39,12 +43,14 @@ def from_plain(kind: type[T], value: Any) -> T:
 def _build(kind: Any, value: Any) -> Any:
     if value is None or kind in (int, float, bool, str):
         return value
+    if kind == Array:
+        return np.array(value["values"], value["type"])
     origin = typing.get_origin(kind)
     arguments = typing.get_args(kind)
     if origin is types.UnionType:  # of one type and None
         return _build(arguments[0], value)
     if origin is dict:
-        return {key: _build(arguments[1], each) for key, each in value.items()}
+        return {arguments[0](key): _build(arguments[1], each) for key, each in value.items()}
     if origin is list or (origin is tuple and arguments[-1] is ...):
         return origin(_build(arguments[0], each) for each in value)
     if origin is tuple:

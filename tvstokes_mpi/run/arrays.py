@@ -3,25 +3,30 @@
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image import lazy
 from tvstokes_mpi.io.image.axes import tau_axes
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.reading.arrays import HasMaskedPixels, load, open_array, temporary_destination
+from tvstokes_mpi.io.reading import unpacking
+from tvstokes_mpi.io.reading.arrays import HasMaskedPixels, load, open_array, temporary_file
 from tvstokes_mpi.io.writing.arrays import ArraySink, Target, check_out, safe_to_write
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.plane.conversion import result_type
+from tvstokes_mpi.plane.scan import SurveyProgress
+from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
-from tvstokes_mpi.planning.strategy import Budget, decide
+from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threads
 from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Ledger
 from tvstokes_mpi.run.cautions import warn_of
@@ -29,7 +34,6 @@ from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.engine import start_engine
 from tvstokes_mpi.run.report import build_report
 from tvstokes_mpi.run.survey import survey_planes
-from tvstokes_mpi.run.tiled import unpack_if_wasteful
 from tvstokes_mpi.run.warmup import own_bytes
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.workspace import Array
@@ -83,12 +87,19 @@ def _run(block: Any, options: Options, ranks: Ranks, out: Any, has_masked_pixels
         image = None
         if out is not None:
             image = cleanup.enter_context(safe_to_write(out, block))
-        if isinstance(plan, Budget):
-            unpack_if_wasteful(plan, temporary_destination(cleanup) if stack.stored.is_encoded else None)
-        elif lazy.is_lazy(block) and out is None and options.memory is None:  # it fits, and is then read only once
-            stack.read_from(_whole(stack))
-        result = _solve(stack, plan, partition, ranks, image, cleanup)
+        passes = Passes(ranks, Path("the image"), threads=Threads(file_threads(plan, stack, None)))
+        if isinstance(plan, Layout) and lazy.is_lazy(block) and out is None and options.memory is None:
+            stack.read_from(_whole(stack))  # it fits, and is then read only once
+        elif stack.stored.is_encoded and batching_of(plan, stack, None).unpacks:
+            _unpack(stack, passes, cleanup)
+        result = _solve(stack, plan, partition, passes, image, cleanup)
     return result if out is None else replace(result, image=out)
+
+
+def _unpack(stack: Stack, passes: Passes, cleanup: ExitStack) -> None:
+    path = temporary_file(cleanup)
+    if path and unpacking.make_room(stack, path, passes, keep_free=0):
+        unpacking.unpack(stack, path, passes, cleanup)
 
 
 def _whole(stack: Stack) -> Array:
@@ -106,15 +117,15 @@ def _result_bytes(stack: Stack, options: Options, out: Any) -> int:
     return arrays * math.prod(stack.axes.shape) * np.dtype(options.output_dtype or options.precision).itemsize
 
 
-def _solve(
-    stack: Stack, plan: Layout | Budget, partition: Partition, ranks: Ranks, image: Any, cleanup: ExitStack
-) -> Result:
+def _solve(stack: Stack, plan: Plan, partition: Partition, passes: Passes, image: Any, cleanup: ExitStack) -> Result:
     """Into `image`, or into a new array if that is None."""
     options = plan.options
+    ranks = passes.ranks
     display = Display(options, ranks.rank, stack.axes.count)
     cleanup.callback(display.clear)
-    surveys = survey_planes(stack, plan, ranks)
-    engine = start_engine(stack, plan, surveys, ranks, cleanup, display)
+    surveys = survey_planes(stack, options, passes, SurveyProgress(), with_digests=False)
+    engine = start_engine(stack, plan, surveys, passes, cleanup, display)
+    engine.plan_batches(None)
 
     chosen = None
     if image is not None:

@@ -1,7 +1,9 @@
 """A picture of a run, drawn from a bounded sample of the input and the result."""
 
 import io
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,18 +11,20 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.failures import require
+from tvstokes_mpi.io.failures import reading, require
+from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Box, split
+from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.sampling import Sample, runs
+from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.planning.pieces import piece_shape, pieces_of, weights_of
 from tvstokes_mpi.run import noise_plots
 from tvstokes_mpi.workspace import Array
 
 _SIGMAS = 3  # from grey to black or white, in what was removed
 _OVERVIEW, _CROP = 512, 160  # pixels along a side, at most
+_CELL_BYTES = 1 << 17  # that are read for the pixels in them, unless a chunk is larger
 
 
 @dataclass
@@ -54,51 +58,74 @@ def _shown_planes(stack: Stack) -> list[int]:
     return shown if len(shown) == 3 else shown[:1]
 
 
+def _crossings(ranks: Ranks, stack: Stack, planes: Sequence[int], rows: Array, columns: Array) -> Array:
+    """Collective: the pixels at these rows and columns of each plane, with NaN for missing ones.
+
+    The ranks share the cells that have any, so no chunk is decoded twice.
+    """
+    axes = stack.axes
+    pixels = _CELL_BYTES // (math.prod(stack.depths) * stack.dtype.itemsize)
+    cells = Cells(axes, axes.with_footprint(stack.depths, stack.unit), pixels)
+    by_group: dict[int, list[int]] = {}
+    for n, plane in enumerate(planes):
+        by_group.setdefault(cells.groups.group_of(plane), []).append(n)
+    wanted = itertools.product(
+        by_group.values(), _by_cell(rows, cells.footprint[0]), _by_cell(columns, cells.footprint[1])
+    )
+    values = np.zeros((len(planes), len(rows), len(columns)))
+    with ranks.together():
+        for numbers, down, across in itertools.islice(wanted, ranks.rank, None, ranks.size):
+            box = Box(_extent(rows[down]), _extent(columns[across]))
+            place = Place([planes[n] for n in numbers], box)
+            read = stack.read_place(place)
+            with reading(stack.name):
+                gaps = stack.gaps_in(place.planes, box, read)
+            index: Any = (slice(None), *np.ix_(rows[down] - box.rows.start, columns[across] - box.columns.start))
+            values[numbers, down, across] = read[index] if gaps is None else np.where(gaps[index], np.nan, read[index])
+    return ranks.sum(values)
+
+
+def _by_cell(positions: Array, size: int) -> list[slice]:
+    """The stretches of some ascending positions that lie in one cell each."""
+    _, starts = np.unique(positions // size, return_index=True)
+    return [slice(start, stop) for start, stop in itertools.pairwise([*starts.tolist(), len(positions)])]
+
+
+def _extent(positions: Array) -> range:
+    return range(int(positions[0]), int(positions[-1]) + 1)
+
+
 def _cuts(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views:
     """Collective: three cuts through the middle of the first volume."""
-    planes, shape = pieces_of(source, options)[0], piece_shape(source)
-    stride, (z, y, x) = math.ceil(max(shape) / _OVERVIEW), weights_of(source, options)
+    planes = pieces_of(source, options)[0]
+    stride = math.ceil(max(piece_shape(source)) / _OVERVIEW)
+    z, y, x = weights_of(source, options)
     rows, columns = (np.arange(0, size, stride) for size in source.shape)
-    middle = [np.array([size // 2]) for size in source.shape]
-    places: dict[str, tuple[Any, Array, Array, float]] = {
-        "y-x": ([planes[len(planes) // 2]], rows, columns, x / y),
-        "z-x": (planes[::stride], middle[0], columns, x / z),
-        "z-y": (planes[::stride], rows, middle[1], y / z),
-    }
-    cuts = []
-    for title, (some, down, across, aspect) in places.items():
-        grid = down, across
-        box, pair = Box(*(range(each[0], each[-1] + 1) for each in grid)), []
-        for stack in (source, result):
-            samples = [Sample(*grid) for _ in some]
-            with ranks.together():
-                for n in range(ranks.rank, len(some), ranks.size):
-                    for tile, values, gaps in stack.tiles(some[n], box):
-                        samples[n].take(tile, values if gaps is None else np.where(gaps, np.nan, values))
-            values = ranks.sum(np.array([each.values for each in samples]))
-            pair.append(values.squeeze("zyx".index(({*"zyx"} - {*title}).pop()))[..., None])
-        cuts.append((title, pair[0], pair[1], aspect))
+    middle_row, middle_column = (np.array([size // 2]) for size in source.shape)
+
+    def cut(title: str, across: int, aspect: float, *where: Any) -> tuple[str, Array, Array, float]:
+        before, after = (_crossings(ranks, stack, *where).squeeze(across)[..., None] for stack in (source, result))
+        return title, before, after, aspect
+
+    cuts = [
+        cut("y-x", 0, x / y, [planes[len(planes) // 2]], rows, columns),
+        cut("z-x", 1, x / z, planes[::stride], middle_row, columns),
+        cut("z-y", 2, y / z, planes[::stride], rows, middle_column),
+    ]
     return Views([], [], stride, [0], cuts)
 
 
 def gather(ranks: Ranks, source: Stack, result: Stack, options: Options) -> Views:
-    """Collective: each rank samples a band of rows. Every n-th pixel is kept, since averaging would hide the noise."""
+    """Collective. Every n-th pixel is kept, since averaging would hide the noise."""
     if options.volume:
         return _cuts(ranks, source, result, options)
-    stride, planes = math.ceil(max(source.shape) / _OVERVIEW), _shown_planes(source)
-    band = Box(split(source.shape[0], ranks.size)[ranks.rank], range(source.shape[1]))
-    grids = [np.arange(0, size, stride) for size in source.shape], [runs(size, _CROP, 1) for size in source.shape]
-    views: tuple[list[Array], list[Array]] = [], []
-    for stack in (source, result):
-        samples = [[Sample(*grid) for grid in grids] for _ in planes]
-        with ranks.together():
-            for plane, pair in zip(planes, samples, strict=True):
-                for tile, values, gaps in stack.tiles(plane, band) if band.rows else ():
-                    for sample in pair:
-                        sample.take(tile, values if gaps is None else np.where(gaps, np.nan, values))
-        for n, view in enumerate(views):
-            view.append(np.dstack([ranks.sum(pair[n].values) for pair in samples]))
-    return Views(*views, stride, planes)
+    stride = math.ceil(max(source.shape) / _OVERVIEW)
+    planes = _shown_planes(source)
+    overview = [np.arange(0, size, stride) for size in source.shape]
+    crop = [runs(size, _CROP, 1)[0] for size in source.shape]
+    overviews = [np.dstack(list(_crossings(ranks, stack, planes, *overview))) for stack in (source, result)]
+    crops = [np.dstack(list(_crossings(ranks, stack, planes, *crop))) for stack in (source, result)]
+    return Views(overviews, crops, stride, planes)
 
 
 def draw(views: Views, report: dict[str, Any]) -> bytes:

@@ -1,8 +1,7 @@
 """The noise models that all pieces of a channel share: from a few of them, or from a file."""
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
@@ -18,19 +17,16 @@ from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.planning.pieces import Piece, channel_count, pieces_by_channel, pieces_of
 
 Shared = list[list[Noise]]  # by channel, with a model for each component; empty where there is none
+# Collective: gives each sample of some pieces on one rank, with the piece's number among them.
+TakeSamples = Callable[[list[Piece]], Iterator[tuple[int, Sample]]]
 
 _MOST_ASKED = 8  # pieces of a channel
 
 
 def shared_models(
-    stack: Stack,
-    options: Options,
-    surveys: list[Survey],
-    ranks: Ranks,
-    team: Ranks,
-    take_sample: Callable[[Piece, Survey], Sample],
+    stack: Stack, options: Options, surveys: list[Survey], ranks: Ranks, take_samples: TakeSamples
 ) -> Shared:
-    """Collective. `take_sample` is collective over the `team`, which is all ranks or one."""
+    """Collective."""
     if options.noise_from:
         return models_from_file(stack, options)
     shared: Shared = [[] for _ in range(channel_count(stack))]
@@ -45,10 +41,9 @@ def shared_models(
         step = math.ceil(len(varying) / _MOST_ASKED)
         asked = varying[(len(varying) - 1) % step // 2 :: step]
         own = {}
-        with ranks.together() if team.size < ranks.size else nullcontext():
-            for n in range(ranks.rank // team.size, len(asked), ranks.size // team.size):
-                own[n] = take_sample(asked[n], found[asked[n]]).part(n, len(asked))
-        shared[channel] = _recognise_pool(ranks, own if team.rank == 0 else {}, options)
+        for n, sample in take_samples(asked):
+            own[n] = sample.part(n, len(asked))
+        shared[channel] = _recognise_pool(ranks, own, options)
     return shared
 
 

@@ -2,82 +2,115 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.passes import Passes
+from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Partition, chop
-from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Subdomain, alone, decompose
-from tvstokes_mpi.plane import intake
+from tvstokes_mpi.parallel.geometry import Box, Place, split
 from tvstokes_mpi.plane.assessment import check_size
 from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.scan import Scan, SurveyProgress, scan, surveys_from
 from tvstokes_mpi.plane.suspects import Suspect
-from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.strategy import Budget
+from tvstokes_mpi.planning.batches import halved
 from tvstokes_mpi.run.cautions import of_suspects
+from tvstokes_mpi.threads import Threads
 
-_PIXELS_PER_TURN, _PLANES_PER_TURN = 1 << 24, 256  # that a rank surveys before it hears of a signal to another
+_CELL_BYTES = 1 << 21  # that are scanned at a time, unless a chunk is larger
+_CELLS_PER_TURN = 32  # that a rank scans before it hears of a signal to another
+_DEEPEST = 2048  # planes that are scanned together, as each holds a sample until it is done
 
 
 def survey_planes(
-    stack: Stack, plan: Layout | Budget, ranks: Ranks, check_for_signal: Callable[[], None] | None = None
+    stack: Stack, options: Options, passes: Passes, progress: SurveyProgress, with_digests: bool
 ) -> list[Survey]:
     """Collective: a survey of each plane. Values that are surely markers are added to the stack's description.
 
-    A run on a file gives a `check_for_signal`, and its surveys then have digests.
+    It goes on from its `progress`, and keeps that up to date.
     """
-    options = plan.options
     check_size(stack.shape, options)
-    suspects: list[Suspect] = []
-    with _surveyor(stack, plan, ranks) as subdomain:
-        while True:  # one marker may hide another
-            surveys = _survey_once(stack, subdomain, ranks, check_for_signal)
-            if options.missing != ():
-                suspects += [found.suspect for found in surveys if found.suspect]
-            known = stack.description.markers
-            markers = known.added(suspect.value for suspect in suspects if suspect.certain)
-            if len(markers.values) == len(known.values):
-                break
-            stack.description.markers = markers
+    _add_markers(stack, progress.suspects)
+    while True:  # one marker may hide another
+        surveys = _survey_once(stack, passes, progress, with_digests)
+        suspects = list(progress.suspects)
+        if options.missing != ():
+            suspects += [found.suspect for found in surveys if found.suspect]
+        if not _add_markers(stack, suspects):
+            break
+        progress.suspects = suspects
+        progress.begin_again()
     _refuse_unfit_values(stack, surveys, options)
-    if ranks.rank == 0:
+    if passes.ranks.rank == 0:
         for text in (*stack.stored.cautions, *of_suspects(suspects)):
             warnings.warn(text, stacklevel=1)
     return surveys
 
 
-@contextmanager
-def _surveyor(stack: Stack, plan: Layout | Budget, ranks: Ranks) -> Iterator[Subdomain]:
-    """This rank's part of a plane. That is all of it where ranks take planes of their own."""
-    if isinstance(plan, Layout):
-        team = Ranks() if plan.teams > 1 else ranks
-        with decompose(team, plan.partition, plan.halo) as subdomain:
-            yield subdomain
-    elif stack.axes.count < ranks.size <= stack.shape[0]:
-        bands = Partition.even(stack.shape, (ranks.size, 1))
-        yield Subdomain(ranks, (ranks, Ranks()), bands, halo=(0, 0))
-    else:
-        yield alone(stack.shape)
+def _add_markers(stack: Stack, suspects: list[Suspect]) -> bool:
+    """Returns whether any is new."""
+    known = stack.description.markers
+    markers = known.added(suspect.value for suspect in suspects if suspect.certain)
+    if len(markers.values) == len(known.values):
+        return False
+    stack.description.markers = markers
+    return True
 
 
-def _survey_once(
-    stack: Stack, subdomain: Subdomain, ranks: Ranks, check_for_signal: Callable[[], None] | None
-) -> list[Survey]:
+def _cells(stack: Stack) -> Cells:
+    depths = stack.depths
+    while math.prod(depths) > _DEEPEST:
+        depths = halved(depths)
+    pixels = _CELL_BYTES // (math.prod(depths) * stack.dtype.itemsize)
+    axes = replace(stack.axes, shape=stack.axes.with_footprint(stack.axes.shape, stack.shape))
+    return Cells(axes, axes.with_footprint(depths, stack.unit), pixels)
+
+
+def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, with_digests: bool) -> list[Survey]:
+    ranks = passes.ranks
     planes = range(stack.axes.count)
-    if subdomain.ranks.size == ranks.size:
-        return [intake.survey(stack, plane, subdomain, check_for_signal) for plane in planes]
-    per_turn = min(max(_PIXELS_PER_TURN // math.prod(stack.shape), 1), _PLANES_PER_TURN)
-    found = {}
-    for turn in chop(planes, per_turn * ranks.size):
+    cells = _cells(stack)
+    cell = (*cells.groups.depths, *cells.footprint)
+    if progress.cell != cell and not ranks.share(len(progress.surveys) == len(planes)):
+        progress.begin_again()
+        progress.cell = cell
+    has_own_blocks = stack.held != Box.of(stack.shape)
+    while progress.cell == cell and progress.cells < len(cells):
+        turn = range(progress.cells, min(progress.cells + _CELLS_PER_TURN * ranks.size, len(cells)))
+        share = range(len(turn)) if has_own_blocks else split(len(turn), ranks.size)[ranks.rank]
+        own = SurveyProgress()
         with ranks.together():
-            for plane in turn[ranks.rank :: ranks.size]:
-                found[plane] = intake.survey(stack, plane, subdomain, check_for_signal)
-    for part in ranks.collect(found):
-        found |= part
-    return [found[plane] for plane in planes]
+            passes.check_for_signal()
+            for group, found in _scans(stack, cells, turn[share.start : share.stop], passes.threads, with_digests):
+                _enter(own, group, found, stack, cells)
+        for each in ranks.collect_at_root(own):
+            progress.surveys.update(each.surveys)
+            for group, found in each.scans.items():
+                _enter(progress, group, found, stack, cells)
+        progress.cells = turn.stop
+    surveys = ranks.share(progress.surveys)
+    return [surveys[plane] for plane in planes]
+
+
+def _scans(stack: Stack, cells: Cells, numbers: range, threads: Threads, with_digests: bool) -> list[tuple[int, Scan]]:
+    """Of these cells, as far as this rank can read them, each with its group."""
+    held = [number for number in numbers if all(cells.box_of(number) & stack.held)]
+
+    def scan_cell(number: int) -> tuple[int, Scan]:
+        place = cells.place_of(number)
+        return cells.group_of(number), scan(stack, Place(place.planes, place.box & stack.held), with_digests)
+
+    return threads.map(scan_cell, held)
+
+
+def _enter(progress: SurveyProgress, group: int, found: Scan, stack: Stack, cells: Cells) -> None:
+    if group in progress.scans:
+        found += progress.scans.pop(group)
+    if found.pixels < math.prod(stack.shape):
+        progress.scans[group] = found
+    else:
+        progress.surveys.update(surveys_from(found, stack, cells.groups.planes_of(group)))
 
 
 def _refuse_unfit_values(stack: Stack, surveys: list[Survey], options: Options) -> None:

@@ -1,30 +1,32 @@
 """The solve in overlapping tiles, which the ranks take as they become free."""
 
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
-from dataclasses import replace
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.packing import Destination
-from tvstokes_mpi.io.reading.unpacking import depth_of, unpack
-from tvstokes_mpi.io.writing.sink import Sink
+from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
+from tvstokes_mpi.io.disk.passes import Passes
+from tvstokes_mpi.io.image.cells import Groups
+from tvstokes_mpi.io.writing.output import Chunking
+from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.record import PlaneRecord, Tally
-from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.parallel.dealer import Dealer
-from tvstokes_mpi.parallel.geometry import chop
-from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.dealer import Dealer, Draw, Task
+from tvstokes_mpi.parallel.geometry import Box, Place
+from tvstokes_mpi.parallel.shares import Shares
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.conversion import Converter, may_be_counts
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import dimmest, seems_faint
-from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of, weights_of
-from tvstokes_mpi.planning.strategy import Budget
+from tvstokes_mpi.planning.batches import Batching, with_whole_pieces
+from tvstokes_mpi.planning.budget import Budget
+from tvstokes_mpi.planning.pieces import pieces_of, weights_of
 from tvstokes_mpi.planning.tiling import frame_planes
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.progress import STEPS
@@ -32,65 +34,35 @@ from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.method import Method
-from tvstokes_mpi.run.sharing import shared_models
+from tvstokes_mpi.run.results import read_into
 from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.tiles.frames import FrameReader
 from tvstokes_mpi.tiles.seams import Seams
-from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, largest_block, reach_of, sample_piece
+from tvstokes_mpi.tiles.settings import TilePlan
 from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.workspace import Workspace
 
-_MOST_DECODINGS = 2  # of a chunk, in the mean, above which the input is unpacked first
-_MOST_FOR_SAMPLES = 4  # threads
+_WriteTile = Callable[[Box, Iterable[tuple[int, Reader]]], int]  # as `Sink.write_tile`
 
 
-def unpack_if_wasteful(budget: Budget, destination: Destination | None, keep_free: int = 0) -> None:
-    """Collective: decode the input once, into a plain file, if the tiles would decode its chunks many times."""
-    stack = budget.stack
-    if not budget.input_chunks():
-        return
-    (chunks,) = budget.input_chunks()
-    if budget.options.volume:  # its planes are read singly
-        chunks = (1, *chunks[1:])
-    if depth_of(stack) * budget.cut().decodings(chunks) <= _MOST_DECODINGS:
-        return
-    if destination is None or not unpack(stack, destination, keep_free):
-        stack.stored.cautions.append(f"with no disk space to unpack {stack.name}, its chunks are decoded many times")
+@dataclass(frozen=True)
+class _Batch:
+    """A rank's task, and all that it needs for it."""
 
-
-def plan_tiles(budget: Budget, surveys: list[Survey], ranks: Ranks, check_for_signal: Callable[[], None]) -> TilePlan:
-    """Collective: the settings of each piece, and the tiles that suit them. Ranks take a piece each if they can."""
-    stack, options = budget.stack, budget.options
-    pieces = pieces_of(stack, options)
-    weights = weights_of(stack, options)
-    threads = Threads(min(budget.workers(budget.cut()), _MOST_FOR_SAMPLES))
-    team = Ranks() if len(pieces) >= ranks.size else ranks
-    teams = ranks.size // team.size
-
-    def take_sample(piece: Piece, found: Survey) -> Sample:
-        return sample_piece(team, stack, piece, found, options)[0]
-
-    shared = shared_models(stack, options, surveys, ranks, team, take_sample)
-    chosen: dict[int, Settings] = {}
-    for turn in chop(range(len(pieces)), teams):
-        with ranks.together():
-            check_for_signal()
-        with ranks.together() if teams > 1 else nullcontext():
-            for n in turn[ranks.rank // team.size :: teams]:
-                found = intake.combined([surveys[plane] for plane in pieces[n]])
-                models = shared[channel_of(stack, pieces[n])]
-                chosen[n] = choose_settings(team, stack, pieces[n], found, options, weights, threads, models)
-    if teams > 1:
-        for part in ranks.collect(chosen):
-            chosen |= part
-    settings = [chosen[n] for n in range(len(pieces))]
-    has_transform = any(each.noises[0].transform for each in settings)
-    return TilePlan(budget.cut(reach_of(settings), has_transform, largest_block(settings)), settings, shared)
+    units: Task
+    dtype: np.dtype[Any]
+    sink: Sink | CellSink
+    frames: FrameReader | None
+    workspace: Workspace
+    dealer: Dealer[Finished]
 
 
 class TiledEngine:
     """Its units of work are the tiles of all pieces. Its methods are as those of `WholeEngine`."""
 
-    def __init__(self, budget: Budget, tiles: TilePlan, surveys: list[Survey], ranks: Ranks, display: Display) -> None:
+    def __init__(
+        self, budget: Budget, tiles: TilePlan, surveys: list[Survey], passes: Passes, display: Display
+    ) -> None:
         self.options = budget.options
         self.tiles = tiles
         self.shared = tiles.shared
@@ -98,7 +70,9 @@ class TiledEngine:
         self._stack = budget.stack
         self._budget = budget
         self._surveys = surveys
-        self._ranks = ranks
+        self._ranks = passes.ranks
+        self._file_threads = passes.threads
+        self._batching = Batching()
         self._display = display
         self._weights = weights_of(budget.stack, budget.options)
         self._seams = Seams(tiles.tiling, len(self.work.pieces))
@@ -107,6 +81,11 @@ class TiledEngine:
             found = intake.combined([surveys[plane] for plane in planes])
             self._pieces.append(TiledPiece(planes, found, settings))
 
+    def plan_batches(self, chunking: Chunking | None) -> Batching:
+        self._budget = replace(self._budget, chunking=chunking)
+        self._batching = self._budget.batching(self.tiles.tiling)
+        return self._batching
+
     def is_faint(self) -> bool:
         if not may_be_counts(self._stack, self.options):
             return False
@@ -114,24 +93,26 @@ class TiledEngine:
         dim = [self._pieces[n] for n in dimmest(surveys)]
         return any(seems_faint(piece.settings.noises[0], piece.found) for piece in dim)
 
-    def solve(self, dtype: np.dtype[Any], sink: Sink, ledger: Ledger, checkpoints: Checkpoints) -> None:
+    def solve(self, dtype: np.dtype[Any], sink: Sink | CellSink, ledger: Ledger, checkpoints: Checkpoints) -> None:
         tiling = self.tiles.tiling
         self._display.tiling(tiling, self.work.count, self._weights, self._budget.reason)
         if self.options.memory:
             give_back_memory()
         workspace = Workspace(self.options.precision, threads=Threads(self._budget.workers(tiling)))
         workspace.reserve(frame_planes(tiling.largest_frame, self.options))
+        if self._stack.stored.keep_open and self.options.volume:
+            self._stack.stored.keep_open(tiling.largest_frame[0])
         self._display.begin(ledger.count)
 
-        units = ledger.unfinished()
+        draw = self._drawer(ledger, is_direct=isinstance(sink, CellSink))
+        frames = self._frame_reader()
         while True:
-            dealer = self._ranks.dealer(units, ledger.add, checkpoints.is_due)
+            dealer = self._ranks.dealer(draw, ledger.add, checkpoints.is_due)
             failure = None
             try:
-                for unit in dealer:
+                for units in dealer:
                     self._display.at_tile(ledger.count, self.work.count)
-                    with workspace.scope():
-                        dealer.hand_in(self._solve_tile(unit, dtype, sink, workspace, dealer))
+                    self._solve_batch(_Batch(units, dtype, sink, frames, workspace, dealer))
             except InputError as error:
                 failure = str(error)
             dealer.close()
@@ -142,32 +123,86 @@ class TiledEngine:
                 return
             checkpoints.between_units()
 
-    def _solve_tile(
-        self, unit: int, dtype: np.dtype[Any], sink: Sink, workspace: Workspace, dealer: Dealer[Finished]
-    ) -> Finished:
+    def _frame_reader(self) -> FrameReader | None:
+        if not self._batching.read:
+            return None
+        groups = Groups(self._stack.axes, with_whole_pieces(self._batching.read, self._stack, self.options))
+        return FrameReader(self._stack, groups, self.tiles.tiling, self._file_threads)
+
+    def _drawer(self, ledger: Ledger, is_direct: bool) -> Draw:
+        """A task is the same tile of all unfinished pieces that share chunks."""
+        groups = Groups(self._stack.axes, self._budget.batch_depths(replace(self._batching, is_direct=is_direct)))
+        pieces: list[list[int]] = [[] for _ in range(len(groups))]
+        for number, planes in enumerate(self.work.pieces):
+            pieces[groups.group_of(planes[0])].append(number)
+        per_piece = self.work.per_piece
+        shares = Shares(len(groups) * per_piece, self._ranks.size)
+
+        def draw(rank: int) -> Task | None:
+            while (task := shares.draw(rank)) is not None:
+                group, tile = divmod(task, per_piece)
+                units = [piece * per_piece + tile for piece in pieces[group]]
+                if unfinished := [unit for unit in units if unit not in ledger]:
+                    return unfinished
+            return None
+
+        return draw
+
+    def _solve_batch(self, batch: _Batch) -> None:
+        sink = batch.sink
+        if not isinstance(sink, CellSink):
+            for unit in batch.units:
+                with batch.workspace.scope():
+                    batch.dealer.hand_in(self._solve_tile(unit, batch, sink.write_tile))
+            return
+        places = list(map(self.work.place, batch.units))
+        place = Place(sorted(plane for each in places for plane in each.planes), places[0].box)
+        values = np.empty((len(place.planes), *place.box.shape), sink.dtype)
+
+        def keep(box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
+            digest = 0
+            for plane, read in planes:
+                n = bisect_left(place.planes, plane)
+                read_into(values[n : n + 1], [read], box)
+                digest += sum(digests_by_plane(Place([plane], box), values[n : n + 1]))
+            return digest % MODULUS
+
+        finished = []
+        for unit in batch.units:
+            with batch.workspace.scope():
+                finished.append(self._solve_tile(unit, batch, keep))
+        sink.write(place, values, self._file_threads)
+        for each in finished:
+            batch.dealer.hand_in(each)
+
+    def _solve_tile(self, unit: int, batch: _Batch, write: _WriteTile) -> Finished:
         piece = self._pieces[self.work.piece_of(unit)]
         number = unit % self.work.per_piece
         core, frame = self.tiles.tiling.spans(number)
+        stack = self._stack
+        if batch.frames:
+            stack = batch.frames.stack_for(piece.planes[0], number)
+        is_last = unit == batch.units[-1]
 
         def on_iteration(step: str) -> None:
-            dealer.poll(nearly_done=step == STEPS[-1])
+            batch.dealer.poll(nearly_done=is_last and step == STEPS[-1])
 
         readers, tallies = denoise_tile(
-            self._stack, piece, core, frame, self.options, self._weights, workspace, on_iteration
+            stack, piece, core, frame, self.options, self._weights, batch.workspace, on_iteration
         )
         place = self.work.place(unit)
-        dithers = piece.settings.dithers and dtype.kind != "f"
+        dithers = piece.settings.dithers and batch.dtype.kind != "f"
         converters: list[Converter] = []
 
         def converted() -> Iterator[tuple[int, Reader]]:
             for plane in place.planes:
-                converter = Converter(dtype, self._stack, plane, self._surveys[plane], place.box)
+                converter = Converter(batch.dtype, stack, plane, self._surveys[plane], place.box)
                 converter.dithers = dithers
                 converters.append(converter)
                 yield plane, converter.reader(readers[plane])
-                dealer.poll(nearly_done=True)
+                batch.dealer.poll(nearly_done=is_last)
 
-        digest = sink.write_tile(place.box, converted())
+        digest = write(place.box, converted())
         clipped = [converter.clipped for converter in converters]
         if self.options.volume:
             clipped = [sum(clipped)]

@@ -17,8 +17,7 @@ from tvstokes_mpi.run.warmup import warm_up
 
 _SIDES = {2: (1024, 2048), 3: (48, 96, 512)}  # large enough to leave the cache, as real tiles do
 _TRIALS = 5  # of which the quickest counts, as other work on the machine can slow a few in a row
-# Seconds for each value beside the two steps: the first pass, reading, converting, writing and checking; refining.
-_AROUND, _REFINING = 20e-9, {2: 20e-9, 3: 45e-9}
+_REFINING = {2: 20e-9, 3: 45e-9}  # seconds for each value
 
 
 def seconds_per_value(stack: Stack, options: Options, cut: Tiling, is_real: bool) -> float:
@@ -47,6 +46,6 @@ def seconds_per_value(stack: Stack, options: Options, cut: Tiling, is_real: bool
             run_arrays(np.nan_to_num(values) if np.isnan(values).all() else values, options, Ranks()).report["seconds"]
             for _ in range(_TRIALS)
         )
-    return float(
-        seconds / math.prod(sizes) + (_AROUND + options.refine * _REFINING[len(sizes)]) * values.size / math.prod(sizes)
-    )
+    if options.refine:
+        seconds += _REFINING[len(sizes)] * values.size
+    return float(seconds / math.prod(sizes))

@@ -1,127 +1,128 @@
-"""Samples of an image that no rank holds: small squares, read straight from its file."""
+"""Samples of an image that no rank holds: small rectangles, read straight from its file."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from tvstokes_mpi.io.failures import reading
+from tvstokes_mpi.io.image.cells import Groups
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import PATCH, PATCHES
-from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.geometry import Box, Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
-from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.plane import outliers
-from tvstokes_mpi.plane.assessment import FEW, decide, scattered_count
-from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.workspace import Array
 
-_CELL = 128  # squares that begin within so many pixels, or within one chunk, are read together
-_SLICES = 32  # of a volume that are sampled
-_CONTEXT = 4  # pixels around a patch, by which its hot pixels are told
-_MOST_TRIES = 8  # times as many patches, where nearly all are blank
+_LEAST_CELL = 128  # pixels along each side
+_PLAIN_ROWS, _PLAIN_ROW_BYTES = 32, 1 << 13  # of a cell in a file that has whole rows
 
 
-def gather(ranks: Ranks, stack: Stack, planes: Array, corners: Array, shape: tuple[int, int]) -> Array:
-    """Collective: a rectangle of this shape from each plane and corner. What is missing or outside the image is NaN."""
-    result, whole = np.zeros((len(planes), *shape)), Box.of(stack.shape)
-    cell = np.array([-(-_CELL // unit) * unit for unit in (stack.unit if stack.stored.is_encoded else (1, 1))])[:, None]
-    keys = np.vstack([planes, np.maximum(corners, 0) // cell])
-    order = np.lexsort(keys[::-1])
-    groups = np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1) if len(order) else []
-    with ranks.together():
-        for group in groups[ranks.rank :: ranks.size]:
-            first, last = corners[:, group].min(axis=1), corners[:, group].max(axis=1)
-            box = Box(*map(range, first.tolist(), (last + shape).tolist()))
-            values = np.full(box.shape, np.nan)
-            for tile, part, gaps in stack.tiles(int(planes[group[0]]), box & whole):
-                values[tile.within(box)] = part if gaps is None else np.where(gaps, np.nan, part)
-            result[group] = sliding_window_view(values, shape)[*(corners[:, group] - first[:, None])]
-    result[np.isinf(result)] = np.nan
-    return ranks.sum(result)
+class Gatherer:
+    """Reads small rectangles from a stack. Its methods are collective over the `ranks`.
 
-
-def mosaic(ranks: Ranks, stack: Stack, planes: Sequence[int], rows: Array, columns: Array) -> Array:
-    """Collective: each plane's pixels at the crossings of these `runs`."""
-    places = np.array(list(itertools.product(planes, rows[:, 0], columns[:, 0]))).T
-    squares = gather(ranks, stack, places[0], places[1:], (rows.shape[1], columns.shape[1]))
-    by_place = squares.reshape(len(planes), len(rows), len(columns), *squares.shape[1:])
-    return by_place.swapaxes(2, 3).reshape(len(planes), rows.size, columns.size)
-
-
-class Patchwork:
-    """Collective: the patches from which `plane/assessment.py` would tell the noise of a piece, had it all of it.
-
-    A volume's come from a few of its slices.
+    The same rectangles are soon wanted from the other planes of a chunk. So it takes them from up to `ahead` at once.
     """
 
-    def __init__(self, ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options) -> None:
-        self._ranks = ranks
-        self._stack = stack
-        self._found = found
-        self._options = options
-        self._context = _CONTEXT if options.hot_pixels == "remove" else 0
-        if options.volume:
-            slices = [piece[n] for n in runs(len(piece), 1, _SLICES)[:, 0]]
-            self._channels = [slices]
+    def __init__(self, ranks: Ranks, stack: Stack, ahead: int = 1) -> None:
+        self.ranks = ranks
+        self.stack = stack
+        self._groups = Groups(stack.axes, stack.depths)
+        self._ahead = ahead
+        self._planes: list[int] = []  # of which it holds rectangles
+        self._held: dict[tuple[bytes, tuple[int, int]], Array] = {}  # by their corners and shape
+
+    def rectangles(self, planes: Array, corners: Array, shape: tuple[int, int]) -> Array:
+        """One of this shape from each plane and corner. What is missing or outside the image is NaN."""
+        if min(self._ahead, self._groups.depth) == 1 or not len(planes) or np.ptp(planes):
+            return self._gather(planes, corners, shape).astype(np.float64)
+        plane = int(planes[0])
+        if plane not in self._planes:
+            group = self._groups.planes_of(self._groups.group_of(plane))
+            self._planes = group[group.index(plane) :][: self._ahead]
+            self._held = {}
+        key = corners.tobytes(), shape
+        if key not in self._held:
+            count = len(self._planes)
+            values = self._gather(np.repeat(self._planes, len(planes)), np.tile(corners, count), shape)
+            self._held[key] = values.reshape(count, len(planes), *shape)
+        return self._held[key][self._planes.index(plane)].astype(np.float64)
+
+    def mosaic(self, planes: Sequence[int], rows: Array, columns: Array) -> Array:
+        """Each plane's pixels at the crossings of these `runs`."""
+        corners = np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T
+        shape = rows.shape[1], columns.shape[1]
+        count = corners.shape[1]
+        if self._ahead > 1:
+            squares = np.array([self.rectangles(np.full(count, plane), corners, shape) for plane in planes])
         else:
-            self._channels = [[plane] for plane in piece]
-        depth = len(self._channels[0])
-        area = stack.shape[0] * stack.shape[1]
-        rows, columns = lattice(stack.shape, PATCH, PATCHES // depth)
-        self._shape = rows.shape[1], columns.shape[1]
-        regular = np.repeat(np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T, depth, axis=1)
-        count = scattered_count(depth * area) if min(stack.shape) >= PATCH else 0
-        both = self._take(np.hstack([regular, scatter(stack.shape, PATCH, count)]))
-        self._regular = [each[: regular.shape[1]] for each in both]
-        self._scattered = [each[regular.shape[1] :] for each in both]
-        if np.count_nonzero(self._is_occupied(self._scattered[0])) < FEW * count:
-            self._scattered = self._take_occupied(count)
+            squares = self.rectangles(np.repeat(planes, count), np.tile(corners, len(planes)), shape)
+        by_place = squares.reshape(len(planes), len(rows), len(columns), *shape)
+        return by_place.swapaxes(2, 3).reshape(len(planes), rows.size, columns.size)
 
-    def _take_occupied(self, count: int) -> list[Array]:
-        """For each channel, the patches that hold something, out of several times `count`."""
-        kept = []
-        for corners in np.split(scatter(self._stack.shape, PATCH, _MOST_TRIES * count), _MOST_TRIES, axis=1):
-            channels = self._take(corners)
-            occupied = self._is_occupied(channels[0])
-            kept.append([each[occupied] for each in channels])
-        return [np.concatenate(parts) for parts in zip(*kept, strict=True)]
+    def _cell(self) -> Array:
+        """The rows and columns within which all that is wanted is read together."""
+        stack = self.stack
+        if stack.stored.order == "C":
+            return np.array([_PLAIN_ROWS, _PLAIN_ROW_BYTES // stack.dtype.itemsize])
+        unit = stack.unit if stack.stored.is_encoded else (1, 1)
+        return np.array([math.ceil(_LEAST_CELL / size) * size for size in unit])
 
-    def _take(self, corners: Array) -> list[Array]:
-        """For each channel, in the solver's units."""
-        shape = self._shape[0] + 2 * self._context, self._shape[1] + 2 * self._context
-        channels = []
-        for planes in self._channels:
-            in_turn = np.resize(planes, corners.shape[1])
-            values = gather(self._ranks, self._stack, in_turn, corners - self._context, shape)
-            values -= self._found.offset
-            values /= self._found.scale
-            channels.append(values.astype(self._options.precision))
-        return channels
+    def _gather(self, planes: Array, corners: Array, shape: tuple[int, int]) -> Array:
+        stack = self.stack
+        ranks = self.ranks
+        result = np.zeros((len(planes), *shape), np.promote_types(stack.dtype, np.float32))
+        cell = self._cell()
+        parts = list(self._by_cell(planes, corners, shape, cell))
+        with ranks.together():
+            for n in split(len(parts), ranks.size)[ranks.rank]:
+                position, chosen = parts[n]
+                box = Box(*map(range, (position * cell).tolist(), ((position + 1) * cell).tolist()))
+                result[chosen] += self._read(planes[chosen], corners[:, chosen], shape, box & Box.of(stack.shape))
+        ranks.sum(result)
+        for axis, size in enumerate(stack.shape):
+            positions = corners[axis, :, None] + np.arange(shape[axis])
+            np.moveaxis(result, 1 + axis, 1)[(positions < 0) | (positions >= size)] = np.nan
+        return result
 
-    def _cores(self, squares: Array) -> Array:
-        return squares[:, self._context :, self._context :][:, : self._shape[0], : self._shape[1]]
-
-    def _is_occupied(self, squares: Array) -> Array:
-        return np.asarray((np.abs(self._cores(squares)) > 0).any(axis=(1, 2)))
-
-    def sample(self, channels: slice = slice(None)) -> Sample:
-        regular, found = [self._cores(each) for each in self._regular[channels]], self._found
-        scattered = [
-            self._cores(each).reshape(-1, PATCH**2) if len(each) else np.empty((0, PATCH**2), each.dtype)
-            for each in self._scattered[channels]
+    def _by_cell(
+        self, planes: Array, corners: Array, shape: tuple[int, int], cell: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """For each cell of each group of planes: its position, and the numbers of the rectangles that reach into it."""
+        if not len(planes):
+            return
+        distinct, inverse = np.unique(planes, return_inverse=True)
+        groups = np.array([self._groups.group_of(plane) for plane in distinct.tolist()])[inverse]
+        first = np.maximum(corners, 0) // cell[:, None]
+        last = (np.minimum(corners + np.array(shape)[:, None], np.array(self.stack.shape)[:, None]) - 1) // cell[
+            :, None
         ]
-        known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
-        return Sample([each[known] for each in scattered], regular, found.offset, found.scale)
+        entries = []
+        for step in np.ndindex(*(last - first).max(axis=1) + 1):
+            positions = first + np.array(step)[:, None]
+            (reaching,) = np.nonzero((positions <= last).all(axis=0))
+            entries.append(np.vstack([groups[reaching], positions[:, reaching], reaching]))
+        table = np.hstack(entries)
+        table = table[:, np.lexsort(table[2::-1])]
+        for part in np.split(table, np.flatnonzero(np.diff(table[:3]).any(axis=0)) + 1, axis=1):
+            yield part[1:3, 0], part[3]
 
-    def remove_hot_pixels(self) -> list[Noise]:
-        """Collective: mend the patches, and return each channel's noise by which that was done."""
-        rough = [decide(self._ranks, self.sample(slice(n, n + 1)), Options())[0] for n in range(len(self._channels))]
-        for noise, *sets in zip(rough, self._regular, self._scattered, strict=True):
-            for column in (squares.reshape(-1, squares.shape[2]) for squares in sets if len(squares)):
-                outliers.remove(alone(column.shape), column, noise, self._found.offset, self._found.scale)
-        return rough
+    def _read(self, planes: Array, corners: Array, shape: tuple[int, int], cell: Box) -> Array:
+        """The rectangles, with zeros for what they have outside the `cell`."""
+        starts = corners.min(axis=1).tolist()
+        stops = (corners.max(axis=1) + shape).tolist()
+        box = Box(*map(range, starts, stops)) & cell
+        distinct, inverse = np.unique(planes, return_inverse=True)
+        place = Place(distinct.tolist(), box)
+        values = self.stack.read_place(place)
+        with reading(self.stack.name):
+            gaps = self.stack.gaps_in(place.planes, box, values)
+
+        rows = (corners[0, :, None] + np.arange(shape[0]) - box.rows.start)[:, :, None]
+        columns = (corners[1, :, None] + np.arange(shape[1]) - box.columns.start)[:, None]
+        index = inverse[:, None, None], rows.clip(0, len(box.rows) - 1), columns.clip(0, len(box.columns) - 1)
+        found = values[index].astype(np.promote_types(values.dtype, np.float32))
+        found[np.isinf(found)] = np.nan
+        if gaps is not None:
+            found[gaps[index]] = np.nan
+        found[(rows != index[1]) | (columns != index[2])] = 0
+        return found

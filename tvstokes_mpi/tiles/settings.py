@@ -25,7 +25,8 @@ from tvstokes_mpi.plane.risk import away_from_seams, sampled_runs
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.tiling import TYPICAL_REACH, Tiling
 from tvstokes_mpi.threads import Threads
-from tvstokes_mpi.tiles import gathering
+from tvstokes_mpi.tiles.gathering import Gatherer
+from tvstokes_mpi.tiles.patchwork import Patchwork
 from tvstokes_mpi.volume.pipeline import denoise_brick, prepare
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.volume.tuning import choose_for_volume
@@ -92,17 +93,16 @@ class GivenSettings(Hooks):
 
 
 def sample_piece(
-    ranks: Ranks, stack: Stack, piece: Sequence[int], found: Survey, options: Options
+    gatherer: Gatherer, piece: Sequence[int], found: Survey, options: Options
 ) -> tuple[Sample, list[Noise]]:
     """Collective: its patches, and each channel's noise by which any hot pixels were removed from them."""
-    patches = gathering.Patchwork(ranks, stack, piece, found, options)
+    patches = Patchwork(gatherer, piece, found, options)
     rough = patches.remove_hot_pixels() if options.hot_pixels == "remove" else []
     return patches.sample(), rough
 
 
 def choose_settings(
-    ranks: Ranks,
-    stack: Stack,
+    gatherer: Gatherer,
     piece: Sequence[int],
     found: Survey,
     options: Options,
@@ -111,9 +111,11 @@ def choose_settings(
     shared: Sequence[Noise] = (),
 ) -> Settings:
     """Collective: all ranks read the samples, and rank 0 decides."""
+    ranks = gatherer.ranks
+    stack = gatherer.stack
     if stack.is_alpha(piece[0]):
         return Settings([Noise("white", 0.0)], [None])
-    patches, rough = sample_piece(ranks, stack, piece, found, options)
+    patches, rough = sample_piece(gatherer, piece, found, options)
     noises = decide(ranks, patches, options, shared)
     del patches
     settings = Settings(noises, [None] * len(noises), rough)
@@ -121,9 +123,9 @@ def choose_settings(
     if options.volume:
         sizes = len(piece), *stack.shape
         spans = [runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None] for size in sizes]
-        sample = gathering.mosaic(ranks, stack, [piece[n] for n in spans[0].ravel().tolist()], *spans[1:])
+        sample = gatherer.mosaic([piece[n] for n in spans[0].ravel().tolist()], *spans[1:])
     else:
-        sample = gathering.mosaic(ranks, stack, piece, *sampled_runs(stack.shape))
+        sample = gatherer.mosaic(piece, *sampled_runs(stack.shape))
     with ranks.together():
         if ranks.rank == 0:
             # Taking the sample for an image fills in the parameters.

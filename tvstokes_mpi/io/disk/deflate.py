@@ -8,7 +8,7 @@ from typing import Any
 
 LEVEL = 4  # zlib's, which files give as theirs
 
-_ISAL_LEVEL, _LIBDEFLATE_LEVEL = 2, 2
+_ISAL_LEVEL, _LIBDEFLATE_LEVEL = 2, 4
 # ISA-L finds fewer repeats than the others. That costs under 5% on pixels that shrink no further than to this share
 # of their size, and up to 15% on those that do.
 _LEAST_ISAL_SHARE = 0.55

@@ -8,12 +8,11 @@ import hashlib
 import io
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.io.disk.files import Lost, OpenFile
 
 _PAGE = 1 << 12
 
@@ -106,18 +105,15 @@ class Draft(io.RawIOBase):
             total.update(offset.to_bytes(8) + data)
         return total.hexdigest()
 
-    def save(self, path: Path, shared: bool = False) -> None:
-        """Write it into a file, which is made if need be, and check that it is there."""
-        path.touch()
-        if path.stat().st_size != self.size:
-            os.truncate(path, self.size)
-        with files.writing(path, shared) as put:
-            for offset, data in self._extents():
-                put(offset, data)
-        files.flush(path, forget=True)
-        with files.reading_back(path) as get:
-            if path.stat().st_size != self.size or any(get(at, len(data)) != data for at, data in self._extents()):
-                raise files.lost()
+    def save(self, file: OpenFile) -> None:
+        """Write it into a file, and check that it is there."""
+        if file.size() != self.size:
+            os.ftruncate(file.descriptor, self.size)
+        for offset, data in self._extents():
+            file.put(offset, data)
+        file.flush()
+        if file.size() != self.size or any(file.get(at, len(data)) != data for at, data in self._extents()):
+            raise Lost
 
 
 def _paged(start: int, size: int) -> Iterator[tuple[int, slice, slice]]:

@@ -2,76 +2,187 @@
 
 import errno
 import fcntl
-import hashlib
 import os
 import shutil
-from collections.abc import Callable, Iterator
+import threading
+import weakref
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tvstokes_mpi.machine import file_system
+from tvstokes_mpi.machine import file_system, files_to_keep_open
+
+MOST_OPEN = 1024  # files of one kind
+
+_NEW_FILE = 0o666
+_MOST_UNFLUSHED = 4096  # files
 
 
-@contextmanager
-def _opened(path: Path, flags: int) -> Iterator[int]:
-    descriptor = os.open(path, flags)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)  # where NFS reports a failed write
+class OpenFile:
+    """A descriptor that any thread can use. It is closed at the latest when nothing refers to it."""
 
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+        self._close = weakref.finalize(self, os.close, descriptor)
 
-@contextmanager
-def writing(path: Path, shared: bool) -> Iterator[Callable[[int, Any], None]]:
-    """A function that puts a buffer at an offset of an existing file. `shared` if other ranks write it too.
+    @classmethod
+    def for_reading(cls, path: Path) -> "OpenFile":
+        return cls(os.open(path, os.O_RDONLY))
 
-    Linux's NFS client widens a write to whole pages, from a cache that may predate another node's write to them.
-    `nfs_can_extend_write` does not do so for synchronous writes.
-    """
-    careful = shared and file_system(path).startswith("nfs")
-    with _opened(path, os.O_WRONLY | (os.O_DSYNC if careful else 0)) as descriptor:
+    @classmethod
+    def for_writing(cls, path: Path, shared: bool = False, flags: int = 0) -> "OpenFile":
+        """`shared` says that other ranks write the file too.
 
-        def put(offset: int, data: Any) -> None:
-            left = memoryview(data).cast("B")
-            while left:
-                count = os.pwrite(descriptor, left, offset)
-                offset, left = offset + count, left[count:]
+        Linux's NFS client widens a write to whole pages, from a cache that may predate another node's write to them.
+        `nfs_can_extend_write` does not do so for synchronous writes.
+        """
+        if shared and file_system(path.parent).startswith("nfs"):
+            flags |= os.O_DSYNC
+        return cls(os.open(path, os.O_RDWR | flags, _NEW_FILE))
 
-        yield put
+    @classmethod
+    def new(cls, path: Path) -> "OpenFile":
+        """An empty one, in place of any that has this name."""
+        return cls.for_writing(path, flags=os.O_CREAT | os.O_TRUNC)
 
+    def __enter__(self) -> "OpenFile":
+        return self
 
-@contextmanager
-def reading_back(path: Path) -> Iterator[Callable[[int, int], bytes]]:
-    """A function from an offset and a size to those bytes. What lies beyond the file's end reads as zeros."""
-    with _opened(path, os.O_RDONLY) as descriptor:
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
-        def get(offset: int, size: int) -> bytes:
-            data = os.pread(descriptor, size, offset)
-            while len(data) < size and (more := os.pread(descriptor, size - len(data), offset + len(data))):
-                data += more
-            return data.ljust(size, b"\0")
+    def close(self) -> None:
+        """This is where NFS reports a failed write."""
+        self.descriptor = -1
+        self._close()
 
-        yield get
+    def size(self) -> int:
+        return os.fstat(self.descriptor).st_size
 
+    def put(self, offset: int, data: Any) -> None:
+        left = memoryview(data).cast("B")
+        while left:
+            count = os.pwrite(self.descriptor, left, offset)
+            offset += count
+            left = left[count:]
 
-def flush(path: Path, forget: bool = False) -> None:
-    """Wait until what this node has written to a file or a folder is on the disk. `forget` drops its cached copy."""
-    with _opened(path, os.O_RDONLY) as descriptor:
-        os.fsync(descriptor)
-        if forget and hasattr(os, "posix_fadvise"):
+    def read_into(self, buffer: Any, offset: int) -> None:
+        """Fill a buffer of bytes. Raises EOFError if the file ends first."""
+        left = memoryview(buffer)
+        while left:
+            count = os.preadv(self.descriptor, [left], offset)
+            if not count:
+                raise EOFError("it ends within its pixels")
+            offset += count
+            left = left[count:]
+
+    def get(self, offset: int, size: int) -> bytes:
+        """Fewer bytes only if the file ends first."""
+        data = os.pread(self.descriptor, size, offset)
+        while len(data) < size and (more := os.pread(self.descriptor, size - len(data), offset + len(data))):
+            data += more
+        return data
+
+    def flush(self) -> None:
+        """Wait until what this node has written is on the disk, and have what is read next come from there."""
+        os.fsync(self.descriptor)
+        if hasattr(os, "posix_fadvise"):
             with suppress(OSError):
-                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+                os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+class OpenFiles:
+    """Keeps the last `most` files open, since opening one is a request to a parallel file system's busiest server."""
+
+    def __init__(self, most: int, shared: bool) -> None:
+        self._most = files_to_keep_open(most)
+        self._shared = shared
+        self._files: dict[Path, OpenFile] = {}
+        self._unflushed: set[Path] = set()
+        self._lock = threading.Lock()
+
+    def get(self, path: Path, to_write: bool = False) -> OpenFile:
+        """An existing file. One that is asked for `to_write` is flushed before it is closed."""
+        with self._lock:
+            file = self._files.pop(path, None) or OpenFile.for_writing(path, self._shared)
+            self._files[path] = file
+            if to_write:
+                self._unflushed.add(path)
+            if len(self._files) > self._most:
+                oldest = next(iter(self._files))
+                self._flush(oldest)
+                del self._files[oldest]
+            return file
+
+    def _flush(self, path: Path) -> None:
+        if path in self._unflushed:
+            self._files[path].flush()
+            self._unflushed.remove(path)
+
+    def flush(self) -> None:
+        for path in list(self._unflushed):
+            self._flush(path)
+
+    def close(self) -> None:
+        """Without flushing. Files can be asked for again."""
+        self._files.clear()
+        self._unflushed.clear()
+
+
+class NewFiles:
+    """Files that are written whole. They are flushed later, many at a time, which costs far less than one by one."""
+
+    def __init__(self) -> None:
+        self._unflushed: set[Path] = set()
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def create(self, folder: Path, name: str) -> Iterator[OpenFile]:
+        """An empty file in an existing folder. Its `name` may have further folders in it."""
+        path = folder / name
+        try:
+            file = OpenFile.new(path)
+        except FileNotFoundError:
+            for parent in reversed(Path(name).parents[:-1]):
+                (folder / parent).mkdir(exist_ok=True)
+            file = OpenFile.new(path)
+        with file:
+            yield file
+        with self._lock:
+            self._unflushed.add(path)
+            if len(self._unflushed) >= _MOST_UNFLUSHED:
+                self.flush()
+
+    def flush(self) -> None:
+        for path in self._unflushed:
+            with suppress(FileNotFoundError):  # which shows when it is read back
+                flush(path)
+        for folder in {path.parent for path in self._unflushed}:
+            flush_folder(folder)
+        self._unflushed = set()
+
+
+def flush(path: Path) -> None:
+    """As `OpenFile.flush`."""
+    with OpenFile.for_reading(path) as file:
+        file.flush()
+
+
+def flush_folder(path: Path) -> None:
+    """Put the names in it on the disk, where the file system can do that."""
+    with suppress(OSError):
+        flush(path)
 
 
 def save(path: Path, content: bytes) -> None:
     """Make a file, and check that the disk holds it."""
     path.unlink(missing_ok=True)
-    path.write_bytes(content)
-    flush(path, forget=True)
-    with path.open("rb") as file:
-        if hashlib.file_digest(file, "sha1").digest() != hashlib.sha1(content).digest():
-            raise lost()
+    with OpenFile.new(path) as file:
+        file.put(0, content)
+        file.flush()
+        if file.get(0, len(content) + 1) != content:
+            raise Lost
 
 
 def remove(path: Path) -> None:
@@ -82,16 +193,18 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def lost() -> OSError:
-    """The error for a write that failed in silence."""
-    return OSError(errno.EIO, "it does not read back as written, so the disk has lost data")
+class Lost(OSError):
+    """A write has failed in silence, or a hidden file was damaged since."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.EIO, "it does not read back as written, so the disk has lost data")
 
 
 def has_locks(path: Path) -> bool:
     """Whether parts of this file can be locked."""
     try:
-        with _opened(path, os.O_RDONLY) as descriptor:
-            fcntl.lockf(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
+        with OpenFile.for_reading(path) as file:
+            fcntl.lockf(file.descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
     except OSError as error:
         return error.errno in (errno.EACCES, errno.EAGAIN)  # held by another
     return True

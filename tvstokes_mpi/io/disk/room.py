@@ -1,13 +1,16 @@
 """Disk space: finding out before the solve whether there is enough, and claiming it."""
 
 import errno
+import os
 import resource
 import shutil
 import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -36,22 +39,38 @@ def check_quota(folder: Path, size: int, purpose: str) -> None:
             ) from None
 
 
+def check_size_limit(ranks: Ranks, target: Path, size: int) -> None:
+    """Collective: refuse a file that some rank may not write to its end."""
+    with ranks.together(naming=True):
+        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+        if limit != resource.RLIM_INFINITY and limit < size:
+            raise InputError(f"cannot write {target}: it takes {size_text(size)}, and ulimit -f is {size_text(limit)}")
+
+
 def reserve(ranks: Ranks, path: Path, target: Path, size: int, surely: bool) -> None:
     """Collective: make the file `path`, for `target`, with real disk blocks. Messages name the latter.
 
     Where the file system cannot just set blocks aside, `surely` has all ranks write zeros into them.
     """
     allocated = False
-    with ranks.together(naming=True):
-        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-        if limit != resource.RLIM_INFINITY and limit < size:
-            raise InputError(f"cannot write {target}: it takes {size_text(size)}, and ulimit -f is {size_text(limit)}")
+    check_size_limit(ranks, target, size)
     with ranks.together(), opening(target, "write"):
         if ranks.rank == 0:
-            with path.open("wb") as file:
-                allocated = allocate(file.fileno(), size)
-                file.truncate(size)
+            with OpenFile.new(path) as file:
+                allocated = allocate(file.descriptor, size)
+                os.ftruncate(file.descriptor, size)
     pieces = range(ranks.rank * ZEROS, size, ranks.size * ZEROS) if surely and not ranks.share(allocated) else ()
-    with ranks.together(naming=True), opening(target, "write"), files.writing(path, shared=False) as put:
-        for offset in pieces:
-            put(offset, bytes(min(ZEROS, size - offset)))
+    with ranks.together(naming=True), opening(target, "write"), OpenFile.for_writing(path) as file:
+        _write_zeros(file, pieces, size)
+
+
+def reserve_alone(path: Path, size: int) -> None:
+    """Make a file with real disk blocks, on this rank, unless it is there."""
+    with suppress(FileExistsError), OpenFile.for_writing(path, flags=os.O_CREAT | os.O_EXCL) as file:
+        if not allocate(file.descriptor, size):
+            _write_zeros(file, range(0, size, ZEROS), size)
+
+
+def _write_zeros(file: OpenFile, offsets: Iterable[int], size: int) -> None:
+    for offset in offsets:
+        file.put(offset, bytes(min(ZEROS, size - offset)))

@@ -1,33 +1,43 @@
 """What a format's module provides: a `Format`, and for outputs a `Writer`."""
 
-import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.disk.codec import Codec, FileCodec
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Destination, Packer
-from tvstokes_mpi.io.disk.staged import Staged
+from tvstokes_mpi.io.disk.passes import Statistics
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.workspace import Array
 
 FORMAT_VERSION = 1
 
 
+class Storage(Enum):
+    """How a format holds its pixels, which decides the methods that its `Writer` needs."""
+
+    PLAIN = auto()  # uncompressed, in C order: `lay_out`
+    SEGMENTS = auto()  # encoded chunks within a file: `codecs` and `tabulate`; for slices `segments_in` too
+    CHUNK_FILES = auto()  # a file for each chunk: `levels` and `metadata_files`
+    WHOLE = auto()  # `encode_whole`
+
+
 @dataclass
 class Outcome:
-    """What a run makes. The `report` is empty until it is solved, and the `statistics` are those of `Staged`."""
+    """What a run makes. The `report` is empty until it is solved. The `statistics` leave out missing pixels."""
 
     dtype: np.dtype[Any]
     tau: tuple[Axes, np.dtype[Any]] | None = None
     report: dict[str, Any] = field(default_factory=dict)
-    statistics: tuple[float, float, float, float] = (math.inf, -math.inf, 0.0, 0.0)
+    statistics: Statistics = field(default_factory=Statistics)
 
     def about(self) -> dict[str, Any]:
         """What an output says of the run that made it."""
@@ -42,17 +52,17 @@ class Outcome:
 
 
 class Writer:
-    """Creating one refuses what the format cannot hold, and settles the attributes below.
+    """Says how a format holds a result, but touches no file.
 
-    A format whose pixels lie uncompressed in C order needs only `lay_out`. Any other has its own `pack`.
+    Creating one refuses what the format cannot hold, and settles the attributes below.
     """
 
     is_hdf5 = False  # whether it holds tau, and h5py can write into it
     compresses = False  # whether it can
     is_folder = False
-    is_contiguous = True
+    storage = Storage.PLAIN
     needs_statistics = False
-    names: tuple[str, ...] = ()  # in a folder: the files that `lay_out` is for, each with as many planes
+    names: tuple[str, ...] = ()  # in a folder: its files, one for each place along the first axis
     dtype: np.dtype[Any] | None = None  # unless the user chooses one; None for the working precision
     may_widen = False  # whether floats may stand in for that type
 
@@ -84,13 +94,29 @@ class Writer:
         draft, _ = self.lay_out(outcome)
         return draft.digest()
 
-    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        """Collective: write the output from the staged planes."""
-        packer = Packer(destination)
-        draft, offsets = self.lay_out(outcome) if destination.ranks.rank == 0 else (Draft(), dict.fromkeys(arrays, 0))
-        for name, array in arrays.items():
-            packer.copy(array, offsets[name])
-        packer.close(lambda: draft)
+    def codecs(self, outcome: Outcome) -> dict[str, Codec]:
+        """For "denoised" and "tau"."""
+        raise NotImplementedError
+
+    def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
+        """A file without its chunks, and their offsets. They have these `sizes`, in C order."""
+        raise NotImplementedError
+
+    def segments_in(self, path: Path) -> list[tuple[int, int]]:
+        """The offset and the size of each chunk in a file that `tabulate` has laid out."""
+        raise NotImplementedError
+
+    def levels(self, outcome: Outcome) -> list[FileCodec]:
+        """For the image, and for each smaller level of its pyramid."""
+        raise NotImplementedError
+
+    def metadata_files(self, outcome: Outcome) -> dict[str, bytes]:
+        """All files but the levels' chunks, by name."""
+        raise NotImplementedError
+
+    def encode_whole(self, pixels: Array) -> bytes:
+        """The file, from all pixels along the image's axes."""
+        raise NotImplementedError
 
     def is_one_image(self, folder: Path) -> bool:
         """Whether an existing folder is one image of this format and nothing else, so that it may be replaced."""

@@ -12,10 +12,11 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.files import OpenFile
+from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Format, Outcome, Writer
 from tvstokes_mpi.io.image.description import Axis, Description, spacing_name
-from tvstokes_mpi.io.image.raw import RawArray
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
@@ -45,9 +46,9 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
     dtype = np.dtype("u1") if dtype == "i1" and stamp == _IMOD_STAMP and not flags & 1 else dtype
     shape, offset = mrcfile.utils.data_shape_from_header(header), _HEADER_BYTES + int(header.nsymbt)
-    array = RawArray(path, offset, shape, dtype)
-    with path.open("rb") as raw:
-        native = _Native(header, raw.read(offset)[_HEADER_BYTES:])
+    raw = files.enter_context(OpenFile.for_reading(path))
+    array = RawArray(raw, offset, shape, dtype).checked()
+    native = _Native(header, raw.get(0, offset)[_HEADER_BYTES:])
 
     axes, mapping = [Axis()], [int(header[name]) for name in ("maps", "mapr", "mapc")]
     for role, n in zip("ZYX", mapping if sorted(mapping) == [1, 2, 3] else (3, 2, 1), strict=True):
@@ -59,7 +60,7 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     about = Description(
         tuple(axes[-len(shape) :]), native=native, extras=["MRC's extended header"] * bool(header.nsymbt)
     )
-    return Stored(array, str(path), about)
+    return Stored(array, str(path), about, order="C")
 
 
 class _Writer(Writer):
@@ -97,8 +98,13 @@ class _Writer(Writer):
         header.mode, header.map = utils.mode_from_dtype(outcome.dtype), b"MAP "
         header.machst = utils.machine_stamp_from_byte_order(header.mode.dtype.byteorder)
         header.nversion = 20141 if header.nversion != 20140 or outcome.dtype == "f2" else 20140
-        is_known = math.isfinite(outcome.statistics[0])
-        header.dmin, header.dmax, header.dmean, header.rms = outcome.statistics if is_known else _UNKNOWN_STATISTICS
+        found = outcome.statistics
+        header.dmin, header.dmax, header.dmean, header.rms = _UNKNOWN_STATISTICS
+        if found.count:
+            header.dmin = found.low
+            header.dmax = found.high
+            header.dmean = found.mean
+            header.rms = math.sqrt(found.variance)
         labels = [label for label in header.label if label.strip()][:9]
         labels.append(f"Denoised by tvstokes_mpi {__version__}, output format {FORMAT_VERSION}".encode())
         header.label, header.nlabl = labels + [b""] * (10 - len(labels)), len(labels)

@@ -8,23 +8,24 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.disk.files import OpenFile
+from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
-from tvstokes_mpi.io.image.raw import RawArray
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
 
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:
-    try:
-        mapped = np.lib.format.open_memmap(path, "r")
-    except ValueError as error:
-        if "Python objects" in str(error):
-            raise InputError(f"{path} holds Python objects; an image needs real numbers") from None
-        raise
-    by_columns = not mapped.flags.c_contiguous
-    array = RawArray(path, mapped.offset, mapped.shape, mapped.dtype, "F" if by_columns else "C")
-    tall = (1024, *[16] * (mapped.ndim - 1))  # wide tiles would touch a page for every pixel
-    return Stored(array, str(path), chunks=tall if by_columns else None, is_encoded=by_columns and mapped.ndim > 2)
+    with path.open("rb") as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, by_columns, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, by_columns, dtype = np.lib.format.read_array_header_2_0(file)
+        offset = file.tell()
+    if dtype.hasobject:
+        raise InputError(f"{path} holds Python objects; an image needs real numbers")
+    array = RawArray(files.enter_context(OpenFile.for_reading(path)), offset, shape, dtype, by_columns).checked()
+    return Stored(array, str(path), order="F" if by_columns else "C")
 
 
 class _Writer(Writer):

@@ -12,10 +12,8 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Destination, Packer
-from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import check_whole, require
-from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
+from tvstokes_mpi.io.formats.base import Format, Outcome, Storage, Writer
 from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
@@ -82,7 +80,7 @@ def _orientation(exif: bytes) -> int:
 
 
 class _Writer(Writer):
-    is_contiguous = False
+    storage = Storage.WHOLE
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
@@ -119,10 +117,9 @@ class _Writer(Writer):
         """Nothing is left to refuse."""
         return Draft(b"".join(kind + body for kind, body in self._ancillary())).digest()
 
-    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        Packer(destination).close(lambda: Draft(self._encoded(arrays["denoised"][(slice(None),) * len(self.order)])))
-
-    def _encoded(self, pixels: Array) -> bytes:
+    def encode_whole(self, pixels: Array) -> bytes:
+        others = [axis for axis in range(pixels.ndim) if axis not in self.order]
+        pixels = pixels.transpose(*others, *self.order).reshape(self.shape)
         about = self.description
         top = 2 ** (about.bits or 8 * min(pixels.itemsize, self.stack.dtype.itemsize)) - 1
         if about.colour == "inverted":

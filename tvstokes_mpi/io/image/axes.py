@@ -5,7 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tvstokes_mpi.workspace import Shape
+import numpy as np
+
+from tvstokes_mpi.io.image.regions import Region, Sizes, shape_of
+from tvstokes_mpi.parallel.geometry import Box, Place
+from tvstokes_mpi.workspace import Array, Shape
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,13 @@ class Axes:
     @property
     def others(self) -> list[int]:
         return [axis for axis in range(len(self.shape)) if axis not in (self.y, self.x)]
+
+    @property
+    def of_piece(self) -> tuple[int, ...]:
+        """Those along which tiles are cut."""
+        if self.z is None:
+            return self.y, self.x
+        return self.z, self.y, self.x
 
     @property
     def plane_shape(self) -> Shape:
@@ -42,12 +53,47 @@ class Axes:
             plane, index[axis] = divmod(plane, self.shape[axis])
         return tuple(index[axis] for axis in range(len(self.shape)))
 
-    def plane_at(self, place: Sequence[int]) -> int:
-        """The number of the plane at this place along the other axes."""
-        plane = 0
-        for axis, position in zip(self.others, place, strict=True):
-            plane = plane * self.shape[axis] + position
-        return plane
+    def planes_in(self, region: Region) -> list[int]:
+        """The numbers of the planes that a region has, in its order."""
+        planes = [0]
+        for axis in self.others:
+            positions = range(region[axis].start, region[axis].stop)
+            planes = [plane * self.shape[axis] + position for plane in planes for position in positions]
+        return planes
+
+    def place_of(self, region: Region) -> Place:
+        return Place(self.planes_in(region), Box.at((region[self.y], region[self.x])))
+
+    def region_of(self, place: Place) -> Region:
+        """The smallest that holds a place. It may have further planes."""
+        region = dict(zip((self.y, self.x), place.box.slices, strict=True))
+        planes = list(place.planes)
+        for axis in reversed(self.others):
+            positions = [plane % self.shape[axis] for plane in planes]
+            region[axis] = slice(min(positions), max(positions) + 1)
+            planes = [plane // self.shape[axis] for plane in planes]
+        return tuple(region[axis] for axis in range(len(self.shape)))
+
+    def with_footprint(self, depths: Sequence[int], footprint: Sequence[int]) -> Sizes:
+        """Lengths along all axes: the `footprint` within a plane, and the `depths` along the others."""
+        sizes = list(depths)
+        sizes[self.y], sizes[self.x] = footprint
+        return tuple(sizes)
+
+    def depths_of(self, chunks: Sequence[int]) -> Sizes:
+        """How many planes a chunk spans along each axis."""
+        return self.with_footprint(list(map(min, chunks, self.shape)), (1, 1))
+
+    def as_planes(self, values: Array) -> Array:
+        """The values of a region, by plane, row and column."""
+        moved = values.transpose(*self.others, self.y, self.x)
+        return moved.reshape(-1, *moved.shape[-2:])
+
+    def as_region(self, planes: Array, region: Region) -> Array:
+        """The reverse of `as_planes`."""
+        order = [*self.others, self.y, self.x]
+        sizes = shape_of(region)
+        return planes.reshape([sizes[axis] for axis in order]).transpose(np.argsort(order))
 
 
 def planar(counts: tuple[int, ...], height: int, width: int) -> Axes:

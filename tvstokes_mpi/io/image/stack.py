@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,26 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.markers import Markers, as_stored
+from tvstokes_mpi.io.image.regions import Region, Sizes, cut, grown, shape_of
 from tvstokes_mpi.io.image.roles import find_axes, find_volume, with_roles
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.geometry import Box, Place, chop
+from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array, Shape
+
+_READ_BYTES = 1 << 19  # of a plane at a time, unless a chunk is larger
+_PART_BYTES = 1 << 21  # likewise, of several planes
+_UNIT_BY_COLUMNS = 4096, 16  # in Fortran's order, where a wide part would be a call for each pixel
+_RUN_BYTES = 1 << 16  # that make a call to a parallel file system worth its while
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A box of some planes, which has been read already. The box is in the stored array's coordinates."""
+
+    box: Box
+    planes: dict[int, Array]
 
 
 class Stack:
@@ -40,8 +56,8 @@ class Stack:
         colours = stored.description.roles.rfind("S")
         overruled = axes.channel != colours or colours in (axis % len(axes.shape) for axis in options.stack_axis)
         self.is_rgb = about.colour == "RGB" and not overruled and axes.shape[colours] >= 3
-        self.held, self._lock = Box.of(self.shape), threading.RLock()  # the formats' readers are for one thread
-        self.unit = (stored.chunks[axes.y], stored.chunks[axes.x]) if stored.chunks else (1, 1)
+        self.held = Box.of(self.shape)
+        self._loaded: _Loaded | None = None
         self._is_masked = stored.mask is not None and options.missing != ()
         if options.missing == ():
             about.markers = Markers()
@@ -60,9 +76,44 @@ class Stack:
         seen.place(self.held.relative_to(box), box.shape)
         return seen
 
-    def read_from(self, array: Any) -> None:
+    def loaded(self, place: Place, values: Array) -> "Stack":
+        """The same planes, for reading only within a place whose `values` are in memory."""
+        seen = copy(self)
+        seen._loaded = _Loaded(place.box.relative_to(self.held), dict(zip(place.planes, values, strict=True)))
+        return seen
+
+    def read_from(self, array: Any, chunks: Sizes | None = None) -> None:
         """From now on, from a plain copy of the stored array."""
-        self.stored.array, self.stored.chunks, self.stored.is_encoded, self.unit = array, None, False, (1, 1)
+        self.stored.array = array
+        self.stored.chunks = chunks
+        self.stored.is_encoded = False
+        self.stored.order = None
+        self.stored.keep_open = None
+
+    @property
+    def unit(self) -> tuple[int, int]:
+        """The rows and columns that are best read together: those of one chunk."""
+        chunks = self.stored.chunks
+        if self._loaded:
+            return 1, 1
+        if self.stored.order == "F":
+            rows, columns = _UNIT_BY_COLUMNS
+            return max(rows // math.prod(self.depths), 1), columns
+        if not chunks:
+            return 1, 1
+        return chunks[self.axes.y], chunks[self.axes.x]
+
+    @property
+    def depths(self) -> Sizes:
+        """Along each axis, the planes that are best read together: those of one chunk, or those that interleave."""
+        axes, stored = self.axes, self.stored
+        ones = [1] * len(axes.shape)
+        run = _RUN_BYTES // self.dtype.itemsize
+        if stored.order == "C":
+            return axes.depths_of([*ones[: axes.y], *grown(ones, axes.shape, run)[axes.y :]])
+        if stored.order == "F":
+            return axes.depths_of([*grown(ones, axes.shape[::-1], run)[::-1][: axes.x], *ones[axes.x :]])
+        return axes.depths_of(stored.chunks or ones)
 
     @property
     def data_range(self) -> float:
@@ -84,28 +135,86 @@ class Stack:
             return self._read(plane, box)
 
     def _read(self, plane: int, box: Box) -> Array:
-        with self._lock:
-            return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
+        if self._loaded:
+            return self._loaded.planes[plane][box.relative_to(self.held).within(self._loaded.box)]
+        return np.asarray(self.stored.array[self.axes.index(plane, *box.within(self.held))])
 
-    def _with_gaps(self, plane: int, box: Box) -> tuple[Array, Array | None]:
-        """The values, and which of them a marker or the mask declares missing; None if it is none of them."""
-        values = self._read(plane, box)
-        if not self.may_have_gaps or self.is_alpha(plane):
-            return values, None
+    def read_place(self, place: Place, threads: Threads = ALONE, out: Array | None = None) -> Array:
+        """The same box of several planes, by plane, row and column. Each chunk of the file is decoded once."""
+        axes = self.axes
+        box = place.box.relative_to(self.held)
+        region = axes.region_of(Place(place.planes, box))
+        parts = list(cut(region, self._part_sizes(region)))
+        if out is None and len(parts) == 1 and list(place.planes) == axes.planes_in(region):
+            return self._read_region(region)
+        values = np.empty((len(place.planes), *box.shape), self.dtype) if out is None else out
+        numbers = {plane: n for n, plane in enumerate(place.planes)}
+
+        def read(part: Region) -> None:
+            found = axes.place_of(part)
+            wanted = [n for n, plane in enumerate(found.planes) if plane in numbers]
+            if not wanted:
+                return
+            planes = self._read_region(part)
+            if len(wanted) < len(planes):
+                planes = planes[wanted]
+            values[[numbers[found.planes[n]] for n in wanted], *found.box.within(box)] = planes
+
+        threads.map(read, parts)
+        return values
+
+    def _read_region(self, region: Region) -> Array:
+        with reading(self.name):
+            return self.axes.as_planes(np.asarray(self.stored.array[region], self.dtype))
+
+    def _part_sizes(self, region: Region) -> Sizes:
+        depths = self.depths
+        sizes = shape_of(region)
+        pixels = _PART_BYTES // (math.prod(depths) * self.dtype.itemsize)
+        return self.axes.with_footprint(depths, self._footprint(sizes[self.axes.x], pixels))
+
+    def _footprint(self, columns: int, pixels: int) -> tuple[int, int]:
+        """Where to cut a box of so many `columns` into whole chunks of about so many `pixels`. Rows are cut last."""
+        tall, wide = self.unit
+        if columns * tall > pixels:
+            return tall, max(pixels // (tall * wide), 1) * wide
+        return pixels // (max(columns, 1) * tall) * tall, self.axes.shape[self.axes.x]
+
+    def gaps_in(self, planes: Sequence[int], box: Box, values: Array) -> Array | None:
+        """Which `values` of these planes a marker or the mask declares missing; None if it is none of them."""
+        if not self.may_have_gaps:
+            return None
         gaps = self.description.markers.find(values)
         if self._is_masked:
-            with self._lock:
-                gaps |= self.stored.mask[box.within(self.held)] == 0
-        return values, gaps if gaps.any() else None
+            gaps |= self.stored.mask[box.within(self.held)] == 0
+        if self.description.alpha:
+            gaps[[self.is_alpha(plane) for plane in planes]] = False
+        return gaps if gaps.any() else None
+
+    def _with_gaps(self, plane: int, box: Box) -> tuple[Array, Array | None]:
+        values = self._read(plane, box)
+        gaps = self.gaps_in([plane], box, values[None])
+        return values, None if gaps is None else gaps[0]
+
+    def parts(self, box: Box) -> Iterator[Box]:
+        """A box in the parts that are best read at once. They cut no chunk."""
+        if not (self.stored.chunks or self.stored.order) or self._loaded:
+            yield from box.tiles()
+            return
+        stored = box.relative_to(self.held)
+        height, width = self._footprint(len(box.columns), _READ_BYTES // self.dtype.itemsize)
+        corner = Box.of((0, 0)).relative_to(self.held)
+        for rows in chop(stored.rows, height):
+            for columns in chop(stored.columns, width):
+                yield Box(rows, columns).relative_to(corner)
 
     def tiles(self, plane: int, box: Box) -> Iterator[tuple[Box, Array, Array | None]]:
         """A box of a plane in small tiles, each with its values and gaps, decoding each chunk of the file once."""
-        corner = Box.of((0, 0)).relative_to(self.held)
-        for piece in (each.relative_to(corner) for each in box.relative_to(self.held).tiles(self.unit)):
+        for part in self.parts(box):
             with reading(self.name):
-                values, gaps = self._with_gaps(plane, piece)
-            for tile in piece.tiles() if self.stored.chunks else [piece]:
-                yield tile, values[tile.within(piece)], None if gaps is None else gaps[tile.within(piece)]
+                values, gaps = self._with_gaps(plane, part)
+            for tile in part.tiles():
+                yield tile, values[tile.within(part)], None if gaps is None else gaps[tile.within(part)]
 
     def rereader(self, plane: int, block: Box) -> Callable[[Box], tuple[Array, Array | None]]:
         """Values and gaps of boxes in a block that was read before. A failure now is no bad input, and ends the job.
@@ -113,12 +222,13 @@ class Stack:
         It keeps a row of the file's chunks, so that boxes from top to bottom decode each about once.
         """
         band, values, gaps = Box.of((0, 0)), np.zeros(0), None
+        lock = threading.Lock()
 
         def read(box: Box) -> tuple[Array, Array | None]:
             nonlocal band, values, gaps
             if self.unit[0] == 1:
                 return self._with_gaps(plane, box)
-            with self._lock:
+            with lock:
                 if box & band != box:
                     stop = math.ceil(box.rows.stop / self.unit[0]) * self.unit[0]
                     band = Box(range(box.rows.start, stop), block.columns) & block

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from tvstokes_mpi.io.image.description import Description
 
 
 @dataclass
 class Stored:
-    """An array, read only where it is indexed, and what its file says about it."""
+    """An array, read only where it is indexed, and what its file says about it. Several threads may read it at once."""
 
     array: Any
     name: str
@@ -21,4 +21,6 @@ class Stored:
     files: list[Path] = field(default_factory=list)  # every file, or whole folder, that the values come from
     list_parts: Callable[[], Iterable[Path]] | None = None  # for an image to which files can be added: those now there
     is_encoded: bool = False  # whether a chunk is decoded whole to read any part of it
+    order: Literal["C", "F"] | None = None  # of the pixels, where they lie uncompressed in one run of a file
+    keep_open: Callable[[int], None] | None = None  # for an image of many files: says how many are read in turn
     cautions: list[str] = field(default_factory=list)

@@ -1,15 +1,17 @@
 """Making sure that one path leads every rank to the same pixels, where nodes have their own copies of the input."""
 
 import hashlib
-import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
+from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
+from tvstokes_mpi.io.disk.passes import STEP_BYTES
 from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.geometry import split
 from tvstokes_mpi.parallel.ranks import Ranks
 
 _GLIMPSE = 1 << 16  # bytes
@@ -39,12 +41,15 @@ def check_same_pixels(stack: Stack, copy: Copy, ranks: Ranks, check_for_signal: 
     """Collective: ranks that have one file need not read it. Each copy of it is read whole, by those who see it."""
     if copy.viewers == ranks.size:
         return
-    tiles = ((plane, tile) for plane in range(stack.axes.count) for tile in Box.of(stack.shape).tiles(stack.unit))
+    axes = stack.axes
+    pixels = STEP_BYTES // (math.prod(stack.depths) * stack.dtype.itemsize)
+    cells = Cells(axes, axes.with_footprint(stack.depths, stack.unit), pixels)
     share = 0
     with ranks.together(naming=True):
-        for plane, tile in itertools.islice(tiles, copy.number, None, copy.viewers):
+        for cell in split(len(cells), copy.viewers)[copy.number]:
             check_for_signal()
-            share += joined([(plane, digest(stack.read(plane, tile), tile))])
+            place = cells.place_of(cell)
+            share += sum(digests_by_plane(place, stack.read_place(place)))
     sums: dict[bytes, int] = {}
     for name, each in ranks.collect((copy.name, share)):
         sums[name] = (sums.get(name, 0) + each) % MODULUS

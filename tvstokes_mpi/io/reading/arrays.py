@@ -1,6 +1,7 @@
 """An array of the caller's as an input. One that is read in parts acts just as it would once loaded."""
 
 import tempfile
+import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,11 @@ import h5py
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.packing import Destination
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image import lazy
-from tvstokes_mpi.io.image.raw import Computed
+from tvstokes_mpi.io.image.arrays import Computed
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.machine import file_system
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array
 
 
@@ -52,7 +51,13 @@ def open_array(image: Any, name: str, has_masked_pixels: bool = False) -> Stored
     dtype = _type_as_read(image)
     if has_masked_pixels:
         dtype = _type_with_nan(dtype)
-    array = Computed(image.shape, dtype, lambda index: _without_mask(lazy.read(image, index), dtype))
+    lock = threading.Lock()  # not every library lets threads share an array
+
+    def read(index: tuple[Any, ...]) -> Array:
+        with lock:
+            return _without_mask(lazy.read(image, index), dtype)
+
+    array = Computed(image.shape, dtype, read)
     chunks = lazy.chunks_of(image)
     if getattr(image, "shards", None):  # which can be read chunk by chunk
         chunks = tuple(image.chunks)
@@ -79,10 +84,9 @@ def _without_mask(values: Array, dtype: np.dtype[Any]) -> Array:
     return np.ma.filled(values.astype(dtype), np.nan)
 
 
-def temporary_destination(cleanup: ExitStack) -> Destination | None:
-    """For unpacking an array, unless the folder for temporary files is itself in memory."""
+def temporary_file(cleanup: ExitStack) -> Path | None:
+    """A name for unpacking an array, unless the folder for temporary files is itself in memory."""
     with suppress(OSError):
         if file_system(Path(tempfile.gettempdir())) not in ("tmpfs", "ramfs"):
-            folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-            return Destination(Ranks(), folder / "unpacked", folder, lambda: None)
+            return Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "unpacked")
     return None

@@ -22,6 +22,7 @@ class InputWatch:
         self._copy = copy
         self._ranks = ranks
         self._list_parts = stored.list_parts or stored.files.copy
+        self.name = f"{stored.name}, from {min(stored.files).resolve()}"  # which the stamp does not tell
         self.stamp = self._take_stamp()
 
     def check(self) -> None:

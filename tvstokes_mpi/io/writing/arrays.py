@@ -11,9 +11,9 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.room import check_room, reserve
-from tvstokes_mpi.io.disk.staged import Index, pieces, slabs
 from tvstokes_mpi.io.image import lazy
 from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.regions import Region, cut, slabs, whole
 from tvstokes_mpi.io.writing.aliasing import Sharing, sharing
 from tvstokes_mpi.options import OUTPUT_TYPES, Options
 from tvstokes_mpi.parallel.geometry import Box
@@ -72,9 +72,9 @@ def safe_to_write(out: Any, image: Any) -> Iterator[Any]:
             lazy.forget_pages(out)
 
 
-def _parts(array: Any) -> Iterator[Index]:
+def _parts(array: Any) -> Iterator[Region]:
     chunks = lazy.chunks_of(array)
-    return pieces(array.shape, chunks) if chunks else slabs(array.shape)
+    return cut(whole(array.shape), chunks) if chunks else slabs(array.shape)
 
 
 def _is_blank(array: Any) -> bool:
@@ -117,9 +117,9 @@ class ArraySink:
         if lazy.chunks_of(target.array):
             _put_at_once(target, box, planes)
             return 0
-        whole = Box.of(target.axes.plane_shape)
+        covered = Box.of(target.axes.plane_shape)
         for plane, read in planes:
-            self._put(target, plane, list(box.tiles()), whole, read)
+            self._put(target, plane, list(box.tiles()), covered, read)
         return 0
 
     def _put(self, target: Target, plane: int, boxes: list[Box], covered: Box, read: Reader) -> None:

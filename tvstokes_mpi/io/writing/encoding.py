@@ -1,32 +1,22 @@
-"""Giving a full stage the output's final form."""
+"""Encoding a raw copy of the result, where its units of work could not be written into the output's chunks."""
 
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from functools import partial
 
-from tvstokes_mpi.io.disk.files import remove
-from tvstokes_mpi.io.disk.packing import Destination
-from tvstokes_mpi.io.formats.base import Outcome
-from tvstokes_mpi.io.writing.stage import Stage
+from tvstokes_mpi.io.disk.passes import STEP_BYTES
+from tvstokes_mpi.io.image.arrays import Reordered
+from tvstokes_mpi.io.image.regions import Grid, grown
+from tvstokes_mpi.io.writing.stages.base import Stage
 
 
-def final_outcome(stage: Stage, report: dict[str, Any]) -> Outcome:
-    """Collective: all that the output will say about its pixels."""
-    outcome = replace(stage.outcome, report=report)
-    if stage.output.writer.needs_statistics:
-        stage.flush()
-        markers = stage.output.stack.description.markers
-        outcome.statistics = stage.arrays()["denoised"].statistics(stage.ranks, markers)
-    return outcome
+def encode_into(stage: Stage, raw: Stage) -> None:
+    """Collective: copy all pixels of `raw` into a stage that becomes the output."""
+    raw.flush()
+    for name, array in stage.arrays.items():
+        filed = array.filed
+        steps = Grid(filed.shape, grown(filed.cell, filed.shape, STEP_BYTES // filed.dtype.itemsize))
+        stage.passes.run(f"encoding {name}", len(steps), partial(_copy, raw.arrays[name], array, steps))
 
 
-def pack(stage: Stage, outcome: Outcome) -> Path:
-    """Collective: write an output that is not in place from its stage, and return its hidden name."""
-    packed = stage.claim.file("finished")
-    destination = Destination(stage.ranks, packed, stage.output.target, stage.check_for_signal)
-    try:
-        stage.output.writer.pack(destination, stage.arrays(), outcome)
-    except BaseException:
-        remove(packed)
-        raise
-    return packed
+def _copy(source: Reordered, target: Reordered, steps: Grid, number: int) -> None:
+    region = target.in_image(steps[number])
+    target.write(region, source.read(region))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,34 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.blocks import Datasets
+from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats import output_format
-from tvstokes_mpi.io.formats.base import Outcome
+from tvstokes_mpi.io.formats.base import Outcome, Storage
+from tvstokes_mpi.io.image.arrays import in_image_order
 from tvstokes_mpi.io.image.axes import planar, tau_axes
+from tvstokes_mpi.io.image.regions import Sizes, grown
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 
+_LEAST_BUNDLE, _BUNDLE = 1 << 20, 1 << 22  # bytes of pixels, for which several planes are joined, and one is cut
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """What the units of work must cover to be written straight into an output, along the image's axes.
+
+    A tile must be made of whole `chunks`. Whole planes are gathered into the `cell`.
+    """
+
+    chunks: Sizes
+    cell: Sizes
+    itemsize: int
+
 
 class Output:
-    """The format, the type and the size of an output. Creating one refuses what the format cannot do.
-
-    Solved pixels always go to a *stage*, a hidden file in which the planes lie one after another. Where the format
-    has them that way too, the output `is_in_place`: the stage is the output itself, and needs only its name.
-    """
+    """The format, the type and the size of an output. Creating one refuses what the format cannot do."""
 
     def __init__(self, target: Path, stack: Stack, options: Options, is_folder: bool = False) -> None:
         self.target = target
@@ -46,16 +60,76 @@ class Output:
         return self.writer.dtype
 
     @property
+    def expected_dtype(self) -> np.dtype[Any]:
+        """The type, unless the pixels turn out to need a wider one."""
+        return self.dtype or np.dtype(self._options.precision)
+
+    @property
     def may_widen(self) -> bool:
         """Whether floats may stand in for that type."""
         return self.writer.may_widen and self.stack.dtype.kind in "iu" and not self._options.output_dtype
 
     @property
     def is_in_place(self) -> bool:
+        """Whether its planes lie uncompressed one after another, so that any box can be written as it is solved."""
         axes = self.stack.axes
         as_filed = [axis for axis in self.writer.order if axes.shape[axis] > 1]
         as_solved = [axis for axis in (*axes.others, axes.y, axes.x) if axes.shape[axis] > 1]
-        return self.writer.is_contiguous and as_filed == as_solved
+        return self.writer.storage is Storage.PLAIN and as_filed == as_solved
+
+    @property
+    def plain_cell(self) -> Sizes:
+        """Along the axes of an uncompressed file: the planes that interleave, and are best written together."""
+        axes = self.stack.axes
+        cell = []
+        is_within_rows = False
+        for axis in self.writer.order:
+            if axis in (axes.y, axes.x):
+                is_within_rows = True
+                cell.append(1)
+            else:
+                cell.append(axes.shape[axis] if is_within_rows else 1)
+        return tuple(cell)
+
+    def _chunks(self, dtype: np.dtype[Any]) -> Sizes:
+        """Along the file's axes."""
+        if self.writer.storage is Storage.PLAIN:
+            return self.plain_cell
+        return self.codec(dtype).grid.sizes
+
+    def codec(self, dtype: np.dtype[Any]) -> Codec:
+        """That of the image, for a format that has chunks."""
+        if self.writer.storage is Storage.CHUNK_FILES:
+            return self.writer.levels(self.outcome(dtype))[0]
+        return self.writer.codecs(self.outcome(dtype))["denoised"]
+
+    def cell(self, dtype: np.dtype[Any], core: Sizes | None = None) -> Sizes:
+        """Along the file's axes: what is written at once. Only bundles leave a choice, and take the tiles' `core`."""
+        chunks = self._chunks(dtype)
+        if self.writer.storage is not Storage.SEGMENTS:
+            return chunks
+        axes = self.stack.axes
+        order = self.writer.order
+        if core:
+            of_tile = dict(zip(axes.of_piece, core, strict=True))
+            return tuple(max(of_tile.get(axis, chunk), chunk) for axis, chunk in zip(order, chunks, strict=True))
+        one_layer = [
+            size if axis in (axes.y, axes.x) else 1 for axis, size in zip(order, self.writer.shape, strict=True)
+        ]
+        one_layer = list(map(max, one_layer, chunks))
+        if math.prod(one_layer) * dtype.itemsize < _LEAST_BUNDLE:
+            return grown(chunks, self.writer.shape, _LEAST_BUNDLE // dtype.itemsize)
+        return grown(chunks, one_layer, _BUNDLE // dtype.itemsize)
+
+    def chunking(self, dtype: np.dtype[Any]) -> Chunking | None:
+        """None if it is in place, and also where nothing can be written straight into it."""
+        if self.is_in_place or self._options.save or self.writer.storage is Storage.WHOLE:
+            return None
+        order = self.writer.order
+        dimensions = len(self.stack.axes.shape)
+        with self._refusals():
+            chunks = in_image_order(self._chunks(dtype), order, dimensions)
+            return Chunking(chunks, in_image_order(self.cell(dtype), order, dimensions), dtype.itemsize)
 
     def outcome(self, dtype: np.dtype[Any]) -> Outcome:
         """What the writer is told of a result of this type."""
@@ -64,21 +138,27 @@ class Output:
         floats = dtype if dtype.kind == "f" else np.dtype("f4")
         return Outcome(dtype, tau=(tau_axes(self.stack.axes), np.promote_types(self._options.precision, floats)))
 
-    def staged_datasets(self, outcome: Outcome) -> Datasets:
-        """The arrays in the stage."""
+    def raw_datasets(self, outcome: Outcome) -> Datasets:
+        """The arrays of a raw copy, whose planes lie one after another."""
         axes = self.stack.axes
-        if not (self.is_in_place and self.writer.is_hdf5):
-            axes = planar(axes.counts, *axes.plane_shape)
-        datasets = {"denoised": (axes, self.writer.stored_type(outcome.dtype))}
+        datasets = {"denoised": (planar(axes.counts, *axes.plane_shape), self.writer.stored_type(outcome.dtype))}
         if outcome.tau:
             datasets["tau"] = outcome.tau
         return datasets
 
-    def disk_bytes(self) -> int:
-        """The most that the output takes while it is being made."""
-        outcome = self.outcome(self.dtype or np.dtype(self._options.precision))
-        staged = sum(math.prod(axes.shape) * dtype.itemsize for axes, dtype in self.staged_datasets(outcome).values())
-        return staged if self.is_in_place else 2 * staged
+    def raw_bytes(self, dtype: np.dtype[Any]) -> int:
+        """Of its pixels, uncompressed."""
+        datasets = self.raw_datasets(self.outcome(dtype)).values()
+        return sum(math.prod(axes.shape) * each.itemsize for axes, each in datasets)
+
+    def disk_bytes(self, is_direct: bool) -> int:
+        """The most that it takes while it is being made, if nothing compresses. `is_direct` if it needs no raw copy."""
+        copies = 1
+        if not (self.is_in_place or is_direct):
+            copies += 1
+        if self.writer.storage is Storage.SEGMENTS and not self.writer.names:  # its bundles
+            copies = 2
+        return copies * self.raw_bytes(self.expected_dtype)
 
     def not_kept(self, dtype: np.dtype[Any]) -> list[str]:
         """What the input says and this output does not."""
@@ -96,7 +176,12 @@ class Output:
     @contextmanager
     def drafting(self, ranks: Ranks) -> Iterator[None]:
         """Collective: for calls into the format's library, each of which has its own way to refuse."""
-        with ranks.together(), opening(self.target, "write"):
+        with ranks.together(), self._refusals():
+            yield
+
+    @contextmanager
+    def _refusals(self) -> Iterator[None]:
+        with opening(self.target, "write"):
             try:
                 yield
             except (InputError, OSError):

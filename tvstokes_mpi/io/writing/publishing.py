@@ -3,10 +3,9 @@
 import errno
 import hashlib
 import os
-from contextlib import suppress
 from pathlib import Path
 
-from tvstokes_mpi.io.disk.files import flush
+from tvstokes_mpi.io.disk.files import flush_folder
 
 _LONGEST_NAME = 200  # bytes, which leaves room for the hidden name's additions
 
@@ -34,8 +33,7 @@ def publish(finished: Path, target: Path, replace: bool) -> None:
         finished.replace(target)
     else:
         _publish_new_file(finished, target)
-    with suppress(OSError):  # not every file system can flush a folder
-        flush(target.parent)
+    flush_folder(target.parent)
 
 
 def _publish_folder(finished: Path, target: Path, replace: bool) -> None:

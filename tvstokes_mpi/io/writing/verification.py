@@ -1,15 +1,23 @@
 """Reading a stage back, to compare it with what the ranks meant to write."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
-from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.blocks import Region, stored_digests
-from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined, totals
+import numpy as np
+
+from tvstokes_mpi.io.disk.digest import MODULUS, digest_of_region, digests_by_plane, totals
+from tvstokes_mpi.io.disk.files import Lost
+from tvstokes_mpi.io.disk.passes import STEP_BYTES, Findings, Statistics
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.writing.stage import Stage
-from tvstokes_mpi.parallel.geometry import Box, Place, split
+from tvstokes_mpi.io.image.arrays import WritableArray, in_image_order
+from tvstokes_mpi.io.image.cells import Groups
+from tvstokes_mpi.io.image.regions import Grid, Region, Sizes, cut, grown, shape_of, slabs
+from tvstokes_mpi.io.writing.pyramid import Inspector, build_level, level_digest
+from tvstokes_mpi.io.writing.stages.base import Stage
+from tvstokes_mpi.parallel.geometry import Box, Place
+from tvstokes_mpi.workspace import Array
 
 
 @dataclass(frozen=True)
@@ -27,59 +35,122 @@ class Digests:
         return Digests((self.image + other.image) % MODULUS, (self.tau + other.tau) % MODULUS)
 
 
+@dataclass(frozen=True)
+class ReadBack:
+    """What a whole stage holds. It has no `digests` if a part cannot be read, and `statistics` only on demand."""
+
+    digests: Digests | None
+    statistics: Statistics
+
+
 def tau_planes(planes: Iterable[int]) -> list[int]:
     """The numbers of the planes of tau that go with these of the image."""
     return [2 * plane + component for plane in planes for component in range(2)]
 
 
-def digests_of_all(stage: Stage) -> Digests:
-    """Collective: those of the whole stage, as it is on the disk."""
-    found = {}
-    for name, region in stage.regions.items():
-        by_plane = stored_digests(stage.ranks, region, range(region.axes.count), stage.check_for_signal)
-        found[name] = joined(enumerate(by_plane))
-    return Digests(found["denoised"], found.get("tau", 0))
+def read_back(stage: Stage) -> ReadBack:
+    """Collective: read all of a stage from the disk, once. A pyramid's smaller levels are made on the way."""
+    stage.flush()
+    stage.close()
+    image = _read_levels(stage)
+    tau = Findings()
+    if "tau" in stage.arrays:
+        tau = _read_all(stage, "tau", stage.arrays["tau"].filed, partial(_inspect, stage, "tau"))
+    if image.unreadable or tau.unreadable:
+        return ReadBack(None, image.statistics)
+    return ReadBack(Digests(image.read, tau.read), image.statistics)
 
 
-def digests_at(stage: Stage, places: Sequence[Place]) -> list[Digests]:
-    """Collective: those of each place, as it is on the disk. Each rank reads some places, or some rows of each."""
+def _read_levels(stage: Stage) -> Findings:
+    """Returns those of the image itself."""
+    level = stage.arrays["denoised"].filed
+    inspect: Inspector = partial(_inspect, stage, "denoised")
+    markers = stage.output.stack.description.markers
+    found = []
+    for number, smaller in enumerate(stage.smaller_levels):
+        found.append(build_level(stage.passes, f"reading level {number}", level, inspect, smaller, markers))
+        stage.flush()
+        level = smaller
+        inspect = partial(_inspect_level, smaller)
+    found.append(_read_all(stage, "the last level", level, inspect))
+    for larger, smaller_one in itertools.pairwise(found):
+        if smaller_one.unreadable or smaller_one.read != larger.written:
+            return found[0] + Findings(unreadable=1)
+    return found[0]
+
+
+def _step_sizes(array: WritableArray) -> Sizes:
+    return grown(array.chunks, array.shape, STEP_BYTES // array.dtype.itemsize)
+
+
+def _read_all(stage: Stage, name: str, array: WritableArray, inspect: Inspector) -> Findings:
+    steps = Grid(array.shape, _step_sizes(array))
+    return stage.passes.run(f"reading {name}", len(steps), lambda n: inspect(steps[n])[1])
+
+
+def _read(array: WritableArray, region: Region) -> tuple[Array, Findings]:
+    try:
+        return array.read(region), Findings()
+    except Lost:
+        return np.zeros(shape_of(region), array.dtype), Findings(unreadable=1)
+
+
+def _inspect(stage: Stage, name: str, region: Region) -> tuple[Array, Findings]:
+    """The region and the values are along the file's axes."""
+    array = stage.arrays[name]
+    values, found = _read(array.filed, region)
+    found += Findings(read=digest_of_region(stage.axes_of(name), array.in_image(region), array.as_image(values)))
+    if name == "denoised" and stage.output.writer.needs_statistics:
+        markers = stage.output.stack.description.markers
+        for slab in slabs(values.shape):
+            part = values[slab]
+            found += Findings(statistics=Statistics.of(part[np.isfinite(part) & ~markers.find(part)]))
+    return values, found
+
+
+def _inspect_level(level: WritableArray, region: Region) -> tuple[Array, Findings]:
+    values, found = _read(level, region)
+    return values, found + Findings(read=level_digest(level.shape, region, values))
+
+
+def digests_at(stage: Stage, places: Sequence[Place]) -> list[Digests | None]:
+    """Collective: those of each place as it is on the disk, or None where it cannot be read."""
+    images = _digests_at(stage, "denoised", places)
+    taus: list[int | None] = [0] * len(places)
+    if "tau" in stage.arrays:  # only of whole planes
+        box = Box.of(stage.axes_of("tau").plane_shape)
+        taus = _digests_at(stage, "tau", [Place(tau_planes(place.planes), box) for place in places])
+    found: list[Digests | None] = []
+    for image, tau in zip(images, taus, strict=True):
+        found.append(None if image is None or tau is None else Digests(image, tau))
+    return found
+
+
+def _digests_at(stage: Stage, name: str, places: Sequence[Place]) -> list[int | None]:
+    """Places that share chunks are read together."""
     ranks = stage.ranks
-    if len(places) >= ranks.size:
-        mine = range(ranks.rank, len(places), ranks.size)
-        part, parts = 0, 1
-    else:
-        mine = range(len(places))
-        part, parts = ranks.rank, ranks.size
-    image_shares = [0] * len(places)
-    tau_shares = [0] * len(places)
+    array = stage.arrays[name]
+    axes = stage.axes_of(name)
+    groups = Groups(axes, array.chunks)
+    owners: dict[tuple[int, Box], dict[int, list[int]]] = {}  # for a box of a group: the places that have each plane
+    for n, place in enumerate(places):
+        for plane in place.planes:
+            owners.setdefault((groups.group_of(plane), place.box), {}).setdefault(plane, []).append(n)
+
+    sizes = in_image_order(_step_sizes(array.filed), array.order, len(axes.shape))
+    steps = []
+    for (_, box), by_plane in owners.items():
+        steps += [(part, by_plane) for part in cut(axes.region_of(Place(list(by_plane), box)), sizes)]
+    shares = [0] * len(places)
+    failures = [0] * len(places)
     with ranks.together(naming=True), opening(stage.output.target, "read back"):
-        for n in mine:
-            image_shares[n] = _share(stage, stage.regions["denoised"], places[n], part, parts)
-            if tau := stage.regions.get("tau"):  # only of whole planes
-                whole = Place(tau_planes(places[n].planes), Box.of(tau.axes.plane_shape))
-                tau_shares[n] = _share(stage, tau, whole, part, parts)
-    return list(map(Digests, totals(ranks, image_shares), totals(ranks, tau_shares)))
-
-
-def _share(stage: Stage, region: Region, place: Place, part: int, parts: int) -> int:
-    """The digest of one of several bands of rows."""
-    band = split(len(place.box.rows), parts)[part]
-    if not band:
-        return 0
-    box = Box(place.box.rows[band.start : band.stop], place.box.columns)
-    share = 0
-    for plane in place.planes:
-        for tile in box.tiles():
-            stage.check_for_signal()
-            share += joined([(plane, digest(region.read(plane, tile), tile))])
-    return share
-
-
-def check_file_names(folder: Path, names: Iterable[str], target: Path) -> None:
-    """Refuse a hidden folder that does not hold just the files with these names."""
-    with opening(target, "read back"):
-        found = {path.name for path in folder.iterdir()}
-    if strays := found - set(names):
-        raise InputError(f"cannot write {target}: its hidden folder holds {min(strays)}, which is no part of it")
-    if absent := set(names) - found:
-        raise InputError(f"cannot write {target}: its hidden folder has lost {min(absent)}")
+        for part, by_plane in steps[ranks.rank :: ranks.size]:
+            stage.passes.check_for_signal()
+            values, found = _read(array, part)
+            read = axes.place_of(part)
+            for plane, share in zip(read.planes, digests_by_plane(read, axes.as_planes(values)), strict=True):
+                for n in by_plane.get(plane, ()):
+                    shares[n] += share
+                    failures[n] += found.unreadable
+    sums = zip(totals(ranks, shares), totals(ranks, failures), strict=True)
+    return [None if failed else total for total, failed in sums]

@@ -18,7 +18,7 @@ from tvstokes_mpi.io.image.description import Description
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.io.writing.publishing import partial_name
-from tvstokes_mpi.io.writing.stage import stages_in
+from tvstokes_mpi.io.writing.stages import stages_in
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.pieces import piece_shape, weights_of
 from tvstokes_mpi.planning.tiling import margins

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 
 from tvstokes_mpi.io.disk.digest import joined
-from tvstokes_mpi.io.writing.stage import Stage
+from tvstokes_mpi.io.writing.stages.plain import PlainStage
 from tvstokes_mpi.io.writing.verification import Digests, tau_planes
 from tvstokes_mpi.model.record import Tally
 from tvstokes_mpi.parallel.geometry import Box
@@ -29,7 +29,7 @@ FORMAT_1_FILES = (_PLANES, _TOKEN)  # in the output's hidden folder, where forma
 _MEASURES = ("iterations", "gap", "converged", "seconds", "energy")  # of each of a tile's steps, in turn
 
 
-def finished_units(checkpoint: Path, work: Work, stage: Stage) -> Iterator[Finished]:
+def finished_units(checkpoint: Path, work: Work, stage: PlainStage) -> Iterator[Finished]:
     """Collective: the entries, on rank 0. The planes of format 1 are first copied into the stage."""
     ranks = stage.ranks
     saved: Json = {}
@@ -44,7 +44,7 @@ def finished_units(checkpoint: Path, work: Work, stage: Stage) -> Iterator[Finis
         return iter(())
     if work.tiling:
         return _tiles(saved)
-    return _pieces(saved, work, has_tau="tau" in stage.regions)
+    return _pieces(saved, work, has_tau="tau" in stage.arrays)
 
 
 def _pieces(saved: Json, work: Work, has_tau: bool) -> Iterator[Finished]:
@@ -91,7 +91,7 @@ def _progress(numbers: Sequence[float], checks: Any) -> Progress:
     return from_plain(Progress, dict(zip(_MEASURES, numbers, strict=True)) | {"checks": checks, "finished": True})
 
 
-def _copy_planes(token: str, count: int, stage: Stage) -> list[list[int] | None]:
+def _copy_planes(token: str, count: int, stage: PlainStage) -> list[list[int] | None]:
     """Collective: the digests of the first planes, or None for those that are no longer there."""
     ranks = stage.ranks
     folder = stage.claim.folder
@@ -101,7 +101,7 @@ def _copy_planes(token: str, count: int, stage: Stage) -> list[list[int] | None]
             with checkpoint_file.open_own(folder / _PLANES) as file:
                 for plane in range(ranks.rank, count, ranks.size):
                     digests = [_copy(file, "denoised", plane, stage)]
-                    if "tau" in stage.regions:
+                    if "tau" in stage.arrays:
                         digests += [_copy(file, "tau", n, stage) for n in tau_planes([plane])]
                     copied[plane] = digests
     for part in ranks.collect(copied):
@@ -109,14 +109,13 @@ def _copy_planes(token: str, count: int, stage: Stage) -> list[list[int] | None]
     return [copied.get(plane) for plane in range(count)]
 
 
-def _copy(file: h5py.File, name: str, plane: int, stage: Stage) -> int:
+def _copy(file: h5py.File, name: str, plane: int, stage: PlainStage) -> int:
     """Raises KeyError unless the old dataset is like today's."""
-    region = stage.regions[name]
+    axes, dtype = stage.output.raw_datasets(stage.outcome)[name]
     dataset = file[name]
-    axes = region.axes
     if name == "denoised" and dataset.shape == stage.output.stack.axes.shape:
         axes = stage.output.stack.axes
-    if dataset.shape != axes.shape or dataset.dtype != region.dtype:
+    if dataset.shape != axes.shape or dataset.dtype != dtype:
         raise KeyError(name)
     whole = Box.of(axes.plane_shape)
     return stage.write(Ranks(), name, plane, whole, lambda box: dataset[axes.index(plane, *box.slices)])

@@ -1,10 +1,13 @@
 """Phase 5: prove that the stage is whole, give the output its final form, and make the report and the preview."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from tvstokes_mpi.io.writing.encoding import final_outcome, pack
-from tvstokes_mpi.io.writing.verification import check_file_names
+from tvstokes_mpi.io.disk.files import remove
+from tvstokes_mpi.io.formats.base import Storage
+from tvstokes_mpi.io.writing.encoding import encode_into
+from tvstokes_mpi.io.writing.stages import ENCODED, direct_stage
+from tvstokes_mpi.io.writing.stages.base import Stage
 from tvstokes_mpi.run import preview
 from tvstokes_mpi.run.phases.solving import Solved
 from tvstokes_mpi.run.report import encoded
@@ -19,29 +22,43 @@ class Encoded(Solved):
 
 
 def encode(run: Solved) -> Encoded:
-    stage, output = run.work.stage, run.output
-    outcome = final_outcome(stage, run.report)
-    if output.is_in_place:
-        stage.complete(outcome)
-        run.work.verify()
-        hidden = stage.path
+    stage = run.work.stage
+    if stage.is_raw_copy and run.output.writer.storage is not Storage.WHOLE:
+        stage = _encoded_copy(run)
+    statistics = run.work.verify(stage)
+    side_files = _side_files(run, stage)
+    hidden = stage.finish(replace(stage.outcome, report=run.report, statistics=statistics))
+    return Encoded(**vars(run), hidden_output=hidden, side_files=side_files)
+
+
+def _encoded_copy(run: Solved) -> Stage:
+    """Go on with an earlier run's, if nothing has touched it."""
+    passes = run.output_passes()
+    stage = direct_stage(run.output, run.dtype, run.claim, passes, ENCODED)
+    run.cleanup.callback(stage.close)
+    earlier = stage.find_earlier()
+    if earlier and run.bookmarks.is_untouched(ENCODED, lambda: stage.stamp(earlier)):
+        stage.take_over(earlier)
     else:
-        run.work.verify()
-        hidden = pack(stage, outcome)
-    with run.ranks.together():
-        if run.ranks.rank == 0 and output.writer.names:
-            check_file_names(hidden, output.writer.names, output.target)
-    return Encoded(**vars(run), hidden_output=hidden, side_files=_side_files(run))
+        passes.marks.clear()
+    with stage.writing():
+        if run.ranks.rank == 0:
+            for path in set(run.claim.folder.glob(f"{ENCODED}-*")) - {stage.path}:
+                remove(path)
+    run.bookmarks.vouch_for(ENCODED, lambda: stage.stamp(stage.path))
+    stage.create()
+    encode_into(stage, run.work.stage)
+    return stage
 
 
-def _side_files(run: Solved) -> dict[str, bytes]:
+def _side_files(run: Solved, stage: Stage) -> dict[str, bytes]:
     contents = {}
     if run.options.report and run.ranks.rank == 0:
         contents["report"] = encoded(run.report)
     if run.options.save_noise and run.ranks.rank == 0:
         contents["noise model"] = encoded(run.report["noise_model"])
     if run.options.preview:
-        views = preview.gather(run.ranks, run.stack, run.work.stage.as_stack(), run.options)
+        views = preview.gather(run.ranks, run.stack, stage.as_stack(), run.options)
         if run.ranks.rank == 0:
             contents["preview"] = preview.draw(views, run.report)
     return contents

@@ -3,12 +3,16 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.disk.room import check_quota, check_room
 from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.io.writing.publishing import real
+from tvstokes_mpi.planning.batches import Batching
+from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.sizing import checkpoint_bytes
-from tvstokes_mpi.planning.strategy import Budget, decide
+from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threads
+from tvstokes_mpi.restart.bookmarks import Bookmarks
 from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import journals_in
@@ -16,21 +20,29 @@ from tvstokes_mpi.restart.kept_work import ALL_SOLVED
 from tvstokes_mpi.run.names import check_names
 from tvstokes_mpi.run.phases.opening import Opened
 from tvstokes_mpi.run.warmup import own_bytes
+from tvstokes_mpi.threads import Threads
 
 
 @dataclass(frozen=True)
 class Planned(Opened):
     """Its `options` are as the plan has settled them. No pixel has been read yet."""
 
-    plan: Layout | Budget  # a whole solve, or tiles
+    plan: Plan
+    batching: Batching  # as far as it can be foreseen
     job: Job
     published: set[str]  # the roles of the files that an earlier run of this job seems to have published
     claim: Claim  # on the output's hidden folder
     checkpoint_file: CheckpointFile | None
+    bookmarks: Bookmarks
+    passes: Passes
 
     def disk_bytes_to_come(self) -> int:
         """What the output has yet to take. An earlier run's hidden files are reused or freed."""
-        return self.output.disk_bytes() - self.claim.held_bytes()
+        return self.output.disk_bytes(self.batching.is_direct) - self.claim.held_bytes()
+
+    def output_passes(self) -> Passes:
+        """For those over the output, which a stopped run leaves bookmarks of."""
+        return replace(self.passes, marks=self.bookmarks.progress.output_marks)
 
     def tidy_up(self) -> None:
         """The result is published, so nothing needs to be kept for a later run."""
@@ -44,7 +56,12 @@ def plan(opened: Opened) -> Planned:
     was_tiled = None
     if resumed:
         was_tiled = resumed.header.tiles is not None
-    chosen = decide(opened.stack, opened.options, ranks, own_bytes(ranks, opened.options), was_tiled=was_tiled)
+    stack = opened.stack
+    with ranks.together():
+        chunking = output.chunking(output.expected_dtype)
+    chosen = decide(
+        stack, opened.options, ranks, own_bytes(ranks, opened.options), was_tiled=was_tiled, chunking=chunking
+    )
     options = chosen.options
 
     job = Job.of(options, output, is_tiled=isinstance(chosen, Budget))
@@ -56,13 +73,19 @@ def plan(opened: Opened) -> Planned:
     checkpoint_file = None
     if options.checkpoint:
         checkpoint_file = CheckpointFile(options.checkpoint, ranks, opened.cleanup)
+    bookmarks = Bookmarks(job, opened.watch, claim, ranks, are_kept=bool(options.checkpoint))
+    opened.cleanup.enter_context(bookmarks.saved_on_stop())
+    threads = Threads(file_threads(chosen, stack, chunking))
     planned = Planned(
         **vars(replace(opened, options=options)),
         plan=chosen,
+        batching=batching_of(chosen, stack, chunking),
         job=job,
         published=published,
         claim=claim,
         checkpoint_file=checkpoint_file,
+        bookmarks=bookmarks,
+        passes=Passes(ranks, output.target, opened.check_for_signal, threads),
     )
     with ranks.together():
         if ranks.rank == 0 and "output" not in published:

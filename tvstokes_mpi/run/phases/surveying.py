@@ -1,5 +1,7 @@
 """Phase 3: read every pixel once, and settle all that the solve depends on."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -7,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed
-from tvstokes_mpi.io.disk.packing import Destination
+from tvstokes_mpi.io.disk.trees import stamp
 from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.reading import unpacking
 from tvstokes_mpi.io.reading.agreement import check_same_pixels
 from tvstokes_mpi.io.writing.publishing import real
 from tvstokes_mpi.plane.conversion import result_type
 from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.planning.strategy import Budget
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import EarlierJournal, journals_in
 from tvstokes_mpi.restart.state import Checkpoint
@@ -22,7 +24,6 @@ from tvstokes_mpi.run.engine import Engine, start_engine
 from tvstokes_mpi.run.names import check_names, results_of
 from tvstokes_mpi.run.phases.planning import Planned
 from tvstokes_mpi.run.survey import survey_planes
-from tvstokes_mpi.run.tiled import unpack_if_wasteful
 from tvstokes_mpi.run.warmup import warm_up_digest
 from tvstokes_mpi.tiles.settings import TilePlan
 from tvstokes_mpi.version import __version__
@@ -49,14 +50,15 @@ def survey(run: Planned) -> Surveyed:
         surveys = _read_pixels(run)
         job = run.job.with_pixels(surveys)
         tiles = _earlier_tiles(run, job)
-        engine = start_engine(
-            run.stack, run.plan, surveys, run.ranks, run.cleanup, display, run.check_for_signal, tiles
-        )
+        chosen = run.bookmarks.progress.settings
+        engine = start_engine(run.stack, run.plan, surveys, run.passes, run.cleanup, display, tiles, chosen)
     except Checkpointed:
         if run.checkpoint_file and not run.resumed:  # so that a stopped run always leaves one
             run.checkpoint_file.write(Checkpoint(run.job), {})
         raise
 
+    run.bookmarks.save()  # for a run that is killed
+    engine.plan_batches(run.output.chunking(run.output.expected_dtype))
     dtype = _output_type(run, surveys, engine, display)
     job = replace(job, output_type=dtype.name)
     if run.resumed:
@@ -77,17 +79,52 @@ def unpacked_input(run: Planned) -> Path:
 def _read_pixels(run: Planned) -> list[Survey]:
     ranks = run.ranks
     warm_up_digest(ranks)
-    check_same_pixels(run.stack, run.copy, ranks, run.check_for_signal)
-    if isinstance(run.plan, Budget):
-        keep_free = 0
+    progress = run.bookmarks.progress
+    if not progress.are_copies_alike:
+        check_same_pixels(run.stack, run.copy, ranks, run.check_for_signal)
+        progress.are_copies_alike = True
+    if run.batching.unpacks:
+        _unpack(run)
+    return survey_planes(run.stack, run.options, run.passes, progress.survey, with_digests=True)
+
+
+def _unpack(run: Planned) -> None:
+    """Go on with an earlier run's copy, if nothing has touched it."""
+    ranks = run.ranks
+    bookmarks = run.bookmarks
+    path = unpacked_input(run)
+    earlier = ranks.share(sorted(run.claim.folder.glob(f"{_UNPACKED}-*")))
+    is_kept = bool(earlier) and bookmarks.is_untouched(_UNPACKED, lambda: ranks.share(stamp(earlier[0])))
+    keep_free = 0
+    with ranks.together(), opening(run.output.target, "write"):
         if ranks.rank == 0:
-            for path in run.claim.folder.glob(f"{_UNPACKED}-*"):
-                path.unlink(missing_ok=True)
-            run.cleanup.callback(unpacked_input(run).unlink, missing_ok=True)
+            if is_kept:
+                earlier.pop(0).replace(path)
+            for other in earlier:
+                other.unlink(missing_ok=True)
             keep_free = run.disk_bytes_to_come()
-        destination = Destination(ranks, unpacked_input(run), run.output.target, run.check_for_signal)
-        unpack_if_wasteful(run.plan, destination, ranks.share(keep_free))
-    return survey_planes(run.stack, run.plan, ranks, run.check_for_signal)
+            run.cleanup.enter_context(_removed_unless_stopped(path))
+    passes = replace(run.passes, marks=bookmarks.progress.input_marks)
+    if not is_kept:
+        passes.marks.clear()
+        if not unpacking.make_room(run.stack, path, passes, ranks.share(keep_free)):
+            return
+    bookmarks.vouch_for(_UNPACKED, lambda: ranks.share(stamp(path)))
+    unpacking.unpack(run.stack, path, passes, run.cleanup)
+
+
+@contextmanager
+def _removed_unless_stopped(path: Path) -> Iterator[None]:
+    """A run that has failed may have done so for want of room."""
+    is_stopped = False
+    try:
+        yield
+    except Checkpointed:
+        is_stopped = True
+        raise
+    finally:
+        if not is_stopped:
+            path.unlink(missing_ok=True)
 
 
 def journals_of(job: Job, run: Planned) -> list[EarlierJournal]:

@@ -7,10 +7,9 @@ import h5py
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.base import Format
-from tvstokes_mpi.io.formats.hdf5 import meaning, search, sources
+from tvstokes_mpi.io.formats.hdf5 import meaning, pixels, search, sources
 from tvstokes_mpi.io.formats.hdf5.members import open_file
 from tvstokes_mpi.io.formats.hdf5.writer import NETCDF_ENDINGS, NEXUS_ENDINGS, Hdf5Writer
-from tvstokes_mpi.io.image.raw import Computed
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
@@ -40,17 +39,12 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     for origin in origins:
         sources.load_filters(origin, title)
     raw_files = [Path(file) for origin in origins for file, *_ in origin.external or () if Path(file).exists()]
-    dtype = meaning.true_type(dataset)
     about = meaning.describe(dataset, file[name.rpartition("/")[0] or "/"], name.rpartition("/")[2])
     about.compressed = any(set(sources.filters_of(origin)) - sources.MERE_FILTERS for origin in origins)
-    return Stored(
-        dataset if dtype == dataset.dtype else Computed(dataset.shape, dtype, lambda index: dataset[index].view(dtype)),
-        title,
-        about,
-        chunks=next((o.chunks for o in origins if o.chunks and o.ndim == dataset.ndim), None),
-        files=[*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files],
-        is_encoded=any(map(sources.filters_of, origins)),
-    )
+    stored = pixels.stored(dataset, meaning.true_type(dataset), origins, title, files)
+    stored.description = about
+    stored.files = [*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files]
+    return stored
 
 
 _ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", *NEXUS_ENDINGS, *NETCDF_ENDINGS)

@@ -12,7 +12,7 @@ from tvstokes_mpi.errors import InputError
 
 
 def open_file(path: Path) -> h5py.File:
-    """For reading. Tiles are whole chunks, so a chunk cache would only cost memory."""
+    """For reading. Regions are read in whole chunks, so a chunk cache would only cost memory."""
     try:
         return h5py.File(path, "r", rdcc_nbytes=0)
     except OSError as error:

@@ -8,21 +8,22 @@ import h5py
 import numpy as np
 
 from tvstokes_mpi.io.disk import blocks, deflate
+from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Destination, Packer
-from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
-from tvstokes_mpi.io.formats.base import Outcome, Writer
+from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
 from tvstokes_mpi.io.formats.hdf5 import metadata
+from tvstokes_mpi.io.formats.hdf5.chunks import Filters
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.description import spacing_name
+from tvstokes_mpi.io.image.regions import Grid
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 
 NEXUS_ENDINGS, NETCDF_ENDINGS = (".nxs", ".nx", ".nx5", ".nexus"), (".nc", ".nc4")
 
-_CHUNK_SIDE = 512
+_CHUNK_SIDE, _VOLUME_CHUNK = 512, (4, 256, 256)
 
 
 class Hdf5Writer(Writer):
@@ -31,7 +32,8 @@ class Hdf5Writer(Writer):
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
         self._is_nexus, self._is_netcdf = (target.suffix.lower() in each for each in (NEXUS_ENDINGS, NETCDF_ENDINGS))
-        self.is_contiguous = not self.wants_compression(self._is_netcdf and self.description.compressed)
+        if self.wants_compression(self._is_netcdf and self.description.compressed):
+            self.storage = Storage.SEGMENTS
         if self._is_netcdf and stack.dtype.kind in "iu":
             self.dtype, self.may_widen = stack.dtype, True
 
@@ -52,33 +54,31 @@ class Hdf5Writer(Writer):
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         return blocks.lay_out(self._datasets(outcome), lambda file: self._describe(file, outcome))
 
-    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
+    def codecs(self, outcome: Outcome) -> dict[str, Codec]:
+        return {name: Filters(_chunks(axes), dtype) for name, (axes, dtype) in self._datasets(outcome).items()}
+
+    def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
         """HDF5 is told only each chunk's size, and says where it goes. So this needs no parallel HDF5."""
-        if self.is_contiguous:
-            super().pack(destination, arrays, outcome)
-            return
-        packer, draft = Packer(destination), Draft()
+        filters = {"compression": "gzip", "compression_opts": deflate.LEVEL, "shuffle": True}
+        draft = Draft()
+        offsets = {name: np.zeros_like(each) for name, each in sizes.items()}
         with h5py.File(draft, "w") as file:
-            for name, (axes, _) in self._datasets(outcome).items():
-                _pack_chunks(packer, draft, file, name, axes, arrays[name])
-            if destination.ranks.rank == 0:
-                self._describe(file, outcome)
-        packer.close(lambda: draft)
+            for name, codec in self.codecs(outcome).items():
+                grid = codec.grid
+                dataset = file.create_dataset(
+                    name, grid.shape, codec.dtype, chunks=grid.sizes, track_order=True, **filters
+                )
+                for n, chunk in enumerate(grid):
+                    dataset.id.write_direct_chunk([part.start for part in chunk], draft.blank(int(sizes[name][n])))
+                    offsets[name][n] = draft.gap
+            self._describe(file, outcome)
+        return draft, offsets
 
 
-def _pack_chunks(packer: Packer, draft: Draft, file: h5py.File, name: str, axes: Axes, array: Staged) -> None:
-    chunks = [min(size, _CHUNK_SIDE) if n in (axes.y, axes.x) else 1 for n, size in enumerate(axes.shape)]
-    filters = {"compression": "gzip", "compression_opts": deflate.LEVEL, "shuffle": True}
-    dataset = file.create_dataset(name, axes.shape, array.dtype, chunks=tuple(chunks), track_order=True, **filters)
-
-    def place(index: Index, size: int) -> int:
-        dataset.id.write_direct_chunk([part.start for part in index], draft.blank(size))
-        return draft.gap
-
-    packer.pack(pieces(axes.shape, chunks), lambda index: _deflate(array[index], chunks), place)
-
-
-def _deflate(values: Array, chunk: list[int]) -> bytes:
-    """HDF5's shuffle and deflate filters."""
-    whole = np.pad(values, [(0, size - filled) for size, filled in zip(chunk, values.shape, strict=True)])
-    return deflate.compress(whole.ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes())
+def _chunks(axes: Axes) -> Grid:
+    """A volume's are narrower, so that whole numbers of them make a tile that is nearly a cube."""
+    sizes = [1] * len(axes.shape)
+    sizes[axes.y] = sizes[axes.x] = _CHUNK_SIDE
+    if axes.z is not None:
+        sizes[axes.z], sizes[axes.y], sizes[axes.x] = _VOLUME_CHUNK
+    return Grid(axes.shape, tuple(map(min, sizes, axes.shape)))

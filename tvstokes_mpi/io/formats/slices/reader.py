@@ -1,5 +1,7 @@
 """Reading a folder or a pattern of TIFF files as one stack."""
 
+import threading
+import weakref
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -14,30 +16,65 @@ from tvstokes_mpi.io.formats.tiff import geo
 from tvstokes_mpi.io.formats.tiff.reader import open_image
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.machine import files_to_keep_open
 from tvstokes_mpi.options import Options
+
+_LONGEST_SHOWN = 40  # characters
+
+
+class _OpenSlice:
+    """It is closed when nothing refers to it, so that no thread loses it in the middle of a read."""
+
+    def __init__(self, path: Path) -> None:
+        files = ExitStack()
+        weakref.finalize(self, files.close)
+        self.stored = open_image(path, None, files)
 
 
 class _Slices:
     """Each is opened and compared with the first when it is read, so that no rank opens them all."""
 
     def __init__(self, paths: list[Path], first: Stored, files: ExitStack) -> None:
-        self.shape, self.dtype = (len(paths), *first.array.shape), np.dtype(first.array.dtype).newbyteorder("=")
-        self._paths, self._traits = paths, _traits(first)
-        self._open, self._number, self._array = files.enter_context(ExitStack()), 0, first.array
+        self.shape = (len(paths), *first.array.shape)
+        self.dtype = np.dtype(first.array.dtype).newbyteorder("=")
+        self._paths = paths
+        self._traits = _traits(first)
+        self._open: dict[int, _OpenSlice] = {}  # in the order of their last use
+        self._most_open = 1
+        self._lock = threading.Lock()
+        files.callback(self._open.clear)
+
+    def keep_open(self, count: int) -> None:
+        """So many from now on, as far as the system allows. Each may take two descriptors."""
+        self._most_open = max(files_to_keep_open(2 * count) // 2, 1)
+        while len(self._open) > self._most_open:
+            del self._open[next(iter(self._open))]
 
     def __getitem__(self, index: tuple[Any, ...]) -> Any:
         if isinstance(index[0], slice):
             return np.array([self[(n, *index[1:])] for n in range(self.shape[0])[index[0]]])
-        with reading(path := self._paths[index[0]]):
-            if index[0] != self._number:
-                self._open.close()
-                self._number, stored = -1, open_image(path, None, self._open)
-                for name, value in _traits(stored).items():
-                    if value != self._traits[name]:
-                        shown = f", {value} against {self._traits[name]}" * (len(value) < 40)
-                        raise InputError(f"the slice {path} differs from {self._paths[0].name} in its {name}{shown}")
-                self._number, self._array = index[0], stored.array
-            return np.asarray(self._array[index[1:]], self.dtype)
+        with reading(self._paths[index[0]]):
+            with self._lock:
+                opened = self._slice(index[0])
+            return np.asarray(opened.stored.array[index[1:]], self.dtype)
+
+    def _slice(self, number: int) -> _OpenSlice:
+        opened = self._open.pop(number, None)
+        if opened is None:
+            if len(self._open) >= self._most_open:
+                del self._open[next(iter(self._open))]
+            opened = _OpenSlice(self._paths[number])
+            self._check(opened.stored, self._paths[number])
+        self._open[number] = opened
+        return opened
+
+    def _check(self, stored: Stored, path: Path) -> None:
+        for name, value in _traits(stored).items():
+            if value != self._traits[name]:
+                message = f"the slice {path} differs from {self._paths[0].name} in its {name}"
+                if len(value) < _LONGEST_SHOWN:
+                    message += f", {value} against {self._traits[name]}"
+                raise InputError(message)
 
 
 def _traits(stored: Stored) -> dict[str, str]:
@@ -47,7 +84,7 @@ def _traits(stored: Stored) -> dict[str, str]:
         "type": np.dtype(stored.array.dtype).name,
         "colours": about.colour or "grey",
         "missing value": str(about.markers.values),
-        "georeferencing": repr([tag for tag in about.native.tags if tag[0] in geo.TAGS[:-1]]).ljust(40),
+        "georeferencing": repr([tag for tag in about.native.tags if tag[0] in geo.TAGS[:-1]]).ljust(_LONGEST_SHOWN),
         "mask": str(stored.mask is not None),
     }
 
@@ -73,6 +110,8 @@ def open_slices(path: Path, options: Options, files: ExitStack) -> Stored:
     array, chunks = _Slices(paths, first, files), first.chunks and (1, *first.chunks)
     notes = [f"in {path}, {odd}"] if odd else []
     stored = Stored(array, str(path), about, chunks, first.resident, is_encoded=first.is_encoded, cautions=notes)
+    stored.order = first.order
+    stored.keep_open = array.keep_open
     stored.files = paths
     stored.list_parts = partial(slices_at, path)
     return stored

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
-from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.formats.slices.names import is_one_series, is_slice, natural_order
 from tvstokes_mpi.io.formats.tiff.meaning import Native
 from tvstokes_mpi.io.formats.tiff.writer import TiffWriter
-from tvstokes_mpi.io.image.raw import Computed
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.workspace import Array
 
 
 class SlicesWriter(Writer):
@@ -40,11 +38,9 @@ class SlicesWriter(Writer):
         self.names = names if len(set(names)) == sizes[along] else numbered
         self._each = TiffWriter(target / self.names[0], stack, options, list(range(along + 1, len(sizes))))
         self.order = [along, *self._each.order]
-        self.dtype, self.may_widen, self.is_contiguous = (
-            self._each.dtype,
-            self._each.may_widen,
-            self._each.is_contiguous,
-        )
+        self.dtype = self._each.dtype
+        self.may_widen = self._each.may_widen
+        self.storage = self._each.storage
 
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
         kept = list(self._each.kept(dtype))
@@ -58,17 +54,17 @@ class SlicesWriter(Writer):
     def rehearse(self, outcome: Outcome) -> str:
         return self._each.rehearse(outcome)
 
-    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        image, folder = arrays["denoised"], FolderPacker(destination)
+    def codecs(self, outcome: Outcome) -> dict[str, Codec]:
+        """The slices count like further pages."""
+        pages = self._each.pages(outcome.dtype)
+        samples = None if pages.samples is None else pages.samples + 1
+        return {"denoised": replace(pages, shape=self.shape, samples=samples)}
 
-        def write(n: int) -> None:
-            plane = Computed(image.shape[1:], image.dtype, lambda index: image[(n, *index)])
-            self._each.pack_file(
-                replace(destination, ranks=Ranks(), path=destination.path / self.names[n]), plane, outcome
-            )
+    def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
+        return self._each.tabulate(outcome, sizes)
 
-        folder.deal(range(len(self.names)), write)
-        folder.close()
+    def segments_in(self, path: Path) -> list[tuple[int, int]]:
+        return self._each.segments_in(path)
 
     def is_one_image(self, folder: Path) -> bool:
         """One numbered series is. An output of ours may have any names, as it takes them from its input."""

@@ -1,22 +1,30 @@
 """How an array lies in a TIFF's pages, and the encoding of their tiles or strips."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.io.disk import deflate
-from tvstokes_mpi.io.disk.staged import Index, pieces
+from tvstokes_mpi.io.disk.codec import Codec, padded
+from tvstokes_mpi.io.failures import require
+from tvstokes_mpi.io.image.regions import Grid, Region, shape_of
 from tvstokes_mpi.workspace import Array
 
 _STRIP_BYTES = 1 << 18
+_DIFFERENCES, _FOR_FLOATS = 2, 3  # the predictors
+_BITS, _COMPRESSION = 258, 259  # tags
+_TILE_TABLES, _STRIP_TABLES = (324, 325), (273, 279)  # those of the offsets, and of the sizes
 
 
 @dataclass(frozen=True)
-class Pages:
-    """The pages have an array's last two axes, apart from that of the `samples`. It is the last, or the third last."""
+class Pages(Codec):
+    """The pages have an array's last two axes, apart from that of the `samples`. It is the last, or the third last.
+
+    Their chunks are the tiles or strips, which TIFF calls segments.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -25,6 +33,7 @@ class Pages:
     deflated: bool = False
     predictor: int = 1
     bits: int | None = None
+    has_signed_colours: bool = False  # as CIELab's a and b are, whatever the type says
 
     @property
     def is_interleaved(self) -> bool:
@@ -54,30 +63,57 @@ class Pages:
         height, width, interleaved = self.stored_shape[3:]
         return self.tile or (min(max(_STRIP_BYTES // (width * interleaved * self.dtype.itemsize), 1), height), width)
 
-    @property
-    def segments_per_page(self) -> int:
-        separate, _, height, width, _ = self.stored_shape[1:]
-        return separate * math.ceil(height / self.segment[0]) * math.ceil(width / self.segment[1])
-
-    def segments(self) -> Iterator[Index]:
+    @cached_property
+    def grid(self) -> Grid:  # type: ignore[override]
         """In the order of the pages' tables."""
-        return pieces(self.shape, [*[1] * self._y, *self.segment, *self.shape[self._y + 2 :]])
+        return Grid(self.shape, (*[1] * self._y, *self.segment, *self.shape[self._y + 2 :]))
 
-    def encode(self, values: Array) -> bytes:
-        """One segment."""
-        values = values.reshape(*values.shape[self._y : self._y + 2], -1)
-        if self.tile:
-            values = np.pad(values, [(0, self.tile[0] - len(values)), (0, self.tile[1] - values.shape[1]), (0, 0)])
-        rows, _, samples = values.shape
+    def _as_stored(self, chunk: Region) -> tuple[int, int, int]:
+        """A segment's rows, columns and samples. Tiles are padded, but the last strip is not."""
+        sizes = shape_of(chunk)[self._y :]
+        rows, columns = self.tile or sizes[:2]
+        return rows, columns, math.prod(sizes[2:])
+
+    def encode(self, values: Array, chunk: Region) -> bytes:
+        values = self._with_signs_flipped(values, chunk)
+        values = padded(values.reshape(*values.shape[self._y : self._y + 2], -1), self._as_stored(chunk))
+        if self.bits == 1:
+            data = np.packbits(values.reshape(len(values), -1), axis=1).tobytes()
+        elif self.bits:
+            data = bytes(_codecs().packints_encode(values, self.bits, runlen=values[0].size))
+        elif self.predictor == _FOR_FLOATS:
+            data = _codecs().floatpred_encode(values, axis=-2).tobytes()
+        elif self.predictor == _DIFFERENCES:
+            differences = values.copy()
+            differences[:, 1:] -= values[:, :-1]
+            data = differences.tobytes()
+        else:
+            data = values.tobytes()
+        return deflate.compress(data) if self.deflated else data
+
+    def decode(self, data: bytes, chunk: Region) -> Array:
+        if self.deflated:
+            data = deflate.decompress(data)
+        rows, columns, samples = self._as_stored(chunk)
         if self.bits:
-            digits = values.reshape(rows, -1, 1) >> np.arange(self.bits - 1, -1, -1, dtype=values.dtype) & 1
-            values = np.packbits(digits.reshape(rows, -1), axis=1)
-        elif self.predictor > 1:
-            if self.predictor == 3:  # for floats: each row's first bytes, then its second ones, and so on
-                big = np.ascontiguousarray(values, values.dtype.newbyteorder(">")).view(np.uint8)
-                values = big.reshape(rows, -1, self.dtype.itemsize).swapaxes(1, 2).reshape(rows, -1, samples)
-            values = np.diff(values, axis=1, prepend=np.zeros((rows, 1, samples), values.dtype))
-        return deflate.compress(values.tobytes()) if self.deflated else values.tobytes()
+            values = _codecs().packints_decode(data, self.dtype, self.bits, runlen=columns * samples)
+        else:
+            values = np.frombuffer(data, self.dtype)
+        values = values.reshape(rows, columns, samples)
+        if self.predictor == _FOR_FLOATS:
+            values = _codecs().floatpred_decode(values.copy(), axis=-2)
+        elif self.predictor == _DIFFERENCES:
+            values = np.cumsum(values, axis=1, dtype=self.dtype)
+        values = values.reshape(*[1] * self._y, rows, columns, *self.shape[self._y + 2 :])
+        return self._with_signs_flipped(values, chunk)
+
+    def _with_signs_flipped(self, values: Array, chunk: Region) -> Array:
+        if not self.has_signed_colours or self.samples is None:
+            return values
+        flips = np.zeros(self.shape[self.samples], self.dtype)
+        flips[1:3] = 1 << (8 * self.dtype.itemsize - 1)
+        along_samples = [-1 if axis == self.samples else 1 for axis in range(values.ndim)]
+        return np.asarray(values ^ flips[chunk[self.samples]].reshape(along_samples))
 
     def keywords(self) -> dict[str, Any]:
         """For tifffile's writer."""
@@ -89,14 +125,19 @@ class Pages:
     def segmented_keywords(self) -> dict[str, Any]:
         """Likewise, with a byte in place of each segment. `point` then puts the tables right."""
         cuts = {"tile": self.tile} if self.tile else {"rowsperstrip": self.segment[0]}
-        stand_ins = (b"\0" for _ in range(self.count * self.segments_per_page))
+        stand_ins = (b"\0" for _ in range(len(self.grid)))
         return self.keywords() | cuts | {"data": stand_ins, "compression": "zlib", "predictor": self.predictor}
 
-    def point(self, page: Any, places: list[tuple[int, int]]) -> None:
+    def point(self, page: Any, offsets: Array, sizes: Array) -> None:
         """Give a page of tifffile's the offset and the size of each segment."""
-        for code, values in zip((324, 325) if self.tile else (273, 279), zip(*places, strict=True), strict=True):
-            page.tags[code].overwrite(values)
-        if self.bits and 258 in page.tags:
-            page.tags[258].overwrite([self.bits] * page.samplesperpixel)
+        for code, table in zip(_TILE_TABLES if self.tile else _STRIP_TABLES, (offsets, sizes), strict=True):
+            page.tags[code].overwrite(tuple(table.tolist()))
+        if self.bits and _BITS in page.tags:
+            page.tags[_BITS].overwrite([self.bits] * page.samplesperpixel)
         if not self.deflated:
-            page.tags[259].overwrite(1)
+            page.tags[_COMPRESSION].overwrite(1)
+
+
+def _codecs() -> Any:
+    """Only an input that needed them leads here."""
+    return require("imagecodecs", "writing this TIFF")

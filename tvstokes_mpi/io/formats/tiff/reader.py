@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -11,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.files import OpenFile
+from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing
 from tvstokes_mpi.io.formats.tiff import meaning, ome
 from tvstokes_mpi.io.formats.tiff.segments import SegmentedArray
+from tvstokes_mpi.io.image.arrays import Computed
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.markers import Markers
-from tvstokes_mpi.io.image.raw import Computed, RawArray
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.workspace import Array
@@ -89,12 +92,15 @@ def _choose(file: Any, path: Path, number: int | None) -> list[int]:
     return main
 
 
-def _array(series: Any, path: Path, byte_order: str) -> Stored:
+def _array(series: Any, path: Path, file: Any, files: ExitStack) -> Stored:
     page, stored = series.keyframe, Stored(SegmentedArray(series), str(path))
     if page.compression not in _PLAIN_CODECS or page.predictor > 2 or page.bitspersample not in (1, 8, 16, 32, 64):
         require("imagecodecs", f"the compression of {path}")
     if not series.is_multifile and series.dataoffset is not None and series.dtype != bool:
-        stored.array = RawArray(path, series.dataoffset, series.shape, series.dtype.newbyteorder(byte_order))
+        raw = files.enter_context(OpenFile(os.dup(file.filehandle.fileno())))
+        dtype = series.dtype.newbyteorder(file.byteorder)
+        stored.array = RawArray(raw, series.dataoffset, series.shape, dtype).checked()
+        stored.order = "C"
     elif stored.array.fits:
         stored.chunks, stored.is_encoded = stored.array.chunks, True
     else:
@@ -114,7 +120,7 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
         raise InputError(f"{path} lacks {absent} of the {len(series)} planes that its OME metadata lists")
     if series.keyframe.dtype is None:
         raise InputError(f"{path} has samples of {series.keyframe.bitspersample} bits, which tifffile does not read")
-    stored = _array(series, path, file.byteorder)
+    stored = _array(series, path, file, files)
     stored.name = f"series {chosen[0]} of {path}" if len(chosen) == 1 < len(file.series) else str(path)
     stored.files = list({Path(page.parent.filehandle.path) for page in series}) if series.is_multifile else []
     about = stored.description = meaning.describe(file, series, chosen, path)
@@ -125,11 +131,11 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
         each for each in file.series if each.keyframe.is_mask and each.shape == _plane(series) and each is not series
     ]
     if masks:
-        stored.mask, about.native.has_mask = _array(masks[0], path, file.byteorder).array, True
+        stored.mask, about.native.has_mask = _array(masks[0], path, file, files).array, True
     if series.keyframe.photometric == meaning.PALETTE and not file.is_imagej:  # ImageJ's only colour the display
         _apply_palette(stored, series.keyframe.colormap.T)
     elif series.keyframe.photometric == meaning.CIELAB:
-        stored.array = with_lab_signs_flipped(stored.array, about.roles.find("S"))
+        stored.array = _with_lab_signs_flipped(stored.array, about.roles.find("S"))
     elif about.native.is_geo and about.alpha and len(series.shape) == 3 and not masks:
         image, order = stored.array, [{"Y": 0, "X": 1}.get(role, 2) for role in about.roles]
         stored.mask = Computed(
@@ -141,8 +147,8 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
     return stored
 
 
-def with_lab_signs_flipped(array: Any, samples: int) -> Computed:
-    """CIELab's a and b are signed, whatever the type says. This moves their zero to the type's middle, or back."""
+def _with_lab_signs_flipped(array: Any, samples: int) -> Computed:
+    """CIELab's a and b are signed, whatever the type says. This moves their zero to the type's middle."""
     shape, dtype = array.shape, np.dtype(array.dtype).newbyteorder("=")
     if samples < 0:
         return Computed(shape, dtype, array.__getitem__)

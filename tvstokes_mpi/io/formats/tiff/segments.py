@@ -2,13 +2,16 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.image.raw import spans_of
+from tvstokes_mpi.io.image.regions import spans_of
 from tvstokes_mpi.workspace import Array
+
+_READING = threading.Lock()  # tifffile's files have one position, but threads can decode side by side
 
 
 def _long(shape: Iterable[int]) -> tuple[int, ...]:
@@ -29,7 +32,9 @@ class SegmentedArray:
         long_axes = [axis for axis, size in enumerate(self.shape) if size > 1]
         self._leading, self._inner = long_axes[: len(long_axes) - len(inner)], long_axes[len(long_axes) - len(inner) :]
         self.fits = tuple(self.shape[axis] for axis in self._inner) == inner and page.tiledepth == 1
-        units = [unit for unit, size in zip((1, 1, *self._segment, 1), page.shaped, strict=True) if size > 1]
+        units = [
+            unit for unit, size in zip((1, 1, *self._segment, page.shaped[-1]), page.shaped, strict=True) if size > 1
+        ]
         self.chunks = tuple(dict(zip(self._inner, units, strict=False)).get(a, 1) for a in range(len(self.shape)))
 
     def __getitem__(self, index: tuple[Any, ...]) -> Array:
@@ -39,10 +44,15 @@ class SegmentedArray:
         counts = [self.shape[axis] for axis in self._leading]
         places = itertools.product(*(spans[axis] for axis in self._leading))
         pages = [self._read(int(np.ravel_multi_index(place, counts)) if place else 0, *in_page) for place in places]
+        if len(pages) == 1:
+            return pages[0].reshape(shape)
         return np.reshape(pages, shape)
 
     def _read(self, number: int, separate: range, depth: range, rows: range, columns: range, samples: range) -> Array:
-        page, (height, width) = self._series[number], self._segment
+        with _READING:
+            page = self._series[number]
+            decode = page.keyframe.decode
+        height, width = self._segment
         out = np.full([len(span) for span in (separate, depth, rows, columns, samples)], self.fill, self.dtype)
         counts = (*self._full[1:3], math.ceil(self._full[3] / height), math.ceil(self._full[4] / width))
         down, across = (range(s.start // n, math.ceil(s.stop / n)) for s, n in ((rows, height), (columns, width)))
@@ -50,9 +60,9 @@ class SegmentedArray:
             n = int(np.ravel_multi_index(place, counts))
             if page.databytecounts[n] == 0:
                 continue
-            segment = page.keyframe.decode(
-                _bytes_of(page, n), n, jpegtables=page.jpegtables or page.keyframe.jpegtables
-            )[0][0]
+            with _READING:
+                data = _bytes_of(page, n)
+            segment = decode(data, n, jpegtables=page.jpegtables or page.keyframe.jpegtables)[0][0]
             top, left = place[2] * height - rows.start, place[3] * width - columns.start
             part = segment[max(-top, 0) : len(rows) - top, max(-left, 0) : len(columns) - left]
             target = out[place[0] - separate.start, place[1] - depth.start, max(top, 0) :, max(left, 0) :]

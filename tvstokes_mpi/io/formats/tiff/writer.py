@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,19 +11,17 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Destination, Packer
-from tvstokes_mpi.io.disk.staged import Staged
 from tvstokes_mpi.io.failures import require
-from tvstokes_mpi.io.formats.base import Outcome, Writer
+from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
 from tvstokes_mpi.io.formats.tiff import geo, imagej, ome
 from tvstokes_mpi.io.formats.tiff.meaning import CIELAB, NO_DATA, ORIENTATION, YCBCR, Native
 from tvstokes_mpi.io.formats.tiff.pages import Pages
-from tvstokes_mpi.io.formats.tiff.reader import with_lab_signs_flipped
 from tvstokes_mpi.io.image.description import Description, spacing_name
-from tvstokes_mpi.io.image.raw import Computed
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.workspace import Array
 
 _CLASSIC_LIMIT = 2**32 - 2**26  # bytes of pixels, leaving room for the tags
 _PAGE_BYTES = 256  # of tags
@@ -68,7 +67,9 @@ class TiffWriter(Writer):
             self._deflated = False  # ImageJ reads so large a file only if its pixels lie in one run
         self._has_mask = bool(self._native and self._native.has_mask)
         self._flips = bool(self._native and self._native.photometric == CIELAB and about.colour == "Lab")
-        self.is_contiguous = not (self._deflated or self._bits or self._has_mask or self._flips)
+        self._is_contiguous = not (self._deflated or self._bits or self._has_mask or self._flips)
+        if not self._is_contiguous:
+            self.storage = Storage.SEGMENTS
 
     @property
     def _native_axes(self) -> str:
@@ -166,9 +167,9 @@ class TiffWriter(Writer):
     def _profile(self) -> bytes:
         return self.description.profile_for(_COLOUR_COUNTS.get(self._photometric(), 1))
 
-    def _pages(self, dtype: np.dtype[Any]) -> Pages:
+    def pages(self, dtype: np.dtype[Any]) -> Pages:
         native, pages = self._native, Pages(self.shape, dtype, self._samples)
-        if self.is_contiguous:
+        if self._is_contiguous:
             return pages
         tile = (native and native.tile) or (_TILE if pages.stored_shape[4] > _WIDEST_STRIP else None)
         tile = None if self._kind(dtype) == "ImageJ" or (tile and (tile[0] % 16 or tile[1] % 16)) else tile
@@ -179,7 +180,8 @@ class TiffWriter(Writer):
                 predictor = 3 if native and native.predictor == 3 else 1
             elif dtype.itemsize <= 4:
                 predictor = 2
-        return replace(pages, tile=tile, deflated=self._deflated, predictor=predictor, bits=self._bits)
+        pages = replace(pages, tile=tile, deflated=self._deflated, predictor=predictor, bits=self._bits)
+        return replace(pages, has_signed_colours=self._flips)
 
     def _header(self, outcome: Outcome, pages: Pages) -> tuple[str, dict[str, Any]]:
         """The description, and tifffile's keywords for the other tags."""
@@ -240,10 +242,10 @@ class TiffWriter(Writer):
         text, keywords = self._header(outcome, pages[0])
         big, draft, offset = self._is_big(outcome.dtype), Draft(), 0
         # ImageJ knows no BigTIFF. It needs only the first page's tags, if all pixels follow in one run.
-        cut_short = big and self.is_contiguous and self._kind(outcome.dtype) == "ImageJ"
+        cut_short = big and self._is_contiguous and self._kind(outcome.dtype) == "ImageJ"
         bigtiff = (big and not cut_short) or self.target.suffix.lower() in (".btf", ".tf8")
         with self._tifffile.TiffWriter(draft, bigtiff=bigtiff, byteorder="<", ome=False, shaped=False) as file:
-            if self.is_contiguous:
+            if self._is_contiguous:
                 layout = pages[0].keywords() | ({"shape": pages[0].page_shape} if cut_short else {})
                 offset, _ = file.write(**layout, **keywords, description="." * room, returnoffset=True)
             else:
@@ -259,14 +261,14 @@ class TiffWriter(Writer):
         return self._tifffile.TiffFile(draft, name="draft", is_ome=False, is_imagej=False)
 
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
-        draft, offset = self._drafted(outcome, [self._pages(outcome.dtype)])
+        draft, offset = self._drafted(outcome, [self.pages(outcome.dtype)])
         size = math.prod(self.shape) * outcome.dtype.itemsize
         draft.cut(offset, size)
         draft.truncate(max(draft.size, offset + size))
         return draft, {"denoised": offset}
 
     def _all_pages(self, dtype: np.dtype[Any]) -> list[Pages]:
-        pages = self._pages(dtype)
+        pages = self.pages(dtype)
         mask = Pages(pages.stored_shape[3:5], np.dtype(bool), tile=pages.tile, deflated=True, bits=1)
         return [pages, mask][: 1 + self._has_mask]
 
@@ -274,37 +276,32 @@ class TiffWriter(Writer):
         draft, _ = self._drafted(outcome, self._all_pages(outcome.dtype))
         return draft.digest()
 
-    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        self.pack_file(destination, arrays["denoised"], outcome)
+    def codecs(self, outcome: Outcome) -> dict[str, Codec]:
+        return {"denoised": self.pages(outcome.dtype)}
 
-    def pack_file(self, destination: Destination, image: Any, outcome: Outcome) -> None:
-        """Collective: write one file."""
-        packer, is_root, kinds = Packer(destination), destination.ranks.rank == 0, self._all_pages(outcome.dtype)
-        if self.is_contiguous:
-            draft, offsets = self.lay_out(outcome) if is_root else (Draft(), {"denoised": 0})
-            packer.copy(image, offsets["denoised"])
-            packer.close(lambda: draft)
-            return
-        draft = self._drafted(outcome, kinds)[0] if is_root else Draft()
-        places: list[tuple[int, int]] = []
+    def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
+        """The segments follow the tags. A mask's are so small that they are part of the draft."""
+        kinds = self._all_pages(outcome.dtype)
+        draft, _ = self._drafted(outcome, kinds)
+        all_sizes = [sizes["denoised"]]
+        all_offsets = [draft.size + np.cumsum(all_sizes[0]) - all_sizes[0]]
+        draft.truncate(int(draft.size + all_sizes[0].sum()))
+        for mask in kinds[1:]:
+            start = draft.seek(0, os.SEEK_END)
+            known = self.stack.stored.mask
+            all_sizes.append(np.array([draft.write(mask.encode(known[each] != 0, each)) for each in mask.grid]))
+            all_offsets.append(start + np.cumsum(all_sizes[1]) - all_sizes[1])
 
-        def place(segment: object, size: int) -> int:
-            places.append((sum(places[-1]) if places else draft.size, size))
-            return places[-1][0]
+        with self._reopened(draft) as file:
+            in_file = iter(file.pages)
+            for pages, offsets, lengths in zip(kinds, all_offsets, all_sizes, strict=True):
+                for tables in zip(offsets.reshape(pages.count, -1), lengths.reshape(pages.count, -1), strict=True):
+                    pages.point(next(in_file), *tables)
+        return draft, {"denoised": all_offsets[0]}
 
-        image = with_lab_signs_flipped(image, self._samples or 0) if self._flips else image
-        known = self.stack.stored.mask
-        for pages, array in zip(
-            kinds, (image, Computed((), "u1", lambda at: (known[at] != 0).view("u1"))), strict=False
-        ):
-            packer.pack(pages.segments(), lambda at, p=pages, a=array: p.encode(a[at]), place)  # type: ignore[misc]
-
-        def pointing() -> Draft:
-            draft.truncate(sum(places[-1]))
-            with self._reopened(draft) as file:
-                start = 0
-                for page, pages in zip(file.pages, (p for p in kinds for _ in range(p.count)), strict=True):
-                    pages.point(page, places[start : (start := start + pages.segments_per_page)])
-            return draft
-
-        packer.close(pointing)
+    def segments_in(self, path: Path) -> list[tuple[int, int]]:
+        segments: list[tuple[int, int]] = []
+        with self._tifffile.TiffFile(path, is_ome=False, is_imagej=False) as file:
+            for page in file.pages:
+                segments += zip(page.dataoffsets, page.databytecounts, strict=True)
+        return segments

@@ -1,10 +1,9 @@
-"""Writing a Zarr store. zarr-python encodes into memory, and each chunk or shard has one rank that writes it."""
+"""The metadata of a Zarr store, and the choice of its chunks, compression and levels."""
 
 import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,11 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import deflate
+from tvstokes_mpi.io.disk.codec import FileCodec
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.packing import Destination, FolderPacker
-from tvstokes_mpi.io.disk.staged import Index, Staged, pieces
-from tvstokes_mpi.io.formats.base import Outcome, Writer
-from tvstokes_mpi.io.formats.zarr import ome, pyramid
+from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
+from tvstokes_mpi.io.formats.zarr import ome
+from tvstokes_mpi.io.formats.zarr.chunks import ZarrChunks, codec_name
 from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE, dimension_names, is_one_image
 from tvstokes_mpi.io.formats.zarr.reader import Native, library
 from tvstokes_mpi.io.image import markers
@@ -25,6 +24,7 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 
 _CHUNK_SIDE = 1024  # which is also the size at which a new pyramid ends
+_VOLUME_CHUNK = 32, 128, 128
 _MOST_BYTES = 32 << 20  # of a chunk or shard, which one rank holds
 _OTHER_BYTES, _COPIES = 220 << 20, 6  # under --memory: what all else takes, and the copies made of a shard
 _LOSSLESS = ("blosc", "zstd", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32c")
@@ -33,7 +33,7 @@ _RGB = ("FF0000", "00FF00", "0000FF")
 
 class ZarrWriter(Writer):
     is_folder = compresses = True
-    is_contiguous = False
+    storage = Storage.CHUNK_FILES
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
@@ -72,7 +72,8 @@ class ZarrWriter(Writer):
 
     def _channels(self, outcome: Outcome) -> list[dict[str, Any]]:
         count = self.shape[self._roles.index("C")] if "C" in self._roles else 1
-        low, high = outcome.statistics[:2] if math.isfinite(outcome.statistics[0]) else (0.0, 1.0)
+        found = outcome.statistics
+        low, high = (found.low, found.high) if found.count else (0.0, 1.0)
         names, window = self.description.channel_names, {"min": low, "max": high, "start": low, "end": high}
         return [
             {"color": _RGB[n] if self.stack.is_rgb and n < 3 else "FFFFFF", "window": window, "active": True}
@@ -129,6 +130,10 @@ class ZarrWriter(Writer):
     def _new(self, shape: tuple[int, ...], names: list[str]) -> dict[str, Any]:
         roles = self._roles or "".join(axis.role for axis in self._axes)
         chunks = [min(size, _CHUNK_SIDE) if role in "YXS" else 1 for size, role in zip(shape, roles, strict=True)]
+        if self.stack.axes.z is not None:  # whole numbers of these make a tile that is nearly a cube
+            for axis, size in zip(self.stack.axes.of_piece, _VOLUME_CHUNK, strict=True):
+                position = self.order.index(axis)
+                chunks[position] = min(size, shape[position])
         codec = self._zarr.codecs.BloscCodec(cname="zstd", clevel=3, shuffle="shuffle")
         attributes = dict(self.description.values)
         return {
@@ -148,10 +153,8 @@ class ZarrWriter(Writer):
             "zarr_format": metadata.zarr_format,
             "attributes": dict(array.attrs),
         }
-        names = (getattr(codec, "codec_id", None) or codec.to_dict()["name"] for codec in array.compressors)
-        plan["compressors"] = (
-            array.compressors if all(name.rpartition(".")[2] in _LOSSLESS for name in names) else "auto"
-        )
+        is_lossless = all(codec_name(codec) in _LOSSLESS for codec in array.compressors)
+        plan["compressors"] = array.compressors if is_lossless else "auto"
         if array.shards and chunks == array.chunks:
             plan["shards"] = self._halved(list(array.shards), chunks, dtype.itemsize)
         if metadata.zarr_format == 2:
@@ -172,7 +175,7 @@ class ZarrWriter(Writer):
         ]
         if "coordinates" in plan["attributes"]:
             plan["attributes"]["coordinates"] = " ".join(left)
-        return plan | {"config": {"write_empty_chunks": plan["fill_value"] is None}}
+        return plan
 
     def _declare(self, plan: dict[str, Any], dtype: np.dtype[Any]) -> None:
         marked, attributes = self.description.markers, plan["attributes"]
@@ -193,32 +196,18 @@ class ZarrWriter(Writer):
             yield
 
     def rehearse(self, outcome: Outcome) -> str:
+        files = self.metadata_files(outcome)
+        return Draft(b"".join(name.encode() + files[name] for name in sorted(files))).digest()
+
+    def metadata_files(self, outcome: Outcome) -> dict[str, bytes]:
         with self._quietly():
             contents, _ = self._created(outcome)
-        return Draft(b"".join(key.encode() + contents[key].to_bytes() for key in sorted(contents))).digest()
+        return {name: content.to_bytes() for name, content in contents.items()}
 
-    def pack(self, destination: Destination, arrays: dict[str, Staged], outcome: Outcome) -> None:
-        folder = FolderPacker(destination)
+    def levels(self, outcome: Outcome) -> list[FileCodec]:
         with self._quietly():
-            contents, levels = self._created(outcome)
-            metadata = set(contents)
-            folder.deal(sorted(metadata), lambda key: folder.put(key, contents[key].to_bytes()))
-
-            def write(level: Any, read: Any, index: Index) -> None:
-                level[index] = read(index)
-                for key in set(contents) - metadata:
-                    folder.put(key, contents.pop(key).to_bytes())
-
-            read: Any = arrays["denoised"].__getitem__
-            for level, smaller in zip(levels, [*levels[1:], None], strict=True):
-                folder.deal(pieces(level.shape, level.shards or level.chunks), partial(write, level, read))
-                folder.close()
-                if smaller is not None:
-                    written = self._zarr.open_array(
-                        self._zarr.storage.LocalStore(destination.path, read_only=True), path=level.path, mode="r"
-                    )
-                    read = partial(pyramid.reduced, written, smaller.shape, marked=self.description.markers)
-        folder.check_nothing_else()
+            _, arrays = self._created(outcome)
+            return [ZarrChunks(self._zarr, array) for array in arrays]
 
     def _halved(self, sizes: list[int], units: Any, itemsize: int) -> tuple[int, ...]:
         """Within what a rank can hold if that can be, and still whole numbers of the `units`."""

@@ -1,0 +1,82 @@
+"""What all tiles of a run share: the settings of each piece, and the cut that suits them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+
+from tvstokes_mpi.io.disk.passes import Passes
+from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.parallel.geometry import chop, split
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.plane import intake
+from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.planning.batches import MOST_HELD
+from tvstokes_mpi.planning.budget import Budget
+from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of, weights_of
+from tvstokes_mpi.planning.sizing import LEAST_ROOM
+from tvstokes_mpi.run.sharing import shared_models
+from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.tiles.gathering import Gatherer
+from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, largest_block, reach_of, sample_piece
+
+_MOST_FOR_SAMPLES = 4  # threads
+_SAMPLE_BYTES = 8 << 20  # of a plane's patches and mosaic, with their copies while they are gathered
+_MOST_AHEAD = 64  # planes whose settings a rank chooses before it hears of a signal
+
+
+def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, chosen: dict[int, Settings]) -> TilePlan:
+    """Collective: ranks take pieces of their own if there are enough.
+
+    `chosen` has the settings that an earlier run has found, by piece, and gets the others.
+    """
+    stack = budget.stack
+    options = budget.options
+    ranks = passes.ranks
+    pieces = pieces_of(stack, options)
+    weights = weights_of(stack, options)
+    threads = Threads(min(budget.workers(budget.cut()), _MOST_FOR_SAMPLES))
+    team = Ranks() if len(pieces) >= ranks.size else ranks
+    teams = ranks.size // team.size
+    ahead = _planes_ahead(budget, math.ceil(stack.axes.count / teams))
+
+    def share_of(numbers: range) -> range:
+        own = split(len(numbers), teams)[ranks.rank // team.size]
+        return numbers[own.start : own.stop]
+
+    def alone_or_together() -> AbstractContextManager[None]:
+        return ranks.together() if teams > 1 else nullcontext()
+
+    def found_in(piece: Piece) -> Survey:
+        return intake.combined([surveys[plane] for plane in piece])
+
+    def take_samples(asked: list[Piece]) -> Iterator[tuple[int, Sample]]:
+        gatherer = Gatherer(team, stack, ahead)
+        with alone_or_together():
+            for n in share_of(range(len(asked))):
+                sample, _ = sample_piece(gatherer, asked[n], found_in(asked[n]), options)
+                if team.rank == 0:
+                    yield n, sample
+
+    shared = shared_models(stack, options, surveys, ranks, take_samples)
+    for turn in chop(range(len(chosen), len(pieces)), teams * ahead):
+        with ranks.together():
+            passes.check_for_signal()
+        gatherer = Gatherer(team, stack, ahead)
+        own = {}
+        with alone_or_together():
+            for n in share_of(turn):
+                models = shared[channel_of(stack, pieces[n])]
+                own[n] = choose_settings(gatherer, pieces[n], found_in(pieces[n]), options, weights, threads, models)
+        for part in ranks.collect(own if team.rank == 0 else {}):
+            chosen.update(part)
+    settings = [chosen[n] for n in range(len(pieces))]
+    has_transform = any(each.noises[0].transform for each in settings)
+    return TilePlan(budget.cut(reach_of(settings), has_transform, largest_block(settings)), settings, shared)
+
+
+def _planes_ahead(budget: Budget, for_each_team: int) -> int:
+    """How many of a chunk's planes are sampled at once."""
+    if budget.options.volume:
+        return 1
+    room = min((budget.room or MOST_HELD) - budget.held - LEAST_ROOM, MOST_HELD)
+    return max(min(room // _SAMPLE_BYTES, math.prod(budget.stack.depths), for_each_team, _MOST_AHEAD), 1)
