@@ -17,6 +17,7 @@ def launched(ranks, tests):
     [
         *(launched(ranks, "test_decomposition.py") for ranks in (2, 3, 4, 6)),
         *(launched(ranks, "test_noise_models.py") for ranks in (3, 4)),
+        launched(3, "test_cells.py"),
         *(launched(ranks, "test_schwarz.py") for ranks in (2, 6)),
         *(
             launched(ranks, tests)
