@@ -1,5 +1,6 @@
 """What the first pass finds in a part of some planes. The scans of all parts add up to the planes' surveys."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -61,11 +62,21 @@ class SurveyProgress:
         self.scans = {}
 
 
-def scan(stack: Stack, place: Place, with_digests: bool) -> Scan:
+@dataclass(frozen=True)
+class Extras:
+    """What a survey does beside finding ranges and missing pixels."""
+
+    takes_digests: bool = False
+    on_values: Callable[[Place, Array, Array | None], None] | None = None  # is shown all that is read, with its gaps
+
+
+def scan(stack: Stack, place: Place, extras: Extras) -> Scan:
     """Read a place once."""
     values = stack.read_place(place)
     with reading(stack.name):
         gaps = stack.gaps_in(place.planes, place.box, values)
+    if extras.on_values:
+        extras.on_values(place, values, gaps)
     count = len(values)
     found = Scan(
         pixels=values[0].size,
@@ -84,9 +95,9 @@ def scan(stack: Stack, place: Place, with_digests: bool) -> Scan:
             index = (planes, *tile.within(place.box))
             tile_gaps = None if gaps is None else gaps[index]
             known = _enter_range(found, planes, tile, values[index], tile_gaps, stack.shape[1])
-            if with_digests:
+            if extras.takes_digests:
                 found.digests[planes] += np.array([digest(each, tile) for each in known], np.uint64)
-            if with_digests and tile_gaps is not None:
+            if extras.takes_digests and tile_gaps is not None:
                 found.digests_of_gaps[planes] += _digests_of_gaps(values[index], tile_gaps, tile)
     return found
 

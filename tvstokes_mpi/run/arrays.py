@@ -22,7 +22,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.plane.conversion import result_type
-from tvstokes_mpi.plane.scan import SurveyProgress
+from tvstokes_mpi.plane.scan import Extras, SurveyProgress
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_settled
@@ -123,7 +123,7 @@ def _solve(stack: Stack, plan: Plan, partition: Partition, passes: Passes, image
     ranks = passes.ranks
     display = Display(options, ranks.rank, stack.axes.count)
     cleanup.callback(display.clear)
-    surveys = survey_planes(stack, options, passes, SurveyProgress(), with_digests=False)
+    surveys = survey_planes(stack, options, passes, SurveyProgress(), Extras())
     engine = start_engine(stack, plan, surveys, passes, cleanup, display)
     engine.plan_batches(None)
 

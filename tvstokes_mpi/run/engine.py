@@ -8,11 +8,11 @@ from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.strategy import Plan
 from tvstokes_mpi.run.display import Display
-from tvstokes_mpi.run.tile_plan import plan_tiles
+from tvstokes_mpi.run.tile_plan import Known, plan_tiles
 from tvstokes_mpi.run.tiled import TiledEngine
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.run.whole import WholeEngine
-from tvstokes_mpi.tiles.settings import Settings, TilePlan
+from tvstokes_mpi.tiles.settings import TilePlan
 
 # Both have `options`, `work`, `tiles`, `shared`, and the same methods.
 Engine = WholeEngine | TiledEngine
@@ -26,17 +26,14 @@ def start_engine(
     cleanup: ExitStack,
     display: Display,
     tiles: TilePlan | None = None,
-    chosen: dict[int, Settings] | None = None,
+    known: Known | None = None,
 ) -> Engine:
-    """Collective: the engine for a plan.
-
-    `tiles` are those of an earlier run that this one continues. `chosen` is as for `plan_tiles`.
-    """
+    """Collective: the engine for a plan. `tiles` are those of an earlier run that this one continues."""
     if isinstance(plan, Layout):
         return WholeEngine(stack, plan, surveys, passes, cleanup, display)
     warm_up(passes.ranks, plan.options)
     if tiles:
         plan.checked(tiles.tiling)
     else:
-        tiles = plan_tiles(plan, surveys, passes, {} if chosen is None else chosen)
+        tiles = plan_tiles(plan, surveys, passes, known or Known())
     return TiledEngine(plan, tiles, surveys, passes, display)

@@ -12,7 +12,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Place, split
 from tvstokes_mpi.plane.assessment import check_size
 from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.scan import Scan, SurveyProgress, scan, surveys_from
+from tvstokes_mpi.plane.scan import Extras, Scan, SurveyProgress, scan, surveys_from
 from tvstokes_mpi.plane.suspects import Suspect
 from tvstokes_mpi.planning.batches import halved
 from tvstokes_mpi.run.cautions import of_suspects
@@ -24,7 +24,7 @@ _DEEPEST = 2048  # planes that are scanned together, as each holds a sample unti
 
 
 def survey_planes(
-    stack: Stack, options: Options, passes: Passes, progress: SurveyProgress, with_digests: bool
+    stack: Stack, options: Options, passes: Passes, progress: SurveyProgress, extras: Extras
 ) -> list[Survey]:
     """Collective: a survey of each plane. Values that are surely markers are added to the stack's description.
 
@@ -33,7 +33,7 @@ def survey_planes(
     check_size(stack.shape, options)
     _add_markers(stack, progress.suspects)
     while True:  # one marker may hide another
-        surveys = _survey_once(stack, passes, progress, with_digests)
+        surveys = _survey_once(stack, passes, progress, extras)
         suspects = list(progress.suspects)
         if options.missing != ():
             suspects += [found.suspect for found in surveys if found.suspect]
@@ -67,7 +67,7 @@ def _cells(stack: Stack) -> Cells:
     return Cells(axes, axes.with_footprint(depths, stack.unit), pixels)
 
 
-def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, with_digests: bool) -> list[Survey]:
+def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras: Extras) -> list[Survey]:
     ranks = passes.ranks
     planes = range(stack.axes.count)
     cells = _cells(stack)
@@ -82,7 +82,7 @@ def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, with_di
         own = SurveyProgress()
         with ranks.together():
             passes.check_for_signal()
-            for group, found in _scans(stack, cells, turn[share.start : share.stop], passes.threads, with_digests):
+            for group, found in _scans(stack, cells, turn[share.start : share.stop], passes.threads, extras):
                 _enter(own, group, found, stack, cells)
         for each in ranks.collect_at_root(own):
             progress.surveys.update(each.surveys)
@@ -93,13 +93,13 @@ def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, with_di
     return [surveys[plane] for plane in planes]
 
 
-def _scans(stack: Stack, cells: Cells, numbers: range, threads: Threads, with_digests: bool) -> list[tuple[int, Scan]]:
+def _scans(stack: Stack, cells: Cells, numbers: range, threads: Threads, extras: Extras) -> list[tuple[int, Scan]]:
     """Of these cells, as far as this rank can read them, each with its group."""
     held = [number for number in numbers if all(cells.box_of(number) & stack.held)]
 
     def scan_cell(number: int) -> tuple[int, Scan]:
         place = cells.place_of(number)
-        return cells.group_of(number), scan(stack, Place(place.planes, place.box & stack.held), with_digests)
+        return cells.group_of(number), scan(stack, Place(place.planes, place.box & stack.held), extras)
 
     return threads.map(scan_cell, held)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.noise.sample import Sample
@@ -17,18 +18,47 @@ from tvstokes_mpi.planning.sizing import LEAST_ROOM
 from tvstokes_mpi.run.sharing import shared_models
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.gathering import Gatherer
-from tvstokes_mpi.tiles.settings import Settings, TilePlan, choose_settings, largest_block, reach_of, sample_piece
+from tvstokes_mpi.tiles.rectangles import Collector, Key, Rectangles
+from tvstokes_mpi.tiles.settings import (
+    Settings,
+    TilePlan,
+    choose_settings,
+    largest_block,
+    reach_of,
+    rectangles_for,
+    sample_piece,
+)
+from tvstokes_mpi.workspace import Array
 
 _MOST_FOR_SAMPLES = 4  # threads
 _SAMPLE_BYTES = 8 << 20  # of a plane's patches and mosaic, with their copies while they are gathered
+_MOST_COLLECTED = 6  # sets of rectangles; a plane or a volume has two
 _MOST_AHEAD = 64  # planes whose settings a rank chooses before it hears of a signal
 
 
-def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, chosen: dict[int, Settings]) -> TilePlan:
-    """Collective: ranks take pieces of their own if there are enough.
+@dataclass
+class Known:
+    """What is known before the tiles are planned."""
 
-    `chosen` has the settings that an earlier run has found, by piece, and gets the others.
-    """
+    settings: dict[int, Settings] = field(default_factory=dict)  # by piece. Planning adds the others, one by one
+    samples: dict[Key, Array] = field(default_factory=dict)  # that the survey has collected
+
+
+def sample_collector(budget: Budget) -> Collector:
+    """For the first few pieces, which are all where the image is one large plane or volume."""
+    stack = budget.stack
+    options = budget.options
+    wanted: list[Rectangles] = []
+    for piece in pieces_of(stack, options):
+        if len(wanted) >= _MOST_COLLECTED:
+            break
+        wanted += rectangles_for(stack, piece, options)
+    return Collector(stack, wanted)
+
+
+def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Known) -> TilePlan:
+    """Collective: ranks take pieces of their own if there are enough."""
+    chosen = known.settings
     stack = budget.stack
     options = budget.options
     ranks = passes.ranks
@@ -50,7 +80,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, chosen: di
         return intake.combined([surveys[plane] for plane in piece])
 
     def take_samples(asked: list[Piece]) -> Iterator[tuple[int, Sample]]:
-        gatherer = Gatherer(team, stack, ahead)
+        gatherer = Gatherer(team, stack, ahead, known.samples)
         with alone_or_together():
             for n in share_of(range(len(asked))):
                 sample, _ = sample_piece(gatherer, asked[n], found_in(asked[n]), options)
@@ -61,7 +91,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, chosen: di
     for turn in chop(range(len(chosen), len(pieces)), teams * ahead):
         with ranks.together():
             passes.check_for_signal()
-        gatherer = Gatherer(team, stack, ahead)
+        gatherer = Gatherer(team, stack, ahead, known.samples)
         own = {}
         with alone_or_together():
             for n in share_of(turn):

@@ -26,11 +26,12 @@ from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.tiling import TYPICAL_REACH, Tiling
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.gathering import Gatherer
-from tvstokes_mpi.tiles.patchwork import Patchwork
+from tvstokes_mpi.tiles.patchwork import PatchPlaces, Patchwork
+from tvstokes_mpi.tiles.rectangles import Rectangles
 from tvstokes_mpi.volume.pipeline import denoise_brick, prepare
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.volume.tuning import choose_for_volume
-from tvstokes_mpi.workspace import Workspace
+from tvstokes_mpi.workspace import Array, Workspace
 
 _CUBE, _CUBES = 24, 3  # the side of the cubes that make up a volume's sample, and their number along each axis
 
@@ -101,6 +102,36 @@ def sample_piece(
     return patches.sample(), rough
 
 
+def _mosaic_runs(stack: Stack, piece: Sequence[int], options: Options) -> list[Array]:
+    """Along each axis of a piece, the `runs` that make up the sample on which parameters are tried."""
+    if not options.volume:
+        return sampled_runs(stack.shape)
+    spans = []
+    for size in (len(piece), *stack.shape):
+        spans.append(runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None])
+    return spans
+
+
+def _mosaic_rectangles(piece: Sequence[int], spans: list[Array]) -> list[Rectangles]:
+    if len(spans) == 2:
+        return [Rectangles.at_crossings([plane], *spans) for plane in piece]
+    return [Rectangles.at_crossings([piece[n] for n in spans[0].ravel().tolist()], *spans[1:])]
+
+
+def _mosaic(gatherer: Gatherer, piece: Sequence[int], spans: list[Array]) -> Array:
+    """By plane, row and column."""
+    rows, columns = spans[-2:]
+    squares = np.concatenate([gatherer.take(each) for each in _mosaic_rectangles(piece, spans)])
+    by_place = squares.reshape(-1, len(rows), len(columns), *squares.shape[1:])
+    return by_place.swapaxes(2, 3).reshape(-1, rows.size, columns.size)
+
+
+def rectangles_for(stack: Stack, piece: Sequence[int], options: Options) -> list[Rectangles]:
+    """All that `choose_settings` reads, unless the piece is mostly blank."""
+    places = PatchPlaces(stack, piece, options)
+    return places.rectangles(places.corners) + _mosaic_rectangles(piece, _mosaic_runs(stack, piece, options))
+
+
 def choose_settings(
     gatherer: Gatherer,
     piece: Sequence[int],
@@ -120,12 +151,8 @@ def choose_settings(
     del patches
     settings = Settings(noises, [None] * len(noises), rough)
     options = replace(options, data_range=options.data_range or stack.data_range)
-    if options.volume:
-        sizes = len(piece), *stack.shape
-        spans = [runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None] for size in sizes]
-        sample = gatherer.mosaic([piece[n] for n in spans[0].ravel().tolist()], *spans[1:])
-    else:
-        sample = gatherer.mosaic(piece, *sampled_runs(stack.shape))
+    spans = _mosaic_runs(stack, piece, options)
+    sample = _mosaic(gatherer, piece, spans)
     with ranks.together():
         if ranks.rank == 0:
             # Taking the sample for an image fills in the parameters.

@@ -16,6 +16,8 @@ from tvstokes_mpi.io.reading.agreement import check_same_pixels
 from tvstokes_mpi.io.writing.publishing import real
 from tvstokes_mpi.plane.conversion import result_type
 from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.plane.scan import Extras
+from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import EarlierJournal, journals_in
 from tvstokes_mpi.restart.state import Checkpoint
@@ -24,6 +26,7 @@ from tvstokes_mpi.run.engine import Engine, start_engine
 from tvstokes_mpi.run.names import check_names, results_of
 from tvstokes_mpi.run.phases.planning import Planned
 from tvstokes_mpi.run.survey import survey_planes
+from tvstokes_mpi.run.tile_plan import Known, sample_collector
 from tvstokes_mpi.run.warmup import warm_up_digest
 from tvstokes_mpi.tiles.settings import TilePlan
 from tvstokes_mpi.version import __version__
@@ -47,11 +50,11 @@ def survey(run: Planned) -> Surveyed:
     display = Display(run.options, run.ranks.rank, run.stack.axes.count)
     run.cleanup.callback(display.clear)
     try:
-        surveys = _read_pixels(run)
+        surveys, known = _read_pixels(run)
         job = run.job.with_pixels(surveys)
         tiles = _earlier_tiles(run, job)
-        chosen = run.bookmarks.progress.settings
-        engine = start_engine(run.stack, run.plan, surveys, run.passes, run.cleanup, display, tiles, chosen)
+        engine = start_engine(run.stack, run.plan, surveys, run.passes, run.cleanup, display, tiles, known)
+        known.samples.clear()
     except Checkpointed:
         if run.checkpoint_file and not run.resumed:  # so that a stopped run always leaves one
             run.checkpoint_file.write(Checkpoint(run.job), {})
@@ -76,7 +79,7 @@ def unpacked_input(run: Planned) -> Path:
     return run.claim.file(_UNPACKED)
 
 
-def _read_pixels(run: Planned) -> list[Survey]:
+def _read_pixels(run: Planned) -> tuple[list[Survey], Known]:
     ranks = run.ranks
     warm_up_digest(ranks)
     progress = run.bookmarks.progress
@@ -85,7 +88,10 @@ def _read_pixels(run: Planned) -> list[Survey]:
         progress.are_copies_alike = True
     if run.batching.unpacks:
         _unpack(run)
-    return survey_planes(run.stack, run.options, run.passes, progress.survey, with_digests=True)
+    collector = sample_collector(run.plan) if isinstance(run.plan, Budget) else None
+    extras = Extras(takes_digests=True, on_values=collector.take if collector else None)
+    surveys = survey_planes(run.stack, run.options, run.passes, progress.survey, extras)
+    return surveys, Known(progress.settings, collector.collected(ranks) if collector else {})
 
 
 def _unpack(run: Planned) -> None:
