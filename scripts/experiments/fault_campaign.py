@@ -79,6 +79,9 @@ JOBS = [
     Job("stack.npy", "slices", 2, (*STACK, "--compression", "gzip")),
     Job("image.npy", "out.h5", 2, ("--tile", "300", *SAVING)),
     Job("stack.npy", "out.zarr", 2, ("--volume", "--tile", "100", *SAVING)),
+    Job("stack.zarr", "out.zarr", 2, STACK + SAVING),
+    Job("stack.zarr", "out.zarr", 2, ("--volume", "--tile", "16x128x128", *SAVING)),
+    Job("stack.zarr", "slices", 2, ("--volume", "--tile", "8x200x260", *SAVING)),
 ]
 
 
@@ -214,6 +217,7 @@ def campaign(runs: int, seed: int, work: Path) -> int:
         image = next(iter(file.values()))[()]
     np.save(work / "image.npy", image)
     np.save(work / "stack.npy", image[:1200, :1300].reshape(6, 200, 5, 260).swapaxes(1, 2).reshape(30, 200, 260))
+    zarr.create_array(work / "stack.zarr", data=np.load(work / "stack.npy"), chunks=(8, 64, 64))
     (work / "disk").mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=160m", "tmpfs", work / "disk"], check=True)
 

@@ -178,7 +178,7 @@ def _whole_figures(question: _Question, layout: Layout, ranks: int) -> _Figures:
 
 def _tiled_figures(question: _Question, budget: Budget) -> _Figures:
     stack = question.stack
-    cut = budget.cut()
+    cut = budget.typical_cut
     batching = budget.batching(cut)
     options = replace(budget.options, workers=budget.workers(cut))
     count = cut.count * piece_count(stack, options)

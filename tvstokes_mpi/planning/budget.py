@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.regions import Sizes, are_whole_chunks
@@ -37,6 +37,11 @@ class Budget:
     reason: str = ""  # why the run is tiled though nobody asked for that
     out_chunks: Sizes | None = None  # of a caller's array that is written a whole core at a time
     chunking: Chunking | None = None  # of an output file
+
+    @cached_property
+    def typical_cut(self) -> Tiling:
+        """The tiles to expect, before the parameters are known."""
+        return self.cut()
 
     def cut(self, reach: float = tiling.TYPICAL_REACH, has_transform: bool = True, block: int = LARGE) -> Tiling:
         """The tiles for parameters of this reach, and for a refinement, if there is one, in blocks of this side."""

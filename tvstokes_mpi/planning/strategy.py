@@ -27,7 +27,7 @@ def batching_of(plan: Plan, stack: Stack, chunking: Chunking | None) -> Batching
     """For tiles that are not cut yet, it is that of typical ones."""
     if isinstance(plan, Layout):
         return batches.for_whole_solve(plan, stack, chunking, plan.batch_room)
-    return plan.batching(plan.cut())
+    return plan.batching(plan.typical_cut)
 
 
 def file_threads(plan: Plan, stack: Stack, chunking: Chunking | None) -> int:
@@ -35,7 +35,7 @@ def file_threads(plan: Plan, stack: Stack, chunking: Chunking | None) -> int:
     options = plan.options
     if not workers.shares_coding(stack, chunking):
         return 1
-    count = options.workers if isinstance(plan, Layout) else plan.workers(plan.cut())
+    count = options.workers if isinstance(plan, Layout) else plan.workers(plan.typical_cut)
     need = sizing.decoding_bytes(stack, (1, 1))
     if chunking:
         need = max(need, batches.encoding_bytes(chunking))
@@ -97,7 +97,7 @@ def decide(
     tiled = replace(options, grid=None, overlap=None)
     budget = Budget(stack, tiled, ranks.size, room, held, reason, out_chunks, chunking)
     try:
-        budget.cut()
+        budget.checked(budget.typical_cut)
     except InputError:
         if refusal and not options.memory:
             raise InputError(refusal) from None

@@ -64,7 +64,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
     ranks = passes.ranks
     pieces = pieces_of(stack, options)
     weights = weights_of(stack, options)
-    threads = Threads(min(budget.workers(budget.cut()), _MOST_FOR_SAMPLES))
+    threads = Threads(min(budget.workers(budget.typical_cut), _MOST_FOR_SAMPLES))
     team = Ranks() if len(pieces) >= ranks.size else ranks
     teams = ranks.size // team.size
     ahead = _planes_ahead(budget, math.ceil(stack.axes.count / teams))

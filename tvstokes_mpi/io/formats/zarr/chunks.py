@@ -31,8 +31,10 @@ class ZarrChunks(FileCodec):
         self._metadata = array.metadata
         self._folder = f"{array.path}/" if array.path else ""
         self._first = array.metadata.encode_chunk_key((0,) * array.ndim)
+        is_simple = not (array.shards or array.filters) and array.order == "C"
+        self._is_plain = is_simple and not array.compressors
         self._deflate = None
-        if len(array.compressors) == 1 and not (array.shards or array.filters) and array.order == "C":
+        if is_simple and len(array.compressors) == 1:
             self._deflate = _DEFLATERS.get(codec_name(array.compressors[0]))
 
     def name_of(self, chunk: Region) -> str:
@@ -44,13 +46,16 @@ class ZarrChunks(FileCodec):
         return zarr.Array(zarr.AsyncArray(self._metadata, place, {"write_empty_chunks": True}))
 
     def encode(self, values: Array, chunk: Region) -> bytes:
-        if self._deflate:
-            return self._deflate(padded(values, self.grid.sizes, self.fill or 0).tobytes())
+        if self._is_plain or self._deflate:
+            data = padded(values, self.grid.sizes, self.fill or 0).tobytes()
+            return self._deflate(data) if self._deflate else data
         contents: dict[str, Any] = {}
         self._array(contents)[whole(values.shape)] = values
         return bytes(contents.pop(self._first).to_bytes())
 
     def decode(self, data: bytes, chunk: Region) -> Array:
+        if self._is_plain:
+            return np.frombuffer(data, self.dtype).reshape(self.grid.sizes)
         contents = {self._first: self._buffer.from_bytes(data)}
         try:
             return np.asarray(self._array(contents)[whole(shape_of(chunk))])
