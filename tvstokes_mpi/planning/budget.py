@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.regions import Sizes, are_whole_chunks
 from tvstokes_mpi.io.image.stack import Stack
@@ -164,7 +166,8 @@ class Budget:
         solving = tiling.frame_bytes(frame, self.options) + sizing.decoding_bytes(stack, frame[-2:])
         solving += self._batch_bytes(cut, batching)
         if self.out_chunks:
-            solving += 8 * 3 ** (self.options.colour == "joint") * math.prod(cut.core)
+            planes = 3 if self.options.colour == "joint" else 1
+            solving += planes * math.prod(cut.core) * np.dtype(np.float64).itemsize
         if stack.stored.keep_open and len(frame) == 3:
             solving += _OPEN_SLICE_BYTES * frame[0]
         return self.held + stack.stored.resident + records + SPARE_BYTES + max(solving, LEAST_ROOM)

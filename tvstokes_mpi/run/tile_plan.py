@@ -108,5 +108,7 @@ def _planes_ahead(budget: Budget, for_each_team: int) -> int:
     """How many of a chunk's planes are sampled at once."""
     if budget.options.volume:
         return 1
-    room = min((budget.room or MOST_HELD) - budget.held - LEAST_ROOM, MOST_HELD)
+    room = MOST_HELD
+    if budget.room is not None:
+        room = min(room, budget.room - budget.held - LEAST_ROOM)
     return max(min(room // _SAMPLE_BYTES, math.prod(budget.stack.depths), for_each_team, _MOST_AHEAD), 1)

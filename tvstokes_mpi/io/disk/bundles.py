@@ -4,8 +4,8 @@ A bundle is a hidden file with the chunks of one cell, in C order. It begins wit
 format's version, the size and the CRC-32 of each chunk, and the CRC-32 of all these numbers.
 """
 
-import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,11 +15,13 @@ from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.files import Lost, NewFiles, OpenFile
 from tvstokes_mpi.io.image.arrays import WritableArray
 from tvstokes_mpi.io.image.regions import Grid, Region, Sizes, cut, shape_of, within
+from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 FORMAT_VERSION = 1
 
 _NUMBER = np.dtype("<u4")
+_CHUNKS_PER_THREAD = 4
 
 
 def _table_bytes(chunks: int) -> int:
@@ -59,7 +61,7 @@ class Bundle:
 class Bundles(WritableArray):
     """An array in bundles, which lie in a `folder` and are named by `stem` and number."""
 
-    def __init__(self, folder: Path, stem: str, codec: Codec, cell: Sizes, files: NewFiles) -> None:
+    def __init__(self, folder: Path, stem: str, codec: Codec, cell: Sizes, files: NewFiles, threads: Threads) -> None:
         self.shape = codec.grid.shape
         self.dtype = codec.dtype
         self.chunks = codec.grid.sizes
@@ -69,6 +71,7 @@ class Bundles(WritableArray):
         self._folder = folder
         self._stem = stem
         self._files = files
+        self._threads = threads
 
     def name_of(self, cell: int) -> str:
         """They are spread over folders, since one of many files is slow."""
@@ -83,17 +86,26 @@ class Bundles(WritableArray):
 
     def write(self, region: Region, values: Array) -> None:
         for cell in cut(region, self.cell):
-            number = self.cells.number_of(cell)
+            chunks = list(cut(cell, self.chunks))
             numbers = [FORMAT_VERSION]
-            end = _table_bytes(math.prod(self.chunks_in(number).counts))
-            with self._files.create(self._folder, self.name_of(number)) as file:
-                for chunk in cut(cell, self.chunks):
-                    data = self.codec.encode(np.asarray(values[within(chunk, region)], self.dtype), chunk)
+            end = _table_bytes(len(chunks))
+            with self._files.create(self._folder, self.name_of(self.cells.number_of(cell))) as file:
+                for data in self._encode(chunks, region, values):
                     file.put(end, data)
                     end += len(data)
                     numbers += [len(data), zlib.crc32(data)]
                 numbers.append(zlib.crc32(np.array(numbers, _NUMBER).tobytes()))
                 file.put(0, np.array(numbers, _NUMBER))
+
+    def _encode(self, chunks: list[Region], region: Region, values: Array) -> Iterator[bytes]:
+        """In their order, from the `values` of a region that holds them. Each thread takes a few at a time."""
+
+        def encode(chunk: Region) -> bytes:
+            return self.codec.encode(np.asarray(values[within(chunk, region)], self.dtype), chunk)
+
+        at_once = _CHUNKS_PER_THREAD * self._threads.count
+        for start in range(0, len(chunks), at_once):
+            yield from self._threads.map(encode, chunks[start : start + at_once])
 
     def read(self, region: Region) -> Array:
         values = np.empty(shape_of(region), self.dtype)

@@ -101,7 +101,8 @@ class Passes:
             with ranks.together(naming=True), opening(self.target, "write"):
                 self.check_for_signal()
                 for each in self.threads.map(step, list(turn[share.start : share.stop])):
-                    found += each or Findings()
+                    if each:
+                        found += each
             mark.findings = sum(ranks.collect(found), mark.findings)
             mark.steps = turn.stop
             after_turn(turn)

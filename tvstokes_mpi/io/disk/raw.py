@@ -100,5 +100,5 @@ class RawArray(RegionArray):
         corner = sum(part.start * stride for part, stride in zip(region, self._strides, strict=True))
         starts = [self._offset + corner]
         for size, stride in zip(shape_of(region)[:axes], self._strides, strict=False):
-            starts = [start + n * stride for start in starts for n in range(size)]
+            starts = np.add.outer(starts, stride * np.arange(size)).ravel().tolist()
         return starts

@@ -137,7 +137,9 @@ class PlainStage(Stage):
         """Write all but the pixels. Rank 0 takes a single file, and the ranks share those of a folder."""
         pixels = []
         for name, array in self.arrays.items():
-            size = math.prod(array.shape) * array.dtype.itemsize // (len(self._names) or 1)
+            size = math.prod(array.shape) * array.dtype.itemsize
+            if self._names:
+                size //= len(self._names)
             pixels.append(range(self._offsets[name], self._offsets[name] + size))
         draft.fill_around(pixels)
         if self._names:

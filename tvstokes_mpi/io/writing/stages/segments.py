@@ -34,7 +34,7 @@ class SegmentStage(FolderStage):
             sizes = cell
             if name != "denoised":
                 sizes = grown(codec.grid.sizes, codec.grid.shape, STEP_BYTES // codec.dtype.itemsize)
-            self._bundles[name] = Bundles(self.path, name, codec, sizes, self._new_files)
+            self._bundles[name] = Bundles(self.path, name, codec, sizes, self._new_files, self.passes.threads)
         self.arrays = {name: self._reordered(name, bundles) for name, bundles in self._bundles.items()}
         self._output = self.path / _OUTPUT
         self._open = OpenFiles(1 + len(self._bundles), shared=self.ranks.size > 1)

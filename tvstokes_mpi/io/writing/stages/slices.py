@@ -22,6 +22,7 @@ from tvstokes_mpi.io.image.regions import Region, Sizes, cut, whole, within
 from tvstokes_mpi.io.writing.stages.base import FolderStage, StageSettings
 from tvstokes_mpi.io.writing.stages.folders import keep_only
 from tvstokes_mpi.machine import files_to_keep_open
+from tvstokes_mpi.threads import Threads
 
 _OUTPUT = "output"
 
@@ -29,8 +30,10 @@ _OUTPUT = "output"
 class _SliceBundles(Bundles):
     """Bundles that fall back on the slices in `output`."""
 
-    def __init__(self, folder: Path, codec: Codec, cell: Sizes, files: NewFiles, writer: Writer) -> None:
-        super().__init__(folder, "denoised", codec, cell, files)
+    def __init__(
+        self, folder: Path, codec: Codec, cell: Sizes, files: NewFiles, threads: Threads, writer: Writer
+    ) -> None:
+        super().__init__(folder, "denoised", codec, cell, files, threads)
         self.output = folder / _OUTPUT
         self._writer = writer
         self.table_of_slice = lru_cache(maxsize=4)(self._read_table)
@@ -72,7 +75,8 @@ class SliceStage(FolderStage):
         super().__init__(settings, cell)
         writer = self.output.writer
         self._names = writer.names
-        self._bundles = _SliceBundles(self.path, writer.codecs(self.outcome)["denoised"], cell, self._new_files, writer)
+        codec = writer.codecs(self.outcome)["denoised"]
+        self._bundles = _SliceBundles(self.path, codec, cell, self._new_files, self.passes.threads, writer)
         self.arrays = {"denoised": self._reordered("denoised", self._bundles)}
         self._per_layer = math.prod(self._bundles.cells.counts[1:])  # the bundles that hold one slice
         self._drafting = threading.Lock()
