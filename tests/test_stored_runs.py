@@ -14,7 +14,7 @@ import pytest
 import tifffile
 
 from support import ROOT, load, names, tvstokes
-from tvstokes_mpi import InputError, denoise_file
+from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.noise.colour import to_opponents
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
@@ -109,3 +109,14 @@ def test_tiles_of_format_2_are_not_taken_for_planes(tmp_path):
         file.attrs["header_crc32"] = zlib.crc32(text)
     with pytest.raises(InputError, match="the solve was in tiles and is now whole"):
         denoise_file(source, tmp_path / "out.h5", checkpoint=state, resume=True, history=True)
+
+
+def test_planes_in_stored_bundles_are_taken_over(tmp_path):
+    """Two planes of four are in a bundle of format 1, and the third was begun."""
+    source = ROOT / "tests/data/format-1/stack.npy"
+    shutil.copy(ROOT / "tests/data/format-3/checkpoint-bundles.h5", tmp_path / "state")
+    shutil.copytree(ROOT / "tests/data/format-3/bundles-partial", tmp_path / ".out.tif.partial")
+    words = "--stack-axis", 0, "--compression", "gzip", "--checkpoint", tmp_path / "state", "--resume"
+    assert "solved 2 planes" in tvstokes("denoise", source, tmp_path / "out.tif", *words).stderr
+    expected = denoise(np.load(source), stack_axis=0, output_dtype=np.load(source).dtype.name).image
+    np.testing.assert_allclose(tifffile.imread(tmp_path / "out.tif"), expected, rtol=0.02)
