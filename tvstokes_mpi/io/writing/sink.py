@@ -64,6 +64,10 @@ class CellSink:
         values = np.zeros(shape_of(region), self._array.dtype)
         is_plain = self.cell[self._axes.y] * self.cell[self._axes.x] == 1
         for part in cut(region, self._parts if is_plain else self.cell):
-            with suppress(Lost):
+            try:
                 values[within(part, region)] = self._array.read(part)
+            except Lost:
+                for chunk in () if is_plain else cut(part, self._array.chunks):  # the others may be sound
+                    with suppress(Lost):
+                        values[within(chunk, region)] = self._array.read(chunk)
         return self._axes.as_planes(values)
