@@ -29,7 +29,7 @@ _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
-RECORD_BYTES = 7000, 10_000  # of each plane of a stack, on every rank: on the only one, and on one of several
+RECORD_BYTES = 10_500, 13_500  # of each plane of a stack, on every rank: on the only one, and on one of several
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
 _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
