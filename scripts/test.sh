@@ -6,6 +6,7 @@ set -euo pipefail
 # shellcheck source=scripts/environment.sh
 source "$(dirname "$0")/environment.sh"
 cd "$ROOT"
+unset PYTHONDONTWRITEBYTECODE # or each of the thousands of processes would compile the package anew
 
 if [[ ${1:-} == --openmpi ]]; then
     set_up_openmpi test
