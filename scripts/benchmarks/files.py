@@ -1,4 +1,4 @@
-"""What files cost: time against the same solve in memory, calls, disk, and time on a slow file system.
+"""What files cost: time against the same solve in memory, calls, memory, disk, and time on a slow file system.
 
 `counts` needs strace. `slow` needs that too, and bindfs, and the right to mount.
 """
@@ -95,7 +95,7 @@ def sizes(arguments: argparse.Namespace, folder: Path) -> None:
 
 def counts(arguments: argparse.Namespace, folder: Path) -> None:
     """At two sizes, and the larger on more ranks. Calls and bytes are those on the input and the output together."""
-    shapes = [(8, 96, 96)] if arguments.quick else [(128, 448, 448), (256, 1024, 1024)]
+    shapes = [(8, 96, 96)] if arguments.quick else [(64, 448, 448), (128, 1024, 1024)]
     cases = [(shape, 1) for shape in shapes] + [(shapes[-1], ranks) for ranks in arguments.ranks]
     rows = []
     for name in arguments.layouts:
@@ -120,6 +120,28 @@ def counts(arguments: argparse.Namespace, folder: Path) -> None:
     rows.sort(key=lambda row: (arguments.layouts.index(row[0]), row[1]))
     header = ["layout", "solved as a", "MiB of pixels", "ranks", "calls", "MiB moved", "KiB a read or write"]
     print(table([*header, "times the input is read", "opens of an input file", "of an output file"], rows))
+
+
+def memory(arguments: argparse.Namespace, folder: Path) -> None:
+    """The peak of runs that are all allowed the same, for each layout and each way to run."""
+    shape = (8, 96, 96) if arguments.quick else (64, 640, 640)
+    ways = {
+        "a stack": WORDS["stack"],
+        "a volume": WORDS["volume"],
+        "in tiles": [*WORDS["stack"], "--tile", 256],
+        "across the planes": ["--stack-axis", 2],
+        "`--preview`, 4 workers": [*WORDS["volume"], "--preview", folder / "look.png", "--workers", 4],
+    }
+    rows = []
+    for name in arguments.layouts:
+        layout = LAYOUTS[name]
+        source = stored.store(folder, layout, shape)
+        rows.append([name])
+        for way, words in ways.items():
+            target = folder / ("out.h5" if way == "across the planes" else f"out{layout.ending}")
+            _, peak = command(source, target, *words, *layout.words, *BRIEF, "--memory", f"{arguments.memory}M")
+            rows[-1].append(peak >> 20)
+    print(table([f"peak MiB under `--memory {arguments.memory}M`", *ways], rows))
 
 
 @contextmanager
@@ -168,7 +190,7 @@ def slow(arguments: argparse.Namespace, folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (speed, sizes, counts, slow)}
+    parts = {each.__name__: each for each in (speed, sizes, counts, memory, slow)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quick", action="store_true", help="at sizes that only show that it works")
@@ -176,7 +198,10 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="on the disk to measure; default: the temporary one")
     parser.add_argument("--rounds", type=int, default=3, help="of `speed`, whose best counts")
     parser.add_argument("--ranks", type=int, nargs="*", default=[4, 16], help="for `counts`, beside one")
-    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS), help="for `counts`")
+    parser.add_argument(
+        "--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS), help="for `counts` and `memory`"
+    )
+    parser.add_argument("--memory", type=int, default=260, help="MiB, for `memory`")
     arguments = parser.parse_args()
     for name in arguments.only:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
