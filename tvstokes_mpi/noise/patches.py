@@ -11,6 +11,8 @@ PATCH = 8
 PATCHES = 4096
 ROUNDING = 4 * float(np.finfo(np.float32).eps)  # relative noise below this is none
 
+_NEARLY_ALL, _FEWEST_SLOPES = 0.9, 32
+
 ALONG_Y, ALONG_X = np.divmod(np.arange(PATCH**2), PATCH)  # the frequencies of each coefficient of a patch
 FREQUENCY = ALONG_Y + ALONG_X
 
@@ -34,11 +36,26 @@ def _basis(height: int, width: int, dtype: np.dtype[Any]) -> Array:
     return np.ascontiguousarray(np.kron(dct_matrix(height), dct_matrix(width)).T, dtype)
 
 
-def power_of(values: Array, height: int, width: int) -> Array:
+def _coefficients_of(values: Array, height: int, width: int) -> Array:
     """Taking a pixel off first keeps the digits of faint noise, and makes a blank patch exactly 0."""
-    power = (values - values[:, :1]) @ _basis(height, width, values.dtype)
-    power[:, 0] = 0
-    return np.square(power, out=power)
+    coefficients = (values - values[:, :1]) @ _basis(height, width, values.dtype)
+    coefficients[:, 0] = 0
+    return np.asarray(coefficients)
+
+
+def power_of(values: Array, height: int, width: int) -> Array:
+    coefficients = _coefficients_of(values, height, width)
+    return np.square(coefficients, out=coefficients)
+
+
+def _take_off_common_slope(coefficients: Array) -> None:
+    """Noise tilts a patch one way as often as the other. A slope that nearly all share belongs to the picture."""
+    ramp = dct_matrix(PATCH)[1:] @ np.arange(PATCH)
+    for along in (np.s_[1:PATCH], np.s_[PATCH::PATCH]):
+        slopes = coefficients[:, along][:, 0]
+        majority = max(np.count_nonzero(slopes > 0), np.count_nonzero(slopes < 0))
+        if majority > max(_NEARLY_ALL * len(slopes), _FEWEST_SLOPES):
+            coefficients[slopes != 0, along] -= np.median(slopes) * ramp / ramp[0]
 
 
 def means_of(values: Array) -> Array:
@@ -74,7 +91,9 @@ class Patches:
     @cached_property
     def power(self) -> Array:
         """The squares of the DCT coefficients, but 0 for the constant one. White noise gives each its variance."""
-        return power_of(self.values, PATCH, PATCH)
+        coefficients = _coefficients_of(self.values, PATCH, PATCH)
+        _take_off_common_slope(coefficients)
+        return np.square(coefficients, out=coefficients)
 
     def weighed(self, weights: Array) -> Array:
         """`weights @ power` for each patch, in float64."""
