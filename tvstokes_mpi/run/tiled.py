@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Groups
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.verification import Digests
@@ -40,7 +42,7 @@ from tvstokes_mpi.tiles.frames import FrameReader
 from tvstokes_mpi.tiles.seams import Seams
 from tvstokes_mpi.tiles.settings import TilePlan
 from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
-from tvstokes_mpi.workspace import Workspace
+from tvstokes_mpi.workspace import Array, Workspace
 
 _WriteTile = Callable[[Box, Iterable[tuple[int, Reader]]], int]  # as `Sink.write_tile`
 
@@ -211,6 +213,8 @@ class TiledEngine:
             tallies = list(map(_without_checks, tallies))
 
         first_slice = frame[0].start if self.options.volume else 0
+        if piece.found.missing:
+            readers = {plane: partial(_known, stack, plane, read) for plane, read in readers.items()}
         seams = self._seams.sample(unit, list(readers.values()), first_slice)
         return Finished(unit, Digests(digest), tallies=tallies, seams=seams)
 
@@ -222,6 +226,15 @@ class TiledEngine:
         tiling = self.tiles.tiling
         sigmas = [settings.noises[0].sigma for settings in self.tiles.settings]
         return Method(self._budget.workers(tiling), tiling=tiling, seam=self._seams.worst(ledger.seams, sigmas))
+
+
+def _known(stack: Stack, plane: int, read: Reader, box: Box) -> Array:
+    """A box of a plane's result, with NaN for its missing pixels."""
+    original = stack.read(plane, box)
+    is_missing = ~np.isfinite(original)
+    if (gaps := stack.gaps_in([plane], box, original[None])) is not None:
+        is_missing |= gaps[0]
+    return np.where(is_missing, np.nan, read(box))
 
 
 def _without_checks(tally: Tally) -> Tally:

@@ -38,7 +38,10 @@ class Seams:
                 self._sampled.add((axis, int(np.ravel_multi_index(place, (pieces, *tiling.counts)))))
 
     def sample(self, tile: int, readers: list[Reader], first: int) -> list[SeamSample]:
-        """At the cuts that a tile borders on. It has a reader for each slice from `first` on, or one for an image."""
+        """At the cuts that a tile borders on. It has a reader for each slice from `first` on, or one for an image.
+
+        They give NaN for missing pixels, whose values in the solver never reach the output.
+        """
         tiling = self._tiling
         found = []
         for axis in range(len(tiling.shape)):
@@ -58,8 +61,9 @@ class Seams:
         seams = []
         for (_, after), (one, other) in sides.items():
             sigma = sigmas[after // self._tiling.count]
-            if sigma:
-                seams.append(math.sqrt(np.mean(np.nan_to_num((one - other) / sigma) ** 2)))
+            differences = (one - other)[np.isfinite(one - other)]
+            if sigma and differences.size:
+                seams.append(math.sqrt(np.mean((differences / sigma) ** 2)))
         return max(seams, default=None)
 
 
