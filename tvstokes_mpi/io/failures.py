@@ -3,6 +3,7 @@
 import errno
 import importlib
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,10 @@ _NO_DAMAGE = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTD
 _UNSUPPORTED = re.compile(
     r"not (yet )?(supported|implemented|available)|unsupported|requires the|exceeds user limit", re.I
 )
+
+
+class Unreadable(InputError):
+    """A library has failed on a file, for no reason that we know."""
 
 
 def require(module: str, purpose: str, package: str | None = None) -> Any:
@@ -50,10 +55,17 @@ def reading(name: object) -> Iterator[None]:
             raise InputError(f"cannot read {name}: {_LIMITS.get(code, reason)}") from error
         if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(reason):
             raise InputError(f"cannot read {name}, which needs what its library cannot do here: {reason}") from error
-        raise InputError(f"cannot read {name}, which may be damaged or cut off: {reason}") from error
+        raise Unreadable(f"cannot read {name}, which may be damaged or cut off: {reason}") from error
 
 
-def check_whole(path: Path, size: int) -> None:
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a library that warns of what we check ourselves."""
+    with warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def check_whole(path: Path, size: int, remedy: str = "use HDF5 or TIFF") -> None:
     """Refuse a file that must be in memory whole, in more bytes than there are."""
     if any(size > limit.room for limit in memory_limits()):
-        raise InputError(f"{path} takes {size_text(size)} when decoded, more than the memory here; use HDF5 or TIFF")
+        raise InputError(f"{path} takes {size_text(size)} when decoded, more than the memory here; {remedy}")

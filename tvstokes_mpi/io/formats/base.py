@@ -1,5 +1,6 @@
 """What a format's module provides: a `Format`, and for outputs a `Writer`."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -95,7 +96,7 @@ class Writer:
         return draft.digest()
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
-        """For "denoised" and "tau"."""
+        """For "denoised" and "tau". Any others are for the smaller levels of a pyramid, in their order."""
         raise NotImplementedError
 
     def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
@@ -124,6 +125,23 @@ class Writer:
 
 
 @dataclass(frozen=True)
+class Choice:
+    """One of a file's images: the option that chooses it, and a `label` that tells it from the others in a name."""
+
+    label: str
+    series: int | None = None
+    dataset: str | None = None
+
+    @classmethod
+    def of_series(cls, number: int, last: int) -> "Choice":
+        return cls(f"s{number:0{len(str(last))}}", series=number)
+
+    @classmethod
+    def of_dataset(cls, name: str) -> "Choice":
+        return cls(re.sub(r"[/\s]+", "_", name.strip("/")), dataset=name)
+
+
+@dataclass(frozen=True)
 class Format:
     """`recognises` takes a path and its first bytes, of which a folder has none."""
 
@@ -133,3 +151,4 @@ class Format:
     open: Callable[[Path, Options, ExitStack], Stored]
     writer: type[Writer] | None
     choices: tuple[str, ...] = ()  # the options that choose among a file's images
+    list_images: Callable[[Path], list[Choice]] | None = None  # all but masks, thumbnails and a pyramid's lower levels

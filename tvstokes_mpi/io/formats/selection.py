@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 
 MOST_LISTED = 20
 
@@ -19,6 +20,14 @@ def is_smaller_copy(shape: tuple[int, ...], of: tuple[int, ...]) -> bool:
         return False
     (a, whole_a), (b, whole_b) = shrunk[-2:]
     return abs(a * whole_b - b * whole_a) <= whole_a + whole_b  # each may be rounded by a pixel
+
+
+def several_images(path: Path, option: str, example: str) -> str:
+    """The start of a refusal. The `example` of that option chooses one of them."""
+    return (
+        f"{path} has several images, so choose one with {option}, as by {example}, "
+        "or take each by tvstokes batch --series all"
+    )
 
 
 def listing(entries: list[str], count: int) -> str:

@@ -22,6 +22,11 @@ class Computed:
         return np.asarray(self._read(index))
 
 
+def viewed_as(array: Any, dtype: np.dtype[Any]) -> Computed:
+    """The same bytes as values of another type."""
+    return Computed(array.shape, dtype, lambda index: np.asarray(array[index]).view(dtype))
+
+
 class RegionArray(ABC):
     """An array that is read a region at a time, by any number of threads."""
 

@@ -18,6 +18,7 @@ _NAMES = {
     "C": ("channel", "c", "s", "channels", "band", "rgb", "color", "colour"),
 }
 _COUNTING = ("slice", "frame", "frames", "angle", "theta", "rotation_angle", "level", "lev", "plev", "index")
+POSITIONS = "stage position"  # the name of an axis along which lie images of different places
 VALUE_ATTRIBUTES = ("units", "scale_factor", "add_offset")
 _HARMLESS = {"harmless": True}  # marks a field that has no bearing on the result's pixels; see restart/job.py
 
@@ -47,6 +48,26 @@ class Axis:
         """The spacing's length."""
         size = units.metres(self.unit)
         return abs(self.spacing) * size if size and self.spacing else None
+
+    @property
+    def seconds(self) -> float | None:
+        """The spacing's duration."""
+        size = units.seconds(self.unit)
+        return abs(self.spacing) * size if size and self.spacing else None
+
+    @property
+    def step(self) -> str:
+        """The spacing, for people."""
+        return f"{self.spacing:g} {units.symbol(self.unit)}"
+
+    @property
+    def counts_positions(self) -> bool:
+        return self.name == POSITIONS
+
+    @property
+    def falls(self) -> bool:
+        """Whether its coordinates go down, as those of a map's rows do."""
+        return self.spacing is not None and self.spacing < 0
 
 
 def by_roles(roles: str) -> tuple[Axis, ...]:
@@ -111,11 +132,12 @@ class Description:
     def features(self) -> list[str]:
         """The names of all that it says, which a writer either keeps or owns up to."""
         known = (name for names in _NAMES.values() for name in names[:2])
-        plain = {"", "slice", *known}
+        plain = {"", "slice", POSITIONS, *known}
         present = {
             "axis names": any(axis.name.lower() not in plain for axis in self.axes),
             "the kinds of the axes": any(axis.role in "ZTC" for axis in self.axes),
             **{spacing_name(axis): True for axis in self.axes if axis.spacing},
+            "the direction of a falling axis": any(axis.falls for axis in self.axes),
             "the origin": any(axis.origin for axis in self.axes),
             "channel names": self.channel_names,
             "the missing value": any(not math.isnan(value) for value in self.markers.values),

@@ -45,7 +45,13 @@ def find_volume(stored: Stored, channel_axis: int | None, stack_axes: tuple[int,
     """Its depth is the one axis left, or the file's Z, or else the last that the user has named as one of slices."""
     shape, roles = tuple(stored.array.shape), stored.description.roles.ljust(len(stored.array.shape), "Q")
     named = [axis % len(shape) for axis in (*stack_axes, channel_axis) if axis is not None and shape]
+    positions = [n for n, axis in enumerate(stored.description.axes) if axis.counts_positions]
     free = [n for n, size in enumerate(shape) if size > 1 and n not in named and roles[n] not in "CST"]
+    free = [n for n in free if n not in positions]
+    if stored.against_volume and not stack_axes:
+        raise InputError(
+            f"{stored.name} may not be one volume: {stored.against_volume}. If it is one after all, add --stack-axis 0"
+        )
     spatial = [n for n in free if roles[n] in "ZYX"]
     free = spatial if len(spatial) == 3 else free
     if len(free) == 3:
@@ -57,7 +63,9 @@ def find_volume(stored: Stored, channel_axis: int | None, stack_axes: tuple[int,
         )
     axes = find_axes(stored, channel_axis, stack_axes)
     if not (slices := [axis % len(shape) for axis in stack_axes if shape[axis] > 1]):
-        hint = "; channels and time points do not count unless --stack-axis names them" * (axes.count > 1)
+        hint = ""
+        if axes.count > 1:
+            hint = "; channels, time points and stage positions do not count unless --stack-axis names them"
         raise InputError(f"--volume needs three spatial axes, and {stored.name} has shape {shape}{hint}")
     return replace(axes, z=slices[-1])
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tvstokes_mpi.io.image.description import Description
+from tvstokes_mpi.io.image.regions import Region
 
 
 @dataclass
@@ -23,4 +24,8 @@ class Stored:
     is_encoded: bool = False  # whether a chunk is decoded whole to read any part of it
     order: Literal["C", "F"] | None = None  # of the pixels, where they lie uncompressed in one run of a file
     keep_open: Callable[[int], None] | None = None  # for an image of many files: says how many are read in turn
+    list_written: Callable[[], Iterable[tuple[Region, int]]] | None = None  # the stored chunks, with their sizes
+    side_files: list[Path] = field(default_factory=list)  # from which the description or the mask comes
+    is_unwritten: bool = False  # whether it has a shape, but none of its chunks is stored
+    against_volume: str = ""  # why its planes may not be the slices of one volume
     cautions: list[str] = field(default_factory=list)

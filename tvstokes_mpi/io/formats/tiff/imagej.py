@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from tvstokes_mpi.io.image.description import Axis, Description
 _BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")  # these have a tag of their own
 _OF_THE_SHAPE = ("images", "channels", "slices", "frames", "axes", "rgb", "colormapped", "tvstokes")
 _OF_THE_AXES = ("ImageJ", "hyperstack", "mode", "loop", "unit", "yunit", "zunit", "tunit", "spacing", "finterval")
+_TYPES = ("uint8", "uint16", "int16", "float32")
+_CENTIMETRE = 3  # as the unit of the resolution's tags
 _NOT_ASCII = re.compile(r"[^\0-\x7f]")
 # A value ends at a line's end, and one that begins like a number or a truth value is read as that.
 _NOT_IN_A_VALUE = re.compile(r"[\0-\x1f\x7f=\\]|^[-+.\d]|^(?=(true|false|nan|inf|infinity)$).", re.I)
@@ -34,38 +37,43 @@ def metadata_of(file: Any) -> dict[str, Any]:
 
 
 def describe(
-    about: Description, metadata: dict[str, Any], shape: tuple[int, ...], per_unit: list[float]
+    about: Description, metadata: dict[str, Any], shape: tuple[int, ...], per_unit: list[float], unit_of_tags: int
 ) -> dict[str, Any]:
-    """Returns what to write again."""
+    """Returns what to write again. `per_unit` are the pixels along X and Y by the resolution's tags."""
     unit = str(metadata.get("unit", ""))
     spacings = {"T": (metadata.get("finterval"), _unescaped(metadata.get("tunit", "s")))}
     if units.named(unit):
         spacings["Z"] = metadata.get("spacing", 1), _unescaped(metadata.get("zunit", unit))  # ImageJ leaves out a 1
+        # The description's unit overrules that of the tags. But ImageJ converts this pair, which Micro-Manager writes.
+        factor = 10_000 if unit == "um" and unit_of_tags == _CENTIMETRE else 1
         for role, count in zip("XY", per_unit, strict=False):
-            spacings[role] = 1 / count, _unescaped(metadata.get(f"{role.lower()}unit", unit))
+            spacings[role] = factor / count, _unescaped(metadata.get(f"{role.lower()}unit", unit))
     about.space(spacings)
-    labels, channel = metadata.get("Labels"), about.roles.find("C")
-    if (
-        channel >= 0
-        and isinstance(labels, list)
-        and labels == labels[: shape[channel]] * (len(labels) // shape[channel])
-    ):
-        about.channel_names = tuple(labels[: shape[channel]])
+    labels = metadata.get("Labels")
+    if "C" in about.roles and isinstance(labels, list):
+        count = shape[about.roles.index("C")]
+        if labels == labels[:count] * (len(labels) // count):
+            about.channel_names = tuple(labels[:count])
     kept = {key: value for key, value in metadata.items() if key not in _OF_THE_SHAPE}
-    if set(kept) - {*_OF_THE_AXES, *["Labels"] * bool(about.channel_names)}:
+    if has_settings(kept.keys() - {"Labels"} if about.channel_names else kept):
         about.extras.append("ImageJ's settings")
     return kept
 
 
+def has_settings(keys: Iterable[str]) -> bool:
+    """Whether metadata with these keys says more than the shape and the calibration."""
+    return bool(set(keys) - {*_OF_THE_SHAPE, *_OF_THE_AXES, "order"})
+
+
 def roles_for(axes: list[Axis], dtype: np.dtype[Any], is_rgb: bool) -> str | None:
     """ImageJ's letters for these axes, or None if it cannot hold such an image."""
+    if dtype.name not in _TYPES or any(axis.counts_positions for axis in axes):
+        return None
     roles = "".join(axis.role for axis in axes)
     roles = roles.replace("Q", "T" if "Z" in roles else "Z")
     if "S" in roles and not (is_rgb and dtype == "u1"):
         return None
-    return (
-        roles if re.fullmatch("T?Z?C?YXS?", roles) and dtype.name in ("uint8", "uint16", "int16", "float32") else None
-    )
+    return roles if re.fullmatch("T?Z?C?YXS?", roles) else None
 
 
 def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tuple[str, ...]) -> dict[str, Any]:

@@ -70,7 +70,9 @@ def describe(about: Description, xml: str, series: list[int], names: list[str]) 
 
 
 def roles_for(axes: list[Axis]) -> str | None:
-    """OME's letters for these axes, or None if there are too many."""
+    """OME's letters for these axes, or None if there are too many. Stage positions would be images of their own."""
+    if any(axis.counts_positions for axis in axes):
+        return None
     roles = "".join(axis.role for axis in axes)
     for spare in (role for role in "ZTC" if role not in roles):
         roles = roles[::-1].replace("Q", spare, 1)[::-1]

@@ -1,7 +1,7 @@
 """How an array lies in a TIFF's pages, and the encoding of their tiles or strips."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from tvstokes_mpi.workspace import Array
 
 _STRIP_BYTES = 1 << 18
 _DIFFERENCES, _FOR_FLOATS = 2, 3  # the predictors
+_FRAME = 4  # bytes on each side of a segment
 _BITS, _COMPRESSION = 258, 259  # tags
 _TILE_TABLES, _STRIP_TABLES = (324, 325), (273, 279)  # those of the offsets, and of the sizes
 
@@ -34,6 +35,7 @@ class Pages(Codec):
     predictor: int = 1
     bits: int | None = None
     has_signed_colours: bool = False  # as CIELab's a and b are, whatever the type says
+    is_framed: bool = False  # whether each segment lies between its size and a copy of its last bytes, as in a COG
 
     @property
     def is_interleaved(self) -> bool:
@@ -42,6 +44,17 @@ class Pages(Codec):
     @property
     def _y(self) -> int:
         return len(self.shape) - 2 - self.is_interleaved
+
+    @property
+    def plane_shape(self) -> tuple[int, int]:
+        return self.shape[self._y], self.shape[self._y + 1]
+
+    @property
+    def sample_count(self) -> int:
+        return 1 if self.samples is None else self.shape[self.samples]
+
+    def resized(self, plane_shape: tuple[int, int]) -> "Pages":
+        return replace(self, shape=(*self.shape[: self._y], *plane_shape, *self.shape[self._y + 2 :]))
 
     @property
     def page_shape(self) -> tuple[int, ...]:
@@ -54,9 +67,9 @@ class Pages(Codec):
     @property
     def stored_shape(self) -> tuple[int, ...]:
         """As tifffile has it: pages, separate samples, depth, rows, columns and interleaved samples."""
-        samples = 1 if self.samples is None else self.shape[self.samples]
-        separate, interleaved = (1, samples) if self.is_interleaved else (samples, 1)
-        return self.count, separate, 1, *self.shape[self._y : self._y + 2], interleaved
+        if self.is_interleaved:
+            return self.count, 1, 1, *self.plane_shape, self.sample_count
+        return self.count, self.sample_count, 1, *self.plane_shape, 1
 
     @property
     def segment(self) -> tuple[int, int]:
@@ -89,13 +102,22 @@ class Pages(Codec):
             data = differences.tobytes()
         else:
             data = values.tobytes()
-        return deflate.compress(data) if self.deflated else data
+        if self.deflated:
+            data = deflate.compress(data)
+        if self.is_framed:
+            data = len(data).to_bytes(_FRAME, "little") + data + data[-_FRAME:]
+        return data
 
     def decode(self, data: bytes, chunk: Region) -> Array:
+        if self.is_framed:
+            data = data[_FRAME:-_FRAME]
         if self.deflated:
             data = deflate.decompress(data)
         rows, columns, samples = self._as_stored(chunk)
-        if self.bits:
+        if self.bits == 1:
+            packed = np.frombuffer(data, np.uint8).reshape(rows, -1)
+            values = np.unpackbits(packed, axis=1, count=columns * samples).astype(self.dtype)
+        elif self.bits:
             values = _codecs().packints_decode(data, self.dtype, self.bits, runlen=columns * samples)
         else:
             values = np.frombuffer(data, self.dtype)
@@ -130,6 +152,9 @@ class Pages(Codec):
 
     def point(self, page: Any, offsets: Array, sizes: Array) -> None:
         """Give a page of tifffile's the offset and the size of each segment."""
+        if self.is_framed:
+            offsets = offsets + _FRAME
+            sizes = sizes - 2 * _FRAME
         for code, table in zip(_TILE_TABLES if self.tile else _STRIP_TABLES, (offsets, sizes), strict=True):
             page.tags[code].overwrite(tuple(table.tolist()))
         if self.bits and _BITS in page.tags:

@@ -3,12 +3,12 @@
 import itertools
 import math
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.image.regions import spans_of
+from tvstokes_mpi.io.image.regions import Grid, Region, spans_of
 from tvstokes_mpi.workspace import Array
 
 _READING = threading.Lock()  # tifffile's files have one position, but threads can decode side by side
@@ -47,6 +47,16 @@ class SegmentedArray:
         if len(pages) == 1:
             return pages[0].reshape(shape)
         return np.reshape(pages, shape)
+
+    def written(self) -> Iterator[tuple[Region, int]]:
+        """The region of each segment that is in the file, and its size."""
+        grid = Grid(self.shape, self.chunks)
+        per_page = len(grid) // len(self._series)
+        for number in range(len(self._series)):
+            with _READING:
+                sizes = self._series[number].databytecounts
+            for n in np.flatnonzero(sizes[:per_page]).tolist():
+                yield grid[number * per_page + n], sizes[n]
 
     def _read(self, number: int, separate: range, depth: range, rows: range, columns: range, samples: range) -> Array:
         with _READING:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +14,11 @@ from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
-from tvstokes_mpi.io.formats.tiff import geo, imagej, ome
-from tvstokes_mpi.io.formats.tiff.meaning import CIELAB, NO_DATA, ORIENTATION, YCBCR, Native
+from tvstokes_mpi.io.formats.tiff import directories, geo, imagej, ome, overviews
+from tvstokes_mpi.io.formats.tiff.directories import Contents
+from tvstokes_mpi.io.formats.tiff.meaning import CIELAB, YCBCR, Native
 from tvstokes_mpi.io.formats.tiff.pages import Pages
+from tvstokes_mpi.io.formats.tiff.tags import NO_DATA, ORIENTATION, Tag
 from tvstokes_mpi.io.image.description import Description, spacing_name
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
@@ -26,7 +27,8 @@ from tvstokes_mpi.workspace import Array
 _CLASSIC_LIMIT = 2**32 - 2**26  # bytes of pixels, leaving room for the tags
 _PAGE_BYTES = 256  # of tags
 _REPORT_ROOM = 3000  # characters of the description
-_WIDEST_STRIP, _TILE = 8192, (512, 512)
+_WIDEST_STRIP = 8192
+_TILE, _OVERVIEW_TILE = (512, 512), (128, 128)
 _PHOTOMETRICS = {"inverted": 0, "RGB": 2, "CMYK": 5, "YCbCr": YCBCR, "Lab": 9}
 _COLOUR_COUNTS = {2: 3, 5: 4, YCBCR: 3, CIELAB: 3, 9: 3}  # by photometric
 
@@ -67,7 +69,14 @@ class TiffWriter(Writer):
             self._deflated = False  # ImageJ reads so large a file only if its pixels lie in one run
         self._has_mask = bool(self._native and self._native.has_mask)
         self._flips = bool(self._native and self._native.photometric == CIELAB and about.colour == "Lab")
-        self._is_contiguous = not (self._deflated or self._bits or self._has_mask or self._flips)
+        self._overviews: list[tuple[int, int]] = []
+        self._is_cog = False
+        is_one_page = within is None and all(axis.role in "YXS" for axis in self._axes)
+        if self._native and is_one_page and self._kind(dtype) == "plain":
+            self._overviews = self._native.overviews
+            self._is_cog = self._native.is_cog
+        has_more_pages = self._has_mask or self._overviews
+        self._is_contiguous = not (self._deflated or self._bits or self._flips or self._is_cog or has_more_pages)
         if not self._is_contiguous:
             self.storage = Storage.SEGMENTS
 
@@ -93,7 +102,8 @@ class TiffWriter(Writer):
 
     def _is_big(self, dtype: np.dtype[Any]) -> bool:
         pages = math.prod(self.shape) // math.prod(self.stack.shape)
-        return math.prod(self.shape) * dtype.itemsize * 1.01 + pages * _PAGE_BYTES > _CLASSIC_LIMIT
+        pixels = math.prod(self.shape) * (1.4 if self._native and self._native.overviews else 1.01)
+        return pixels * dtype.itemsize + pages * _PAGE_BYTES > _CLASSIC_LIMIT
 
     def _kind(self, dtype: np.dtype[Any]) -> str:
         """ "ImageJ", "OME" or "plain"."""
@@ -139,7 +149,9 @@ class TiffWriter(Writer):
         )
         yield from ["the colour profile"] * bool(self._profile()) + ["the pixel size"] * bool(self._resolution(kind))
         yield from ["the missing value"] * bool(about.markers.held_by(dtype) and self._one_marker())
-        if kind != "plain":
+        if kind == "OME" and self._is_same and native and native.ome:
+            yield from ("channel names", *map(spacing_name, self._axes))
+        elif kind != "plain":
             spaced = [
                 axis for axis, _ in ome.calibration(self._axes, ome.roles_for(self._axes) or "Q" * len(self._axes))
             ]
@@ -147,7 +159,10 @@ class TiffWriter(Writer):
             yield from ["channel names"] * self._names_channels(kind)
         if native:
             own = {"ImageJ's settings": "ImageJ", "the rest of the OME metadata": "OME", "the description": "plain"}
-            yield from (name for name in about.extras if name not in own or (own[name] == kind and self._is_same))
+            is_kept = {name: kind == dialect and self._is_same for name, dialect in own.items()}
+            is_kept[overviews.NAME] = bool(self._overviews)
+            is_kept[overviews.COG_NAME] = self._is_cog
+            yield from (name for name in about.extras if is_kept.get(name, True))
             yield from ("the pixel size", "channel names") if native.is_geo else ()
 
     def _names_channels(self, kind: str) -> bool:
@@ -171,7 +186,7 @@ class TiffWriter(Writer):
         native, pages = self._native, Pages(self.shape, dtype, self._samples)
         if self._is_contiguous:
             return pages
-        tile = (native and native.tile) or (_TILE if pages.stored_shape[4] > _WIDEST_STRIP else None)
+        tile = (native and native.tile) or (_TILE if pages.plane_shape[1] > _WIDEST_STRIP else None)
         tile = None if self._kind(dtype) == "ImageJ" or (tile and (tile[0] % 16 or tile[1] % 16)) else tile
         predictor = 1
         # ImageJ shows garbage for deflate with a predictor. It reads no tiles anyway, nor an input that had one.
@@ -181,18 +196,14 @@ class TiffWriter(Writer):
             elif dtype.itemsize <= 4:
                 predictor = 2
         pages = replace(pages, tile=tile, deflated=self._deflated, predictor=predictor, bits=self._bits)
-        return replace(pages, has_signed_colours=self._flips)
+        return replace(pages, has_signed_colours=self._flips, is_framed=self._is_cog)
 
     def _header(self, outcome: Outcome, pages: Pages) -> tuple[str, dict[str, Any]]:
         """The description, and tifffile's keywords for the other tags."""
         about, native, kind = self.description, self._native, self._kind(outcome.dtype)
         same = native if self._is_same else None
-        photometric, tags = (
-            self._photometric(),
-            list(native.tags)
-            if native
-            else geo.value_tags(about.values, pages.stored_shape[1] * pages.stored_shape[5]),
-        )
+        photometric = self._photometric()
+        tags = list(native.tags) if native else geo.value_tags(about.values, pages.sample_count)
         keywords = {"photometric": photometric, "iccprofile": self._profile() or None} | self._resolution(kind)
         if self._samples is not None:
             extra = [
@@ -203,8 +214,10 @@ class TiffWriter(Writer):
             )
         if photometric == YCBCR:
             keywords |= {"subsampling": (1, 1)}
-        tags += [(ORIENTATION, 3, 1, about.orientation, False)] * (about.orientation != 1)
-        tags += [(NO_DATA, 2, 0, repr(value), True) for value in about.markers.held_by(outcome.dtype)[:1]]
+        if about.orientation != 1:
+            tags.append(Tag(ORIENTATION, 3, 1, about.orientation, is_for_first_page=False))
+        if markers := about.markers.held_by(outcome.dtype):
+            tags.append(Tag(NO_DATA, 2, 0, repr(markers[0])))
 
         if kind == "ImageJ":
             roles = imagej.roles_for(self._axes, outcome.dtype, True) or ""
@@ -219,7 +232,8 @@ class TiffWriter(Writer):
         elif kind == "OME":
             if outcome.dtype.name not in ome.TYPES or not ((same and same.ome) or ome.roles_for(self._axes)):
                 raise InputError(
-                    f"OME-TIFF cannot hold {outcome.dtype} of shape {self.shape}, with axes {self._letters}"
+                    f"OME-TIFF cannot hold {outcome.dtype} of shape {self.shape}, with axes {self._letters}; "
+                    "an output that ends in .h5 can"
                 )
             xml, images = (same and same.ome) or (
                 ome.created(self._tifffile, self._axes, self.shape, pages.stored_shape, about.channel_names),
@@ -231,73 +245,54 @@ class TiffWriter(Writer):
             axes = "".join(
                 next(letters) if n > 1 or r in "YX" else r for n, r in zip(self._full_shape, self._letters, strict=True)
             )
-            # tifffile would take a mask for part of a shape that the description gives.
-            shaped = {} if self._has_mask else {"shape": self._full_shape, "axes": same.axes if same else axes}
+            shaped = {"shape": self._full_shape, "axes": same.axes if same else axes}
+            if self._has_mask or self._overviews:  # which tifffile would take for parts of that shape
+                shaped = {}
             text = json.dumps(shaped | (same.notes if same else {}) | {"tvstokes": outcome.about()})
         return text, keywords | {"extratags": tags}
 
-    def _drafted(self, outcome: Outcome, pages: list[Pages]) -> tuple[Draft, int]:
-        """With room for a longer description, so that nothing moves when the report is added. And the first offset."""
-        room = len(self._header(replace(outcome, report={}), pages[0])[0]) + _REPORT_ROOM
-        text, keywords = self._header(outcome, pages[0])
-        big, draft, offset = self._is_big(outcome.dtype), Draft(), 0
-        # ImageJ knows no BigTIFF. It needs only the first page's tags, if all pixels follow in one run.
-        cut_short = big and self._is_contiguous and self._kind(outcome.dtype) == "ImageJ"
-        bigtiff = (big and not cut_short) or self.target.suffix.lower() in (".btf", ".tf8")
-        with self._tifffile.TiffWriter(draft, bigtiff=bigtiff, byteorder="<", ome=False, shaped=False) as file:
-            if self._is_contiguous:
-                layout = pages[0].keywords() | ({"shape": pages[0].page_shape} if cut_short else {})
-                offset, _ = file.write(**layout, **keywords, description="." * room, returnoffset=True)
-            else:
-                file.write(**pages[0].segmented_keywords(), **keywords, description="." * room)
-            for mask in pages[1:]:
-                file.write(**mask.segmented_keywords(), photometric="mask", subfiletype=4)
-        with self._reopened(draft) as file:
-            file.pages[0].tags["ImageDescription"].overwrite(text)
-        return draft, offset
+    def _levels(self, dtype: np.dtype[Any]) -> dict[str, Pages]:
+        """The image and its overviews."""
+        pages = self.pages(dtype)
+        levels = {"denoised": pages}
+        for n, shape in enumerate(self._overviews, 1):
+            levels[f"overview{n}"] = replace(pages.resized(shape), tile=pages.tile or _OVERVIEW_TILE)
+        return levels
 
-    def _reopened(self, draft: Draft) -> Any:
-        draft.seek(0)
-        return self._tifffile.TiffFile(draft, name="draft", is_ome=False, is_imagej=False)
+    def _has_one_page(self, dtype: np.dtype[Any]) -> bool:
+        """ImageJ knows no BigTIFF. It needs only the first page's tags, if all pixels follow in one run."""
+        return self._is_big(dtype) and self._is_contiguous and self._kind(dtype) == "ImageJ"
+
+    def _contents(self, outcome: Outcome) -> Contents:
+        dtype = outcome.dtype
+        levels = list(self._levels(dtype).values())
+        bare, _ = self._header(replace(outcome, report={}), levels[0])
+        text, keywords = self._header(outcome, levels[0])
+        is_bigtiff = self._is_big(dtype) and not self._has_one_page(dtype)
+        if self.target.suffix.lower() in (".btf", ".tf8"):
+            is_bigtiff = True
+        return Contents(levels, self._has_mask, text, len(bare) + _REPORT_ROOM, keywords, is_bigtiff)
 
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
-        draft, offset = self._drafted(outcome, [self.pages(outcome.dtype)])
+        contents = self._contents(outcome)
+        draft, offset = directories.draft_contiguous(self._tifffile, contents, self._has_one_page(outcome.dtype))
         size = math.prod(self.shape) * outcome.dtype.itemsize
         draft.cut(offset, size)
         draft.truncate(max(draft.size, offset + size))
         return draft, {"denoised": offset}
 
-    def _all_pages(self, dtype: np.dtype[Any]) -> list[Pages]:
-        pages = self.pages(dtype)
-        mask = Pages(pages.stored_shape[3:5], np.dtype(bool), tile=pages.tile, deflated=True, bits=1)
-        return [pages, mask][: 1 + self._has_mask]
-
     def rehearse(self, outcome: Outcome) -> str:
-        draft, _ = self._drafted(outcome, self._all_pages(outcome.dtype))
-        return draft.digest()
+        if self._is_contiguous:
+            return super().rehearse(outcome)
+        return directories.draft_segmented(self._tifffile, self._contents(outcome)).digest()
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
-        return {"denoised": self.pages(outcome.dtype)}
+        return dict(self._levels(outcome.dtype))
 
     def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
-        """The segments follow the tags. A mask's are so small that they are part of the draft."""
-        kinds = self._all_pages(outcome.dtype)
-        draft, _ = self._drafted(outcome, kinds)
-        all_sizes = [sizes["denoised"]]
-        all_offsets = [draft.size + np.cumsum(all_sizes[0]) - all_sizes[0]]
-        draft.truncate(int(draft.size + all_sizes[0].sum()))
-        for mask in kinds[1:]:
-            start = draft.seek(0, os.SEEK_END)
-            known = self.stack.stored.mask
-            all_sizes.append(np.array([draft.write(mask.encode(known[each] != 0, each)) for each in mask.grid]))
-            all_offsets.append(start + np.cumsum(all_sizes[1]) - all_sizes[1])
-
-        with self._reopened(draft) as file:
-            in_file = iter(file.pages)
-            for pages, offsets, lengths in zip(kinds, all_offsets, all_sizes, strict=True):
-                for tables in zip(offsets.reshape(pages.count, -1), lengths.reshape(pages.count, -1), strict=True):
-                    pages.point(next(in_file), *tables)
-        return draft, {"denoised": all_offsets[0]}
+        contents = self._contents(outcome)
+        draft, offsets = directories.tabulate(self._tifffile, contents, list(sizes.values()), self.stack.stored.mask)
+        return draft, dict(zip(sizes, offsets, strict=True))
 
     def segments_in(self, path: Path) -> list[tuple[int, int]]:
         segments: list[tuple[int, int]] = []

@@ -21,6 +21,7 @@ from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.workspace import Array
 
 _OUTPUT = "output"
+_RESULTS = ("denoised", "tau")
 _OFFSET = np.dtype("<i8")
 
 
@@ -35,7 +36,8 @@ class SegmentStage(FolderStage):
             if name != "denoised":
                 sizes = grown(codec.grid.sizes, codec.grid.shape, STEP_BYTES // codec.dtype.itemsize)
             self._bundles[name] = Bundles(self.path, name, codec, sizes, self._new_files, self.passes.threads)
-        self.arrays = {name: self._reordered(name, bundles) for name, bundles in self._bundles.items()}
+        self.arrays = {name: self._reordered(name, self._bundles[name]) for name in _RESULTS if name in self._bundles}
+        self.smaller_levels = tuple(bundles for name, bundles in self._bundles.items() if name not in _RESULTS)
         self._output = self.path / _OUTPUT
         self._open = OpenFiles(1 + len(self._bundles), shared=self.ranks.size > 1)
 

@@ -1,0 +1,59 @@
+"""Which of a TIFF's series make up the image."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images
+
+
+def plane_of(series: Any) -> tuple[int, int]:
+    return series.keyframe.imagelength, series.keyframe.imagewidth
+
+
+def main_series(file: Any) -> list[int]:
+    """The numbers of those that are no masks, thumbnails or labels."""
+    every = file.series
+    largest = max(map(plane_of, every), key=math.prod)
+    main = [n for n, each in enumerate(every) if not (each.keyframe.is_reduced or each.keyframe.is_mask)]
+    main = [n for n in main if not is_accessory(every[n].name) or plane_of(every[n]) == largest] or main or [0]
+    pages = max(len(each) for each in every if plane_of(each) == largest)
+    return [n for n in main if len(every[n]) > pages or not is_smaller_copy(plane_of(every[n]), largest)] or main
+
+
+def choose(file: Any, path: Path, number: int | None) -> list[int]:
+    """The series of that number, or else the main one. Single pages or stage positions that are alike go together."""
+    every = file.series
+    if number is not None:
+        if number >= len(every):
+            raise InputError(f"{path} has no series {number}{_listing(every)}")
+        return [number]
+    main = main_series(file)
+    if len(main) == 1:
+        return main
+    are_alike = len({(every[n].shape, every[n].dtype) for n in main}) == 1
+    are_pages = all(len(every[n]) == 1 for n in main)
+    if are_alike and (are_pages or file.is_micromanager):
+        return main
+    raise InputError(several_images(path, "--series N", f"--series {main[0]}") + _listing(every))
+
+
+def _listing(every: list[Any]) -> str:
+    entries = []
+    for n, each in enumerate(every):
+        name = f"{each.name} " if each.name else ""
+        entries.append(f"{n}: {name}{each.shape} {each.dtype}")
+    return listing(entries, len(entries))
+
+
+def joined(file: Any, numbers: list[int]) -> Any:
+    """Those series as one, along a new first axis."""
+    parts = [file.series[n] for n in numbers]
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    pages = [page for each in parts for page in each]
+    axis = "R" if file.is_micromanager and first.kind == "ome" else "I"  # tifffile's letters for positions and pages
+    is_multifile = any(each.is_multifile for each in parts)
+    return type(first)(pages, (len(parts), *first.shape), axes=axis + first.axes, multifile=is_multifile)

@@ -1,0 +1,62 @@
+"""Opening a TIFF, so that tifffile finds the images that are really in it."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from tvstokes_mpi.io.failures import require
+from tvstokes_mpi.io.formats.tiff import ome
+
+
+class _Logged(ValueError):
+    """An error that tifffile only logged."""
+
+
+@contextmanager
+def logged_errors_raised() -> Iterator[None]:
+    """tifffile logs a broken chain of pages and carries on with those it has."""
+    errors: list[str] = []
+    logger = logging.getLogger("tifffile")
+    thread = threading.get_ident()
+
+    def withhold(record: logging.LogRecord) -> bool:
+        if threading.get_ident() != thread:
+            return True
+        if record.levelno >= logging.ERROR:
+            errors.append(record.getMessage())
+        return False
+
+    logger.addFilter(withhold)
+    try:
+        yield
+    finally:
+        logger.removeFilter(withhold)
+    if errors:
+        raise _Logged(errors[0])
+
+
+def open_file(path: Path, files: ExitStack, **flags: Any) -> Any:
+    """A `TiffFile` whose series are known. `flags` are tifffile's, which overrule its idea of the dialect."""
+    tifffile = require("tifffile", f"reading {path}")
+    try:
+        with logged_errors_raised():
+            file = files.enter_context(tifffile.TiffFile(path, **flags))
+            if "omexml" not in flags and (xml := ome.from_companion(file, path)):
+                return open_file(path, files, **flags, omexml=xml)
+            ome.check_files(file, path)
+            file.series  # noqa: B018 (reads the pages)
+    except _Logged as error:
+        if "shaped series" not in str(error) or "is_shaped" in flags:
+            raise
+        return open_file(path, files, **flags, is_shaped=False)  # another program has added pages
+    return file
+
+
+def absent_planes(series: Any) -> int:
+    """How many of those that a series lists are in no file. tifffile would read them as zeros."""
+    if series.kind not in ("ome", "mmstack", "ndtiff"):
+        return 0
+    return sum(page is None or not any(page.databytecounts) for page in series)
