@@ -2,18 +2,18 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.io.disk.trees import walk
+from tvstokes_mpi.io.failures import without_warnings
 from tvstokes_mpi.io.formats.zarr import ome
+from tvstokes_mpi.io.formats.zarr.stores import METADATA_FILES
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's names of the axes, in Zarr 2
 OUR_ATTRIBUTE = "tvstokes"
 
-_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")  # or its beginning
 
 
@@ -37,7 +37,7 @@ def parts_of(root: Path, array: Any) -> Iterator[Path]:
     """The files and folders that hold an array's values, and the metadata of it and of the groups around it."""
     inner = Path(array.path.strip("/"))
     for level in (inner, *inner.parents):
-        for name in _METADATA:
+        for name in METADATA_FILES:
             yield root / level / name
     yield from _chunks(root / inner, levels=array.ndim - 1)
 
@@ -57,7 +57,7 @@ def _chunks(folder: Path, levels: int) -> Iterator[Path]:
 def is_one_image(zarr: Any, folder: Path) -> bool:
     """Whether every file in a folder belongs to one array, to one pyramid, or to one output of ours."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with without_warnings():
             root = zarr.open(zarr.storage.LocalStore(folder, read_only=True), mode="r")
             arrays = {Path(name) for name in _arrays_of_the_image(root)}
     except Exception:  # what cannot be read is not known to be an image
@@ -85,7 +85,7 @@ def _belongs(path: Path, nodes: set[Path], arrays: set[Path]) -> bool:
     """Whether a path within the store is one of the `nodes`, a node's metadata, or a chunk of one of the `arrays`."""
     if path in nodes:
         return True
-    if path.name in _METADATA:
+    if path.name in METADATA_FILES:
         return path.parent in nodes
     for array in arrays:
         if path.is_relative_to(array) and _CHUNK_KEY.fullmatch(path.relative_to(array).as_posix()):

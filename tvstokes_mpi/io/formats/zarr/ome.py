@@ -8,6 +8,7 @@ from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
 
 _ORDER = "TCZYX"
+_UNDERSTOOD = {"ome", "version", "multiscales", "omero", "tvstokes", "_creator"}  # of a group's attributes
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
@@ -26,12 +27,22 @@ def level_names(attributes: Mapping[str, Any]) -> list[str]:
     return [level["path"] for level in multiscale_of(attributes).get("datasets", ())]
 
 
-def from_level(attributes: dict[str, Any], name: str) -> dict[str, Any]:
-    """The attributes of a group that has only the first image, and that from the named level down."""
+def from_level(attributes: dict[str, Any], name: str, alone: bool = False) -> dict[str, Any]:
+    """The attributes of a group that has only the first image, and that from the named level down, or that `alone`."""
     attributes = copy.deepcopy(attributes)
     del _block(attributes)["multiscales"][1:]
-    del multiscale_of(attributes)["datasets"][: level_names(attributes).index(name) if name else 0]
+    levels = multiscale_of(attributes)["datasets"]
+    if name:
+        del levels[: level_names(attributes).index(name)]
+    if alone:
+        del levels[1:]
     return attributes
+
+
+def name_of_layout(attributes: Mapping[str, Any]) -> str | None:
+    """For a group that holds several images, what its attributes are called in a list of what is not kept."""
+    names = {"plate": "the plate's layout", "well": "the plate's layout", "bioformats2raw.layout": "the list of series"}
+    return next((name for key, name in names.items() if key in _block(attributes)), None)
 
 
 def describe(attributes: dict[str, Any], shape: tuple[int, ...]) -> Description:
@@ -64,14 +75,19 @@ def describe(attributes: dict[str, Any], shape: tuple[int, ...]) -> Description:
     labels = tuple(str(each.get("label", "")) for each in _block(attributes).get("omero", {}).get("channels", ()))
     about = Description(tuple(axes), labels if any(labels) else ())
     about.colour = "channels" * any(axis.role == "C" and size > 1 for axis, size in zip(axes, shape, strict=True))
-    about.extras = ["the display settings"] * bool(labels) + ["the lower pyramid levels"] * (
-        len(level_names(attributes)) > 1
-    )
+    if "omero" in _block(attributes):
+        about.extras.append("the display settings")
+    if len(level_names(attributes)) > 1:
+        about.extras.append("the lower pyramid levels")
+    if {*attributes, *_block(attributes)} - _UNDERSTOOD:
+        about.extras.append("the group's attributes")
     return about
 
 
 def arranged(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> dict[int, str] | None:
-    """The axes in OME-Zarr's order, each with its role. None if there are too many."""
+    """The axes in OME-Zarr's order, each with its role. None if there are too many, or stage positions."""
+    if any(axis.counts_positions for axis in axes):
+        return None
     roles = {n: axis.role.replace("S", "C") for n, axis in enumerate(axes) if shape[n] > 1 or axis.role != "Q"}
     for spare in (role for role in "ZTC" if role not in roles.values()):
         roles |= dict.fromkeys([n for n, role in roles.items() if role == "Q"][-1:], spare)
@@ -95,8 +111,7 @@ def created(axes: list[Axis], roles: str, levels: int, channels: list[dict[str, 
     datasets = []
     for level in range(levels):
         steps = [
-            (axis, abs(axis.spacing or 1.0), 2**level if role in "YX" else 1)
-            for axis, role in zip(axes, roles, strict=True)
+            (axis, axis.spacing or 1.0, 2**level if role in "YX" else 1) for axis, role in zip(axes, roles, strict=True)
         ]
         scale = {"type": "scale", "scale": [size * factor for _, size, factor in steps]}
         shift = {

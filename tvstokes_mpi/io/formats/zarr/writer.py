@@ -1,9 +1,7 @@
 """The metadata of a Zarr store, and the choice of its chunks, compression and levels."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import deflate
 from tvstokes_mpi.io.disk.codec import FileCodec
 from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.failures import without_warnings
 from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
 from tvstokes_mpi.io.formats.zarr import ome
 from tvstokes_mpi.io.formats.zarr.chunks import ZarrChunks, codec_name
@@ -44,6 +43,8 @@ class ZarrWriter(Writer):
         if self._native and is_named and not self._native.is_ome:
             self._native = None
         arranged = ome.arranged(about.axes, stack.axes.shape)
+        if is_named and any(axis.counts_positions for axis in about.axes):
+            raise InputError("an OME-Zarr image is of one stage position; take each by tvstokes batch --series all")
         if is_named and not self._native and not arranged:
             raise InputError(
                 f"OME-Zarr holds at most time, channels and three spatial axes, and {stack.name} has {about.roles}"
@@ -59,13 +60,17 @@ class ZarrWriter(Writer):
         about = self.description
         yield from ("the kinds of the axes", "the values' unit and scale", "the valid range")
         yield from ["the missing value"] * (len(about.markers.held_by(dtype)) == len(about.markers.values))
-        yield from ["axis names"] * (not self._roles) + ["channel names", "the origin"] * bool(
-            self._native or self._roles
-        )
-        yield from (
-            spacing_name(axis) for axis, role in zip(self._axes, self._roles, strict=False) if ome.fits(axis, role)
-        )
-        yield from (*about.extras, *map(spacing_name, about.axes)) if self._native else ()
+        if not self._roles:
+            yield "axis names"
+        if self._roles:
+            yield from ("channel names", "the origin", "the direction of a falling axis")
+            pairs = zip(self._axes, self._roles, strict=True)
+            yield from (spacing_name(axis) for axis, role in pairs if ome.fits(axis, role))
+        elif self._native and not self._native.is_described_outside:
+            yield from ("channel names", "the origin", "the direction of a falling axis")
+            yield from (*about.extras, *map(spacing_name, about.axes))
+        elif self._native:
+            yield "the attributes"
 
     def is_one_image(self, folder: Path) -> bool:
         return is_one_image(self._zarr, folder)
@@ -190,22 +195,17 @@ class ZarrWriter(Writer):
                 n: v for n, v in zip(markers.CF_RANGE[1:], (marked.low, marked.high), strict=True) if math.isfinite(v)
             }
 
-    @contextmanager
-    def _quietly(self) -> Iterator[None]:
-        with warnings.catch_warnings(action="ignore"):  # of the input's own codecs and types, beyond the standard
-            yield
-
     def rehearse(self, outcome: Outcome) -> str:
         files = self.metadata_files(outcome)
         return Draft(b"".join(name.encode() + files[name] for name in sorted(files))).digest()
 
     def metadata_files(self, outcome: Outcome) -> dict[str, bytes]:
-        with self._quietly():
+        with without_warnings():  # of the input's own codecs and types, beyond the standard
             contents, _ = self._created(outcome)
         return {name: content.to_bytes() for name, content in contents.items()}
 
     def levels(self, outcome: Outcome) -> list[FileCodec]:
-        with self._quietly():
+        with without_warnings():
             _, arrays = self._created(outcome)
             return [ZarrChunks(self._zarr, array) for array in arrays]
 
