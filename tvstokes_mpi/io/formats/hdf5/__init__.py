@@ -6,8 +6,8 @@ from pathlib import Path
 import h5py
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.formats.base import Format
-from tvstokes_mpi.io.formats.hdf5 import meaning, pixels, search, sources
+from tvstokes_mpi.io.formats.base import Choice, Format
+from tvstokes_mpi.io.formats.hdf5 import leftovers, meaning, pixels, search, sources
 from tvstokes_mpi.io.formats.hdf5.members import open_file
 from tvstokes_mpi.io.formats.hdf5.writer import NETCDF_ENDINGS, NEXUS_ENDINGS, Hdf5Writer
 from tvstokes_mpi.io.image.stored import Stored
@@ -44,8 +44,18 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     stored = pixels.stored(dataset, meaning.true_type(dataset), origins, title, files)
     stored.description = about
     stored.files = [*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files]
+    about.dropped += leftovers.left_behind(about.native, name)
+    if dialect := search.dialect_of(file):
+        axes = about.axes
+        dialect.amend(dataset, name, stored)
+        about.native.has_axes_elsewhere = about.axes != axes
     return stored
 
 
+def _list_images(path: Path) -> list[Choice]:
+    with open_file(path) as file:
+        return [Choice.of_dataset(name) for name in search.images_in(file, path)]
+
+
 _ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", *NEXUS_ENDINGS, *NETCDF_ENDINGS)
-FORMAT = Format("HDF5", _ENDINGS, _recognises, _open, Hdf5Writer, ("dataset",))
+FORMAT = Format("HDF5", _ENDINGS, _recognises, _open, Hdf5Writer, ("dataset",), _list_images)

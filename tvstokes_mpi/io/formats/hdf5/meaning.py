@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from tvstokes_mpi.io.formats.hdf5 import emd
 from tvstokes_mpi.io.formats.hdf5.members import attributes_of, member_of, text
 from tvstokes_mpi.io.image import markers
 from tvstokes_mpi.io.image.description import VALUE_ATTRIBUTES, Axis, Description, by_names, with_coordinates
@@ -36,6 +37,7 @@ class Native:
     companions: dict[str, h5py.Dataset] = field(default_factory=dict)
     is_nexus: bool = False
     is_netcdf: bool = False
+    has_axes_elsewhere: bool = False  # whether a dialect gives them in a place that is not copied
 
 
 def true_type(dataset: h5py.Dataset) -> np.dtype[Any]:
@@ -105,6 +107,8 @@ def _axis_names(dataset: h5py.Dataset, group: h5py.Group, name: str) -> Iterator
 
 def _axes(dataset: h5py.Dataset, group: h5py.Group, name: str) -> tuple[list[Axis], list[h5py.Dataset | None]]:
     """And the dataset of coordinates that each has."""
+    if dimensions := emd.dimensions_of(dataset, group):
+        return emd.axes_of(dataset, dimensions), list(dimensions)
     conventions = list(_axis_names(dataset, group, name))
     described = [by_names(names, dataset.shape) for names in conventions]
     axes = list(
@@ -195,13 +199,14 @@ def describe(dataset: h5py.Dataset, group: h5py.Group, name: str) -> Description
     # In HDF5's image specification, only true colour has an interlace mode.
     about.colour = "RGB" * (interpretation in ("rgb-image", "rgba-image") or "INTERLACE_MODE" in dataset.attrs)
     about.alpha = (3,) * (interpretation == "rgba-image")
+    if native.is_netcdf and set(dataset.file.attrs) - {"_NCProperties", "_nc3_strict"}:
+        about.extras.append("the file's attributes")
     if (channel := about.roles.rfind("C")) >= 0 and (labels := _channel_names(dataset, coordinates[channel])):
         about.channel_names, about.colour = labels[: dataset.shape[channel]], about.colour or "channels"
     understood = {*VALUE_ATTRIBUTES, *markers.CF_VALUES, *markers.CF_RANGE, "DIMENSION_LABELS", "axes", "signal"}
     understood |= {"interpretation", "channel_names", "element_size_um", "_Unsigned"}
-    about.extras = ["the dataset's attributes"] * any(
-        not key.startswith("_Netcdf") for key in set(native.attributes) - understood
-    )
+    if any(not key.startswith("_Netcdf") for key in set(native.attributes) - understood):
+        about.extras.append("the dataset's attributes")
     spaced = {
         each
         for each, axis in zip(native.axes, axes, strict=True)

@@ -1,5 +1,6 @@
 """Opening an HDF5 file and looking at its members, whatever state they are in."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -35,6 +36,18 @@ def member_of(group: h5py.Group, name: str) -> Any:
     with suppress(KeyError, OSError, RuntimeError, ValueError):
         return group[name]
     return None
+
+
+def names_matching(group: h5py.Group, *patterns: str) -> list[str]:
+    """The datasets below a group whose paths have a part for each of these regular expressions, in natural order."""
+    found = []
+    for name in sorted(group, key=lambda name: (len(name), name)):
+        member = member_of(group, name) if re.fullmatch(patterns[0], name) else None
+        if len(patterns) == 1 and isinstance(member, h5py.Dataset):
+            found.append(f"/{name}")
+        elif len(patterns) > 1 and isinstance(member, h5py.Group):
+            found += [f"/{name}{rest}" for rest in names_matching(member, *patterns[1:])]
+    return found
 
 
 def walk(group: h5py.Group, prefix: str = "", seen: set[Any] | None = None) -> Iterator[tuple[str, Any]]:

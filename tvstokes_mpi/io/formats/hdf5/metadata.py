@@ -36,6 +36,8 @@ def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bo
     if native:
         _copy_companions(file, native)
         theirs, axes = _copyable(native.dataset, native.group, file), native.axes
+        if native.has_axes_elsewhere:
+            axes = _new_scales(file, described)
         if native.is_netcdf:
             _put(file, {f"input_{n}" if n in about else n: each for n, each in _copyable(native.dataset.file).items()})
     else:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.formats.hdf5.chunks import Filters
 from tvstokes_mpi.io.formats.hdf5.sources import filters_of
-from tvstokes_mpi.io.image.arrays import ChunkedArray, Computed
+from tvstokes_mpi.io.image.arrays import ChunkedArray, viewed_as
 from tvstokes_mpi.io.image.regions import Grid, Region
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.workspace import Array
@@ -58,9 +59,22 @@ def stored(
             file = files.enter_context(OpenFile.for_reading(Path(dataset.file.filename)))
             result.array = RawArray(file, offset, dataset.shape, dataset.dtype).checked()
     if dtype != dataset.dtype:
-        source = result.array
-        result.array = Computed(dataset.shape, dtype, lambda index: source[index].view(dtype))
+        result.array = viewed_as(result.array, dtype)
+    if dataset.chunks:
+        result.list_written = partial(_written, dataset)
     return result
+
+
+def _written(dataset: h5py.Dataset) -> list[tuple[Region, int]]:
+    grid = Grid(dataset.shape, dataset.chunks)
+    found = []
+
+    def enter(chunk: Any) -> None:
+        found.append((grid.around(tuple(slice(start, start + 1) for start in chunk.chunk_offset)), chunk.size))
+
+    with suppress(AttributeError):  # HDF5 before 1.12.3 can only search for each chunk anew
+        dataset.id.chunk_iter(enter)
+    return found
 
 
 def _is_as_in_memory(dataset: h5py.Dataset) -> bool:

@@ -2,19 +2,26 @@
 
 import math
 import re
+import shlex
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.hdf5 import bigdataviewer, imaris, velox
+from tvstokes_mpi.io.formats.hdf5.dialect import Dialect
 from tvstokes_mpi.io.formats.hdf5.meaning import pointed_at
 from tvstokes_mpi.io.formats.hdf5.members import member_of, text, walk
-from tvstokes_mpi.io.formats.selection import MOST_LISTED, is_accessory, is_smaller_copy, listing
+from tvstokes_mpi.io.formats.selection import MOST_LISTED, is_accessory, is_smaller_copy, listing, several_images
 
 _MATRIX = 6 * 6  # values; a plane of no more is likelier a matrix than an image
 _DATA_EXCHANGE = "/exchange/data"
+_DIALECTS = (imaris.DIALECT, bigdataviewer.DIALECT, velox.DIALECT)
+_GLIMPSE = 64  # bytes
+_MARKUP = re.compile(rb'\{\s*"[ -~]+"\s*:|<\?xml')
 
 
 def find(file: h5py.File, path: Path, name: str | None) -> tuple[str, h5py.Dataset]:
@@ -60,26 +67,56 @@ def _long(member: Any) -> list[int]:
     return [size for size in getattr(member, "shape", None) or () if size > 1]
 
 
+def _is_matrix(dataset: h5py.Dataset) -> bool:
+    """Or a list of matrices. Frames that come last are told from those by their two long axes."""
+    lengths = _long(dataset)
+    has_frames_last = len(lengths) == 3 and min(lengths[:2]) ** 2 > _MATRIX
+    return math.prod(lengths[-2:]) <= _MATRIX and not has_frames_last
+
+
+def _holds_text(dataset: h5py.Dataset) -> bool:
+    """Whether its bytes begin with JSON or XML, along its first or its last axis."""
+    if dataset.dtype.itemsize > 1 or dataset.ndim != 2:
+        return False
+    with suppress(OSError):  # it may need a filter that is not loaded
+        starts = dataset[:_GLIMPSE, 0].tobytes(), dataset[0, :_GLIMPSE].tobytes()
+        return any(_MARKUP.match(start) for start in starts)
+    return False
+
+
+def dialect_of(file: h5py.File) -> Dialect | None:
+    return next((each for each in _DIALECTS if each.images(file)), None)
+
+
 def _choose(file: h5py.File, path: Path) -> str:
+    names = images_in(file, path)
+    if len(names) > 1:
+        members = {name: file[name] for name in names}
+        raise InputError(several_images(path, "--dataset", f"--dataset {shlex.quote(names[0])}") + _listing(members))
+    return names[0]
+
+
+def images_in(file: h5py.File, path: Path) -> list[str]:
+    """The names of those that a file offers, which is at least one."""
+    if dialect := dialect_of(file):
+        return dialect.images(file)
     signals = [n for n in _signals(file, "", set()) if member_of(file, n) is None or len(_long(file[n])) >= 2]
     if len(signals) == 1:
-        return signals[0]
+        return signals
     members = dict(walk(file))
     if _DATA_EXCHANGE in members:
-        return _DATA_EXCHANGE
+        return [_DATA_EXCHANGE]
     datasets = {name: member for name, member in members.items() if isinstance(member, h5py.Dataset)}
     images = _main(datasets, {name: d for name, d in datasets.items() if len(_long(d)) >= 2 and d.dtype.kind in "iufc"})
-    has_image = any(math.prod(_long(image)[-2:]) > _MATRIX for image in images.values())
+    has_image = any(not _is_matrix(image) for image in images.values())
     for name, link in members.items():
         # What another file holds may well be the image. A loose end within this file matters only if there is none.
         if name not in datasets and (isinstance(link, h5py.ExternalLink) or not has_image):
             hint = f"; if that is not the image, choose one with --dataset{_listing(images)}" if images else ""
             raise InputError(f"{name} in {path} is {_described(link)}{hint}")
-    if len(images) > 1:
-        raise InputError(f"{path} has several images, so choose one with --dataset{_listing(images)}")
     if not images and len(datasets) != 1:
         raise InputError(f"{path} has no dataset with a 2-D image{_listing(members)}")
-    return next(iter(images or datasets))
+    return list(images or datasets)
 
 
 def _main(datasets: dict[str, h5py.Dataset], images: dict[str, h5py.Dataset]) -> dict[str, h5py.Dataset]:
@@ -96,10 +133,11 @@ def _main(datasets: dict[str, h5py.Dataset], images: dict[str, h5py.Dataset]) ->
 
     tests = (
         lambda name: name.startswith("/#") or text(images[name].attrs.get("MATLAB_class")) in ("char", "logical"),
+        lambda name: _holds_text(images[name]),
         lambda name: (
             is_accessory(name) or images[name] in serving or text(images[name].attrs.get("CLASS")) == "PALETTE"
         ),
-        lambda name: math.prod(_long(images[name])[-2:]) <= _MATRIX < images[largest].size and name != largest,
+        lambda name: _is_matrix(images[name]) and images[largest].size > _MATRIX and name != largest,
         is_level,
     )
     left = list(images)

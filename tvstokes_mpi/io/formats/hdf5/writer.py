@@ -40,7 +40,7 @@ class Hdf5Writer(Writer):
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
         about = self.description
         yield from ("axis names", "the kinds of the axes", "the origin", "channel names", "the values' unit and scale")
-        yield from ("the valid range", *map(spacing_name, about.axes))
+        yield from ("the valid range", "the direction of a falling axis", *map(spacing_name, about.axes))
         yield from ["the missing value"] * (len(about.markers.held_by(dtype)) == len(about.markers.values))
         if isinstance(about.native, Native):
             yield from (name for name in about.extras if not (self.options.save and name == "the dataset tau"))

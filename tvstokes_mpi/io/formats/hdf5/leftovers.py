@@ -1,0 +1,35 @@
+"""What an HDF5 file holds beside its image, and no output gets."""
+
+from collections.abc import Iterator
+
+import h5py
+
+from tvstokes_mpi.io.formats.hdf5.meaning import Native
+from tvstokes_mpi.io.formats.hdf5.members import member_of
+
+# Those that only lead to the image, or that an output has anew.
+_SIGNPOSTS = {"NX_class", "default", "signal", "axes", "auxiliary_signals", "_NCProperties", "_nc3_strict"}
+_MOST_LOOKED_AT = 200  # members of a group
+
+
+def left_behind(native: Native, name: str) -> Iterator[str]:
+    """Their names. It looks only into the groups on the way to the image, which has that `name`."""
+    file = native.group.file
+    used = {native.dataset, *native.companions.values()}
+    parts = name.strip("/").split("/")
+    is_ours = "tvstokes_mpi_version" in file.attrs
+    for depth, on_the_way in enumerate(parts):
+        place = "".join(f"/{part}" for part in parts[:depth])
+        group = file[place or "/"]
+        others = [each for each in group if each != on_the_way]
+        for each in others[:_MOST_LOOKED_AT]:
+            member = member_of(group, each)
+            if member in used or (is_ours and each in ("entry", "plane_parameters")):
+                continue
+            kind = "group" if isinstance(member, h5py.Group) else "dataset"
+            yield f"the {kind} {each}" if depth == len(parts) - 1 else f"the {kind} {place}/{each}"
+        if len(others) > _MOST_LOOKED_AT:
+            yield f"{len(others) - _MOST_LOOKED_AT} more members of {place or '/'}"
+        is_copied = depth == 0 and (native.is_netcdf or is_ours)
+        if not is_copied and any(key not in _SIGNPOSTS and not key.endswith("_indices") for key in group.attrs):
+            yield f"the attributes of {place or '/'}"
