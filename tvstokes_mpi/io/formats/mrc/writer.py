@@ -1,10 +1,7 @@
-"""MRC, the format of electron microscopy. mrcfile reads its header and defines it; the pixels lie plainly behind."""
+"""Writing an MRC file, with the input's header if it has one."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,64 +9,27 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.files import OpenFile
-from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import require
-from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Format, Outcome, Writer
-from tvstokes_mpi.io.image.description import Axis, Description, spacing_name
+from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Outcome, Writer
+from tvstokes_mpi.io.formats.mrc.reader import Native
+from tvstokes_mpi.io.image.description import Axis, spacing_name
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.version import __version__
 
 _TYPES = tuple(map(np.dtype, ("int8", "int16", "uint16", "float16", "float32")))
-_HEADER_BYTES, _ANGSTROM = 1024, 1e-10
-_IMOD_STAMP, _IMOD_AT = 1146047817, 152  # IMOD's flags follow it, and their lowest bit says that bytes are signed
+_ANGSTROM = 1e-10
 _UNKNOWN_STATISTICS = 0, -1, -2, -1
 _VOLUME, _VOLUMES = 1, 401  # space groups; that of a stack of images is 0
 
 
-@dataclass
-class _Native:
-    header: Any
-    extended: bytes
-
-
-def _open(path: Path, options: Options, files: ExitStack) -> Stored:
-    mrcfile = require("mrcfile", f"reading {path}")
-    with warnings.catch_warnings(action="ignore"), mrcfile.open(path, permissive=True, header_only=True) as file:
-        header = file.header.copy()
-    try:
-        dtype = mrcfile.utils.data_dtype_from_header(header)
-    except ValueError:
-        raise InputError(f"{path} is no MRC file, or has a mode that mrcfile does not read ({header.mode})") from None
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
-    dtype = np.dtype("u1") if dtype == "i1" and stamp == _IMOD_STAMP and not flags & 1 else dtype
-    shape, offset = mrcfile.utils.data_shape_from_header(header), _HEADER_BYTES + int(header.nsymbt)
-    raw = files.enter_context(OpenFile.for_reading(path))
-    array = RawArray(raw, offset, shape, dtype).checked()
-    native = _Native(header, raw.get(0, offset)[_HEADER_BYTES:])
-
-    axes, mapping = [Axis()], [int(header[name]) for name in ("maps", "mapr", "mapc")]
-    for role, n in zip("ZYX", mapping if sorted(mapping) == [1, 2, 3] else (3, 2, 1), strict=True):
-        name = "xyz"[n - 1]
-        size, origin = float(header.cella[name]) / (int(header[f"m{name}"]) or math.inf), float(header.origin[name])
-        axes.append(Axis(role).spaced(float(f"{size:.7g}"), "angstrom", origin))
-    if header.ispg == 0:
-        axes[1] = Axis()
-    about = Description(
-        tuple(axes[-len(shape) :]), native=native, extras=["MRC's extended header"] * bool(header.nsymbt)
-    )
-    return Stored(array, str(path), about, order="C")
-
-
-class _Writer(Writer):
+class MrcWriter(Writer):
     may_widen = needs_statistics = True
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
         self._mrcfile, about = require("mrcfile", f"writing {target}"), self.description
-        self._native = about.native if isinstance(about.native, _Native) else None
+        self._native = about.native if isinstance(about.native, Native) else None
         self.dtype = stack.dtype if stack.dtype in _TYPES else np.dtype("uint16" if stack.dtype == "u1" else "float32")
         if options.output_dtype and np.dtype(options.output_dtype) not in _TYPES:
             raise InputError(f"MRC cannot hold {options.output_dtype}, only {', '.join(map(str, _TYPES))}")
@@ -86,8 +46,8 @@ class _Writer(Writer):
 
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
         if self._native:
-            yield from (*self.description.extras, "the origin")
-        elif all(axis.metres for axis in self._axes if axis.origin):
+            yield from (*self.description.extras, "the origin", "the direction of a falling axis")
+        elif all(axis.metres and not axis.falls for axis in self._axes if axis.origin):
             yield "the origin"
         yield from (spacing_name(axis) for axis in self._axes[-3:] if axis.metres)
         yield from ["the kinds of the axes"] * all(axis.role in "QZYX" for axis in self._axes)
@@ -125,7 +85,3 @@ class _Writer(Writer):
                 header.cella[name] = header[f"m{name}"] * axis.metres / _ANGSTROM
                 header.origin[name] = axis.origin * axis.metres / abs(axis.spacing) / _ANGSTROM
         return header
-
-
-_ENDINGS = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4")
-FORMAT = Format("MRC", _ENDINGS, lambda path, start: start[208:212] in (b"MAP ", b"MAP\0"), _open, _Writer)
