@@ -1,7 +1,15 @@
 """A folder or a pattern of TIFF files, each a slice of one stack."""
 
 from tvstokes_mpi.io.formats.base import Format
-from tvstokes_mpi.io.formats.slices.reader import open_slices
+from tvstokes_mpi.io.formats.slices.reader import list_images, open_slices
 from tvstokes_mpi.io.formats.slices.writer import SlicesWriter
 
-FORMAT = Format("a folder of slices", (), lambda path, start: not start, open_slices, SlicesWriter)
+FORMAT = Format(
+    "a folder of slices",
+    (),
+    lambda path, start: not start,
+    open_slices,
+    SlicesWriter,
+    ("series",),
+    list_images,
+)

@@ -4,7 +4,9 @@ import glob
 import itertools
 import math
 import re
+import shlex
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,43 +27,91 @@ def natural_order(path: Path) -> list[Any]:
     return [[int(part) if n % 2 else part.lower() for n, part in enumerate(_NUMBER.split(str(path)))], str(path)]
 
 
-def irregularity(paths: list[Path]) -> str | None:
-    """A name that is unlike the others, or a gap in their numbers."""
-    templates = [_NUMBER.sub("#", str(path).lower()) for path in paths]
-    (usual, count), *others = Counter(templates).most_common()
-    if others:
-        odd = next(path for path, template in zip(paths, templates, strict=True) if template != usual)
-        return f"{odd.name} is not named like {paths[templates.index(usual)].name}" if count > 1 else None
-    fields = list(zip(*([int(each) for each in _NUMBER.findall(str(path))] for path in paths), strict=True))
-    varying = [field for field in fields if len(set(field)) > 1]
-    counter = next((field for field in varying if len(set(field)) == len(paths)), None)
-    for field in [counter] if counter else varying:
-        numbers = sorted(set(field))
-        steps = Counter(b - a for a, b in itertools.pairwise(numbers))
-        for a, b in itertools.pairwise(numbers):
-            if b - a != min(steps) and (min(steps) == 1 or 2 * steps[min(steps)] >= steps.total()):
-                before, after = (paths[field.index(each)].name for each in (a, b))
-                return f"number {a + min(steps)} is missing, between {before} and {after}"
-    if not counter and len(varying) > 1 and (absent := math.prod(len(set(field)) for field in varying) - len(paths)):
-        present = set(zip(*varying, strict=True))
-        first = next(each for each in itertools.product(*(sorted(set(f)) for f in varying)) if each not in present)
-        return f"{absent} are missing, the first with the numbers {', '.join(map(str, first))}"
-    return None
+def matches_of(pattern: Path) -> list[Path]:
+    return sorted(map(Path, glob.glob(str(pattern))), key=natural_order)  # noqa: PTH207 (it may be absolute)
 
 
 def slices_at(path: Path) -> list[Path]:
     """Those in a folder, or those that match a pattern, in their order."""
-    if path.is_dir():
-        found = list(path.iterdir())
-    else:
-        found = [Path(name) for name in glob.glob(str(path))]  # noqa: PTH207 (it may be absolute)
-    return sorted(filter(is_slice, found), key=natural_order)
+    found = sorted(path.iterdir(), key=natural_order) if path.is_dir() else matches_of(path)
+    return list(filter(is_slice, found))
+
+
+def by_template(paths: list[Path]) -> list[list[Path]]:
+    """In groups whose names differ only in their numbers, the largest first."""
+    groups: dict[str, list[Path]] = {}
+    for path in paths:
+        groups.setdefault(_NUMBER.sub("#", str(path).lower()), []).append(path)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Files whose names differ only in their numbers."""
+
+    paths: list[Path]
+
+    def _varying(self) -> list[tuple[int, ...]]:
+        """For each number that is not the same in all names, its value in each."""
+        numbers = ([int(each) for each in _NUMBER.findall(str(path))] for path in self.paths)
+        return [field for field in zip(*numbers, strict=True) if len(set(field)) > 1]
+
+    def _counter(self) -> tuple[int, ...] | None:
+        """The first of those that no two files share."""
+        return next((field for field in self._varying() if len(set(field)) == len(field)), None)
+
+    def gap(self) -> str | None:
+        """The first in their numbers, in words."""
+        varying = self._varying()
+        counter = self._counter()
+        for field in [counter] if counter else varying:
+            numbers = sorted(set(field))
+            steps = Counter(b - a for a, b in itertools.pairwise(numbers))
+            step = min(steps)
+            is_regular = step == 1 or 2 * steps[step] >= steps.total()
+            for a, b in itertools.pairwise(numbers):
+                if is_regular and b - a != step:
+                    before, after = (self.paths[field.index(each)].name for each in (a, b))
+                    return f"number {a + step} is missing, between {before} and {after}"
+        absent = math.prod(len(set(field)) for field in varying) - len(self.paths)
+        if not counter and len(varying) > 1 and absent > 0:
+            present = set(zip(*varying, strict=True))
+            every = itertools.product(*(sorted(set(field)) for field in varying))
+            first = next(each for each in every if each not in present)
+            return f"{absent} are missing, the first with the numbers {', '.join(map(str, first))}"
+        return None
+
+    def first_part(self) -> "Series | None":
+        """If the names count along several axes, such as depth and channel: the first files along the longest."""
+        repeating = [field for field in self._varying() if len(set(field)) < len(field)]
+        if self._counter():  # beside which a number may be a time of day, unless all its values are as frequent
+            others = [field for field in repeating if len(set(Counter(field).values())) == 1]
+        else:
+            others = sorted(repeating, key=lambda field: len(set(field)))[:-1]
+        if not others:
+            return None
+        return Series([path for n, path in enumerate(self.paths) if all(field[n] == field[0] for field in others)])
+
+    def pattern(self) -> str:
+        """One for these files, as it is typed in a shell. It leaves out those that are named otherwise."""
+        columns = list(zip(*(_NUMBER.split(str(path)) for path in self.paths), strict=True))
+        parts = []
+        for n, texts in enumerate(columns):
+            lengths = set(map(len, texts))
+            if len(set(texts)) == 1:
+                parts.append(glob.escape(texts[0]))
+            elif n % 2 == 0:  # they differ in their case
+                parts.append("?" * len(texts[0]))
+            else:
+                parts.append("[0-9]*" if len(lengths) > 1 else "[0-9]" * len(texts[0]))
+        exact = "".join(parts)
+        short = re.sub(r"(\[0-9\]){2,}", "[0-9]*", exact)
+        return shlex.quote(short if slices_at(Path(short)) == self.paths else exact)
 
 
 def is_one_series(paths: list[Path]) -> bool:
     """Whether the names are alike but for numbers that count the files, without a gap."""
-    templates = {_NUMBER.sub("#", path.name.lower()) for path in paths}
-    if len(paths) < 2 or len(templates) > 1 or irregularity(paths):
+    if len(paths) < 2 or len(by_template(paths)) > 1 or Series(paths).gap():
         return False
     numbers = [map(int, _NUMBER.findall(path.name)) for path in paths]
     distinct = {len(set(field)) for field in zip(*numbers, strict=True)}

@@ -11,38 +11,52 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
-from tvstokes_mpi.io.formats.slices.names import irregularity, slices_at
-from tvstokes_mpi.io.formats.tiff import geo
-from tvstokes_mpi.io.formats.tiff.reader import open_image
-from tvstokes_mpi.io.image.description import Axis
+from tvstokes_mpi.io.formats.base import Choice
+from tvstokes_mpi.io.formats.slices.choice import choose, find_slices, other_files
+from tvstokes_mpi.io.formats.slices.names import by_template, slices_at
+from tvstokes_mpi.io.formats.tiff import reader as tiff
+from tvstokes_mpi.io.formats.tiff.tags import GEOREFERENCING
+from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.machine import files_to_keep_open
 from tvstokes_mpi.options import Options
 
 _LONGEST_SHOWN = 40  # characters
+_ONE_BY_ONE = "tvstokes batch takes each file as an image of its own"
 
 
 class _OpenSlice:
     """It is closed when nothing refers to it, so that no thread loses it in the middle of a read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, series: int | None) -> None:
         files = ExitStack()
         weakref.finalize(self, files.close)
-        self.stored = open_image(path, None, files)
+        with reading(path):
+            self.stored = tiff.open_image(path, series, files)
 
 
 class _Slices:
-    """Each is opened and compared with the first when it is read, so that no rank opens them all."""
+    """Each is opened and compared with the first when it is read, so that no rank opens them all.
 
-    def __init__(self, paths: list[Path], first: Stored, files: ExitStack) -> None:
+    A movie that was cut into files has `last_frames` in its last. Its frames then count through all files.
+    """
+
+    def __init__(self, paths: list[Path], series: int | None, first: Stored, last_frames: int | None) -> None:
         self.shape = (len(paths), *first.array.shape)
+        self._frames = None  # of each file of a movie but the last
+        if last_frames:
+            self._frames, *frame = first.array.shape
+            self.shape = ((len(paths) - 1) * self._frames + last_frames, *frame)
         self.dtype = np.dtype(first.array.dtype).newbyteorder("=")
         self._paths = paths
+        self._series = series
         self._traits = _traits(first)
         self._open: dict[int, _OpenSlice] = {}  # in the order of their last use
         self._most_open = 1
         self._lock = threading.Lock()
-        files.callback(self._open.clear)
+
+    def close(self) -> None:
+        self._open.clear()
 
     def keep_open(self, count: int) -> None:
         """So many from now on, as far as the system allows. Each may take two descriptors."""
@@ -51,30 +65,38 @@ class _Slices:
             del self._open[next(iter(self._open))]
 
     def __getitem__(self, index: tuple[Any, ...]) -> Any:
-        if isinstance(index[0], slice):
-            return np.array([self[(n, *index[1:])] for n in range(self.shape[0])[index[0]]])
-        with reading(self._paths[index[0]]):
+        number, *within = index
+        if isinstance(number, slice):
+            return np.array([self[(n, *within)] for n in range(self.shape[0])[number]])
+        if self._frames:
+            number, frame = divmod(number, self._frames)
+            within.insert(0, frame)
+        with reading(self._paths[number]):
             with self._lock:
-                opened = self._slice(index[0])
-            return np.asarray(opened.stored.array[index[1:]], self.dtype)
+                opened = self._slice(number)
+            array = opened.stored.array
+            return np.asarray(array[tuple(within[-len(array.shape) :])], self.dtype)  # a last file may be one frame
 
     def _slice(self, number: int) -> _OpenSlice:
         opened = self._open.pop(number, None)
         if opened is None:
             if len(self._open) >= self._most_open:
                 del self._open[next(iter(self._open))]
-            opened = _OpenSlice(self._paths[number])
-            self._check(opened.stored, self._paths[number])
+            opened = _OpenSlice(self._paths[number], self._series)
+            self._check(opened.stored, number)
         self._open[number] = opened
         return opened
 
-    def _check(self, stored: Stored, path: Path) -> None:
-        for name, value in _traits(stored).items():
+    def _check(self, stored: Stored, number: int) -> None:
+        traits = _traits(stored)
+        if self._frames and number == len(self._paths) - 1:
+            del traits["shape"]
+        for name, value in traits.items():
             if value != self._traits[name]:
-                message = f"the slice {path} differs from {self._paths[0].name} in its {name}"
+                message = f"the slice {self._paths[number]} differs from {self._paths[0].name} in its {name}"
                 if len(value) < _LONGEST_SHOWN:
                     message += f", {value} against {self._traits[name]}"
-                raise InputError(message)
+                raise InputError(f"{message}; {_ONE_BY_ONE}")
 
 
 def _traits(stored: Stored) -> dict[str, str]:
@@ -84,34 +106,80 @@ def _traits(stored: Stored) -> dict[str, str]:
         "type": np.dtype(stored.array.dtype).name,
         "colours": about.colour or "grey",
         "missing value": str(about.markers.values),
-        "georeferencing": repr([tag for tag in about.native.tags if tag[0] in geo.TAGS[:-1]]).ljust(_LONGEST_SHOWN),
+        "georeferencing": repr([tag for tag in about.native.tags if tag.code in GEOREFERENCING]).ljust(_LONGEST_SHOWN),
         "mask": str(stored.mask is not None),
     }
 
 
+def list_images(path: Path) -> list[Choice]:
+    return tiff.list_images(find_slices(path)[0])
+
+
 def open_slices(path: Path, options: Options, files: ExitStack) -> Stored:
-    paths = slices_at(path)
-    if not paths:
-        raise InputError(f"the folder {path} has no TIFF slices" if path.is_dir() else f"no TIFF file matches {path}")
-    first = open_image(paths[0], None, files)
-    if len(first.files) > 1:  # OME's metadata says how the files belong together
+    paths = find_slices(path)
+    usual = by_template(paths)[0][0]
+    first = tiff.open_image(usual, options.series, files)
+    if len(first.files) > 1:  # its metadata says how they belong together
         return first
+    chosen = choose(path, paths)
+    paths = chosen.paths
+    if paths[0] != usual:
+        first = tiff.open_image(paths[0], options.series, files)
     if first.mask is not None:
-        raise InputError(f"{paths[0]} has a mask, which a slice cannot have; denoise the files one by one")
-    if (odd := irregularity(paths)) and path.is_dir():
-        raise InputError(
-            f"in {path}, {odd}; to go on all the same, give a pattern, such as '{path}/*{paths[0].suffix}'"
-        )
+        raise InputError(f"{paths[0]} has a mask, which a slice cannot have; {_ONE_BY_ONE}")
+    last = _OpenSlice(paths[-1], options.series).stored if len(paths) > 1 else first
+    last_frames = _frames_of_a_short_end(first, last)
+    array = _Slices(paths, options.series, first, last_frames)
+    files.callback(array.close)
+
     about = first.description
-    about.axes, about.native.names = (Axis(), *about.axes), tuple(each.name for each in paths)
+    _drop_what_differs(about, last.description)
+    about.dropped += other_files(path, chosen)
     about.native.ome = None  # it places the first slice alone
-    if about.native.imagej and about.native.imagej.get("spacing") and len(about.axes) == 3:
-        about.axes = (Axis("Z").spaced(about.native.imagej["spacing"], about.axes[-1].unit), *about.axes[1:])
-    array, chunks = _Slices(paths, first, files), first.chunks and (1, *first.chunks)
-    notes = [f"in {path}, {odd}"] if odd else []
-    stored = Stored(array, str(path), about, chunks, first.resident, is_encoded=first.is_encoded, cautions=notes)
+    stored = Stored(array, str(path), about, first.chunks, first.resident, is_encoded=first.is_encoded)
+    if not last_frames:
+        _add_axis_of_files(stored, paths)
+    stored.cautions = first.cautions
+    if chosen.doubt:
+        stored.cautions.append(f"in {path}, {chosen.doubt}")
+    stored.against_volume = chosen.against_volume
     stored.order = first.order
     stored.keep_open = array.keep_open
     stored.files = paths
     stored.list_parts = partial(slices_at, path)
     return stored
+
+
+def _frames_of_a_short_end(first: Stored, last: Stored) -> int | None:
+    """The number in the last file, if these are the ends of a movie and that has fewer than the first."""
+    frames, *frame = first.array.shape
+    if first.description.roles[0] not in "QTZ":
+        return None
+    if list(last.array.shape) == frame:
+        return 1
+    last_frames, *last_frame = last.array.shape
+    return last_frames if last_frame == frame and last_frames < frames else None
+
+
+def _drop_what_differs(about: Description, last: Description) -> None:
+    """Every slice of an output gets the tags of the first. So those in which the last differs are left out."""
+    native = about.native
+    tags = [tag for tag in native.tags if tag in last.native.tags or tag.code in GEOREFERENCING]
+    notes = {key: value for key, value in native.notes.items() if last.native.notes.get(key) == value}
+    are_alike = tags == native.tags and notes == native.notes and native.resolution == last.native.resolution
+    if not are_alike or repr(native.imagej) != repr(last.native.imagej):
+        about.dropped.append("the tags in which the slices differ")
+    native.tags = tags
+    native.notes = notes
+
+
+def _add_axis_of_files(stored: Stored, paths: list[Path]) -> None:
+    about = stored.description
+    about.native.names = tuple(each.name for each in paths)
+    axis = Axis()
+    spacing = (about.native.imagej or {}).get("spacing")
+    if spacing and len(about.axes) == 2:
+        axis = Axis("Z").spaced(spacing, about.axes[-1].unit)
+    about.axes = (axis, *about.axes)
+    if stored.chunks:
+        stored.chunks = (1, *stored.chunks)
