@@ -83,7 +83,7 @@ def plan(arguments: dict[str, Any]) -> None:
     if ranks is not None and not (ranks.isdecimal() and 0 < int(ranks) <= _MOST_RANKS):
         raise InputError(f"--ranks must be a whole number from 1 to {_MOST_RANKS}, not {ranks!r}")
     with ExitStack() as files:
-        stack = _stand_in(sizes, options) if sizes else open_stack(Path(image), options, files)
+        stack = _stand_in(sizes, options) if sizes else open_stack(Path(image), options, files, needs_pixels=False)
         options = with_colour_settled(options, stack)
         target = target or "planned.h5"
         output = Output(Path(target), stack, replace(options, memory=memory), is_folder=target.endswith("/"))

@@ -4,16 +4,22 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.errors import ConvergenceWarning
+from tvstokes_mpi.errors import ConvergenceWarning, InputError
+from tvstokes_mpi.io.image import signs
+from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.noise.patches import band
+from tvstokes_mpi.parallel.geometry import Box, Place
+from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.suspects import Suspect
 from tvstokes_mpi.tiles.seams import VISIBLE
 
+_ROWS_AT_ONCE, _RUNS_OF_ROWS, _MOST_COLUMNS = 8, 8, 4096
 _MUCH_CLIPPED = 0.01
 _FEW_LEVELS = 8
 _MANY_ITERATIONS = 1000
@@ -58,7 +64,7 @@ def _of_noise(report: dict[str, Any]) -> Iterator[Warning]:
     solved = [plane for plane in report.get("planes", [report]) if plane["parameters"]["delta"]]
     if any(_may_be_the_picture(plane["noise"]) for plane in solved if "component" not in plane):
         yield UserWarning(
-            "what was taken for noise is most of the picture's variance, and has nothing at the finest scales; "
+            "what was taken for noise may be most of the picture's variance, and has nothing at the finest scales; "
             "if this is a smooth picture without noise, it has lost contrast"
         )
     level = max((plane["parameters"]["sigma"] for plane in solved), default=0)
@@ -70,7 +76,29 @@ def _of_noise(report: dict[str, Any]) -> Iterator[Warning]:
 
 
 def _may_be_the_picture(noise: dict[str, Any]) -> bool:
-    return bool(noise["spectrum"] and (noise["share"] or 0) > _MOST and band(10) @ noise["spectrum"] < _EMPTY)
+    if not noise["spectrum"] or band(10) @ noise["spectrum"] >= _EMPTY:
+        return False
+    return bool((noise["share"] or 0) * math.exp(noise["error"]) > _MOST)  # an uncertain level was taken low
+
+
+def of_wrapping(stack: Stack, surveys: list[Survey]) -> Iterator[str]:
+    """One line if the values seem to be unsigned ones in a signed type. It reads some rows if they span that type."""
+    if stack.dtype.kind != "i":
+        return
+    plane = max(range(len(surveys)), key=lambda n: surveys[n].scale)
+    if surveys[plane].high - surveys[plane].low < signs.JUMP * stack.data_range:
+        return
+    rows, columns = stack.held
+    starts = runs(len(rows), _ROWS_AT_ONCE, _RUNS_OF_ROWS)[:, 0].tolist()
+    boxes = [Box(rows[start : start + _ROWS_AT_ONCE], columns[:_MOST_COLUMNS]) for start in starts]
+    with suppress(InputError):  # the solve will meet it too, on all ranks
+        values = np.concatenate([stack.read_place(Place([plane], box))[0] for box in boxes])
+        is_known = ~stack.description.markers.find(values)
+        if signs.seem_unsigned(values[is_known]):
+            yield (
+                f"neighbouring values of {stack.name} jump between the ends of {stack.dtype}; if they are unsigned "
+                "ones that have wrapped, the result is wrong there, so store them as unsigned first"
+            )
 
 
 def of_suspects(doubts: list[Suspect]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """What a run did, in a few lines for people."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
@@ -8,6 +9,7 @@ from tvstokes_mpi.options import DETECTOR, Options, flag
 
 Record = dict[str, Any]
 
+_MOST_NAMED = 16  # of what is not kept
 _EVEN = 1.2  # times the lowest level
 _UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
 
@@ -38,6 +40,14 @@ def summary(report: Record, options: Options) -> Iterator[str]:
                 yield f"{title}: {_flags(_of_plane(plane, options) | _stages(options))}"
     else:
         yield f"used: {_flags(_of_stack(solved, options) | _stages(options))}"
+
+
+def losses(target: Path, not_kept: list[str]) -> str:
+    """What an output lacks of its input."""
+    text = f"{target} cannot keep: {', '.join(not_kept[:_MOST_NAMED])}"
+    if len(not_kept) > _MOST_NAMED:
+        text += f", and {len(not_kept) - _MOST_NAMED} more, which --report lists"
+    return text
 
 
 def _noise(planes: list[Record], options: Options) -> str:

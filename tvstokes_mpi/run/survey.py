@@ -15,7 +15,7 @@ from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.scan import Extras, Scan, SurveyProgress, scan, surveys_from
 from tvstokes_mpi.plane.suspects import Suspect
 from tvstokes_mpi.planning.batches import halved
-from tvstokes_mpi.run.cautions import of_suspects
+from tvstokes_mpi.run.cautions import of_suspects, of_wrapping
 from tvstokes_mpi.threads import Threads
 
 _CELL_BYTES = 1 << 21  # that are scanned at a time, unless a chunk is larger
@@ -43,7 +43,7 @@ def survey_planes(
         progress.begin_again()
     _refuse_unfit_values(stack, surveys, options)
     if passes.ranks.rank == 0:
-        for text in (*stack.stored.cautions, *of_suspects(suspects)):
+        for text in (*stack.stored.cautions, *of_suspects(suspects), *of_wrapping(stack, surveys)):
             warnings.warn(text, stacklevel=1)
     return surveys
 

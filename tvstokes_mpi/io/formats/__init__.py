@@ -10,10 +10,8 @@ from tvstokes_mpi.io.formats.slices.names import is_pattern
 
 FORMATS = (hdf5.FORMAT, tiff.FORMAT, zarr.FORMAT, slices.FORMAT, mrc.FORMAT, npy.FORMAT, png.FORMAT, jpeg.FORMAT)
 
-_START = 1024  # bytes
 
-
-def _by_ending(path: Path) -> Format | None:
+def by_ending(path: Path) -> Format | None:
     return next((each for each in FORMATS if path.suffix.lower() in each.endings), None)
 
 
@@ -22,21 +20,20 @@ def input_format(path: Path) -> Format:
     start = b""
     with opening(path):
         if not path.is_dir() and not is_pattern(path):
-            with path.open("rb") as file:
-                start = file.read(_START)
+            start = foreign.first_bytes(path)
             if not start:
                 raise InputError(f"cannot read {path}: the file is empty")
         found = next((each for each in FORMATS if each.recognises(path, start)), None)
-    if not found and (name := foreign.name_of(start)):
-        raise InputError(f"{path} is {name}, which tvstokes does not read; convert it to HDF5 or TIFF")
-    if not (found := found or _by_ending(path)):
+        if not found and (refusal := foreign.refusal(path)):
+            raise InputError(refusal)
+    if not (found := found or by_ending(path)):
         raise InputError(f"{path} is not an HDF5, TIFF, Zarr, MRC, PNG, JPEG or .npy file")
     return found
 
 
 def output_format(path: Path, is_folder: bool) -> Format:
     """Judged by the ending. `is_folder` if the name was given with a slash at its end."""
-    found = _by_ending(path)
+    found = by_ending(path)
     if found is not zarr.FORMAT and (is_folder or (not found and (path.is_dir() or not path.suffix))):
         found = slices.FORMAT
     if not found or not found.writer:

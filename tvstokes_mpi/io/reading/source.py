@@ -1,24 +1,51 @@
 """Opening an input of any format."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.failures import reading
-from tvstokes_mpi.io.formats import FORMATS, input_format
+from tvstokes_mpi.io.failures import Unreadable, reading
+from tvstokes_mpi.io.formats import FORMATS, foreign, input_format
+from tvstokes_mpi.io.formats.base import Choice
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options, flag
 
 
-def open_stack(path: Path, options: Options, files: ExitStack) -> Stack:
-    """The image in a file, which stays open until `files` is closed. No pixel is read yet, except of PNG and JPEG."""
+def open_stack(path: Path, options: Options, files: ExitStack, needs_pixels: bool = True) -> Stack:
+    """The image in a file, which stays open until `files` is closed.
+
+    No pixel is read yet, unless the format cannot be read in part.
+    """
     found = input_format(path)
     for choice in ("dataset", "series"):
         if getattr(options, choice) is not None and choice not in found.choices:
-            takers = " and ".join(each.name for each in FORMATS if choice in each.choices)
+            takers = " and ".join(each.name for each in FORMATS if choice in each.choices and each.endings)
             raise InputError(f"{flag(choice)} is for {takers} files, and {path} is {found.name}")
-    with reading(path):
+    with _reading(path):
         stored = found.open(path, options, files)
+    if stored.is_unwritten and needs_pixels:
+        raise InputError(f"{stored.name} has no chunk at all, so its pixels were never written, or not copied with it")
     if path.is_file():
         stored.files.append(path)
+    stored.files += stored.side_files
     return Stack(stored, options)
+
+
+def list_images(path: Path) -> list[Choice]:
+    """Those of a file, or none for a format that holds just one."""
+    found = input_format(path)
+    with _reading(path):
+        return found.list_images(path) if found.list_images else []
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """A file that only begins like one of our formats is not called damaged."""
+    try:
+        with reading(path):
+            yield
+    except Unreadable:
+        if foreign.is_dicom(path):  # which may begin with a TIFF's header
+            raise InputError(foreign.refusal(path)) from None
+        raise

@@ -10,6 +10,7 @@ from tvstokes_mpi import signals
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.agreement import Copy, find_copy
+from tvstokes_mpi.io.reading.side_files import unused_side_files
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.io.reading.watch import InputWatch
 from tvstokes_mpi.io.writing.output import Output
@@ -54,6 +55,8 @@ def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanu
     copy = find_copy(stack, ranks)
     watch = InputWatch(stack.stored, copy, ranks)
 
+    stack.description.dropped += ranks.share(_side_files(source, stack, options) if ranks.rank == 0 else [])
+
     with ranks.together():
         options = with_colour_settled(options, stack)
         output = Output(Path(target), stack, options, is_folder=target.endswith("/"))
@@ -65,6 +68,11 @@ def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanu
 
     check_for_signal = partial(_check_for_signal, options.checkpoint)
     return Opened(ranks, cleanup, check_for_signal, options, stack, copy, watch, output, resumed)
+
+
+def _side_files(source: Path, stack: Stack, options: Options) -> list[str]:
+    own = [path for path in (options.report, options.save_noise, options.checkpoint) if path]
+    return unused_side_files(source, stack.stored, own) if source.is_file() else []
 
 
 def _check_for_signal(checkpoint: Path | None) -> None:

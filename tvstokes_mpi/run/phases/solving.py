@@ -28,6 +28,7 @@ from tvstokes_mpi.restart.serial import to_json
 from tvstokes_mpi.restart.state import Checkpoint
 from tvstokes_mpi.run.phases.surveying import Surveyed, journals_of, unpacked_input
 from tvstokes_mpi.run.report import Report, build_report
+from tvstokes_mpi.run.summary import losses
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ def _announce(run: Surveyed, work: KeptWork, not_kept: list[str]) -> None:
         amount, noun = ledger.work.in_words(ledger.values, ledger.count)
         say(f"an earlier run has solved {amount} {noun} of this image; going on from there")
     if not_kept:
-        say(f"{run.output.target} cannot keep: {', '.join(not_kept)}")
+        say(losses(run.output.target, not_kept))
 
 
 def _checkpoints(run: Surveyed, work: KeptWork) -> Checkpoints:
