@@ -47,7 +47,7 @@ def test_nexus_keeps_its_axes_and_points_at_nothing_absent(through, once, conven
     assert np.array_equal(axes["angle"][0], ANGLE) and np.array_equal(axes["time"][0], TIME)
     assert not {"depends_on", "target"} & set(axes["angle"][1])
     assert_denoised(result, frames(), 1e-2)
-    assert through.report["not_kept"] == ["the dataset errors"]
+    assert through.report["not_kept"] == ["the dataset errors", "the group /entry/sample"]
 
 
 def holding(members, **attributes):

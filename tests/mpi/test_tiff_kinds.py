@@ -155,10 +155,11 @@ def test_a_geotiffs_masked_pixels_pull_on_nothing_and_stay_masked(through, way):
 
     with rasterio.open(through("in.tif", write, "out.tif", colour="separate")) as file:
         assert np.array_equal(file.read_masks(1) > 0, known) and file.crs == PLACE["crs"]
+        assert file.overviews(1) == ([2] if way == "mask" else [])
         result = file.read((1, 2, 3))
     assert np.array_equal(result[:, ~known], bands[:, ~known])
     assert_denoised(np.where(known, result, np.nan), np.where(known, bands, np.nan).astype("f4"), nan="fill")
-    assert through.report["not_kept"] == ["the lower pyramid levels"] * (way == "mask")
+    assert through.report["not_kept"] == []
 
 
 def test_tiles_that_gdal_left_out_are_missing(through):
