@@ -11,9 +11,8 @@ from tvstokes_mpi.io.image.regions import Sizes, are_whole_chunks
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.machine import size_text
-from tvstokes_mpi.noise.blocks import LARGE, SMALL
+from tvstokes_mpi.noise.blocks import LARGE
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.plane.counts import SPACING
 from tvstokes_mpi.planning import batches, sizing, tiling, workers
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.pieces import piece_count, piece_shape, weights_of
@@ -51,11 +50,7 @@ class Budget:
         shape = piece_shape(self.stack)
         if not options.refine:
             block = 0
-        margin = tiling.margins(reach, weights_of(self.stack, options), block)
-        step = 1
-        if len(shape) == 2 and (has_transform or block):  # whose nodes and blocks count from a frame's corner
-            step = math.lcm(SPACING, max(block, SMALL))
-        whole = Tiling(shape, shape, margin, step)
+        whole = tiling.uncut(shape, weights_of(self.stack, options), reach, has_transform, block)
         if options.tile:
             if len(options.tile) not in (1, len(shape)):
                 raise InputError(
@@ -63,7 +58,8 @@ class Budget:
                 )
             sizes = options.tile * (len(shape) // len(options.tile))
             return self.checked(replace(whole, core=tuple(map(min, sizes, shape))))
-        smallest = replace(whole, core=tuple(min(2 * margin, size) for margin, size in zip(margin, shape, strict=True)))
+        least = tuple(min(2 * margin, size) for margin, size in zip(whole.margin, shape, strict=True))
+        smallest = replace(whole, core=least)
         if not self._fits(replace(smallest, shape=smallest.largest_frame), Batching()):
             return self.checked(smallest)
         # Room for threads is left whether there are any or not, so that their number does not change the tiles.

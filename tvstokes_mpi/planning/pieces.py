@@ -47,6 +47,19 @@ def pieces_of(stack: Stack, options: Options) -> list[Piece]:
     return [tuple(first + n * stride for n in group) for group in groups for first in firsts]
 
 
+def piece_at(stack: Stack, options: Options, position: dict[int, int]) -> Piece:
+    """The one that has these indices along some axes, and 0 along the others. It does not list all pieces."""
+    axes = stack.axes
+    region = [slice(position.get(axis, 0), position.get(axis, 0) + 1) for axis in range(len(axes.shape))]
+    if axes.z is not None:
+        region[axes.z] = slice(0, axes.shape[axes.z])
+    elif options.colour == "joint" and axes.channel is not None and position.get(axes.channel, 0) in _colours(stack):
+        region[axes.channel] = slice(0, axes.shape[axes.channel])
+        channels = axes.planes_in(tuple(region))
+        return tuple(channels[n] for n in _colours(stack))
+    return tuple(axes.planes_in(tuple(region)))
+
+
 def channel_count(stack: Stack) -> int:
     return 1 if stack.axes.channel is None else stack.axes.shape[stack.axes.channel]
 

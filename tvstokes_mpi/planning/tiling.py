@@ -9,7 +9,9 @@ import numpy as np
 
 from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.kernels.volume.wiener import DEPTH
+from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.plane.counts import SPACING
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
@@ -49,8 +51,11 @@ class Tiling:
         return range(n * self.core[axis], min((n + 1) * self.core[axis], self.shape[axis]))
 
     def _frame(self, axis: int, n: int) -> range:
-        core, margin = self._core(axis, n), self.margin[axis]
-        return range(max(core.start - margin, 0) // self.step * self.step, min(core.stop + margin, self.shape[axis]))
+        return self.frame_around(axis, self._core(axis, n))
+
+    def frame_around(self, axis: int, core: range) -> range:
+        start = max(core.start - self.margin[axis], 0)
+        return range(start // self.step * self.step, min(core.stop + self.margin[axis], self.shape[axis]))
 
     def spans(self, tile: int) -> tuple[list[range], list[range]]:
         """A tile's core and its frame. Tiles count in reading order."""
@@ -98,6 +103,14 @@ def margins(reach: float, weights: tuple[float, ...], block: int) -> Sizes:
         solving = min(max(math.ceil(_MARGIN[n] * reach * weight), _LEAST_MARGIN[n]), _MOST_MARGIN[n])
         found.append(solving + side // 2)
     return tuple(found)
+
+
+def uncut(shape: Sizes, weights: tuple[float, ...], reach: float, has_transform: bool, block: int) -> Tiling:
+    """One tile for a whole piece, with the margin and the step that smaller ones need. `block` is as for `margins`."""
+    step = 1
+    if len(shape) == 2 and (has_transform or block):  # whose nodes and blocks count from a frame's corner
+        step = math.lcm(SPACING, max(block, SMALL))
+    return Tiling(shape, shape, margins(reach, weights, block), step)
 
 
 def frame_planes(frame: Sizes, options: Options) -> list[Shape]:

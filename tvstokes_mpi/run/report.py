@@ -79,7 +79,7 @@ def _of_planes(engine: Engine, ledger: Ledger) -> Report:
     for piece, planes in enumerate(engine.work.pieces):
         records = engine.records(ledger, piece)
         for n, record in enumerate(records):
-            entry = _of_plane(record, options)
+            entry = entry_of_plane(record, options)
             if len(records) > 1:
                 entry["component"] = COMPONENTS[n]
             if options.volume:
@@ -120,7 +120,7 @@ def _in_common(dictionaries: list[Report]) -> Report:
     return common
 
 
-def _of_plane(record: PlaneRecord, options: Options) -> Report:
+def entry_of_plane(record: PlaneRecord, options: Options) -> Report:
     entry = {"parameters": _of_parameters(record, options), "noise": _of_noise(record.noise)}
     if options.refine:
         entry["noise"]["block"] = record.noise.block

@@ -30,7 +30,7 @@ def shared_models(
     if options.noise_from:
         return models_from_file(stack, options)
     shared: Shared = [[] for _ in range(channel_count(stack))]
-    if options.sharing == "separate" or (options.sharing == "auto" and options.gives_noise):
+    if not is_shared(options):
         return shared
     pieces = pieces_of(stack, options)
     for channel, numbers in pieces_by_channel(stack, pieces).items():
@@ -38,13 +38,23 @@ def shared_models(
         varying = [piece for piece, each in found.items() if each.high > each.low]
         if len(numbers) == 1 or not varying:
             continue
-        step = math.ceil(len(varying) / _MOST_ASKED)
-        asked = varying[(len(varying) - 1) % step // 2 :: step]
+        asked = [varying[n] for n in asked_among(len(varying))]
         own = {}
         for n, sample in take_samples(asked):
             own[n] = sample.part(n, len(asked))
         shared[channel] = _recognise_pool(ranks, own, options)
     return shared
+
+
+def is_shared(options: Options) -> bool:
+    """Whether the pieces of a channel get a model from several of them."""
+    return options.sharing == "shared" or (options.sharing == "auto" and not options.gives_noise)
+
+
+def asked_among(count: int) -> range:
+    """The numbers of a few out of so many, spread evenly."""
+    step = math.ceil(count / _MOST_ASKED)
+    return range((count - 1) % step // 2, count, step)
 
 
 def _recognise_pool(ranks: Ranks, own: dict[int, Sample], options: Options) -> list[Noise]:
@@ -54,11 +64,11 @@ def _recognise_pool(ranks: Ranks, own: dict[int, Sample], options: Options) -> l
     models = []
     with ranks.together():
         if ranks.rank == 0:
-            models = _common_models([samples[n] for n in sorted(samples)], options)
+            models = common_models([samples[n] for n in sorted(samples)], options)
     return ranks.share(models)
 
 
-def _common_models(samples: list[Sample], options: Options) -> list[Noise]:
+def common_models(samples: list[Sample], options: Options) -> list[Noise]:
     """Planes that differ much would pool into a model that suits none. Then the middle one stands for all."""
     models = recognise(pool(samples), options)
     agreeing = sum(agrees(models[0], each, options) for each in samples)

@@ -23,7 +23,9 @@ def summary(report: Record, options: Options) -> Iterator[str]:
         yield f"replaced {count} hot or dead pixel{'s' * (count != 1)}"
     for model in dict.fromkeys(plane["parameters"]["noise"] for plane in solved):
         some = [plane for plane in solved if plane["parameters"]["noise"] == model]
-        yield _noise(some, options) + (f", in {len(some)} of {len(planes)} planes" if len(some) < len(planes) else "")
+        yield noise_in_words(some, options) + (
+            f", in {len(some)} of {len(planes)} planes" if len(some) < len(planes) else ""
+        )
     if any(plane["noise"]["error"] > _UNSURE for plane in solved):
         yield "with so little calm ground, noise is hard to tell from texture; check the result, and adjust --strength"
     if any(plane["noise"]["doubt"] for plane in planes):
@@ -42,7 +44,7 @@ def summary(report: Record, options: Options) -> Iterator[str]:
         yield f"used: {_flags(_of_stack(solved, options) | _stages(options))}"
 
 
-def losses(target: Path, not_kept: list[str]) -> str:
+def losses(target: Path | str, not_kept: list[str]) -> str:
     """What an output lacks of its input."""
     text = f"{target} cannot keep: {', '.join(not_kept[:_MOST_NAMED])}"
     if len(not_kept) > _MOST_NAMED:
@@ -50,7 +52,7 @@ def losses(target: Path, not_kept: list[str]) -> str:
     return text
 
 
-def _noise(planes: list[Record], options: Options) -> str:
+def noise_in_words(planes: list[Record], options: Options) -> str:
     def span(values: list[float], form: str = ".4g") -> str:
         return " to ".join(dict.fromkeys(format(end(values), form) for end in (min, max)))
 

@@ -3,9 +3,11 @@
 import errno
 import hashlib
 import os
+from contextlib import suppress
 from pathlib import Path
 
-from tvstokes_mpi.io.disk.files import flush_folder
+from tvstokes_mpi.io.disk.files import flush_folder, save
+from tvstokes_mpi.io.failures import opening
 
 _LONGEST_NAME = 200  # bytes, which leaves room for the hidden name's additions
 
@@ -34,6 +36,18 @@ def publish(finished: Path, target: Path, replace: bool) -> None:
     else:
         _publish_new_file(finished, target)
     flush_folder(target.parent)
+
+
+def save_whole(target: Path, content: bytes, replace: bool) -> None:
+    """Write a small file, which appears under its name in one step."""
+    hidden = partial_name(target)
+    try:
+        with opening(target, "write"):
+            save(hidden, content)
+            publish(hidden, target, replace)
+    finally:
+        with suppress(OSError):
+            hidden.unlink()
 
 
 def _publish_folder(finished: Path, target: Path, replace: bool) -> None:
