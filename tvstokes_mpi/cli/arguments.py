@@ -81,6 +81,8 @@ _MORE = {
     ],
 }
 _FLAGS = {entry[0]: entry for entries in (_COMMON, *_MORE.values()) for entry in entries}
+_OF_ONE_OUTPUT = ("--preview", "--save-noise", "--checkpoint")
+_NOT_IN_A_TRIAL = (*_OF_ONE_OUTPUT, "--checkpoint-every", "--resume", "--report")
 _REPEATED = ("--stack-axis", "--missing")
 _READING = ("--volume", "--dataset", "--series", "--channel-axis", "--stack-axis")
 _SIZING = (
@@ -110,6 +112,10 @@ _SIZING = (
 _EXAMPLES = """examples:
   tvstokes denoise noisy.tif clean.tif --preview look.png
   mpiexec -n 4 tvstokes denoise scan.h5 clean.h5 --dataset /entry/data/data"""
+_OVERVIEW = """examples:
+  tvstokes try noisy.tif look.png
+  tvstokes denoise noisy.tif clean.tif --strength 1.5
+  mpiexec -n 4 tvstokes batch data/*.h5 --into results"""
 
 
 class Answered(Exception):
@@ -139,12 +145,30 @@ def _add(parser: Any, flag: str, shown: bool = True) -> None:
     parser.add_argument(flag, help=text if shown else argparse.SUPPRESS, **kind)
 
 
-def _build(all_help: bool) -> _Parser:
-    parser = _Parser(
-        prog="tvstokes", description="TV-Stokes image denoising, on a laptop or over MPI.", epilog=_EXAMPLES
+def _add_options(parser: Any, all_help: bool, left_out: tuple[str, ...] = (), hidden: tuple[str, ...] = ()) -> None:
+    """Those of a run. The short help shows only the common ones, and of those not the `hidden`."""
+    parser.add_argument("--help-all", action="help", help="show every option")
+    for flag, *_ in _COMMON:
+        if flag not in left_out:
+            _add(parser, flag, all_help or flag not in hidden)
+    for title, entries in _MORE.items():
+        group = parser.add_argument_group(title) if all_help else parser
+        for flag, *_ in entries:
+            if flag not in left_out:
+                _add(group, flag, all_help)
+
+
+def _add_runs(commands: Any, all_help: bool) -> None:
+    trial = commands.add_parser(
+        "try",
+        help="draw one region at several strengths, in seconds",
+        usage="tvstokes try INPUT SHEET.png [options]",
+        description="Draw one region at four strengths, with and without --refine.",
     )
-    parser.add_argument("--version", action="store_true", help="print the version")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    trial.add_argument("input", metavar="INPUT", help=argparse.SUPPRESS)
+    trial.add_argument("output", metavar="SHEET.png", help=argparse.SUPPRESS)
+    trial.add_argument("--region", metavar="Y0:Y1,X0:X1", help="further axes in front (default: one with detail)")
+    _add_options(trial, all_help, _NOT_IN_A_TRIAL, hidden=("--refine", "--memory"))
 
     denoise = commands.add_parser(
         "denoise",
@@ -155,13 +179,32 @@ def _build(all_help: bool) -> _Parser:
     )
     denoise.add_argument("input", metavar="INPUT", help=argparse.SUPPRESS)
     denoise.add_argument("output", metavar="OUTPUT", help=argparse.SUPPRESS)
-    denoise.add_argument("--help-all", action="help", help="show every option")
-    for flag, *_ in _COMMON:
-        _add(denoise, flag)
-    for title, entries in _MORE.items():
-        group = denoise.add_argument_group(title) if all_help else denoise
-        for flag, *_ in entries:
-            _add(group, flag, all_help)
+    _add_options(denoise, all_help)
+
+    batch = commands.add_parser(
+        "batch",
+        help="denoise many files, each into one of the same name",
+        usage="[mpiexec -n N] tvstokes batch INPUT... --into FOLDER [options]",
+        description="Denoise many files. The same command again does only what is missing.",
+    )
+    batch.add_argument("inputs", metavar="INPUT", nargs="+", help=argparse.SUPPRESS)
+    batch.add_argument("--into", metavar="FOLDER", required=True, help="where the results go")
+    batch.add_argument("--format", metavar="KIND", help="such as tif, ome.zarr, h5 or slices (default: the same)")
+    batch.add_argument("--series", metavar="N|all", help="all: every series, stage position or well")
+    batch.add_argument("--resume", action="store_true", help="stop cleanly on a signal, with a checkpoint")
+    batch.add_argument(
+        "--part", metavar="K/N", help="take the K-th of every N images" if all_help else argparse.SUPPRESS
+    )
+    _add_options(batch, all_help, (*_OF_ONE_OUTPUT, "--series", "--resume"), hidden=("--channel-axis",))
+
+
+def _build(all_help: bool) -> _Parser:
+    parser = _Parser(
+        prog="tvstokes", description="TV-Stokes image denoising, on a laptop or over MPI.", epilog=_OVERVIEW
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    _add_runs(commands, all_help)
 
     plan = commands.add_parser("plan", help="size a job: process grid, memory, disk and time")
     plan.add_argument("input", metavar="INPUT|SHAPE", nargs="?", help="a file, or a shape: 50000x50000, 2048x2048x2048")
@@ -203,5 +246,7 @@ def parse(words: list[str]) -> dict[str, Any]:
     if arguments.pop("version"):
         raise Answered(f"tvstokes {__version__}\n")
     if arguments["command"] is None:
-        parser.error("name a command: denoise, plan, compare or doctor")
+        parser.error("name a command: try, denoise, batch, plan, compare or doctor")
+    if arguments["command"] != "batch" and arguments.get("series") == "all":
+        raise InputError("--series all makes several outputs; use tvstokes batch INPUT --into FOLDER --series all")
     return arguments

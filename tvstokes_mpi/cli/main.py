@@ -51,18 +51,28 @@ def _end(status: int, text: str, stream: Any) -> int:
 
 def _dispatch(arguments: dict[str, Any]) -> int:
     command = arguments.pop("command")
-    if not arguments.get("checkpoint"):
+    can_be_stopped = arguments["resume"] if command == "batch" else arguments.get("checkpoint")
+    if not can_be_stopped:
         signals.interrupt_on_sigterm()
     if command == "doctor":
         from tvstokes_mpi.cli.doctor import doctor
 
         return doctor()
     comm = launcher.world()
+    if command in ("try", "denoise", "batch"):
+        arguments["workers"] = arguments["workers"] or default_workers()
     if command == "denoise":
         from tvstokes_mpi.api import denoise_file
 
-        arguments["workers"] = arguments["workers"] or default_workers()
         denoise_file(arguments.pop("input"), arguments.pop("output"), comm, **arguments)
+    elif command == "try":
+        from tvstokes_mpi.cli.trial import trial
+
+        trial(arguments, comm)
+    elif command == "batch":
+        from tvstokes_mpi.cli.batch import batch
+
+        batch(arguments, comm)
     elif command == "compare":
         from tvstokes_mpi.cli.compare import compare
 

@@ -1,7 +1,7 @@
 """The receipt by which a run knows the files that an earlier run of its job has published.
 
-It is written before they get their names. It lies in the hidden folder, and for --resume also in an extended attribute
-of the output, which outlasts that folder.
+It is written before they get their names. It lies in the hidden folder, and for --resume or a batch also in an
+extended attribute of the output, which outlasts that folder.
 """
 
 import os
@@ -29,11 +29,13 @@ class Receipt:
     job: Job
     metadata: str
     stamps: dict[str, int]
+    input_stamp: int | None = None  # as `InputWatch` takes it
     format_version: int = FORMAT_VERSION
 
     @classmethod
-    def of(cls, job: Job, metadata: str, paths: dict[str, Path]) -> "Receipt":
-        return cls(job, metadata, {role: stamp(path, across_renaming=True) for role, path in paths.items()})
+    def of(cls, job: Job, metadata: str, paths: dict[str, Path], input_stamp: int) -> "Receipt":
+        stamps = {role: stamp(path, across_renaming=True) for role, path in paths.items()}
+        return cls(job, metadata, stamps, input_stamp)
 
     def covers(self, role: str, path: Path) -> bool:
         """Whether this is the file that was published in that role, untouched."""
@@ -48,12 +50,15 @@ class Receipt:
                 os.setxattr(output, _ATTRIBUTE, content)
 
 
-def read_receipt(target: Path, is_resuming: bool) -> Receipt | None:
-    """That of the last run which came to publish this output, if this release can read it."""
+def read_receipt(target: Path, on_output: bool) -> Receipt | None:
+    """That of the last run which came to publish this output, if this release can read it.
+
+    It is looked for in the hidden folder, and on request `on_output` too.
+    """
     content = b""
     with suppress(OSError):
         content = (partial_name(target) / NAME).read_bytes()
-    if is_resuming and not content:
+    if on_output and not content:
         with suppress(OSError, AttributeError):
             content = os.getxattr(target, _ATTRIBUTE)
     with suppress(zlib.error, ValueError, TypeError, KeyError):

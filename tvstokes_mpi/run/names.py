@@ -1,9 +1,11 @@
 """The names that a run writes, and whether what has them now is an earlier run's result."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
-from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.errors import AlreadyDone, InputError
 from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.io.writing.targets import Targets, check_targets, check_writable
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -11,6 +13,16 @@ from tvstokes_mpi.restart.job import Job, Topic
 from tvstokes_mpi.restart.receipt import read_receipt
 
 STANDARD_OUTPUT = Path("-")
+
+
+@dataclass(frozen=True)
+class Receipts:
+    """How a run leaves and reads the receipt by which it knows its own results."""
+
+    input_stamp: int
+    is_left_on_output: bool
+    is_read_from_output: bool
+    counts_under_overwrite: bool  # so that a job which is requeued does not begin again
 
 
 def results_of(output: Output, options: Options) -> Targets:
@@ -25,7 +37,9 @@ def results_of(output: Output, options: Options) -> Targets:
     return results
 
 
-def check_names(job: Job, metadata: str | None, output: Output, options: Options, ranks: Ranks) -> set[str]:
+def check_names(
+    job: Job, metadata: str | None, output: Output, options: Options, receipts: Receipts, ranks: Ranks
+) -> set[str]:
     """Collective: refuse names that are taken. Returns the roles of those that an earlier run of this job published.
 
     `metadata` is the digest from `Output.rehearse`, once that is known.
@@ -35,7 +49,7 @@ def check_names(job: Job, metadata: str | None, output: Output, options: Options
         if ranks.rank == 0:
             targets = results_of(output, options)
             if not options.overwrite:
-                published = _published_earlier(job, metadata, targets, options)
+                published = _published_earlier(job, metadata, targets, options, receipts)
             replaceable = set(published)
             if options.checkpoint:
                 targets["checkpoint"] = options.checkpoint
@@ -48,10 +62,31 @@ def check_names(job: Job, metadata: str | None, output: Output, options: Options
     return ranks.share(published)
 
 
-def _published_earlier(job: Job, metadata: str | None, results: Targets, options: Options) -> set[str]:
+def is_surely_done(job: Job, output: Output, options: Options, receipts: Receipts, ranks: Ranks) -> bool:
+    """Collective: whether this job has published everything, from files that nothing has touched since.
+
+    That takes no look at the pixels. It is asked only where a command is meant to be given again and again.
+    """
+    is_done = False
+    may_count = receipts.counts_under_overwrite or not options.overwrite
+    is_asked = receipts.is_read_from_output and may_count and options.report != STANDARD_OUTPUT
+    if ranks.rank == 0 and is_asked and not partial_name(output.target).exists():  # which a killed run leaves to clear
+        receipt = read_receipt(output.target, on_output=True)
+        if receipt and receipt.input_stamp == receipts.input_stamp and not job.difference(receipt.job):
+            is_done = all(receipt.covers(role, path) for role, path in results_of(output, options).items())
+    return ranks.share(is_done)
+
+
+def already_done(output: Output) -> AlreadyDone:
+    return AlreadyDone(f"the output {output.target} exists, and is what an earlier run of this command made")
+
+
+def _published_earlier(
+    job: Job, metadata: str | None, results: Targets, options: Options, receipts: Receipts
+) -> set[str]:
     """The output is published last. So either all of the results are among these, or the output is not."""
     target = results["output"]
-    receipt = read_receipt(target, options.resume)
+    receipt = read_receipt(target, receipts.is_read_from_output)
     if receipt is None:
         return set()
     published = {role for role, path in results.items() if receipt.covers(role, path)}

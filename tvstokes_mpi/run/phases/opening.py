@@ -21,6 +21,7 @@ from tvstokes_mpi.restart.checkpoints import stopped
 from tvstokes_mpi.restart.job import input_facts, output_facts
 from tvstokes_mpi.restart.resuming import Resumed, read_checkpoint
 from tvstokes_mpi.run import preview
+from tvstokes_mpi.run.names import Receipts
 from tvstokes_mpi.run.sharing import models_from_file
 
 
@@ -37,9 +38,12 @@ class Opened:
     watch: InputWatch
     output: Output
     resumed: Resumed | None
+    receipts: Receipts
 
 
-def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanup: ExitStack) -> Opened:
+def open_files(
+    source: Path, target: str, options: Options, ranks: Ranks, cleanup: ExitStack, is_in_batch: bool
+) -> Opened:
     """`target` is text, since a slash at its end asks for a folder."""
     if options.checkpoint:
         cleanup.enter_context(signals.listening())
@@ -67,7 +71,13 @@ def open_files(source: Path, target: str, options: Options, ranks: Ranks, cleanu
     _check_same_on_all_ranks({f"output's {name}": text for name, text in output_facts(output).items()}, stack, ranks)
 
     check_for_signal = partial(_check_for_signal, options.checkpoint)
-    return Opened(ranks, cleanup, check_for_signal, options, stack, copy, watch, output, resumed)
+    receipts = Receipts(
+        input_stamp=watch.stamp,
+        is_left_on_output=is_in_batch or bool(options.checkpoint),
+        is_read_from_output=is_in_batch or options.resume,
+        counts_under_overwrite=is_in_batch and options.resume,
+    )
+    return Opened(ranks, cleanup, check_for_signal, options, stack, copy, watch, output, resumed, receipts)
 
 
 def _side_files(source: Path, stack: Stack, options: Options) -> list[str]:

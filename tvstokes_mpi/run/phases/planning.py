@@ -17,7 +17,7 @@ from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import journals_in
 from tvstokes_mpi.restart.kept_work import ALL_SOLVED
-from tvstokes_mpi.run.names import check_names
+from tvstokes_mpi.run.names import already_done, check_names, is_surely_done
 from tvstokes_mpi.run.phases.opening import Opened
 from tvstokes_mpi.run.warmup import own_bytes
 from tvstokes_mpi.threads import Threads
@@ -65,7 +65,9 @@ def plan(opened: Opened) -> Planned:
     options = chosen.options
 
     job = Job.of(options, output, is_tiled=isinstance(chosen, Budget))
-    published = check_names(job, None, output, options, ranks)
+    if not resumed and is_surely_done(job, output, options, opened.receipts, ranks):
+        raise already_done(output)
+    published = check_names(job, None, output, options, opened.receipts, ranks)
     if resumed:
         resumed.check(job, output, ranks)
 

@@ -49,9 +49,9 @@ def _publish_side_files(run: Encoded) -> None:
             with opening(path, "write"):
                 files.save(hidden[role], run.side_files[role])
         run.claim.confirm()
-        receipt = Receipt.of(run.job, run.metadata, hidden | {"output": run.hidden_output})
+        receipt = Receipt.of(run.job, run.metadata, hidden | {"output": run.hidden_output}, run.receipts.input_stamp)
         with opening(run.output.target, "write"):
-            receipt.write(run.claim.folder, run.hidden_output if run.options.checkpoint else None)
+            receipt.write(run.claim.folder, run.hidden_output if run.receipts.is_left_on_output else None)
         for role, path in targets.items():
             with opening(path, "write"):
                 publishing.publish(hidden[role], path, run.options.overwrite)

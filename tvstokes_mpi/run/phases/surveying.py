@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.errors import AlreadyDone, Checkpointed
+from tvstokes_mpi.errors import Checkpointed
 from tvstokes_mpi.io.disk.trees import stamp
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.reading import unpacking
@@ -23,7 +23,7 @@ from tvstokes_mpi.restart.journal import EarlierJournal, journals_in
 from tvstokes_mpi.restart.state import Checkpoint
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.engine import Engine, start_engine
-from tvstokes_mpi.run.names import check_names, results_of
+from tvstokes_mpi.run.names import already_done, check_names, results_of
 from tvstokes_mpi.run.phases.planning import Planned
 from tvstokes_mpi.run.survey import survey_planes
 from tvstokes_mpi.run.tile_plan import Known, sample_collector
@@ -166,10 +166,10 @@ def _output_type(run: Planned, surveys: list[Survey], engine: Engine, display: D
 
 def _deal_with_published(run: Planned, job: Job, metadata: str) -> None:
     """Now that the whole job is known. If only the report or the preview was published, that is taken back."""
-    published = check_names(job, metadata, run.output, run.options, run.ranks)
+    published = check_names(job, metadata, run.output, run.options, run.receipts, run.ranks)
     if "output" in published:
         run.tidy_up()
-        raise AlreadyDone(f"the output {run.output.target} exists, and is what an earlier run of this command made")
+        raise already_done(run.output)
     results = results_of(run.output, run.options)
     with run.ranks.together():
         if run.ranks.rank == 0:

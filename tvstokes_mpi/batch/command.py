@@ -1,0 +1,163 @@
+"""A whole batch: the ranks take small images as they become free, and then share each large one."""
+
+import math
+import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tvstokes_mpi import signals
+from tvstokes_mpi.batch.items import Item, check_names, items_of, sources_of
+from tvstokes_mpi.batch.one import Runner
+from tvstokes_mpi.batch.outcome import Log, Outcome, Status
+from tvstokes_mpi.errors import Checkpointed, InputError
+from tvstokes_mpi.io.disk.trees import first_needed
+from tvstokes_mpi.io.failures import opening
+from tvstokes_mpi.io.writing import publishing
+from tvstokes_mpi.io.writing.targets import check_writable
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.dealer import Dealer, Task
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning.sizing import room_for_each
+from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.run.names import STANDARD_OUTPUT
+from tvstokes_mpi.run.report import encoded
+from tvstokes_mpi.run.warmup import warm_up, warm_up_digest
+
+_LARGEST_ALONE = 1 << 24  # values, which take a few seconds
+_LARGEST_BESIDE_IDLE_RANKS = 1 << 20
+_BYTES_PER_VALUE = 128  # at most, in a whole solve
+_POLL_SECONDS = 0.002
+
+
+@dataclass(frozen=True)
+class Batch:
+    """As the user asked for it. It takes every `parts`-th image, from that with the number `part` on."""
+
+    inputs: list[str]
+    folder: Path
+    ending: str | None  # of the outputs, unless it is as each input's
+    takes_all: bool  # of a file's images
+    options: Options
+    part: int = 0
+    parts: int = 1
+
+
+def run_batch(batch: Batch, ranks: Ranks) -> None:
+    """Collective. At the end, it raises `InputError` if any image has failed, or `Checkpointed` after a signal."""
+    options = batch.options
+    items = _prepare(batch, ranks)[batch.part :: batch.parts]
+    runner = Runner(items, options, _largest_alone(len(items), options, ranks))
+    log = Log(items, options)
+    if ranks.size > 1:  # or each would compile for itself
+        warm_up_digest(ranks)
+        warm_up(ranks, options)
+    _deal_out(runner, log, ranks)
+    for number in ranks.share(log.numbers_with(Status.LARGE)):
+        if ranks.max(np.array([int(_is_stopped(options))]))[0]:
+            break
+        outcome = runner.together(number, ranks)
+        if ranks.rank == 0:
+            log.add(outcome)
+        if outcome.status is Status.STOPPED:
+            break
+    with ranks.together():
+        if ranks.rank == 0:
+            _conclude(log, len(items), options)
+
+
+def _prepare(batch: Batch, ranks: Ranks) -> list[Item]:
+    """Collective: all items, once their names are checked and their folder is there."""
+    sources = ranks.share(sources_of(batch.inputs) if ranks.rank == 0 else [])
+    with ranks.together():
+        own = [
+            items_of(source, batch.folder, batch.ending, batch.takes_all)
+            for source in sources[ranks.rank :: ranks.size]
+        ]
+    by_rank = ranks.collect(own)
+    items = [item for n in range(len(sources)) for item in by_rank[n % ranks.size][n // ranks.size]]
+    with ranks.together():
+        if ranks.rank == 0:
+            check_names(items, batch.folder, batch.options)
+            _check_report(items, batch.options)
+            with opening(batch.folder, "write"):
+                batch.folder.mkdir(parents=True, exist_ok=True)
+            check_writable({"output": batch.folder / "image"})
+            if batch.options.report and batch.options.report != STANDARD_OUTPUT:
+                check_writable({"report": batch.options.report})
+    return items
+
+
+def _check_report(items: list[Item], options: Options) -> None:
+    """The same command may be given again, so it replaces an earlier batch's report."""
+    path = options.report
+    if path is None or path == STANDARD_OUTPUT:
+        return
+    if publishing.real(path) in {publishing.real(Path(item.target)) for item in items}:
+        raise InputError(f"{path} is given as both an output and the report")
+    if not path.exists():
+        return
+    if not path.is_file() or first_needed([path], {item.source for item in items}):
+        raise InputError(f"the report {path} is an input, or no plain file, and is never replaced")
+    with opening(path), path.open("rb") as file:
+        is_ours = b'"images": [' in file.read(64)
+    if not is_ours and not options.overwrite:
+        raise InputError(f"the report {path} exists; pass --overwrite to replace it")
+
+
+def _largest_alone(count: int, options: Options, ranks: Ranks) -> float:
+    """Collective: the values of an image that one rank solves by itself, and without a checkpoint."""
+    if ranks.size == 1:
+        return _LARGEST_ALONE if options.resume or not options.quiet else math.inf
+    if options.grid:
+        return 0
+    largest = _LARGEST_ALONE if count >= ranks.size else _LARGEST_BESIDE_IDLE_RANKS
+    return min(largest, room_for_each(ranks) / _BYTES_PER_VALUE)
+
+
+def _is_stopped(options: Options) -> bool:
+    return options.resume and bool(signals.received)
+
+
+def _deal_out(runner: Runner, log: Log, ranks: Ranks) -> None:
+    """Collective: each image is solved by one rank, or is found to be large."""
+    numbers = iter(range(len(runner.items)))
+
+    def draw(rank: int) -> Task | None:
+        number = next(numbers, None)
+        return None if number is None else [number]
+
+    dealer = ranks.dealer(draw, log.add, lambda: _is_stopped(runner.options))
+    for (number,) in dealer:
+        if ranks.rank == 0 and ranks.size > 1:
+            dealer.hand_in(_while_dealing(runner, number, dealer))
+        else:
+            dealer.hand_in(runner.alone(number))
+    dealer.close()
+
+
+def _while_dealing(runner: Runner, number: int, dealer: Dealer[Outcome]) -> Outcome:
+    """Rank 0 solves in a second thread, so that no other rank waits for it to finish an image."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(runner.alone, number)
+        while not wait([future], _POLL_SECONDS).done:
+            dealer.poll(nearly_done=False)
+    return future.result()
+
+
+def _conclude(log: Log, count: int, options: Options) -> None:
+    if options.report == STANDARD_OUTPUT:
+        sys.stdout.write(encoded(log.report()).decode())
+    elif options.report:
+        publishing.save_whole(options.report, encoded(log.report()), replace=True)
+    unfinished = log.numbers_with(Status.STOPPED) + log.numbers_with(Status.LARGE)
+    if unfinished or len(log.outcomes) < count:
+        raise Checkpointed(f"stopped by a signal; {log.summary()}; the same command goes on from there")
+    if log.numbers_with(Status.FAILED):
+        raise InputError(log.summary())
+    if log.numbers_with(Status.KEPT):
+        sys.stderr.write(f"tvstokes: warning: {log.summary()}\n")
+    else:
+        Display(options, 0, 1).say(log.summary())

@@ -1,0 +1,103 @@
+"""One image of a batch, on one rank or on all. Whatever goes wrong with it becomes its outcome."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tvstokes_mpi.batch.items import Item
+from tvstokes_mpi.batch.outcome import Outcome, Status
+from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
+from tvstokes_mpi.io.reading.source import open_stack
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.restart.receipt import read_receipt
+from tvstokes_mpi.run.files import run_files
+from tvstokes_mpi.run.report import Report
+from tvstokes_mpi.run.summary import losses, summary
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The `options` are as the user gave them. An image with more values than `largest` is not solved by one rank."""
+
+    items: list[Item]
+    options: Options
+    largest: float
+
+    def alone(self, number: int) -> Outcome:
+        """Without a checkpoint, and in silence."""
+        item = self.items[number]
+        options = replace(self._options_of(item), quiet=True, checkpoint=None)
+        try:
+            if self._is_kept(item):
+                return Outcome(number, Status.KEPT)
+            if self._is_large(item, options):
+                return Outcome(number, Status.LARGE)
+            return self._run(number, options, Ranks())
+        except InputError as error:
+            return Outcome(number, Status.FAILED, str(error))
+        except Exception as error:  # ours, but no reason to give up the other files
+            return Outcome(number, Status.FAILED, f"an unforeseen {type(error).__name__}: {error}")
+
+    def together(self, number: int, ranks: Ranks) -> Outcome:
+        """Collective."""
+        try:
+            return self._run(number, self._options_of(self.items[number]), ranks)
+        except InputError as error:
+            return Outcome(number, Status.FAILED, str(error))
+        except Checkpointed:
+            return Outcome(number, Status.STOPPED)
+
+    def _options_of(self, item: Item) -> Options:
+        checkpoint = _checkpoint_of(item) if self.options.resume else None
+        return replace(item.options_from(self.options), report=None, checkpoint=checkpoint)
+
+    def _is_kept(self, item: Item) -> bool:
+        """Whether something has the output's name that has no receipt, as on a disk that cannot hold one."""
+        target = Path(item.target)
+        if self.options.overwrite or not target.exists() or read_receipt(target, on_output=True):
+            return False
+        return target.is_file() or any(target.iterdir())
+
+    def _is_large(self, item: Item, options: Options) -> bool:
+        if self.largest == math.inf:
+            return False
+        if self.options.resume and os.path.lexists(_checkpoint_of(item)):
+            return True
+        with ExitStack() as files:
+            return math.prod(open_stack(item.source, options, files).axes.shape) > self.largest
+
+    def _run(self, number: int, options: Options, ranks: Ranks) -> Outcome:
+        item = self.items[number]
+        try:
+            with _warnings_collected() as texts:
+                report = run_files(item.source, item.target, options, ranks, is_in_batch=True)
+        except AlreadyDone:
+            return Outcome(number, Status.DONE_BEFORE)
+        message = _findings(report, options)
+        return Outcome(number, Status.WRITTEN, message, texts, report if self.options.report else None)
+
+
+def _checkpoint_of(item: Item) -> Path:
+    return Path(item.target.rstrip("/") + ".checkpoint")
+
+
+def _findings(report: Report, options: Options) -> str:
+    text = next(line for line in summary(report, options) if "noise" in line)
+    if report["not_kept"]:
+        text += f"; {losses('it', report['not_kept'])}"
+    return text
+
+
+@contextmanager
+def _warnings_collected() -> Iterator[list[str]]:
+    """Python would show each text only once, and not say which file it is about."""
+    texts: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: texts.append(str(message))
+        yield texts

@@ -1,0 +1,107 @@
+"""What became of each image of a batch, in lines for people and in the report."""
+
+import sys
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import Enum
+from pathlib import Path
+
+from tvstokes_mpi.batch.items import Item
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.run.report import Report
+
+REPORT_VERSION = 1
+
+_MOST_NAMED = 10  # failures in the summary
+
+
+class Status(Enum):
+    """The values are for the report."""
+
+    WRITTEN = "written"
+    DONE_BEFORE = "done before"  # by this command, from this input
+    KEPT = "kept"  # the output exists, and nothing tells how it was made
+    FAILED = "failed"
+    STOPPED = "stopped"
+    LARGE = "large"  # it was only looked at, and is left for all ranks together
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`number` is the item's. `message` says why it failed, or what was found."""
+
+    number: int
+    status: Status
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+    report: Report | None = None
+
+
+class Log:
+    """Takes the outcomes on rank 0, and tells the user as they come in."""
+
+    def __init__(self, items: list[Item], options: Options) -> None:
+        self.outcomes: dict[int, Outcome] = {}
+        self._items = items
+        self._options = options
+
+    def add(self, outcome: Outcome) -> None:
+        self.outcomes[outcome.number] = outcome
+        item = self._items[outcome.number]
+        name = _name_of(item)
+        for text in outcome.warnings:
+            _write(f"warning: {name}: {text}")
+        if outcome.status is Status.FAILED:
+            _write(f"failed: {name}: {outcome.message}")
+        elif outcome.status is Status.WRITTEN and not self._options.quiet:
+            _write(f"[{len(self.outcomes)}/{len(self._items)}] wrote {item.target}: {outcome.message}")
+
+    def numbers_with(self, status: Status) -> list[int]:
+        return sorted(number for number, outcome in self.outcomes.items() if outcome.status is status)
+
+    def summary(self) -> str:
+        counts = Counter(outcome.status for outcome in self.outcomes.values())
+        words = {
+            Status.WRITTEN: "written",
+            Status.DONE_BEFORE: "done by an earlier run",
+            Status.KEPT: "there already, of unknown origin, and kept (--overwrite replaces them)",
+            Status.FAILED: "failed",
+        }
+        parts = [f"{counts[status]} {text}" for status, text in words.items() if counts[status]]
+        if left := len(self._items) - sum(counts[status] for status in words):
+            parts.append(f"{left} left to do")
+        noun = "image" if len(self._items) == 1 else "images"
+        text = f"of {len(self._items)} {noun}, {', '.join(parts) or 'none to do'}"
+        failed = [_name_of(self._items[number]) for number in self.numbers_with(Status.FAILED)]
+        if failed:
+            text += f": {', '.join(failed[:_MOST_NAMED])}"
+        if len(failed) > _MOST_NAMED:
+            text += f" and {len(failed) - _MOST_NAMED} more"
+        return text
+
+    def report(self) -> Report:
+        entries = []
+        for number, outcome in sorted(self.outcomes.items()):
+            item = self._items[number]
+            entries.append(
+                {
+                    "input": str(item.source),
+                    "series": item.choice and item.choice.series,
+                    "dataset": item.choice and item.choice.dataset,
+                    "output": str(Path(item.target)),
+                    "status": outcome.status.value,
+                    "error": outcome.message if outcome.status is Status.FAILED else None,
+                    "warnings": outcome.warnings,
+                    "report": outcome.report,
+                }
+            )
+        return {"format_version": REPORT_VERSION, "images": entries}
+
+
+def _name_of(item: Item) -> str:
+    return f"{item.source} ({item.choice.label})" if item.choice else str(item.source)
+
+
+def _write(text: str) -> None:
+    sys.stderr.write(f"tvstokes: {text}\n")
+    sys.stderr.flush()
