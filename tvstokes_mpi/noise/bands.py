@@ -34,7 +34,7 @@ def measure(patches: Patches) -> Bands | None:
     sets = np.split(order, _cuts(patches.means[order]))
     if len(sets) < 2:
         return None
-    found = [rings.measure(patches.power[chosen]) for chosen in sets]
+    found = rings.measure_each([patches.power[chosen] for chosen in sets])
     errors = np.hypot([each.error for each in found], _LEAST_ERROR)
     power = np.array([each.power - _CAUTION * each.error for each in found])
 
@@ -42,9 +42,9 @@ def measure(patches: Patches) -> Bands | None:
     weights = errors**-2
     levels = np.zeros(len(sets))
     for _ in range(3):
-        spectrum = np.average(power - levels[:, None], axis=0, weights=weights)
+        spectrum = (weights * (power - levels[:, None])).sum(axis=0) / weights.sum(axis=0)
         spectrum -= np.log(rings.SHARES @ np.exp(spectrum))
-        levels = np.average(power - spectrum, axis=1, weights=weights)
+        levels = (weights * (power - spectrum)).sum(axis=1) / weights.sum(axis=1)
     brightness = np.array([patches.means[chosen].mean() for chosen in sets])
     return Bands(brightness, np.array(list(map(len, sets))), levels, weights.mean(axis=1) ** -0.5)
 

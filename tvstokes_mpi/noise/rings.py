@@ -5,7 +5,6 @@ grows from each to the next and falls with frequency. A small perceptron has lea
 groups' power is noise, and how sure of that one can be. It sees just 31 numbers, so it can put nothing into a picture.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -26,7 +25,10 @@ RINGS /= RINGS.sum(axis=1, keepdims=True)
 
 _CUTS = np.array([0, 0.06, 0.18, 0.4, 0.7])  # where the groups begin, as shares of the patches
 _SYMMETRY = ALONG_Y % 2 * 2 + ALONG_X % 2
-_JUDGES = (np.arange(4)[:, None] != _SYMMETRY) * band(1, 7)
+_KINDS = np.arange(4)
+_CALM = np.diff(_CUTS)[:3] / _CUTS[3]  # the weights of the three calmest groups
+_TINY = np.finfo(float).tiny
+_JUDGES = (_KINDS[:, None] != _SYMMETRY) * band(1, 7)
 _CAUTION = 0.35
 _FLOOR = 1e-7  # of the calm patches' power, below which no ring is taken to fall
 
@@ -47,11 +49,16 @@ class Rings:
 
 def measure(power: Array) -> Rings:
     """From the `power` of at least `FEWEST` patches that vary."""
-    groups = groups_of(power)
-    level, features = features_of(groups, len(power))
-    estimate, error = perceptron(features, _weights())
-    sizes = np.diff(_CUTS)[:3]
-    return Rings(level + estimate, error, sizes @ groups[:3] / sizes.sum())
+    return measure_each([power])[0]
+
+
+def measure_each(sets: list[Array]) -> list[Rings]:
+    """The same for several sets of patches, which the perceptron takes at once."""
+    groups = np.array(list(map(groups_of, sets)))
+    levels, features = features_of(groups, np.array(list(map(len, sets))))
+    estimates, errors = perceptron(features, _weights())
+    calm = _CALM @ groups[:, :3]
+    return list(map(Rings, levels[:, None] + estimates, errors, calm))
 
 
 def groups_of(power: Array) -> Array:
@@ -62,27 +69,33 @@ def groups_of(power: Array) -> Array:
     """
     count = len(power)
     total = power @ band(1, 7).astype(power.dtype)
-    typical = power[total <= np.median(total)].mean(axis=0, dtype=np.float64)
-    typical += _FLOOR * typical.max() + np.finfo(float).tiny
+    middle = (count - 1) // 2
+    is_typical = total <= np.partition(total, middle)[middle]
+    typical = (is_typical.astype(power.dtype) @ power).astype(np.float64) / np.count_nonzero(is_typical)
+    typical += _FLOOR * typical.max() + _TINY
     judges = _JUDGES / typical
     order = ((judges / judges.max()).astype(power.dtype) @ power.T).argsort()
 
     starts = np.maximum((_CUTS * count).astype(int), np.arange(len(_CUTS)))
-    sizes = np.diff(starts, append=count)
-    shares = np.repeat(np.diag(1 / sizes), sizes, axis=1).astype(power.dtype)
-    groups = np.zeros((len(starts), PATCH**2))
-    for kind in range(4):
-        own = kind == _SYMMETRY
-        groups[:, own] = shares @ power[:, own][order[kind]]
-    return groups
+    sizes = np.append(starts[1:], count) - starts
+    group_by_rank = np.arange(len(_CUTS)).repeat(sizes)
+    members = np.zeros((len(_KINDS), len(_CUTS), count), power.dtype)  # by kind, group and patch
+    members[_KINDS[:, None], group_by_rank, order] = 1
+    sums = (members.reshape(-1, count) @ power).reshape(len(_KINDS), len(_CUTS), -1)
+    return np.asarray(sums[_SYMMETRY, :, np.arange(PATCH**2)].T / sizes[:, None])
 
 
-def features_of(groups: Array, count: int) -> tuple[float, Array]:
-    """A common level, and what the perceptron sees: the rings of each group above that level, and the count."""
+def features_of(groups: Array, count: Array | int) -> tuple[Array, Array]:
+    """A common level, and what the perceptron sees: the rings of each group above that level, and the count.
+
+    The arguments may have a first axis for several sets of patches.
+    """
     rings = groups @ RINGS.T
-    logarithms = np.log(rings + _FLOOR * rings[:3].max() + _FLOOR**2 * rings.max())
-    level = float(logarithms[1:3, 2:5].mean())
-    return level, np.append(logarithms.ravel() - level, math.log(count / 500))
+    calm = rings[..., :3, :].max(axis=(-2, -1), keepdims=True)
+    logarithms = np.log(rings + _FLOOR * calm + _FLOOR**2 * rings.max(axis=(-2, -1), keepdims=True))
+    level = logarithms[..., 1:3, 2:5].mean(axis=(-2, -1))
+    above = logarithms.reshape(*level.shape, -1) - level[..., None]
+    return level, np.concatenate([above, np.log(np.divide(count, 500))[..., None]], axis=-1)
 
 
 def squashed(features: Array) -> Array:

@@ -43,7 +43,8 @@ def _count_far(values: Array, sigma: float) -> int:
     values = values - _medians(values)
     # Texture widens the spread of a whole patch, which a few far pixels do not.
     values /= np.maximum(_medians(np.abs(values)) / _GAUSSIAN_MEDIAN, sigma)
-    squares = np.ascontiguousarray(values.T).reshape(PATCH, PATCH, -1)
+    values = values[np.unique(np.flatnonzero(np.abs(values) > _FAR) // PATCH**2)]  # the others have none
+    squares = np.ascontiguousarray(values.T).reshape(PATCH, PATCH, len(values))
     heights = squares[1:-1, 1:-1]
     upper, lower = _borne_out(squares, 0.0, 1.0)
     return int(np.count_nonzero((heights > upper + _FAR) | (heights < lower - _FAR)))
@@ -51,7 +52,8 @@ def _count_far(values: Array, sigma: float) -> int:
 
 def _medians(rows: Array) -> Array:
     middle = rows.shape[1] // 2
-    return np.asarray(np.sort(rows)[:, middle - 1 : middle + 1].mean(axis=1, keepdims=True))
+    ordered = np.sort(rows)
+    return np.asarray(ordered[:, middle - 1, None] + ordered[:, middle, None]) / 2
 
 
 def limit_for(weight: float) -> float | None:
