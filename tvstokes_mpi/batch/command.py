@@ -2,23 +2,21 @@
 
 import math
 import sys
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from tvstokes_mpi import signals
+from tvstokes_mpi.batch import dealing
 from tvstokes_mpi.batch.items import Item, check_names, items_of, sources_of
 from tvstokes_mpi.batch.one import Runner
-from tvstokes_mpi.batch.outcome import Log, Outcome, Status
+from tvstokes_mpi.batch.outcome import Log, Status
 from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.io.disk.trees import first_needed
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.writing import publishing
 from tvstokes_mpi.io.writing.targets import check_writable
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.dealer import Dealer, Task
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.sizing import room_for_each
 from tvstokes_mpi.run.display import Display
@@ -29,7 +27,7 @@ from tvstokes_mpi.run.warmup import warm_up, warm_up_digest
 _LARGEST_ALONE = 1 << 24  # values, which take a few seconds
 _LARGEST_BESIDE_IDLE_RANKS = 1 << 20
 _BYTES_PER_VALUE = 128  # at most, in a whole solve
-_POLL_SECONDS = 0.002
+_FEWEST_EACH = 4  # images for each worker or rank, with fewer of which some would be idle for long
 
 
 @dataclass(frozen=True)
@@ -49,14 +47,20 @@ def run_batch(batch: Batch, ranks: Ranks) -> None:
     """Collective. At the end, it raises `InputError` if any image has failed, or `Checkpointed` after a signal."""
     options = batch.options
     items = _prepare(batch, ranks)[batch.part :: batch.parts]
-    runner = Runner(items, options, _largest_alone(len(items), options, ranks))
+    processes = 1
+    if ranks.size == 1 and not options.memory and len(items) >= _FEWEST_EACH * options.workers:
+        processes = options.workers
+    runner = Runner(items, options, _largest_alone(len(items), options, ranks, processes))
     log = Log(items, options)
-    if ranks.size > 1:  # or each would compile for itself
+    if ranks.size * processes > 1:  # or each would compile for itself
         warm_up_digest(ranks)
         warm_up(ranks, options)
-    _deal_out(runner, log, ranks)
+    if processes > 1:
+        dealing.among_processes(runner, log, processes)
+    else:
+        dealing.among_ranks(runner, log, ranks)
     for number in ranks.share(log.numbers_with(Status.LARGE)):
-        if ranks.max(np.array([int(_is_stopped(options))]))[0]:
+        if ranks.max(np.array([int(runner.is_stopped())]))[0]:
             break
         outcome = runner.together(number, ranks)
         if ranks.rank == 0:
@@ -107,44 +111,14 @@ def _check_report(items: list[Item], options: Options) -> None:
         raise InputError(f"the report {path} exists; pass --overwrite to replace it")
 
 
-def _largest_alone(count: int, options: Options, ranks: Ranks) -> float:
-    """Collective: the values of an image that one rank solves by itself, and without a checkpoint."""
-    if ranks.size == 1:
+def _largest_alone(count: int, options: Options, ranks: Ranks, processes: int) -> float:
+    """Collective: the values of an image that one process solves by itself, and without a checkpoint."""
+    if ranks.size * processes == 1:
         return _LARGEST_ALONE if options.resume or not options.quiet else math.inf
     if options.grid:
         return 0
-    largest = _LARGEST_ALONE if count >= ranks.size else _LARGEST_BESIDE_IDLE_RANKS
-    return min(largest, room_for_each(ranks) / _BYTES_PER_VALUE)
-
-
-def _is_stopped(options: Options) -> bool:
-    return options.resume and bool(signals.received)
-
-
-def _deal_out(runner: Runner, log: Log, ranks: Ranks) -> None:
-    """Collective: each image is solved by one rank, or is found to be large."""
-    numbers = iter(range(len(runner.items)))
-
-    def draw(rank: int) -> Task | None:
-        number = next(numbers, None)
-        return None if number is None else [number]
-
-    dealer = ranks.dealer(draw, log.add, lambda: _is_stopped(runner.options))
-    for (number,) in dealer:
-        if ranks.rank == 0 and ranks.size > 1:
-            dealer.hand_in(_while_dealing(runner, number, dealer))
-        else:
-            dealer.hand_in(runner.alone(number))
-    dealer.close()
-
-
-def _while_dealing(runner: Runner, number: int, dealer: Dealer[Outcome]) -> Outcome:
-    """Rank 0 solves in a second thread, so that no other rank waits for it to finish an image."""
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(runner.alone, number)
-        while not wait([future], _POLL_SECONDS).done:
-            dealer.poll(nearly_done=False)
-    return future.result()
+    largest = _LARGEST_ALONE if count >= _FEWEST_EACH * ranks.size else _LARGEST_BESIDE_IDLE_RANKS
+    return min(largest, room_for_each(ranks) / processes / _BYTES_PER_VALUE)
 
 
 def _conclude(log: Log, count: int, options: Options) -> None:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from tvstokes_mpi import signals
 from tvstokes_mpi.batch.items import Item
 from tvstokes_mpi.batch.outcome import Outcome, Status
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
@@ -27,6 +28,10 @@ class Runner:
     items: list[Item]
     options: Options
     largest: float
+
+    def is_stopped(self) -> bool:
+        """Whether a signal has asked this process to take no further image."""
+        return self.options.resume and bool(signals.received)
 
     def alone(self, number: int) -> Outcome:
         """Without a checkpoint, and in silence."""

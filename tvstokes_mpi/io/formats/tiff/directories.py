@@ -45,7 +45,7 @@ def draft_contiguous(tifffile: Any, contents: Contents, has_one_page: bool) -> t
     draft = Draft()
     with _writer(tifffile, draft, contents) as file:
         offset, _ = file.write(**layout, **contents.keywords, description="." * contents.room, returnoffset=True)
-    _describe(tifffile, draft, contents)
+        file.overwrite_description(contents.description)
     return draft, offset
 
 
@@ -60,13 +60,13 @@ def draft_segmented(tifffile: Any, contents: Contents) -> Draft:
         if image.is_framed:
             file.filehandle.write(overviews.COG_TEXT)
         file.write(**image.segmented_keywords(), **contents.keywords, description="." * contents.room)
+        file.overwrite_description(contents.description)
         for mask in masks[:1]:
             file.write(**mask.segmented_keywords(), photometric="mask", subfiletype=_MASK)
         for level in smaller:
             file.write(**level.segmented_keywords(), **of_overviews, subfiletype=_REDUCED)
         for mask in masks[1:]:
             file.write(**mask.segmented_keywords(), photometric="mask", subfiletype=_MASK | _REDUCED)
-    _describe(tifffile, draft, contents)
     return draft
 
 
@@ -88,7 +88,8 @@ def tabulate(tifffile: Any, contents: Contents, sizes: list[Array], mask: Any) -
             draft.write(b"".join(encoded_masks[n]))
             tables[contents.masks[n]] = offsets, lengths
 
-    with _reader(tifffile, draft) as file:
+    draft.seek(0)
+    with tifffile.TiffFile(draft, name="draft", is_ome=False, is_imagej=False) as file:
         in_file = iter(file.pages)
         for pages in (*contents.levels[:1], *contents.masks[:1], *contents.levels[1:], *contents.masks[1:]):
             offsets, lengths = (table.reshape(pages.count, -1) for table in tables[pages])
@@ -106,13 +107,3 @@ def _appended(draft: Draft, sizes: Array) -> Array:
 
 def _writer(tifffile: Any, draft: Draft, contents: Contents) -> Any:
     return tifffile.TiffWriter(draft, bigtiff=contents.is_bigtiff, byteorder="<", ome=False, shaped=False)
-
-
-def _reader(tifffile: Any, draft: Draft) -> Any:
-    draft.seek(0)
-    return tifffile.TiffFile(draft, name="draft", is_ome=False, is_imagej=False)
-
-
-def _describe(tifffile: Any, draft: Draft, contents: Contents) -> None:
-    with _reader(tifffile, draft) as file:
-        file.pages[0].tags["ImageDescription"].overwrite(contents.description)

@@ -266,8 +266,10 @@ class TiffWriter(Writer):
     def _contents(self, outcome: Outcome) -> Contents:
         dtype = outcome.dtype
         levels = list(self._levels(dtype).values())
-        bare, _ = self._header(replace(outcome, report={}), levels[0])
         text, keywords = self._header(outcome, levels[0])
+        bare = text
+        if outcome.report:
+            bare, _ = self._header(replace(outcome, report={}), levels[0])
         is_bigtiff = self._is_big(dtype) and not self._has_one_page(dtype)
         if self.target.suffix.lower() in (".btf", ".tf8"):
             is_bigtiff = True

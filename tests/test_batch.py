@@ -1,0 +1,156 @@
+"""`tvstokes batch`."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import h5py
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from PIL import Image
+
+import dialects
+from samples import assert_denoised, frames
+from support import COMMAND, contents, finish, load, messages, names, save, start, tvstokes, wait_for, with_fault
+from tvstokes_mpi import denoise
+
+IMAGES = frames(9)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+
+
+def write_tiffs(count=9):
+    for n in range(count):
+        tifffile.imwrite(f"in/{n}.tif", IMAGES[n % 9])
+
+
+@pytest.mark.parametrize(("ranks", "workers"), [(1, 2), pytest.param(3, 1, marks=pytest.mark.launch)])
+def test_each_file_keeps_its_name_and_kind_and_a_bad_one_stops_no_other(ranks, workers):
+    tifffile.imwrite("in/a.ome.tif", IMAGES[0])
+    save("in/b.emd", IMAGES[1])
+    mrcfile.new("in/c.mrc.gz", IMAGES[2].astype("u2"), compression="gzip").close()
+    zarr.create_array("in/d.zarr", data=IMAGES[3])
+    Image.fromarray(IMAGES[4]).save("in/e.jpg")
+    Path("in/f.v2").mkdir()
+    for n in range(2):
+        tifffile.imwrite(f"in/f.v2/{n}.tif", IMAGES[5 + n])
+    Path("in/bad.tif").write_bytes(b"II*\0cut")
+    save("in/nan.h5", np.where(np.eye(40), np.nan, 1))
+
+    words = "batch", "in/*", "gone.tif", "--into", "out/new", "--workers", workers, "--stack-noise", "separate"
+    lines = messages(tvstokes(*words, "--report", "r.json", ranks=ranks, status=2))
+    assert names(Path("out/new")) == ["a.ome.tif", "b.h5", "c.mrc", "d.zarr", "e.png", "f.v2"]
+    assert lines[-1] == "tvstokes: error: of 9 images, 6 written, 3 failed: in/bad.tif, in/nan.h5, gone.tif"
+    assert sum("failed: in/nan.h5: " in line and "--nan fill" in line for line in lines) == 1
+    results = [tifffile.imread("out/new/a.ome.tif"), load("out/new/b.h5"), mrcfile.read("out/new/c.mrc")]
+    assert_denoised(np.array([*results, zarr.open("out/new/d.zarr")[:]]), IMAGES[:4])
+    assert_denoised(tifffile.imread("out/new/f.v2/1.tif"), IMAGES[6])
+    first, second, bad, *_ = json.loads(Path("r.json").read_text())["images"]
+    assert (first["output"], first["report"]["ranks"], second["status"]) == ("out/new/a.ome.tif", 1, "written")
+    assert bad["status"] == "failed" and "damaged" in bad["error"]
+
+
+def test_the_same_command_again_does_only_what_is_missing():
+    write_tiffs(4)
+    words = "batch", "in/*.tif", "--into", "out"
+    tvstokes(*words)
+    Path("out/1.tif").unlink()
+    time = Path("out/0.tif").stat().st_mtime_ns
+    surveyed = "run.phases.surveying:survey_planes", 2, 0, "raise"
+    assert messages(with_fault(*surveyed, *words))[-1].endswith("1 written, 3 done by an earlier run")
+    assert Path("out/0.tif").stat().st_mtime_ns == time
+
+    tifffile.imwrite("in/2.tif", IMAGES[8])
+    Path("out/3.tif").unlink()
+    Path("out/3.tif").write_text("somebody's")
+    text = tvstokes(*words, status=2).stderr
+    assert "in/2.tif: the output out/2.tif exists" in text and "from another image" in text
+    assert "1 there already, of unknown origin" in text and Path("out/3.tif").read_text() == "somebody's"
+    assert "--strength was 1.0 and is now 2.0" in tvstokes(*words, "--strength", 2, status=2).stderr
+    assert "4 written" in tvstokes(*words, "--overwrite").stderr
+    assert_denoised(tifffile.imread("out/2.tif"), IMAGES[8])
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["in/0.tif", "other/0.tif", "--into", "out"], "would both become out/0.tif"),
+        (["in/0.tif", "in/0.h5", "--into", "out", "--format", "zarr"], "would both become out/0.zarr"),
+        (["in/0.tif", "--into", "link", "--overwrite"], "which is the input in/0.tif"),
+        (["other", "--into", "other/out"], "lies within it"),
+        (["other/0.tif", "virtual.h5", "--into", "in", "--format", "h5", "--overwrite"], "in/0.h5 is part of an input"),
+        (["in/0.tif", "--into", "out", "--format", "jpg"], "--format must be"),
+        (["in/0.tif", "--into", "out", "--report", "in/0.tif", "--overwrite"], "is an input"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_names_that_would_cost_data_are_refused_first(tmp_path, words, cause):
+    write_tiffs(1)
+    save("in/0.h5", IMAGES[0])
+    Path("other").mkdir()
+    tifffile.imwrite("other/0.tif", IMAGES[1])
+    Path("link").symlink_to("in")
+    with h5py.File("virtual.h5", "w") as file:
+        file["image"] = h5py.ExternalLink("in/0.h5", "image")
+    before = contents(tmp_path)
+    (line,) = messages(tvstokes("batch", *words, status=2))
+    assert cause in line and contents(tmp_path) == before and not Path("out").exists()
+
+
+def test_all_series_positions_and_wells_are_taken():
+    movie = frames(3, 2, dtype="u2")
+    dialects.micro_manager(Path("in/a_MMStack.ome.tif"), movie, 0.5)
+    plate = zarr.open_group("in/plate.zarr", mode="w", zarr_format=2)
+    for n, well in enumerate(("A/1", "B/2")):
+        field = plate.create_group(f"{well}/0")
+        field.create_array("0", data=IMAGES[n])
+        field.attrs["multiscales"] = [{"version": "0.3", "axes": ["y", "x"], "datasets": [{"path": "0"}]}]
+    tifffile.imwrite("in/one.tif", IMAGES[2])
+    advice = tvstokes("denoise", "in/plate.zarr", "x.zarr", status=2).stderr
+    assert "tvstokes batch --series all" in advice
+    tvstokes("batch", "in/*", "--into", "out", "--series", "all", "--format", "ome.tif", "--stack-noise", "separate")
+    stems = ["a_MMStack_s0", "a_MMStack_s1", "one", "plate_A_1_0", "plate_B_2_0"]
+    assert names(Path("out")) == [f"{stem}.ome.tif" for stem in stems]
+    assert_denoised(tifffile.imread("out/a_MMStack_s1.ome.tif"), movie[:, 1])
+    assert_denoised(tifffile.imread("out/plate_B_2_0.ome.tif"), IMAGES[1])
+
+
+@pytest.mark.launch
+def test_the_ranks_share_a_large_image():
+    large = frames(dtype="f4", shape=(1030, 1040))
+    save("in/large.h5", large)
+    save("in/small.h5", IMAGES[0])
+    report = json.loads(tvstokes("batch", "in/*", "--into", "out", "--report", "-", "--tol", 0.1, ranks=3).stdout)
+    assert [each["report"]["ranks"] for each in report["images"]] == [3, 1]
+    np.testing.assert_allclose(load("out/large.h5"), denoise(large, tol=0.1).image, atol=0.01)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_signal_stops_a_batch_between_its_images(workers):
+    write_tiffs(60)
+    words = "batch", "in/*.tif", "--into", "out", "--resume", "--workers", workers
+    process = start(*COMMAND, *words)
+    wait_for(Path("out/1.tif").exists)
+    os.kill(process.pid, signal.SIGUSR1)
+    result = finish(process)
+    assert result.returncode == 75 and "left to do" in messages(result)[-1]
+    done = names(Path("out"))
+    assert all(name.endswith(".tif") for name in done)
+    assert f"{60 - len(done)} written, {len(done)} done by an earlier run" in tvstokes(*words, "--overwrite").stderr
+
+
+def test_a_worker_that_dies_costs_only_the_images_that_were_begun():
+    write_tiffs(40)
+    words = "batch", "in/*.tif", "--into", "out", "--workers", 2
+    result = with_fault("run.phases.encoding:_side_files", 12, 0, "SIGKILL", *words, status=2)
+    assert "a worker process died" in result.stderr and len(list(Path("out").glob("*.tif"))) >= 32
+    tvstokes(*words[:-1], 1)
+    assert len(names(Path("out"))) == 40
