@@ -139,11 +139,16 @@ logged "stopped by a signal"
 logged "resuming step"
 is_right "big out.h5" big.h5
 
-echo "== an array task with too little time for its second file"
-submit --array=1-2 --ntasks=2 --time=6 array "hurried out" a*.h5
+echo "== an array task that is warned within a file which both ranks share"
+submit --array=1 --ntasks=2 array "hurried out" big.h5 "a 1.h5" -- --tol 0 --max-iter 3000 --checkpoint-every 0.3
+await test -e "hurried out/big.h5.checkpoint"
+scancel --signal=USR1 "$job"
 ends_with 0
 logged requeueing
-for file in a*.h5; do is_right "hurried out/$file" "$file"; done
+logged "resuming step"
+logged "1 written, 1 done by an earlier run"
+rm plain/big.h5
+is_right "hurried out/big.h5" big.h5 --tol 0 --max-iter 3000
 
 echo "== the scaling study, three times"
 for run in 1 2 3; do

@@ -3,7 +3,7 @@
 # .png. Results that exist are kept, so the job can be submitted again. The array's indices must be evenly spaced.
 #
 #   source slurm/site.sh
-#   sbatch --array=0-9 --mem-per-cpu=2G slurm/array.sbatch FOLDER INPUT... [-- options of tvstokes denoise]
+#   sbatch --array=0-9 --mem-per-cpu=2G slurm/array.sbatch FOLDER INPUT... [-- options of tvstokes batch]
 #
 #SBATCH --job-name=tvstokes-array
 #SBATCH --array=0-9
@@ -27,27 +27,10 @@ fi
 
 folder=${1:?give the folder for the results}
 shift
-inputs=() outputs=()
-declare -A taken
+inputs=()
 while (($#)) && [[ $1 != -- ]]; do
-    name=$(basename -- "$(realpath --no-symlinks --canonicalize-missing -- "$1")")
-    [[ ! -d $1 && ${name,,} =~ \.jpe?g$ ]] && name=${name%.*}.png
-    if [[ ${taken[$name]:-} || $1 -ef $folder/$name ]]; then
-        echo "the result of $1 would be $folder/$name, which is an input or another input's result" >&2
-        exit 2
-    fi
-    taken[$name]=1
-    [[ -d $1 ]] && name+=/ # a folder gives a folder, even with a dot in its name
-    inputs+=("$1") outputs+=("$folder/$name")
+    inputs+=("${1/#-/./-}") # or it would be taken for an option
     shift
 done
-mkdir -p "$folder"
-
-status=0 started=0
-for ((n = own / step; n < ${#inputs[@]}; n += tasks)); do
-    [[ -e ${outputs[n]} ]] && continue
-    # A signal that came between two files reached nobody.
-    ((started++)) && tvstokes_time_is_short && tvstokes_requeue
-    tvstokes_job "${inputs[n]}" "${outputs[n]}" "${@:2}" || status=$?
-done
-exit "$status"
+((${#inputs[@]})) || exit 0
+tvstokes_command batch "${inputs[@]}" --into "$folder" --part "$((own / step + 1))/$tasks" --resume "${@:2}"

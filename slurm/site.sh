@@ -42,13 +42,17 @@ tvstokes_verdict() {
 
 # Denoise $1 into $2 with any further options. If the time limit comes near, checkpoint and requeue the job.
 tvstokes_job() {
+    tvstokes_command denoise "$1" "$2" --checkpoint "${2%/}.checkpoint" --resume "${@:3}"
+}
+
+# Run a command of tvstokes that stops cleanly on a signal, and requeue the job if it does.
+tvstokes_command() {
     local status=0 verdict
     # Once one rank has left with 75 or 2, srun kills any that are slower and reports that instead.
     {
         verdict=$(
             set -o pipefail
-            tvstokes_srun tvstokes denoise "$1" "$2" --checkpoint "${2%/}.checkpoint" --resume "${@:3}" 2>&1 >&3 |
-                tvstokes_verdict
+            tvstokes_srun tvstokes "$@" 2>&1 >&3 | tvstokes_verdict
         ) || status=${verdict:-$?}
     } 3>&1
     # 138 is a rank that got the warning signal before Python could listen for it.
@@ -64,14 +68,4 @@ tvstokes_requeue() {
         scontrol requeue "$TVSTOKES_JOB"
     fi
     exit 75
-}
-
-# Whether the warning signal may have come already: 300 s before the limit, and Slurm may be 60 s early.
-tvstokes_time_is_short() {
-    local end
-    # Without an answer the job goes on. `date` would take an empty one for last midnight.
-    end=$(SLURM_TIME_FORMAT=standard squeue --noheader --format %e --jobs "$TVSTOKES_JOB") || return 1
-    [[ $end ]] || return 1
-    end=$(date +%s -d "$end" 2>/dev/null) || return 1
-    ((end - $(date +%s) < 360))
 }

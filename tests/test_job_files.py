@@ -13,16 +13,18 @@ SRUN = 'while [ "${1#--}" != "$1" ]; do shift; done; exec "$@"'
 
 @pytest.fixture
 def array_job(tmp_path):
-    def run(*words, squeue="echo 2999-01-01T00:00:00", status=0):
+    def run(*words, task=None):
+        """It is the only task, or the first or the last of the array 1-3:2."""
         tools = tmp_path / "tools"
-        tools.mkdir()
-        for name, text in {"srun": SRUN, "squeue": squeue, "scontrol": "true"}.items():
+        tools.mkdir(exist_ok=True)
+        for name, text in {"srun": SRUN, "scontrol": "true"}.items():
             (tools / name).write_text(f"#!/bin/sh\n{text}\n")
             (tools / name).chmod(0o755)
-        variables = {f"SLURM_ARRAY_TASK_{name}": "0" for name in ("ID", "MIN", "MAX")}
+        array = {"ID": task, "MIN": 1, "MAX": 3, "STEP": 2, "COUNT": 2} if task else {"ID": 0, "MIN": 0, "MAX": 0}
+        variables = {f"SLURM_ARRAY_TASK_{name}": str(value) for name, value in array.items()}
         variables |= {"SLURM_JOB_ID": "7", "PATH": f"{tools}:{ENVIRONMENT['PATH']}"}
         variables |= {"TVSTOKES_ROOT": str(ROOT), "TVSTOKES_VENV": str(Path(sys.executable).parent.parent)}
-        return execute("bash", ROOT / "slurm/array.sbatch", *words, env=variables, cwd=tmp_path, status=status)
+        return execute("bash", ROOT / "slurm/array.sbatch", *words, env=variables, cwd=tmp_path)
 
     return run
 
@@ -37,12 +39,10 @@ def test_a_folder_may_end_in_a_slash_and_have_a_dot_in_its_name(array_job, tmp_p
     assert names(tmp_path / "results/scan.v2") == ["0.tif", "1.tif"]
 
 
-@pytest.mark.parametrize(
-    ("squeue", "status", "made"),
-    [("exit 1", 0, ["a.h5", "b.h5"]), ("true", 0, ["a.h5", "b.h5"]), ("date +%FT%T", 75, ["a.h5"])],
-)
-def test_a_task_is_requeued_only_if_its_time_is_known_to_be_short(array_job, tmp_path, squeue, status, made):
-    for name in ("a.h5", "b.h5"):
-        save(tmp_path / name, noisy_image())
-    array_job("results", "a.h5", "b.h5", squeue=squeue, status=status)
-    assert names(tmp_path / "results") == made
+def test_the_tasks_share_the_files_and_keep_what_exists(array_job, tmp_path):
+    inputs = [save(tmp_path / f"{name}.h5", noisy_image()).name for name in ("-a", "b", "c", "d")]
+    array_job("results", *inputs, "--", "--strength", 2, task=3)
+    assert names(tmp_path / "results") == ["b.h5", "d.h5"]
+    (tmp_path / "results/c.h5").write_text("kept")
+    array_job("results", *inputs, "--", "--strength", 2, task=1)
+    assert names(tmp_path / "results") == inputs and (tmp_path / "results/c.h5").read_text() == "kept"
