@@ -7,6 +7,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+import tensorstore
 import tifffile
 
 from support import ROOT, clean_image, counts, execute, noisy_image, save
@@ -32,6 +33,8 @@ def test_the_examples_run(page, tmp_path):
     tifffile.imwrite(tmp_path / "mosaic.tif", noisy_image((300, 400)).astype("f4"), tile=(64, 64))
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["entry/frames"], file["entry/dark"] = [noisy_image()] * 2, clean_image()
+    store = {"driver": "n5", "kvstore": {"driver": "file", "path": str(tmp_path / "cells.n5/s0")}}
+    tensorstore.open(store, create=True, dtype="uint16", shape=cells[:, 0].shape).result()[...] = cells[:, 0]
     inputs = set(tmp_path.iterdir())
     for language, code in EXAMPLE.findall(page.read_text()):
         if language == "sh":

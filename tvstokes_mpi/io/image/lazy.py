@@ -1,4 +1,4 @@
-"""The caller's arrays that are not in memory: those of h5py, Zarr, Dask and netCDF4, and mapped files."""
+"""The caller's arrays that are not in memory: those of h5py, Zarr, Dask, netCDF4 and TensorStore, and mapped files."""
 
 import mmap
 from contextlib import suppress
@@ -13,8 +13,14 @@ def is_lazy(array: Any) -> bool:
     """Whether it is read only where it is indexed."""
     if isinstance(array, np.ndarray):
         return isinstance(array, np.memmap)
-    has_type = isinstance(getattr(array, "dtype", None), np.dtype)
-    return has_type and hasattr(array, "shape") and hasattr(array, "__getitem__")
+    return hasattr(array, "shape") and hasattr(array, "__getitem__") and type_of(array) is not None
+
+
+def type_of(array: Any) -> np.dtype[Any] | None:
+    """As NumPy has it. TensorStore wraps that in a type of its own."""
+    dtype = getattr(array, "dtype", None)
+    dtype = getattr(dtype, "numpy_dtype", dtype)
+    return dtype if isinstance(dtype, np.dtype) else None
 
 
 def chunks_of(array: Any) -> tuple[int, ...] | None:

@@ -69,7 +69,7 @@ def _type_as_read(image: Any) -> np.dtype[Any]:
     """netCDF4 declares the type in the file, and gives the unpacked values. An empty part shows theirs."""
     with suppress(Exception):
         return np.dtype(image[(slice(0, 0),) * len(image.shape)].dtype)
-    return np.dtype(image.dtype)
+    return np.dtype(lazy.type_of(image))
 
 
 def _type_with_nan(dtype: np.dtype[Any]) -> np.dtype[Any]:
