@@ -19,7 +19,7 @@ import numpy as np
 from toolkit import stored
 from toolkit.calls import trace
 from toolkit.common import best_times, table
-from toolkit.processes import ENVIRONMENT, MPIEXEC
+from toolkit.processes import ENVIRONMENT, MPIEXEC, measured
 from toolkit.stored import LAYOUTS
 from tvstokes_mpi import denoise, denoise_file
 
@@ -36,11 +36,10 @@ def command(*words: object, release: Path | None = None, ranks: int = 1) -> tupl
         environment["PYTHONPATH"] = str(release)
     launcher = [MPIEXEC, "-n", ranks] if ranks > 1 else []
     line = [*launcher, sys.executable, "-P", "-m", "tvstokes_mpi", "denoise", *words, "--overwrite", "--quiet"]
-    began = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(list(map(str, line)), env=environment).pid, 0)
-    if status:
-        sys.exit(f"{line} ended with {status}")
-    return time.perf_counter() - began, usage.ru_maxrss * 1024
+    with tempfile.NamedTemporaryFile() as peak:
+        began = time.perf_counter()
+        subprocess.run(measured(line, Path(peak.name)), env=environment, check=True)
+        return time.perf_counter() - began, int(peak.read())
 
 
 def speed(arguments: argparse.Namespace, folder: Path) -> None:

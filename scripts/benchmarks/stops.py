@@ -19,27 +19,27 @@ import zarr
 
 from toolkit import stored
 from toolkit.common import table
-from toolkit.processes import ENVIRONMENT, MPIEXEC, rank_pids
+from toolkit.processes import ENVIRONMENT, MPIEXEC, measured, rank_pids
 from toolkit.stored import LAYOUTS
 
 STOPPED = 75
 _INTO_A_PHASE = 1.5  # seconds
 
 
-def run(command: list[str], has_reached: Callable[[], bool] | None) -> tuple[float, int]:
+def run(command: list[object], has_reached: Callable[[], bool] | None, peak: Path) -> tuple[float, int]:
     """The seconds, and the peak resident bytes of any process. It is stopped soon after it `has_reached` a phase."""
     began = time.monotonic()
-    process = subprocess.Popen(command, env=ENVIRONMENT | {"OMP_NUM_THREADS": "1"}, stdin=subprocess.DEVNULL)
+    environment = ENVIRONMENT | {"OMP_NUM_THREADS": "1"}
+    process = subprocess.Popen(measured(command, peak), env=environment, stdin=subprocess.DEVNULL)
     if has_reached:
-        while not has_reached() and os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
+        while not has_reached() and process.poll() is None:
             time.sleep(0.05)
         time.sleep(_INTO_A_PHASE)
         for pid in rank_pids(process.pid)[-1:]:
             os.kill(pid, signal.SIGUSR1)
-    _, status, usage = os.wait4(process.pid, 0)
-    if os.waitstatus_to_exitcode(status) != (STOPPED if has_reached else 0):
-        sys.exit(f"{command} ended with {os.waitstatus_to_exitcode(status)}")
-    return time.monotonic() - began, usage.ru_maxrss * 1024
+    if process.wait() != (STOPPED if has_reached else 0):
+        sys.exit(f"{command} ended with {process.returncode}")
+    return time.monotonic() - began, int(peak.read_text())
 
 
 def error_left(target: Path, shape: tuple[int, ...]) -> float:
@@ -67,7 +67,7 @@ def measure(name: str, side: int, ranks: int, folder: Path) -> list[object]:
 
     phases = (hidden / "owner").exists, has_solved_a_tile, (hidden / "solved").exists, None
     with stored.peak_disk(target.parent, every=2) as disk:
-        seconds, peaks = zip(*(run(list(map(str, command)), each) for each in phases), strict=True)
+        seconds, peaks = zip(*(run(command, each, folder / "peak") for each in phases), strict=True)
     times = " + ".join(f"{each:.0f}" for each in seconds)
     return [
         name,

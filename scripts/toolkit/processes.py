@@ -11,6 +11,22 @@ ENVIRONMENT = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_RO
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
+_MEASURER = """
+import os, pathlib, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[2:]).pid, 0)
+pathlib.Path(sys.argv[1]).write_text(str(usage.ru_maxrss * 1024))
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def measured(command: list[object], peak: Path) -> list[str]:
+    """A command that leaves in the file `peak` the most resident bytes of any of its processes.
+
+    It is started by a small process, since Linux begins a child's count with its parent's.
+    """
+    return list(map(str, [sys.executable, "-S", "-c", _MEASURER, peak, *command]))
+
+
 def family(pid: int) -> list[int]:
     """A process and its descendants."""
     children = []
