@@ -119,6 +119,13 @@ def test_the_option_that_a_refusal_shows_chooses_an_image(source):
     assert_denoised(result(source, **{flag.removeprefix("--"): value}), VOLUME[:2] if source == "in" else VOLUME[0])
 
 
+def test_a_folder_of_other_files_is_pointed_to_a_batch():
+    Path("my files").mkdir()
+    save("my files/a.h5", VOLUME[0])
+    execute("bash", "-ec", re.search("tvstokes batch .* FOLDER", refusal("my files"))[0])
+    assert_denoised(load("FOLDER/a.h5"), VOLUME[0])
+
+
 STARTS = {
     "Nikon ND2": ("a.nd2", b"\xda\xce\xbe\x0a", "nd2"),
     "Zeiss CZI": ("a", b"ZISRAWFILE", "czifile"),

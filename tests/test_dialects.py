@@ -16,7 +16,7 @@ import rasterio.shutil
 import tifffile
 import xarray
 import zarr
-from PIL import Image
+from PIL import Image, PngImagePlugin
 from rio_cogeo.cogeo import cog_validate
 
 import dialects
@@ -102,6 +102,36 @@ def test_scanimage_keeps_its_last_frame(tmp_path, padding):
     assert_denoised(tifffile.imread("out.tif"), movie)
 
 
+def test_scanimage_keeps_the_frames_beyond_those_that_it_planned(tmp_path):
+    settings = b"SI.hChannels.channelSave = 1\nSI.hStackManager.framesPerSlice = 4\n\0"
+    with tifffile.TiffWriter("in.tif", bigtiff=True) as file:
+        file.filehandle.write(np.array([117637889, 3, len(settings), 0], "<u4").tobytes() + settings)
+        for plane in VOLUME:
+            file.write(plane, software=settings[:-1].decode(), metadata=None)
+    assert "ScanImage's settings" in doubted("planned 4 pages and wrote 6", "in.tif", "out.npy")
+    assert_denoised(np.load("out.npy"), VOLUME)
+
+
+@pytest.mark.parametrize("series", [0, 1])
+def test_a_series_of_a_set_of_files_is_read_from_its_own_file(tmp_path, series):
+    pixels = f'DimensionOrder="XYZCT" Type="uint16" SizeX="{SHAPE[1]}" SizeY="{SHAPE[0]}" SizeZ="1" SizeC="1" SizeT="3"'
+    images = ""
+    for n in range(2):
+        place = f'<TiffData PlaneCount="3"><UUID FileName="p{n}.ome.tif">urn:uuid:{n}</UUID></TiffData>'
+        images += f'<Image ID="Image:{n}"><Pixels ID="Pixels:{n}" {pixels}>{place}</Pixels></Image>'
+    (tmp_path / "in").mkdir()
+    for n in range(2):
+        start = (
+            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{n}">'
+        )
+        keywords = {"description": f"{start}{images}</OME>", "metadata": None, "photometric": "minisblack"}
+        tifffile.imwrite(f"in/p{n}.ome.tif", MOVIE[:, n], **keywords)
+    for source in ("in", "in/p0.ome.tif"):
+        run(source, "out.npy", series=series, overwrite=True)
+        assert np.load("out.npy").shape == MOVIE[:, 0].shape
+        assert_denoised(np.load("out.npy"), MOVIE[:, series])
+
+
 def test_accounts_that_disagree_are_named(tmp_path):
     dialects.micro_manager(tmp_path / "a_MMStack.ome.tif", MOVIE, 0.65, size_in_summary=1.3)
     doubted("pixel size is taken as 0.65 µm, but is 1.3 µm by its Micro-Manager summary", "a_MMStack.ome.tif", "a.h5")
@@ -173,6 +203,16 @@ def test_a_cloud_optimised_geotiff_stays_one(codec, has_mask):
         means = half.read(masked=True)[:, :, :150]
     expected = result[:, :, :300].reshape(2, 265, 2, 150, 2).mean(axis=(2, 4))
     assert np.ma.abs(means - expected).max() <= 0.5 and abs(means.count() / expected.count() - 1) < 0.01
+
+
+def test_a_pictures_other_parts_are_named():
+    picture = Image.fromarray(frames())
+    picture.save("in.jpg", comment="by the window", xmp=b"<x/>")
+    assert sorted(run("in.jpg", "out.png")) == ["XMP", "the comment"]
+    extra = PngImagePlugin.PngInfo()
+    extra.add(b"caLb", b"private")
+    picture.save("a.png", pnginfo=extra)
+    assert run("a.png", "b.png") == ["the PNG chunk caLb"]
 
 
 def test_imaris_is_cut_to_its_size_and_keeps_its_voxels(tmp_path):

@@ -1,6 +1,5 @@
 """A whole batch: the ranks take small images as they become free, and then share each large one."""
 
-import math
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -114,7 +113,7 @@ def _check_report(items: list[Item], options: Options) -> None:
 def _largest_alone(count: int, options: Options, ranks: Ranks, processes: int) -> float:
     """Collective: the values of an image that one process solves by itself, and without a checkpoint."""
     if ranks.size * processes == 1:
-        return _LARGEST_ALONE if options.resume or not options.quiet else math.inf
+        return _LARGEST_ALONE  # a larger one shows its progress
     if options.grid:
         return 0
     largest = _LARGEST_ALONE if count >= _FEWEST_EACH * ranks.size else _LARGEST_BESIDE_IDLE_RANKS

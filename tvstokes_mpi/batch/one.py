@@ -1,10 +1,9 @@
 """One image of a batch, on one rank or on all. Whatever goes wrong with it becomes its outcome."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,11 +11,11 @@ from tvstokes_mpi import signals
 from tvstokes_mpi.batch.items import Item
 from tvstokes_mpi.batch.outcome import Outcome, Status
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
-from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.restart.receipt import read_receipt
 from tvstokes_mpi.run.files import run_files
+from tvstokes_mpi.run.phases.opening import InBatch, TooLarge
 from tvstokes_mpi.run.report import Report
 from tvstokes_mpi.run.summary import losses, summary
 
@@ -40,9 +39,11 @@ class Runner:
         try:
             if self._is_kept(item):
                 return Outcome(number, Status.KEPT)
-            if self._is_large(item, options):
+            if self.options.resume and os.path.lexists(_checkpoint_of(item)):
                 return Outcome(number, Status.LARGE)
-            return self._run(number, options, Ranks())
+            return self._run(number, options, Ranks(), InBatch(self.largest))
+        except TooLarge:
+            return Outcome(number, Status.LARGE)
         except InputError as error:
             return Outcome(number, Status.FAILED, str(error))
         except Exception as error:  # ours, but no reason to give up the other files
@@ -51,7 +52,7 @@ class Runner:
     def together(self, number: int, ranks: Ranks) -> Outcome:
         """Collective."""
         try:
-            return self._run(number, self._options_of(self.items[number]), ranks)
+            return self._run(number, self._options_of(self.items[number]), ranks, InBatch())
         except InputError as error:
             return Outcome(number, Status.FAILED, str(error))
         except Checkpointed:
@@ -68,19 +69,11 @@ class Runner:
             return False
         return target.is_file() or any(target.iterdir())
 
-    def _is_large(self, item: Item, options: Options) -> bool:
-        if self.largest == math.inf:
-            return False
-        if self.options.resume and os.path.lexists(_checkpoint_of(item)):
-            return True
-        with ExitStack() as files:
-            return math.prod(open_stack(item.source, options, files).axes.shape) > self.largest
-
-    def _run(self, number: int, options: Options, ranks: Ranks) -> Outcome:
+    def _run(self, number: int, options: Options, ranks: Ranks, in_batch: InBatch) -> Outcome:
         item = self.items[number]
         try:
             with _warnings_collected() as texts:
-                report = run_files(item.source, item.target, options, ranks, is_in_batch=True)
+                report = run_files(item.source, item.target, options, ranks, in_batch)
         except AlreadyDone:
             return Outcome(number, Status.DONE_BEFORE)
         message = _findings(report, options)

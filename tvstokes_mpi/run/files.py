@@ -7,7 +7,7 @@ from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.run.phases.encoding import encode
-from tvstokes_mpi.run.phases.opening import open_files
+from tvstokes_mpi.run.phases.opening import InBatch, open_files
 from tvstokes_mpi.run.phases.planning import plan
 from tvstokes_mpi.run.phases.publishing import publish
 from tvstokes_mpi.run.phases.solving import solve
@@ -16,13 +16,13 @@ from tvstokes_mpi.run.report import Report
 
 
 @with_one_blas_thread
-def run_files(source: Path, target: str, options: Options, ranks: Ranks, is_in_batch: bool = False) -> Report:
+def run_files(source: Path, target: str, options: Options, ranks: Ranks, in_batch: InBatch | None = None) -> Report:
     """Collective: each phase takes the value of the one before, and adds to it.
 
     Everything that can be refused is refused before the solve, the quick checks first.
     """
     with ExitStack() as cleanup:
-        opened = open_files(source, target, options, ranks, cleanup, is_in_batch)  # the input, and any checkpoint
+        opened = open_files(source, target, options, ranks, cleanup, in_batch)  # the input, and any checkpoint
         planned = plan(opened)  # whole or in tiles; names, memory and disk are checked
         surveyed = survey(planned)  # every pixel is read once, which completes the job
         solved = solve(surveyed)  # what earlier runs finished is taken over, and the rest is solved

@@ -24,6 +24,7 @@ _PALETTE = 3
 _CHANNELS = {0: 1, 2: 3, _PALETTE: 4, 4: 2, 6: 4}  # by colour type
 _HEADER_END = 33
 _LONGEST_SIDE = 1_000_000  # that libpng takes
+_USED = (b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"IEND", b"acTL", b"fcTL")
 _COPIED = {b"gAMA": "gamma", b"cHRM": "gamma", b"cICP": "gamma", b"sRGB": "", b"pHYs": "", b"eXIf": "EXIF"}
 _COPIED |= dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "text")
 
@@ -65,6 +66,8 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
         about.profile = zlib.decompress(found[b"iCCP"].partition(b"\0")[2][1:])
     about.native = _Chunks(chunk for chunk in chunks if chunk[0] in _COPIED)
     about.extras = [f"the PNG's {name}" for name in dict.fromkeys(_COPIED[kind] for kind, _ in about.native) if name]
+    others = [kind for kind in found if kind not in _COPIED and kind not in _USED]
+    about.dropped = [f"the PNG chunk {kind.decode(errors='replace')}" for kind in others]
     return Stored(pixels, str(path), about, resident=pixels.nbytes)
 
 

@@ -1,5 +1,6 @@
 """Phase 1: open the input and any checkpoint, and see that all ranks have the same before them."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -26,6 +27,17 @@ from tvstokes_mpi.run.sharing import models_from_file
 
 
 @dataclass(frozen=True)
+class InBatch:
+    """Marks a run as one of a batch. It ends with `TooLarge` for an image of more than `most_values`."""
+
+    most_values: float = math.inf
+
+
+class TooLarge(Exception):
+    """The image is better shared by all ranks."""
+
+
+@dataclass(frozen=True)
 class Opened:
     """Nothing has been written yet."""
 
@@ -42,7 +54,7 @@ class Opened:
 
 
 def open_files(
-    source: Path, target: str, options: Options, ranks: Ranks, cleanup: ExitStack, is_in_batch: bool
+    source: Path, target: str, options: Options, ranks: Ranks, cleanup: ExitStack, in_batch: InBatch | None
 ) -> Opened:
     """`target` is text, since a slash at its end asks for a folder."""
     if options.checkpoint:
@@ -55,6 +67,8 @@ def open_files(
 
     with ranks.together(naming=True):
         stack = open_stack(source, options, cleanup)
+    if in_batch and math.prod(stack.axes.shape) > in_batch.most_values:
+        raise TooLarge
     _check_same_on_all_ranks(input_facts(stack), stack, ranks)
     copy = find_copy(stack, ranks)
     watch = InputWatch(stack.stored, copy, ranks)
@@ -71,6 +85,7 @@ def open_files(
     _check_same_on_all_ranks({f"output's {name}": text for name, text in output_facts(output).items()}, stack, ranks)
 
     check_for_signal = partial(_check_for_signal, options.checkpoint)
+    is_in_batch = in_batch is not None
     receipts = Receipts(
         input_stamp=watch.stamp,
         is_left_on_output=is_in_batch or bool(options.checkpoint),

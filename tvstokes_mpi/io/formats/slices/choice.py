@@ -31,7 +31,10 @@ def find_slices(path: Path) -> list[Path]:
         return paths
     if not path.is_dir():
         raise InputError(f"no TIFF file matches {path}")
-    raise InputError(foreign.refusal(path) or f"the folder {path} has no TIFF slices")
+    advice = ""
+    if any(path.iterdir()):
+        advice = f"; tvstokes batch {_pattern_for_all(path, [])} --into FOLDER takes its files one by one"
+    raise InputError(foreign.refusal(path) or f"the folder {path} has no TIFF slices{advice}")
 
 
 def choose(path: Path, paths: list[Path]) -> Chosen:

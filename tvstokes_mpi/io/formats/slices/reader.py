@@ -12,7 +12,7 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.formats.base import Choice
-from tvstokes_mpi.io.formats.slices.choice import choose, find_slices, other_files
+from tvstokes_mpi.io.formats.slices.choice import Chosen, choose, find_slices, other_files
 from tvstokes_mpi.io.formats.slices.names import by_template, slices_at
 from tvstokes_mpi.io.formats.tiff import reader as tiff
 from tvstokes_mpi.io.formats.tiff.tags import GEOREFERENCING
@@ -119,7 +119,11 @@ def open_slices(path: Path, options: Options, files: ExitStack) -> Stored:
     paths = find_slices(path)
     usual = by_template(paths)[0][0]
     first = tiff.open_image(usual, options.series, files)
-    if len(first.files) > 1:  # its metadata says how they belong together
+    if first.description.native.is_one_of_a_set:  # its metadata says how the files belong together
+        first.files.append(usual)
+        read = {each.resolve() for each in first.files}
+        others = [each for each in paths if each.resolve() not in read]
+        first.description.dropped += other_files(path, Chosen(first.files, passed_over=others))
         return first
     chosen = choose(path, paths)
     paths = chosen.paths

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from tvstokes_mpi.io.formats.tiff import imagej, micromanager
+from tvstokes_mpi.io.formats.tiff.opening import planes_in
 from tvstokes_mpi.io.image.description import Axis, Description, by_roles, spacing_name
 
 _SOURCES = {"ome": "OME-XML", "imagej": "ImageJ description", "mmstack": "Micro-Manager index"}
@@ -19,10 +20,6 @@ _CLOSE = 0.01
 def source_of(series: Any) -> str:
     """The account from which a series has its shape."""
     return _SOURCES.get(series.kind, "description")
-
-
-def planes_in(series: Any) -> int:
-    return int(series.size // max(series.keyframe.size, 1))
 
 
 def unlisted_pages(file: Any) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images
+from tvstokes_mpi.io.formats.tiff.opening import is_elsewhere
 
 
 def plane_of(series: Any) -> tuple[int, int]:
@@ -55,5 +56,5 @@ def joined(file: Any, numbers: list[int]) -> Any:
         return first
     pages = [page for each in parts for page in each]
     axis = "R" if file.is_micromanager and first.kind == "ome" else "I"  # tifffile's letters for positions and pages
-    is_multifile = any(each.is_multifile for each in parts)
+    is_multifile = any(is_elsewhere(each, file) for each in parts)
     return type(first)(pages, (len(parts), *first.shape), axes=axis + first.axes, multifile=is_multifile)

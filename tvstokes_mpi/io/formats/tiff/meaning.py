@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tvstokes_mpi.io.formats.tiff import geo, imagej, micromanager, ome, overviews
+from tvstokes_mpi.io.formats.tiff.opening import is_elsewhere
 from tvstokes_mpi.io.formats.tiff.tags import (
     FOR_YCBCR,
     GDAL_METADATA,
@@ -45,6 +46,7 @@ class Native:
     has_mask: bool = False
     overviews: list[tuple[int, int]] = field(default_factory=list)  # the shape of each
     is_cog: bool = False
+    is_one_of_a_set: bool = False  # whether its metadata places planes in other files too
     notes: dict[str, Any] = field(default_factory=dict)  # for our JSON description
     imagej: dict[str, Any] | None = None
     colour_map: Any = None
@@ -95,6 +97,7 @@ def _native(file: Any, series: Any) -> Native:
         predictor=int(page.predictor) if page.compression in _DEFLATE else 1,
         is_geo=any(code in page.tags for code in _FOR_GDAL),
     )
+    native.is_one_of_a_set = any(is_elsewhere(each, file) for each in file.series)
     if photometric == YCBCR:
         native.tags = [copy_of(page.tags[code], file.byteorder) for code in FOR_YCBCR if code in page.tags]
     fractions = [page.tags.valueof(code) for code in (282, 283)]
@@ -134,7 +137,7 @@ def _describe_by_dialect(about: Description, file: Any, series: Any, numbers: li
     if file.is_micromanager:
         about.space(dict.fromkeys("XY", (micromanager.pixel_size(file), "um")))
         about.dropped.append("Micro-Manager's settings")
-    if file.is_scanimage and file.is_bigtiff:
+    if page.is_scanimage and file.is_bigtiff:
         about.dropped.append("ScanImage's settings")
 
     if file.series[numbers[0]].kind == "ome":

@@ -55,6 +55,29 @@ def open_file(path: Path, files: ExitStack, **flags: Any) -> Any:
     return file
 
 
+@contextmanager
+def kept_open(page: Any) -> Iterator[None]:
+    """The other files of a set are open only while they are read."""
+    handle = page.parent.filehandle
+    was_closed = handle.closed
+    handle.open()
+    try:
+        yield
+    finally:
+        if was_closed:
+            handle.close()
+
+
+def is_elsewhere(series: Any, file: Any) -> bool:
+    """Whether any of its pages is in another file. For tifffile, a series that is all in one other is not multifile."""
+    return bool(series.is_multifile or series.keyframe.parent is not file)
+
+
+def planes_in(series: Any) -> int:
+    """The pages that its shape calls for."""
+    return int(series.size // max(series.keyframe.size, 1))
+
+
 def absent_planes(series: Any) -> int:
     """How many of those that a series lists are in no file. tifffile would read them as zeros."""
     if series.kind not in ("ome", "mmstack", "ndtiff"):

@@ -12,7 +12,14 @@ from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.base import Choice
 from tvstokes_mpi.io.formats.tiff import accounts, colours, gdal_files, meaning, micromanager, overviews, scanimage
 from tvstokes_mpi.io.formats.tiff.choice import choose, joined, main_series, plane_of
-from tvstokes_mpi.io.formats.tiff.opening import absent_planes, logged_errors_raised, open_file
+from tvstokes_mpi.io.formats.tiff.opening import (
+    absent_planes,
+    is_elsewhere,
+    kept_open,
+    logged_errors_raised,
+    open_file,
+    planes_in,
+)
 from tvstokes_mpi.io.formats.tiff.segments import SegmentedArray
 from tvstokes_mpi.io.image.arrays import Computed
 from tvstokes_mpi.io.image.markers import Markers, as_stored
@@ -23,9 +30,11 @@ _PLAIN_CODECS = (1, 8, 32946, 32773)  # none, deflate twice, PackBits: tifffile 
 
 def _open(path: Path, files: ExitStack) -> tuple[Any, str]:
     """The file, and the reason if its axes are unknown."""
-    file = scanimage.with_all_pages(open_file(path, files), path, files)
+    file = open_file(path, files)
     if not file.series:
         raise ValueError("it has no page")
+    if file.series[0].kind == "scanimage":
+        return scanimage.by_all_pages(file, path, files)
     return micromanager.by_best_account(file, path, files)
 
 
@@ -46,9 +55,9 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
     stored = _pixels(series, path, file, files)
     if len(chosen) == 1 < len(file.series):
         stored.name = f"series {chosen[0]} of {path}"
-    if series.is_multifile:
+    if is_elsewhere(series, file):
         stored.files = list({Path(page.parent.filehandle.path) for page in series})
-    with logged_errors_raised():
+    with logged_errors_raised(), kept_open(series.keyframe):
         about = stored.description = meaning.describe(file, series, chosen)
         doubts = list(accounts.disagreements(file, file.series[chosen[0]], about))
     if doubt:
@@ -75,9 +84,9 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
 def _check_readable(series: Any, path: Path) -> None:
     absent = absent_planes(series)
     if series.kind == "imagej" and series.dataoffset is None:
-        absent = max(accounts.planes_in(series) - len(series.parent.pages), 0)
+        absent = max(planes_in(series) - len(series.parent.pages), 0)
     if absent:
-        listed = accounts.planes_in(series)
+        listed = planes_in(series)
         raise InputError(f"{path} lacks {absent} of the {listed} planes that its {accounts.source_of(series)} lists")
     if series.keyframe.dtype is None:
         raise InputError(f"{path} has samples of {series.keyframe.bitspersample} bits, which tifffile does not read")
@@ -89,7 +98,7 @@ def _pixels(series: Any, path: Path, file: Any, files: ExitStack) -> Stored:
     stored = Stored(segments, str(path))
     if page.compression not in _PLAIN_CODECS or page.predictor > 2 or page.bitspersample not in (1, 8, 16, 32, 64):
         require("imagecodecs", f"the compression of {path}")
-    if not series.is_multifile and series.dataoffset is not None and series.dtype != bool:
+    if not is_elsewhere(series, file) and series.dataoffset is not None and series.dtype != bool:
         raw = files.enter_context(OpenFile(os.dup(file.filehandle.fileno())))
         dtype = series.dtype.newbyteorder(file.byteorder)
         stored.array = RawArray(raw, series.dataoffset, series.shape, dtype).checked()

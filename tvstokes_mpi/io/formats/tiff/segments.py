@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.formats.tiff.opening import kept_open
 from tvstokes_mpi.io.image.regions import Grid, Region, spans_of
 from tvstokes_mpi.workspace import Array
 
@@ -81,16 +82,10 @@ class SegmentedArray:
 
 
 def _bytes_of(page: Any, segment: int) -> bytes:
-    """The other files of a set are open only while they are read."""
     handle = page.parent.filehandle
-    was_closed = handle.closed
-    handle.open()
-    try:
+    with kept_open(page):
         handle.seek(page.dataoffsets[segment])
         data = bytes(handle.read(page.databytecounts[segment]))
-    finally:
-        if was_closed:
-            handle.close()
     if len(data) < page.databytecounts[segment]:
         raise EOFError(f"{handle.name} ends within its pixels")
     return data

@@ -85,7 +85,7 @@ def _can_be_copied(tag: Any, file: Any, series: Any) -> bool:
         return bool(content.rstrip(b"\0").isascii() and b"\0" not in content.rstrip(b"\0"))
     if tag.dtype in _OFFSETS:
         numbers = np.frombuffer(content, f"{file.byteorder}u{_NUMBER_SIZES[tag.dtype]}")
-        return not np.any((numbers >= 8) & (numbers < file.filehandle.size))
+        return not np.any((numbers >= 8) & (numbers < tag.parent.filehandle.size))
     return True
 
 

@@ -44,7 +44,9 @@ class ZarrWriter(Writer):
             self._native = None
         arranged = ome.arranged(about.axes, stack.axes.shape)
         if is_named and any(axis.counts_positions for axis in about.axes):
-            raise InputError("an OME-Zarr image is of one stage position; take each by tvstokes batch --series all")
+            raise InputError(
+                "an OME-Zarr image is of one stage position; name an output that ends in .h5, which holds all"
+            )
         if is_named and not self._native and not arranged:
             raise InputError(
                 f"OME-Zarr holds at most time, channels and three spatial axes, and {stack.name} has {about.roles}"
