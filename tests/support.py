@@ -81,8 +81,8 @@ def contents(path):
 
 
 def messages(result):
-    """Our own lines, without the launcher's."""
-    return [line for line in result.stderr.splitlines() if line.startswith("tvstokes")]
+    """Our own lines, without the launcher's, and without the one that depends on which test came first."""
+    return [line for line in result.stderr.splitlines() if line.startswith("tvstokes") and "compiling" not in line]
 
 
 def clean_image(shape=(53, 67)):

@@ -191,9 +191,10 @@ def test_doctor_covers_each_topic_and_finds_a_foreign_launcher(tmp_path):
 @pytest.mark.launch
 def test_one_rank_fills_an_empty_cache_and_a_damaged_cache_does_no_harm(source, target, tmp_path):
     variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
-    log = tvstokes("denoise", source, target, ranks=3, env=variables).stdout
+    first = tvstokes("denoise", source, target, ranks=3, env=variables)
     files = list((tmp_path / "cache").rglob("*.nbc"))
-    assert log.count("data saved") == len(files) > 5
+    assert first.stdout.count("data saved") == len(files) > 5 and first.stderr.count("compiling") == 1
+    assert "compiling" not in tvstokes("denoise", source, tmp_path / "warm.h5", env=variables).stderr
     for file in files:
         file.write_bytes(file.read_bytes()[:100])
     tvstokes("denoise", source, tmp_path / "again.h5", env=variables)

@@ -51,9 +51,8 @@ def run_batch(batch: Batch, ranks: Ranks) -> None:
         processes = options.workers
     runner = Runner(items, options, _largest_alone(len(items), options, ranks, processes))
     log = Log(items, options)
-    if ranks.size * processes > 1:  # or each would compile for itself
-        warm_up_digest(ranks)
-        warm_up(ranks, options)
+    warm_up(ranks, options)  # or each process would compile for itself
+    warm_up_digest(ranks)
     if processes > 1:
         dealing.among_processes(runner, log, processes)
     else:

@@ -3,12 +3,13 @@
 import hashlib
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import njit
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from tvstokes_mpi import workspace
@@ -62,6 +63,24 @@ class _ForgivingCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, call: Callable[[], None]) -> None:
+        self._call: Callable[[], None] | None = call
+
+    def on_start(self, event: Any) -> None:
+        if self._call:
+            self._call()
+            self._call = None
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def on_first_compilation(call: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Within this, `call` hears when the first kernel is compiled. Loading one from the cache does not count."""
+    return event.install_listener("numba:compile", _FirstCompilation(call))
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.disk.digest import digest
+from tvstokes_mpi.kernels import jit
 from tvstokes_mpi.machine import give_back_memory, resident_bytes
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
@@ -19,6 +20,7 @@ from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES
 from tvstokes_mpi.poisson.dense import LONGEST
+from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.volume.refinement import refine as refine_volume
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace
@@ -27,7 +29,13 @@ _COARSE = 16 << 20
 
 
 def warm_up(ranks: Ranks, options: Options) -> None:
-    """Collective: compile the solver."""
+    """Collective: compile the solver, with a word to the user if it is not in the cache."""
+    display = Display(options, ranks.rank, planes=1)
+    with jit.on_first_compilation(lambda: display.say("compiling for this machine, which takes some seconds once")):
+        _warm_up(ranks, options)
+
+
+def _warm_up(ranks: Ranks, options: Options) -> None:
     if options.volume:
         _in_turn(ranks, _solve_a_volume, options.precision, options.refine)
         return

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from tvstokes_mpi.blas import with_one_blas_thread
@@ -14,11 +15,13 @@ from tvstokes_mpi.io.writing import publishing
 from tvstokes_mpi.io.writing.targets import check_writable
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.plane.assessment import check_size
 from tvstokes_mpi.planning.pieces import weights_of, with_colour_settled
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.report import entry_of_plane
 from tvstokes_mpi.run.summary import noise_in_words
+from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.trial import region, sheet
 from tvstokes_mpi.trial.blocks import read_with_nan
 from tvstokes_mpi.trial.search import Search
@@ -39,6 +42,7 @@ def try_region(source: Path, target: Path, wanted: str | None, options: Options,
         for text in stack.stored.cautions:
             warnings.warn(text, stacklevel=1)
 
+        warm_up(Ranks(), replace(options, refine=True))
         search = Search(stack, options)
         part, excerpt = search.choose(wish)
         if stack.is_alpha(part.piece[0]):
