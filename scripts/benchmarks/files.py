@@ -131,6 +131,8 @@ def memory(arguments: argparse.Namespace, folder: Path) -> None:
         "across the planes": ["--stack-axis", 2],
         "`--preview`, 4 workers": [*WORDS["volume"], "--preview", folder / "look.png", "--workers", 4],
     }
+    for words in WORDS.values():  # a run that compiles takes more
+        command(stored.store(folder, LAYOUTS["plain TIFF"], (8, 96, 96)), folder / "out.tif", *words)
     rows = []
     for name in arguments.layouts:
         layout = LAYOUTS[name]
