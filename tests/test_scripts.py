@@ -92,6 +92,11 @@ def test_the_benchmark_of_files_gives_its_ratios():
     assert len(found) == 6 and all(float(cell.split("=")[1]) > 0 for row in found for cell in row[1:])
 
 
+def test_the_benchmark_of_many_files_gives_its_ratios():
+    found = rows(script("benchmarks/batch", "--count", 4, "--rounds", 1))
+    assert len(found) == 3 and all(float(cell) > 0 for row in found for cell in row[1:])
+
+
 def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
     found = rows(script("benchmarks/volumes", "--quick", "--out", tmp_path))
     assert [len(row) for row in found] == [7] * 2 + [3] * 3 + [4] * 8 and all(float(row[2]) > 0 for row in found)
