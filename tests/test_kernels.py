@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tvstokes_mpi.kernels import gap, gradients, recurrences, stencils, sweeps, twins, wiener
+from tvstokes_mpi.kernels import gap, gradients, recurrences, stencils, sweeps, transfers, twins, wiener
 from tvstokes_mpi.workspace import LANES, RING, Workspace, row_vector
 
 pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-5), ("float64", 1e-12)])
@@ -110,6 +110,18 @@ def test_stencils(dtype, tolerance, shape):
     (u,) = case.planes(1)
     u[: shape[0] // 2] = 0  # with theta's zeros, this makes the update 0 / 0
     agree(stencils.chambolle_update, (*case.duals(1), u, *(case.vector(size, dtype) for size in shape)), tolerance)
+
+
+@shapes
+def test_transfers(dtype, tolerance, shape):
+    case = Case(shape, dtype)
+    half = Case(((shape[0] + 1) // 2, (shape[1] + 1) // 2), dtype)
+    for count in (2, 4):
+        sources = case.random.integers(0, shape[0], (half.shape[0], count))
+        agree(transfers.bin_pixels, (*half.planes(1), *case.planes(1), sources, 0.3, (0, half.shape[0])), tolerance)
+    sources = case.random.integers(-1, half.shape[0], (shape[0], 2))
+    for columns, stop in ((0, 0), shape[1]), ((0, -1), shape[1] - 1), ((1, 0), shape[1] - 1):
+        agree(transfers.enlarge, (*case.planes(1), *half.planes(1), sources, columns, stop, (0, shape[0])), tolerance)
 
 
 @shapes

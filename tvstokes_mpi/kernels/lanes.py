@@ -128,6 +128,30 @@ def shifted(typing: Any, previous: Any, value: Any) -> Any:
 
 
 @intrinsic
+def pair_sums(typing: Any, first: Any, second: Any) -> Any:
+    """The sums of each two neighbouring lanes, of two vectors that follow each other in a row."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        even = builder.shuffle_vector(*args, _INDICES(list(range(0, 2 * LANES, 2))))
+        odd = builder.shuffle_vector(*args, _INDICES(list(range(1, 2 * LANES, 2))))
+        return builder.fadd(even, odd)
+
+    return first(first, first), build
+
+
+@intrinsic
+def repeated(typing: Any, value: Any, is_odd: Any) -> Any:
+    """Each of the first lanes twice. If it `is_odd`, the very first comes only once."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        even = builder.shuffle_vector(args[0], args[0], _INDICES([lane // 2 for lane in range(LANES)]))
+        odd = builder.shuffle_vector(args[0], args[0], _INDICES([(lane + 1) // 2 for lane in range(LANES)]))
+        return builder.select(args[1], odd, even)
+
+    return value(value, types.boolean), build
+
+
+@intrinsic
 def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes."""
 

@@ -174,3 +174,16 @@ def checksum(bits: Array, top: int, left: int) -> np.uint64:
     for _ in range(2):
         mixed = (mixed ^ (mixed >> HALF)) * MIX
     return np.uint64(mixed.sum(dtype=np.uint64))
+
+
+def bin_pixels(coarse: Array, fine: Array, sources: Array, factor: float, rows: Band) -> None:
+    sums = np.pad(fine[sources.astype(int)].sum(axis=1), ((0, 0), (0, 1)), "edge")
+    width = coarse.shape[1]
+    coarse[slice(*rows)] = factor * (sums[:, 0 : 2 * width : 2] + sums[:, 1 : 2 * width : 2])[slice(*rows)]
+
+
+def enlarge(fine: Array, coarse: Array, sources: Array, columns: tuple[int, int], stop: int, rows: Band) -> None:
+    with_margin = np.pad(coarse, (0, 1))
+    j = np.arange(fine.shape[1])
+    first, second = (with_margin[np.ix_(sources[:, n].astype(int), (columns[n] + j) // 2)] for n in range(2))
+    fine[slice(*rows)] = ((first + second) / 2 * (j < stop))[slice(*rows)]
