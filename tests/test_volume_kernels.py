@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tvstokes_mpi.kernels.volume import passes, sweeps, twins, wiener
-from tvstokes_mpi.solvers.primal_dual import schedule
+from tvstokes_mpi.solvers.schedule import Schedule
 from tvstokes_mpi.workspace import LANES, RING, Workspace
 
 pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 5e-5), ("float64", 1e-12)])
@@ -49,7 +49,7 @@ def test_sweep_and_gap(dtype, tolerance, shape, field):
             for top in range(0, shape[1] + count, band):
                 sweeps.sweep(*arguments[:-2], (top, top + band), (0, shape[0] + count))
 
-        steps = schedule(1.0, count, 12, 0)[0].astype(dtype)
+        steps = Schedule(12).next_steps(count, dtype)
         agree(sweep, [u, p, data, bar, shape[1], weights, 1.3, field, steps, None, None], tolerance, [3])
     agree(passes.gap_sums, [u, p, data, shape[1], weights, 1.3, field, (0, len(data))], tolerance)
 

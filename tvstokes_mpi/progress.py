@@ -17,7 +17,7 @@ class Progress:
     gap: float = 0.0  # this and the energies are as last certified
     energy: float = 0.0
     dual_energy: float = 0.0
-    bias: float = 1.15  # certified gap over estimated gap
+    bias: float = 1.2  # certified gap over estimated gap
     checks: list[tuple[int, float]] = field(default_factory=list)  # (iteration, gap), estimates included
     history: list[dict[str, float]] = field(default_factory=list)
 

@@ -98,6 +98,20 @@ class Workspace:
             size, _, address, memory = self._lent.pop(key)[1]
             insort(self._free, _Buffer(size, False, address, memory))
 
+    @contextmanager
+    def borrowing(self, planes: Planes) -> Iterator["Workspace"]:
+        """A workspace for smaller planes, within the memory of these. They must hold zeros, and do so afterwards."""
+        rooms = [_bytes_of(plane) for plane in planes]
+        borrower = _Borrower(self, rooms)
+        yield borrower
+        for room, used in zip(rooms, borrower.used, strict=True):
+            self.threads.by_rows(_clear, (used, 1), room)
+
+    def clear(self, planes: Planes) -> None:
+        """Fill planes with zeros, margins included."""
+        for room in map(_bytes_of, planes):
+            self.threads.by_rows(_clear, (len(room), 1), room)
+
     def _allocate(self, sizes: list[int]) -> list[_Buffer]:
         memory = np.zeros(sum(sizes), np.uint8) if self._scratch is None else self._map(sum(sizes))
         address, starts = memory.ctypes.data, accumulate(sizes, initial=0)
@@ -111,6 +125,30 @@ class Workspace:
             return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
 
 
+class _Borrower(Workspace):
+    """Cuts its planes from the memory of other planes, as far as that goes."""
+
+    def __init__(self, lender: Workspace, rooms: list[Array]) -> None:
+        super().__init__(lender.dtype, lender._scratch, lender.threads)
+        self._rooms = rooms
+        self.used = [0] * len(rooms)  # bytes of each
+
+    def _allocate(self, sizes: list[int]) -> list[_Buffer]:
+        (size,) = sizes
+        for n, room in enumerate(self._rooms):
+            if self.used[n] + size <= len(room):
+                memory = room[self.used[n] : self.used[n] + size]
+                self.used[n] += size
+                return [_Buffer(size, True, memory.ctypes.data, memory)]
+        return super()._allocate(sizes)
+
+
+def _bytes_of(plane: Array) -> Array:
+    """Its rows with the margins between them."""
+    values = len(plane) * plane.strides[0] // plane.itemsize
+    return as_strided(plane, (values,), (plane.itemsize,)).view(np.uint8)
+
+
 def _clear(memory: Array, part: tuple[int, int]) -> None:
     memory[part[0] : part[1]] = 0
 
@@ -118,6 +156,12 @@ def _clear(memory: Array, part: tuple[int, int]) -> None:
 def widened(plane: Array, width: int) -> Array:
     """A view of a plane that has room for this width."""
     return as_strided(plane, (len(plane), width), plane.strides)
+
+
+def left_margin(plane: Array) -> Array:
+    """The column before a plane's first."""
+    backwards = as_strided(plane, (len(plane), 2), (plane.strides[0], -plane.itemsize))
+    return backwards[:, 1]
 
 
 def row_vector(values: Array, dtype: DTypeLike = np.float64) -> Array:

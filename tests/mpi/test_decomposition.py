@@ -43,6 +43,24 @@ def test_a_halo_that_arrives_during_the_sweep_changes_nothing(matches_one_proces
     matches_one_process(noisy_image((401, 353)), 1e-10, spread, precision="float64", variant=variant)
 
 
+@pytest.mark.parametrize(("variant", "overlap"), [(None, 2), ("gradient", 21)])
+def test_the_coarse_start_does_not_depend_on_the_grid(matches_one_process, grids, variant, overlap):
+    """Both steps have one at this strength, and blocks begin at odd and at even pixels."""
+    for grid in grids:
+        spread = {"grid": grid, "overlap": overlap}
+        options = {"precision": "float64", "variant": variant, "strength": 2, "tol": 0.01, "sigma": 0.15}
+        matches_one_process(noisy_image((181, 187)), 1e-10, spread, **options)
+
+
+def test_blocks_too_thin_for_the_coarse_grids_still_give_a_certified_result(comm):
+    heights = [200, *[2, 5, 3, 2, 7][: comm.size - 1]]
+    partition = Partition(lay_out(heights), (range(190),))
+    image, mine = noisy_image(partition.shape), partition.block(comm.rank).slices
+    result = denoise_block(image[mine], comm, tol=1e-4)
+    assert all(step["gap"] <= 1e-4 for step in result.report["steps"].values())
+    assert np.sqrt(np.mean((result.image - denoise(image, tol=1e-4).image[mine]) ** 2)) < 0.002
+
+
 @pytest.mark.parametrize("shape", [(1, 41), (43, 1), (2, 13), (13, 3)])
 def test_thin_images_find_a_grid(matches_one_process, shape):
     matches_one_process(noisy_image(shape), 1e-10, precision="float64", **PAPER)

@@ -130,6 +130,14 @@ class Partition:
         row, column = divmod(rank, len(self.columns))
         return Box(self.rows[row], self.columns[column])
 
+    def coarsened(self) -> "Partition":
+        """The same cuts when pixels are binned 2 x 2. A bin goes to the block that has its first pixel."""
+
+        def halved(spans: Spans) -> Spans:
+            return tuple(range((span.start + 1) // 2, (span.stop + 1) // 2) for span in spans)
+
+        return Partition(halved(self.rows), halved(self.columns))
+
     def extended(self) -> "Partition":
         """The same cuts on the tangent field's grid, whose extra row and column go to the last blocks."""
         return Partition(*((*spans[:-1], range(spans[-1].start, spans[-1].stop + 1)) for spans in self))

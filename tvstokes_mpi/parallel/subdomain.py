@@ -53,6 +53,12 @@ class Subdomain:
         """The same on the tangent field's grid. Both frames start at the same pixel."""
         return Subdomain(self.ranks, self.along, self.partition.extended(), self.halo, self.spans_nodes)
 
+    def coarsened(self) -> "Subdomain":
+        """The same on a grid of half the size. Its blocks must not be empty."""
+        partition = self.partition.coarsened()
+        rows, columns = (min(depth, *map(len, spans)) for depth, spans in zip(self.halo, partition, strict=True))
+        return Subdomain(self.ranks, self.along, partition, (rows, columns), self.spans_nodes)
+
     def deepened(self, depth: int) -> "Subdomain":
         """The same with a halo of at least that depth, along each axis that is cut into blocks which are as deep."""
         halo = list(self.halo)

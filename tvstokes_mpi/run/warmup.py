@@ -14,13 +14,14 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import decompose
+from tvstokes_mpi.parallel.subdomain import alone, decompose
 from tvstokes_mpi.plane.refinement import refine
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES
 from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.solvers.transfers import bin_plane, enlarge_dual
 from tvstokes_mpi.volume.refinement import refine as refine_volume
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace
@@ -66,6 +67,8 @@ def _solve_something(method: str, variant: str, precision: str, refined: bool) -
         steps.image[:] = np.eye(*shape)
         parameters = Parameters(variant, 1.0, 1.0, 1.0, 1.0, 1.0)
         steps.reconstruct(steps.smooth_tangents(parameters)[0], parameters)
+        if method == "primal-dual":
+            _change_grids(steps.workspace)
         if refined:
             refine(steps, steps.image, Noise("white", 1.0))
 
@@ -76,8 +79,18 @@ def _solve_a_volume(precision: str, refined: bool) -> None:
     steps.image[0] = 1
     parameters = Parameters(GRADIENT, 1.0, 1.0, 1.0, 1.0, 1.0)
     result = steps.reconstruct(steps.smooth_normals(parameters)[0], parameters)[0]
+    _change_grids(steps.workspace)
     if refined:
         refine_volume(steps, result, Noise("white", 1.0))
+
+
+def _change_grids(workspace: Workspace) -> None:
+    """These small solves have no coarse start, so they do not reach its kernels."""
+    fine = alone((4, 4))
+    coarse = fine.coarsened()
+    plane, binned = workspace.plane(fine.shape), workspace.plane(coarse.shape)
+    bin_plane(binned, coarse, plane, fine, workspace.threads)
+    enlarge_dual((plane,), fine, (binned,), coarse, workspace.threads)
 
 
 def own_bytes(ranks: Ranks, options: Options) -> int:

@@ -23,6 +23,9 @@ class Solver(ABC):
         self.p = workspace.planes(problem.data.shape, 2 * problem.components)
         self.numbers: dict[str, float] = {}  # the part of the state that is not in planes
 
+    def start(self, tol: float) -> None:  # noqa: B027
+        """Before the first iteration: find a better start, if that is worth it for this tolerance."""
+
     @abstractmethod
     def advance(self, count: int) -> None:
         """Iterate."""

@@ -16,6 +16,10 @@ _FIRST_CHECK = 16
 
 def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options, pause: Callable[[], None]) -> None:
     """Collective: go on from `progress` to the stop rule or the cap, calling `pause` wherever the state is whole."""
+    if progress.iterations == 0:
+        started = time.perf_counter()
+        solver.start(options.tolerance)
+        progress.seconds += time.perf_counter() - started
     while not progress.finished:
         started = time.perf_counter()
         due = _next_check(progress, options.tolerance)

@@ -5,10 +5,11 @@ Step 2 has `F = alpha f` and `P = I`, and its `u` is
 alpha times the image. The dual problem minimises `|P (F - Div p)|^2` over fields `p` in the unit disc.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from tvstokes_mpi.kernels.sweeps import sweep
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.poisson.base import border_of
 from tvstokes_mpi.poisson.projection import poisson_for, project
-from tvstokes_mpi.workspace import Array, Planes, Workspace
+from tvstokes_mpi.solvers.transfers import bin_plane
+from tvstokes_mpi.workspace import Array, Planes, Workspace, left_margin
 
 _TILE = 2304  # columns
 _SAMPLED_PIXELS = 1 << 16  # at least, from which a gap is estimated
@@ -47,11 +49,14 @@ class Problem(ABC):
 
     components: int
     is_constrained = True
+    energy_of_short_solves: float  # see `coarse.will_be_long`
+    _coarse_gain = 1  # on a grid of half the size `F` must double, as differences of the data do by themselves
 
     def __init__(
         self, subdomain: Subdomain, data: Array, scale: float, weight: float, workspace: Workspace, shift: float = 0.0
     ) -> None:
         self.subdomain, self.data, self.scale, self._workspace = subdomain, data, scale, workspace
+        self.threads = workspace.threads
         self._weight, self._shift = weight, shift
         self._lost = 0.0  # |F - P F|^2
         self.pressure: Array | None = None  # the plane whose gradient the last projection added
@@ -81,12 +86,25 @@ class Problem(ABC):
         n, lam = self.components, None if self.pressure is None else state[-1]
         sweep(state[:n], state[n : 3 * n], lam, data, bar, self.scale, steps, _TILE, fronts)
 
+    def coarsened(self, workspace: Workspace) -> Self:
+        """Collective: the same on the image binned 2 x 2. It can only be swept, as it has no projection."""
+        coarse = copy.copy(self)
+        coarse.subdomain = self.subdomain.coarsened()
+        coarse.data = workspace.plane(coarse.subdomain.frame.shape)
+        bin_plane(coarse.data, coarse.subdomain, self.data, self.subdomain, self.threads, self._coarse_gain)
+        left_margin(coarse.data)[:] = coarse.data[:, 0]  # as `tangent_field` leaves it
+        return coarse
+
+    def energy_per_pixel(self, u: Planes, p: Planes, lam: Array | None) -> float:
+        """Collective: roughly, in the units of `F`."""
+        return self.measure(u, p, lam, is_rough=True).energy / self._weight / math.prod(self.subdomain.shape)
+
     def measure(self, u: Planes, p: Planes, lam: Array | None, is_rough: bool = False) -> Measure:
         """Collective: the gap between `u` and `(p, lam)`. It bounds `energy - minimum` where `u = P u`.
 
         A rough one is from a sample of the rows, and bounds nothing.
         """
-        subdomain, threads = self.subdomain, self._workspace.threads
+        subdomain, threads = self.subdomain, self.threads
         (height, _), (rows, columns) = subdomain.shape, subdomain.inner
         stride = min(math.prod(subdomain.shape) // _SAMPLED_PIXELS, height // 64, 7) | 1 if is_rough else 1
 
@@ -100,7 +118,7 @@ class Problem(ABC):
         return measured(gap, variation, max(misfit - self._lost, 0), dual, self._weight, self.data.dtype)
 
     def by_rows(self, kernel: Any, *arguments: Any) -> None:
-        self._workspace.threads.by_rows(kernel, self.data.shape, *arguments)
+        self.threads.by_rows(kernel, self.data.shape, *arguments)
 
     def _sums(self, u: Planes, p: Planes, lam: Array | None, box: tuple[int, ...], stride: int) -> tuple[float, ...]:
         return gap_sums(u, p, lam, self.data, self.scale, self._shift, box, stride)
@@ -110,6 +128,7 @@ class TangentFieldSmoothing(Problem):
     """Step 1, TFS, on the extended grid. `data` is the image with its last row and column repeated."""
 
     components = 2
+    energy_of_short_solves = 4.2
 
     def __init__(
         self, subdomain: Subdomain, d0: Array, scale: float, delta: float, workspace: Workspace, backend: str
@@ -122,7 +141,7 @@ class TangentFieldSmoothing(Problem):
         self.by_rows(tangent_field, *u, self.data, self.scale)
 
     def project(self, u: Planes) -> None:
-        project(u, self._poisson, self._workspace.threads)
+        project(u, self._poisson, self.threads)
 
     def start(self) -> Planes:
         """The divergence of `F` is zero but for what crosses the border."""
@@ -141,6 +160,7 @@ class GradientFieldSmoothing(Problem):
     """Step 1 of the variant `gradient`, on the image's grid. The projection works in `u[0]`, and so takes no plane."""
 
     components = 2
+    energy_of_short_solves = 2.6
 
     def __init__(
         self, subdomain: Subdomain, d0: Array, scale: float, delta: float, workspace: Workspace, backend: str
@@ -178,7 +198,10 @@ class GradientFieldSmoothing(Problem):
 class ImageReconstruction(Problem):
     """Step 2, IRV1 or IRV2 according to `data`. `shift` is what removing the image's offset took from `F`."""
 
-    components, is_constrained = 1, False
+    components = 1
+    is_constrained = False
+    energy_of_short_solves = 1.9
+    _coarse_gain = 2
 
     def write_data_term(self, u: Planes) -> None:
         self.by_rows(lambda rows: np.multiply(self.data[slice(*rows)], self.scale, out=u[0][slice(*rows)]))

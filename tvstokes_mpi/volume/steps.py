@@ -13,9 +13,8 @@ from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.driver import iterate
 from tvstokes_mpi.solvers.volume import VolumeSolver
+from tvstokes_mpi.solvers.volume_iterates import VolumeProblem
 from tvstokes_mpi.workspace import Array, Planes, Workspace
-
-_BIAS = 1.1  # certified gap over estimated gap
 
 
 @dataclass
@@ -75,8 +74,9 @@ class VolumeSteps:
 
     def _solve(self, step: str, data: Array, weight: float, parameters: Parameters) -> tuple[VolumeSolver, Progress]:
         started, scale = time.perf_counter(), self.scale / parameters.data_range / weight
-        solver = VolumeSolver(data, self.shape[1], self._weights, scale, weight, step == "tangent", self.workspace)
-        progress = Progress(seconds=time.perf_counter() - started, bias=_BIAS)
+        problem = VolumeProblem(data, self.shape[1], self._weights, scale, is_field=step == "tangent")
+        solver = VolumeSolver(problem, weight, self.workspace)
+        progress = Progress(seconds=time.perf_counter() - started)
         if self.fixed:
             for _ in range(self.fixed[step]):
                 solver.advance(solver.stride)

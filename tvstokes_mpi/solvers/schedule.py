@@ -1,0 +1,74 @@
+"""The step sizes of the primal-dual method: Chambolle and Pock's accelerated scheme, over-relaxed."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from tvstokes_mpi.kernels.sweeps import PULL, REACH
+from tvstokes_mpi.workspace import Array
+
+_KNOTS = (0, 2, 3, 4, 5)  # minus the logarithm of the primal step size
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How the step sizes develop. The method converges if `rho` is below 2, and `haste` ends at no more than 1."""
+
+    first_step: float  # of the primal variable
+    rho: float  # the over-relaxation
+    haste: tuple[float, ...]  # at the knots: the share of the strong convexity by which the primal step shrinks
+
+
+SHORT = Pace(first_step=1.5, rho=1.8, haste=(1, 1, 1, 1, 1))
+# Slow while `u` has far to go, and then quick for a while, which smooths the ripples out of it. The numbers come from a
+# search for the fewest iterations, on photographs and real frames at strengths of 0.6 to 2.
+LONG = Pace(first_step=1.25, rho=1.95, haste=(0.4, 0.6, 1.3, 1, 0.8))
+
+
+class Schedule:
+    """`norm` bounds the operator's squared norm. A pressure takes its share of the dual step size."""
+
+    def __init__(self, norm: float, pressure_share: float = 0.0) -> None:
+        self.pace = SHORT
+        self.t = SHORT.first_step
+        self.forgets_primal = False  # whether the next iteration takes `u` from the dual alone
+        self._norm = norm
+        self._pressure_share = pressure_share
+
+    def expect_long_solve(self, first_step: float = LONG.first_step) -> None:
+        """To be called before the first sweep."""
+        self.pace = LONG
+        self.t = first_step
+
+    def next_steps(self, count: int, dtype: np.dtype[np.floating]) -> Array:
+        """The `steps` of a sweep. Its last iteration is not over-relaxed, which puts `p` back into its disc."""
+        table, self.t = _steps(self.pace, self.t, count, self._norm, self._pressure_share)
+        steps = table.astype(dtype)
+        if self.forgets_primal:
+            steps[0, PULL] = steps[0, REACH] = 1
+            self.forgets_primal = False
+        return steps
+
+    def numbers(self) -> dict[str, float]:
+        """What a checkpoint must hold."""
+        return {"t": self.t, "is_long": float(self.pace is LONG)}
+
+    def restore(self, numbers: dict[str, float]) -> None:
+        """The reverse of `numbers`."""
+        self.t = numbers["t"]
+        self.pace = LONG if numbers["is_long"] else SHORT
+
+
+@lru_cache(maxsize=256)
+def _steps(pace: Pace, t: float, count: int, norm: float, pressure_share: float) -> tuple[Array, float]:
+    """From the primal step size `t` on, and the size after them."""
+    steps = []
+    for rho in [pace.rho] * (count - 1) + [1.0]:
+        haste = float(np.interp(-math.log(t), _KNOTS, pace.haste))
+        pull, theta = t / (1 + t), (1 + haste * rho * t) ** -0.5
+        t *= theta
+        s = 1 / (norm * t)
+        steps.append((rho * pull, (1 + theta) * pull, s * (1 - pressure_share), rho * s * pressure_share, rho))
+    return np.array(steps), t
