@@ -15,11 +15,15 @@ from tvstokes_mpi.options import GRADIENT
 from tvstokes_mpi.plane.choice import by_default, given_parameters
 from tvstokes_mpi.plane.risk import Risk, direction, is_noisy
 from tvstokes_mpi.plane.tuning import best_alpha, search
+from tvstokes_mpi.threads import ALONE
 from tvstokes_mpi.volume.refinement import refine
 from tvstokes_mpi.volume.steps import VolumeSteps
-from tvstokes_mpi.workspace import Array, Planes
+from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 _FEWEST = 8000  # voxels, from which an estimate of the error is any use
+# A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
+# With fewer sweeps, step 2 would smooth less than its alpha says, and the search would overshoot.
+_SWEEPS = {"tangent": 3, "image": 4}
 _PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the response is linear over a shorter range
 
 
@@ -55,24 +59,32 @@ class VolumeTrials(Risk):
             self._caution = replace(self._caution, probe=_PROBE)
         self._noisy, self._direction = steps.image * np.float64(steps.scale), direction(steps.shape, noise)
         self._scored = scored & np.array([is_noisy(each) for each in steps.image])
-        # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
-        # With fewer sweeps, step 2 would smooth less than its alpha says, and the search would overshoot.
         options = replace(steps.options, strength=1.0)
-        self._copies = [replace(steps, options=options, fixed={"tangent": 3, "image": 4}) for _ in range(2)]
+        # Two threads take a copy each, where the memory for that is not rationed.
+        self._threads = ALONE
+        workspaces = [steps.workspace] * 2
+        if steps.workspace.threads.count > 1 and options.memory is None:
+            self._threads = steps.workspace.threads
+            workspaces = [Workspace(options.precision) for _ in range(2)]
+        self._copies = [replace(steps, options=options, workspace=each, fixed=_SWEEPS) for each in workspaces]
         self._copies[0].image[:] = steps.image
         self._copies[1].image[:] = steps.image + self._direction * (self._caution.probe * noise.sigma / steps.scale)
         self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
         self._delta: float | None = None
 
     def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
-        results = []
-        for copy, normals in zip(self._copies, self._normals, strict=True):
+        def result_of(n: int) -> Array:
+            copy, normals = self._copies[n], self._normals[n]
             with copy.workspace.scope():
                 if parameters.delta != self._delta:
-                    for kept, component in zip(normals, copy.smooth_normals(parameters)[0], strict=True):
+                    field, _ = copy.smooth_normals(parameters)
+                    for kept, component in zip(normals, field, strict=True):
                         kept[:] = component
-                result = copy.reconstruct(normals, parameters)[0]
-                result = refine(copy, result, noise) if self._refined else result
-                results.append(result * np.float64(copy.scale))
+                result, _ = copy.reconstruct(normals, parameters)
+                if self._refined:
+                    result = refine(copy, result, noise)
+                return result * np.float64(copy.scale)
+
+        results = self._threads.map(result_of, [0, 1])
         self._delta = parameters.delta
         return results
