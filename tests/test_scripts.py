@@ -6,8 +6,10 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
+from skimage.restoration import denoise_tv_chambolle
 
 from support import ROOT, clean_image, counts, execute
+from toolkit import fgp
 
 
 def script(name, *words, **keywords):
@@ -39,10 +41,21 @@ def test_the_validation_runs_on_nine_ranks_and_draws(tmp_path):
 
 
 def test_the_speed_benchmark_gives_every_ratio(tmp_path):
-    found = rows(script("benchmarks/speed", "--quick", "--against", ROOT))
-    ratios = [row for row in found if " / " in row[0]]
+    ratios = [row for row in rows(script("benchmarks/speed", "--quick")) if " / " in row[0]]
     assert len(ratios) == 15 and all(float(row[2]) > 0 for row in ratios)
-    assert [len(row) for row in found[:3]] == [7] * 3 and all(float(cell) > 0 for row in found[:3] for cell in row[4:])
+
+
+def test_the_benchmark_of_peers_times_all_of_them():
+    found = rows(script("benchmarks/peers", "--quick", "--against", ROOT))
+    assert [len(row) for row in found] == [7] * 3 + [5] * 3 + [3] * 13
+    assert all(float(cell) > 0 for row in found for cell in row[1:])
+
+
+@pytest.mark.parametrize("shape", [(23, 31), (7, 11, 13)])
+def test_the_baseline_finds_the_minimiser_that_scikit_image_does(shape):
+    image = np.random.default_rng(0).random(shape)
+    result = fgp.denoise(image, 0.2, fgp.iterations_to(1e-5, image, 0.2))
+    np.testing.assert_allclose(result, denoise_tv_chambolle(image, weight=0.2, eps=0, max_num_iter=3000), atol=3e-3)
 
 
 def test_the_benchmark_of_tolerances_draws_every_one(tmp_path):

@@ -3,11 +3,7 @@
 import argparse
 import json
 import math
-import os
-import subprocess
-import sys
 import tempfile
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +11,7 @@ import numpy as np
 
 from toolkit import instruments
 from toolkit.baselines import Algorithm1
-from toolkit.common import PHOTOGRAPHS, add_noise, best_times, mirrored, photograph, save_noisy_photograph, table
+from toolkit.common import add_noise, best_times, photograph, save_noisy_photograph, table
 from toolkit.processes import launch
 from tvstokes_mpi import denoise
 
@@ -25,18 +21,6 @@ from skimage.restoration import denoise_tv_chambolle
 with h5py.File(sys.argv[1]) as source, h5py.File(sys.argv[2], "w") as target:
     target["denoised"] = denoise_tv_chambolle(source["image"][()], weight=0.09)
 """
-# Times the call in its argument on each file that it is told, so that another release can take turns with this one.
-TIMER = """
-import sys, timeit, numpy
-from skimage.restoration import denoise_tv_chambolle
-from tvstokes_mpi import denoise
-numpy.empty(30 << 20, "u1")  # as in any longer program, the C library then keeps freed memory, which helps all alike
-call = eval("lambda image: " + sys.argv[1])
-for line in sys.stdin:
-    image = numpy.load(line.strip())
-    print(min(timeit.repeat(lambda: call(image), number=1, repeat=1 + 2 * (image.size < 1 << 20))), flush=True)
-"""
-CALLS = "denoise_tv_chambolle(image, weight=0.09)", "denoise(image)", "denoise(image, variant='gradient')"
 
 Row = tuple[str, float, float]  # what was compared, and the two times
 
@@ -52,47 +36,9 @@ def frames(image: np.ndarray, side: int) -> np.ndarray:
 
 
 class Benchmark:
-    def __init__(self, side: int, rounds: int, folder: Path, against: Path | None) -> None:
-        self.side, self.rounds, self.folder, self.against = side, rounds, folder, against
+    def __init__(self, side: int, rounds: int, folder: Path) -> None:
+        self.side, self.rounds, self.folder = side, rounds, folder
         self.best = lambda *runs: best_times(list(runs), rounds)
-
-    def sizes(self) -> list[Row]:
-        """Geometric means over five photographs."""
-        calls, lines = [(call, {}) for call in CALLS], []
-        calls += [(CALLS[1], {"PYTHONPATH": str(self.against.resolve())})] if self.against else []
-        with ExitStack() as running:
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": self.folder}
-            timers = [
-                running.enter_context(
-                    subprocess.Popen([sys.executable, "-c", TIMER, call], env=os.environ | env, **pipes)
-                )
-                for call, env in calls
-            ]
-
-            def ask(timer: subprocess.Popen) -> float:
-                print("image.npy", file=timer.stdin, flush=True)
-                return float(timer.stdout.readline())
-
-            for side, rounds in (self.side // 8, 3), (self.side // 4, 2), (self.side, 1):
-                times = []
-                for name in PHOTOGRAPHS:
-                    np.save(self.folder / "image.npy", add_noise(mirrored(name, side), 0.1).astype(np.float32))
-                    times.append(best_times([partial(ask, timer) for timer in timers], rounds * self.rounds))
-                theirs, default, gradient, *other = np.exp(np.log(times).mean(axis=0))
-                ratios = theirs / default, theirs / gradient, *(each / default for each in other)
-                lines.append(
-                    [f"{side}²", *map(seconds_text, (theirs, default, gradient)), *(f"{r:.2f}" for r in ratios)]
-                )
-        header = [
-            "image",
-            "scikit-image's TV",
-            "default",
-            "`gradient`",
-            "default, times as fast",
-            "`gradient`, times as fast",
-        ]
-        print(table(header + ["default, against the other release"] * bool(self.against), lines))
-        return []
 
     def small_frames(self) -> list[Row]:
         image, sides = noisy(self.side, self.side), (self.side // 32, self.side // 8)
@@ -190,14 +136,13 @@ def seconds_text(seconds: float) -> str:
 
 
 def main() -> None:
-    parts = "sizes small_frames workers two_ranks noise_models shapes whole_command first_step methods".split()  # noqa: SIM905
+    parts = "small_frames workers two_ranks noise_models shapes whole_command first_step methods".split()  # noqa: SIM905
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--against", type=Path, help="a checkout of another release, to time beside this one")
     parser.add_argument("--quick", action="store_true", help="tiny images, to check that the script runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        benchmark = Benchmark(*((256, 1) if arguments.quick else (2048, 4)), Path(folder), arguments.against)
+        benchmark = Benchmark(*((256, 1) if arguments.quick else (2048, 4)), Path(folder))
         rows = [row for part in arguments.only for row in getattr(benchmark, part)()]
     lines = [[name, f"{seconds_text(a)} / {seconds_text(b)}", f"{a / b:.3g}"] for name, a, b in rows]
     print(table(["what", "times", "ratio"], lines) if lines else "")
