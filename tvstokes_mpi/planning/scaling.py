@@ -1,7 +1,7 @@
 """A model of a run's messages and time, for any number of ranks. docs/performance.md has its fit and its limits."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from tvstokes_mpi.options import GRADIENT, SWEEP
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
+from tvstokes_mpi.solvers import coarse
+from tvstokes_mpi.solvers.primal_dual import has_room_for_coarse_start
 from tvstokes_mpi.solvers.strips import REACH, hides_halo
 
-_SMALL_REDUCTIONS = 18  # gap checks, the survey, and agreement on errors
+_SMALL_REDUCTIONS = 21  # gap checks, the survey, and agreement on errors
 # Of the two steps of the default method, on a photograph with the default parameters.
-_TYPICAL_ITERATIONS, _TYPICAL_FOR_GRADIENT = (64, 32), (48, 32)
+_TYPICAL_ITERATIONS, _TYPICAL_FOR_GRADIENT = (48, 32), (36, 28)
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Hardware:
 
     tangent_iteration: float = 1.9e-9
     gradient_iteration: float = 1.6e-9
+    coarse_start: float = 5e-9  # beside its iterations
     image_iteration: float = 0.75e-9
     transforms: float = 5e-9  # forward and back, along x
     column_transform: float = 60e-9  # per row of the whole grid, in float64 and at an awkward length
@@ -63,19 +66,44 @@ def _iterations(layout: Layout) -> tuple[int, int]:
     return _TYPICAL_FOR_GRADIENT if layout.options.variant == GRADIENT else _TYPICAL_ITERATIONS
 
 
-def _halos(layout: Layout, axis: int, exchanges: int, planes: int) -> Traffic:
+def _halos(layout: Layout, axis: int, exchanges: int, planes: float) -> Traffic:
     """Of so many exchanges along an axis, which carry so many planes in all."""
-    neighbours, itemsize = min(layout.partition.grid[axis] - 1, 2), np.dtype(layout.options.precision).itemsize
-    return Traffic(
-        exchanges * neighbours, planes * neighbours * layout.halo[axis] * _frame(layout)[1 - axis] * itemsize
-    )
+    neighbours = min(layout.partition.grid[axis] - 1, 2)
+    halo_bytes = layout.halo[axis] * _frame(layout)[1 - axis] * np.dtype(layout.options.precision).itemsize
+    return Traffic(exchanges * neighbours, planes * neighbours * halo_bytes)
+
+
+def _sweeps(layout: Layout, iterations: int) -> int:
+    """Each lasts as long as the halo does."""
+    depth = min((depth for depth in layout.halo if depth), default=SWEEP)
+    return math.ceil(iterations / min(depth - 1, SWEEP))
+
+
+def _field_planes(layout: Layout) -> int:
+    """Of step 1: two of `u`, four of `p`, and any pressure."""
+    return 6 if layout.options.variant == GRADIENT else 7
 
 
 def _between_sweeps(layout: Layout, iterations: tuple[int, int]) -> tuple[int, int]:
     """The exchanges, and their planes in all. A step's first sweep needs none."""
-    per_exchange = min(min((depth for depth in layout.halo if depth), default=SWEEP) - 1, SWEEP)
-    first, second = (math.ceil(count / per_exchange) - 1 for count in iterations)
-    return first + second, (6 if layout.options.variant == GRADIENT else 7) * first + 3 * second
+    first, second = (_sweeps(layout, count) - 1 for count in iterations)
+    return first + second, _field_planes(layout) * first + 3 * second
+
+
+def _coarse_iterations(layout: Layout) -> tuple[int, ...]:
+    """On each coarser grid. The model gives step 1 a coarse start and step 2 none, as is usual for a photograph."""
+    return coarse.ITERATIONS if has_room_for_coarse_start(layout.partition.shape) else ()
+
+
+def _for_coarse_start(layout: Layout) -> tuple[int, float]:
+    """The exchanges, and their planes in all, counted in planes of the image's own grid."""
+    binned = _field_planes(layout) - 5  # the image, and any pressure
+    exchanges, planes = 0, 0.0
+    for level, iterations in enumerate(_coarse_iterations(layout), 1):
+        between = _sweeps(layout, iterations) - 1
+        exchanges += binned + between + 2  # the last two are of `p`, and before the finer grid's first sweep
+        planes += (binned + (between + 2) * _field_planes(layout) + 4) / 2**level
+    return exchanges, planes
 
 
 def _has_slabs(layout: Layout) -> bool:
@@ -127,9 +155,12 @@ def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffi
     if ranks == 1:
         return total
 
-    solves, (exchanges, planes) = 2 - is_gradient, _between_sweeps(layout, iterations or _iterations(layout))
+    solves = 1 if is_gradient else 2
+    exchanges, planes = _between_sweeps(layout, iterations or _iterations(layout))
+    coarse_exchanges, coarse_planes = _for_coarse_start(layout)
     for axis in (0, 1):
-        total.send(*astuple(_halos(layout, axis, exchanges + 3 + solves, planes + 4 + solves)))
+        halos = _halos(layout, axis, exchanges + coarse_exchanges + 3 + solves, planes + coarse_planes + 4 + solves)
+        total.send(halos.messages, halos.volume)
 
     (_through_slabs if _has_slabs(layout) else _through_rows)(total, layout, height, width, solves)
     samples = 1 if layout.options.noise_model == "white" else 2
@@ -149,7 +180,10 @@ def seconds(layout: Layout, hardware: Hardware, iterations: tuple[int, int] | No
         (1 if is_gradient else 1.5) * hardware.transforms * (columns if options.projection == "block-dct" else 1)
     )
     total = sweeping + pixels * (transforms + hardware.remainder + options.refine * hardware.refinement)
-    solves = 2 - is_gradient
+    if on_coarse_grids := _coarse_iterations(layout):
+        as_fine = sum(count / 4**level for level, count in enumerate(on_coarse_grids, 1))
+        total += pixels * (as_fine * first + hardware.coarse_start)
+    solves = 1 if is_gradient else 2
     total += solves * (4 if _has_slabs(layout) else 2) * layout.partition.shape[0] * hardware.column_transform
     total += _has_slabs(layout) * pixels * solves * hardware.slab
     if hides_halo(len(layout.partition.rows[0]), rows > 1):  # behind the sweeps, at the cost of a patch
