@@ -28,7 +28,8 @@ _ENERGY_OF_SHORT_SOLVES = 3.9  # see `coarse.will_be_long`
 class VolumeSolver:
     """Solves one step. `weight` is delta or 1 / alpha, for the energy's unit."""
 
-    stride, shortest = SWEEP, 2
+    stride = SWEEP
+    shortest = SWEEP // 2  # a shorter sweep is bound by memory
 
     def __init__(self, problem: VolumeProblem, weight: float, workspace: Workspace) -> None:
         self._problem = problem
