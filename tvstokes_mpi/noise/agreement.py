@@ -12,6 +12,7 @@ from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
 from tvstokes_mpi.options import Options
 
+_FEWEST_FOR_A_FORM = 200  # patches; a smaller plane that has the stack's level cannot overrule the stack's form
 _MOST_SHORTFALL = 0.5  # in the logarithm of the variance, however unsure a plane is; it may have no noise at all
 
 
@@ -52,6 +53,9 @@ def _has_photons(model: Noise, photons: Photons, sample: Sample) -> bool:
 def _is_white(model: Noise, sample: Sample, options: Options) -> bool:
     sigma = sample.squares[0].sigma()
     doubt = math.hypot(NEGLIGIBLE, _by_chance(sample)) - NEGLIGIBLE  # this estimate has no bias to add to chance
+    expected = (model.sigma / sample.scale) ** 2
+    if len(sample.grey) < _FEWEST_FOR_A_FORM and _is_near(sigma**2, expected, doubt):
+        return True
     if options.noise_model == "auto" and len(sample.grey) >= measurement.FEWEST:
         line = brightness.fit(sample.pooled)
         found = measurement.spectrum_of(sample.components()[0])
@@ -60,7 +64,7 @@ def _is_white(model: Noise, sample: Sample, options: Options) -> bool:
         if found:
             sigma *= found.discount
             doubt += 2 * found.error**2  # only a large error reaches the finest scales
-    return _is_near(sigma**2, (model.sigma / sample.scale) ** 2, doubt)
+    return _is_near(sigma**2, expected, doubt)
 
 
 def _has_spectrum(model: Noise, sample: Sample) -> bool:
