@@ -99,7 +99,9 @@ def frames_of(race: Race) -> dict[str, np.ndarray]:
         return {path.stem: np.load(path)["noisy"] for path in files}
     side = min(race.side, 512)
     return {
-        "simulated fluorescence": instruments.photons(instruments.specimen("membranes", (side, side), 1.5, 1000), 20)[0],
+        "simulated fluorescence": instruments.photons(instruments.specimen("membranes", (side, side), 1.5, 1000), 20)[
+            0
+        ],
         "simulated CT": instruments.back_projected(photograph((side, side)), "shepp-logan", 0.06)[0],
     }
 
