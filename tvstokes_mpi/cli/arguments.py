@@ -1,10 +1,12 @@
 """The command line's grammar. Values stay text here; `Options.check` judges them."""
 
 import argparse
+import itertools
 import re
 from typing import Any, NoReturn
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.spelling import suggestion
 from tvstokes_mpi.version import __version__
 
 # Flag, placeholder for its value if it takes one, and help.
@@ -80,7 +82,7 @@ _MORE = {
         ("--quiet", "", "print only warnings and errors"),
     ],
 }
-_FLAGS = {entry[0]: entry for entries in (_COMMON, *_MORE.values()) for entry in entries}
+_FLAGS = {entry[0]: entry for entry in itertools.chain(_COMMON, *_MORE.values())}
 _OF_ONE_OUTPUT = ("--preview", "--save-noise", "--checkpoint")
 _NOT_IN_A_TRIAL = (*_OF_ONE_OUTPUT, "--checkpoint-every", "--resume", "--report")
 _REPEATED = ("--stack-axis", "--missing")
@@ -141,7 +143,8 @@ class _Parser(argparse.ArgumentParser):
 def _add(parser: Any, flag: str, shown: bool = True) -> None:
     _, placeholder, text = _FLAGS[flag]
     kind = {"metavar": placeholder} if placeholder else {"action": "store_true"}
-    kind |= {"action": "append"} if flag in _REPEATED else {}
+    if flag in _REPEATED:
+        kind["action"] = "append"
     parser.add_argument(flag, help=text if shown else argparse.SUPPRESS, **kind)
 
 
@@ -239,10 +242,23 @@ def _with_negatives_attached(words: list[str]) -> list[str]:
     return result
 
 
+def _suggestion(unknown: list[str], names: list[str]) -> str:
+    """For the first of the words that looks like a flag. The `names` are those of the command's arguments."""
+    flags = [word for word in unknown if word.startswith("--")]
+    if not flags:
+        return ""
+    wrong = flags[0].removeprefix("--").partition("=")[0].replace("-", "_")
+    right = set(names) - {"command", "input", "inputs", "output", "first", "second"}
+    return suggestion(wrong, sorted(right), lambda name: "--" + name.replace("_", "-"))
+
+
 def parse(words: list[str]) -> dict[str, Any]:
     """The `command` and its arguments, by name."""
     parser = _build(all_help="--help-all" in words)
-    arguments = vars(parser.parse_args(_with_negatives_attached(words)))
+    known, unknown = parser.parse_known_args(_with_negatives_attached(words))
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{_suggestion(unknown, list(vars(known)))}")
+    arguments = vars(known)
     if arguments.pop("version"):
         raise Answered(f"tvstokes {__version__}\n")
     if arguments["command"] is None:

@@ -9,10 +9,10 @@ from tvstokes_mpi.batch.command import Batch, run_batch
 from tvstokes_mpi.batch.items import ending_of
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.communicator import ranks_of
+from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 
 
-def batch(arguments: dict[str, Any], comm: Any) -> None:
+def batch(arguments: dict[str, Any], comm: Communicator | None) -> None:
     """Collective."""
     ranks = ranks_of(comm)
     with ranks.aborting():

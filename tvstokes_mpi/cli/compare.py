@@ -15,7 +15,7 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.model.metrics import WINDOW, Comparison
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.communicator import ranks_of
+from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import piece_shape, pieces_of
@@ -23,7 +23,7 @@ from tvstokes_mpi.planning.pieces import piece_shape, pieces_of
 _BRICK_VOXELS = 1 << 21
 
 
-def compare(arguments: dict[str, Any], comm: Any) -> None:
+def compare(arguments: dict[str, Any], comm: Communicator | None) -> None:
     """Collective: print the metrics of two files."""
     first, second, as_json, dataset_b = (arguments.pop(name) for name in ("first", "second", "json", "dataset_b"))
     ranks, options = ranks_of(comm), Options.check(arguments)

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 import warnings
-from typing import Any
+from typing import Any, TextIO
 
 from tvstokes_mpi import signals
 from tvstokes_mpi.cli.arguments import Answered, parse
@@ -41,7 +41,7 @@ def main(words: list[str] | None = None) -> int:
         gc.freeze()  # spares the collections that Python would run as it exits
 
 
-def _end(status: int, text: str, stream: Any) -> int:
+def _end(status: int, text: str, stream: TextIO) -> int:
     if launcher.speaks():
         stream.write(text)
         stream.flush()

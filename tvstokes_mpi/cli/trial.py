@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.options import Affects, Options, flag
-from tvstokes_mpi.parallel.communicator import ranks_of
+from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.trial.command import try_region
 
 _VARIED = ("strength", "refine")
 
 
-def trial(arguments: dict[str, Any], comm: Any) -> None:
+def trial(arguments: dict[str, Any], comm: Communicator | None) -> None:
     """Collective, though rank 0 does all the work."""
     source = Path(arguments.pop("input"))
     target = Path(arguments.pop("output"))
