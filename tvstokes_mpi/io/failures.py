@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.machine import memory_limits, size_text
@@ -23,7 +23,7 @@ class Unreadable(InputError):
     """A library has failed on a file, for no reason that we know."""
 
 
-def require(module: str, purpose: str, package: str | None = None) -> Any:
+def require(module: str, purpose: str, package: str | None = None) -> ModuleType:
     """An optional library, or a refusal that says how to install it."""
     try:
         return importlib.import_module(module)

@@ -68,7 +68,7 @@ def channel_of(stack: Stack, piece: Piece) -> int:
     """For joint colours, the first of them."""
     if stack.axes.channel is None:
         return 0
-    return int(stack.axes.index(piece[0], 0, 0)[stack.axes.channel])
+    return int(stack.axes.position_of(piece[0])[stack.axes.channel])
 
 
 def pieces_by_channel(stack: Stack, pieces: list[Piece]) -> dict[int, list[int]]:

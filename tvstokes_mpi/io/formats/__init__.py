@@ -12,33 +12,51 @@ FORMATS = (hdf5.FORMAT, tiff.FORMAT, zarr.FORMAT, slices.FORMAT, mrc.FORMAT, npy
 
 
 def by_ending(path: Path) -> Format | None:
+    """The format that a name suggests."""
     return next((each for each in FORMATS if path.suffix.lower() in each.endings), None)
 
 
 def input_format(path: Path) -> Format:
-    """Judged by the content. The ending only decides who explains what is wrong with it."""
+    """The format of an input, judged by its content. The ending only decides who explains what is wrong with it."""
     start = b""
     with opening(path):
         if not path.is_dir() and not is_pattern(path):
             start = foreign.first_bytes(path)
             if not start:
                 raise InputError(f"cannot read {path}: the file is empty")
-        found = next((each for each in FORMATS if each.recognises(path, start)), None)
-        if not found and (refusal := foreign.refusal(path)):
+        for each in FORMATS:
+            if each.recognises(path, start):
+                return each
+        if refusal := foreign.refusal(path):
             raise InputError(refusal)
-    if not (found := found or by_ending(path)):
-        raise InputError(f"{path} is not an HDF5, TIFF, Zarr, MRC, PNG, JPEG or .npy file")
+    found = by_ending(path)
+    if found is None:
+        names = [each.name for each in FORMATS if each.endings]
+        raise InputError(f"{path} is not an {_listed(names)} file")
     return found
 
 
 def output_format(path: Path, is_folder: bool) -> Format:
-    """Judged by the ending. `is_folder` if the name was given with a slash at its end."""
+    """The format of an output, judged by its ending. `is_folder` if the name was given with a slash at its end."""
     found = by_ending(path)
-    if found is not zarr.FORMAT and (is_folder or (not found and (path.is_dir() or not path.suffix))):
-        found = slices.FORMAT
-    if not found or not found.writer:
-        raise InputError(
-            f"cannot write {path}: the name must end in .h5, .nxs, .nc, .tif, .zarr, .mrc, .png or .npy, "
-            "or in / for a folder of slices"
-        )
+    if is_folder and found is not zarr.FORMAT:
+        return slices.FORMAT
+    if found is None and (path.is_dir() or not path.suffix):
+        return slices.FORMAT
+    if found is None or found.writer is None:
+        endings = _output_endings()
+        raise InputError(f"cannot write {path}: the name must end in {endings}, or in / for a folder of slices")
     return found
+
+
+def _output_endings() -> str:
+    """The usual one of each format, in words."""
+    endings = [".h5", ".nxs", ".nc"]
+    for each in FORMATS:
+        if each.writer and each.endings and each is not hdf5.FORMAT:
+            endings.append(each.endings[0])
+    return _listed(endings)
+
+
+def _listed(words: list[str]) -> str:
+    return f"{', '.join(words[:-1])} or {words[-1]}"

@@ -16,10 +16,13 @@ from tvstokes_mpi.io.disk.passes import Statistics
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 
 FORMAT_VERSION = 1
+
+Provenance = dict[str, object]  # what an output says of the run that made it
 
 
 class Storage(Enum):
@@ -33,23 +36,27 @@ class Storage(Enum):
 
 @dataclass
 class Outcome:
-    """What a run makes. The `report` is empty until it is solved. The `statistics` leave out missing pixels."""
+    """What a run makes. It has a `report` once it is solved. The `statistics` leave out missing pixels."""
 
     dtype: np.dtype[Any]
     tau: tuple[Axes, np.dtype[Any]] | None = None
-    report: dict[str, Any] = field(default_factory=dict)
+    report: Report | None = None
     statistics: Statistics = field(default_factory=Statistics)
 
-    def about(self) -> dict[str, Any]:
-        """What an output says of the run that made it."""
-        about, report = {"format_version": FORMAT_VERSION}, self.report
-        if report:
-            about |= report["parameters"]
-            about |= dict(zip(("correlation_y", "correlation_x"), report["noise"]["correlation"] or (), strict=False))
-            if about["hot_pixels"] == "remove":
-                about["hot_pixels_removed"] = report["hot_pixels_removed"]
-            about |= {f"{name}_version": version for name, version in report["versions"].items()}
-        return {name: value for name, value in about.items() if value is not None}
+    def provenance(self) -> Provenance:
+        """The format's version, the parameters as used, and the versions of the software."""
+        found: Provenance = {"format_version": FORMAT_VERSION}
+        report = self.report
+        if report is None:
+            return found
+        found |= {name: value for name, value in report["parameters"].items() if value is not None}
+        if correlation := report["noise"]["correlation"]:
+            found["correlation_y"], found["correlation_x"] = correlation
+        if report["parameters"]["hot_pixels"] == "remove":
+            found["hot_pixels_removed"] = report["hot_pixels_removed"]
+        for name, version in report["versions"].items():
+            found[f"{name}_version"] = version
+        return found
 
 
 class Writer:
@@ -59,7 +66,7 @@ class Writer:
     """
 
     is_hdf5 = False  # whether it holds tau, and h5py can write into it
-    compresses = False  # whether it can
+    compresses = False  # whether --compression gzip is possible
     is_folder = False
     storage = Storage.PLAIN
     needs_statistics = False
@@ -68,7 +75,10 @@ class Writer:
     may_widen = False  # whether floats may stand in for that type
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
-        self.target, self.stack, self.options, self.description = target, stack, options, stack.description
+        self.target = target
+        self.stack = stack
+        self.options = options
+        self.description = stack.description
         self.order = list(range(len(stack.axes.shape)))  # the image's axes, as the file has them
 
     @property
@@ -79,11 +89,11 @@ class Writer:
         return by_default if self.options.compression == "auto" else self.options.compression != "none"
 
     def stored_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
-        """With the file's byte order."""
+        """That type in the file's byte order."""
         return dtype
 
     def kept(self, dtype: np.dtype[Any]) -> Iterable[str]:
-        """Those of `Description.features` that the output has."""
+        """The names of the input's features that the output keeps; see `io/image/features.py`."""
         return ()
 
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
@@ -96,7 +106,7 @@ class Writer:
         return draft.digest()
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
-        """For "denoised" and "tau". Any others are for the smaller levels of a pyramid, in their order."""
+        """The codecs of "denoised" and "tau". Any others are for the smaller levels of a pyramid, in their order."""
         raise NotImplementedError
 
     def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
@@ -108,7 +118,7 @@ class Writer:
         raise NotImplementedError
 
     def levels(self, outcome: Outcome) -> list[FileCodec]:
-        """For the image, and for each smaller level of its pyramid."""
+        """The codec of the image, and that of each smaller level of its pyramid."""
         raise NotImplementedError
 
     def metadata_files(self, outcome: Outcome) -> dict[str, bytes]:
@@ -143,7 +153,10 @@ class Choice:
 
 @dataclass(frozen=True)
 class Format:
-    """`recognises` takes a path and its first bytes, of which a folder has none."""
+    """A kind of file, as an entry in the table of formats.
+
+    `recognises` takes a path and its first bytes, of which a folder has none. `open` leaves what it opens to the stack.
+    """
 
     name: str
     endings: tuple[str, ...]
@@ -152,3 +165,8 @@ class Format:
     writer: type[Writer] | None
     choices: tuple[str, ...] = ()  # the options that choose among a file's images
     list_images: Callable[[Path], list[Choice]] | None = None  # all but masks, thumbnails and a pyramid's lower levels
+
+
+def begins_with(*signatures: bytes) -> Callable[[Path, bytes], bool]:
+    """A `recognises` for files that have one of these at their start."""
+    return lambda path, start: start.startswith(signatures)

@@ -10,7 +10,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.disk.raw import RawArray
-from tvstokes_mpi.io.formats.base import Format, Outcome, Writer
+from tvstokes_mpi.io.formats.base import Format, Outcome, Writer, begins_with
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
@@ -31,9 +31,10 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
 class _Writer(Writer):
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         header = {"descr": outcome.dtype.str, "fortran_order": False, "shape": self.shape}
-        np.lib.format.write_array_header_1_0(draft := Draft(), header)
+        draft = Draft()
+        np.lib.format.write_array_header_1_0(draft, header)
         draft.truncate(draft.tell() + math.prod(self.shape) * outcome.dtype.itemsize)
         return draft, {"denoised": draft.tell()}
 
 
-FORMAT = Format("NPY", (".npy",), lambda path, start: start.startswith(b"\x93NUMPY"), _open, _Writer)
+FORMAT = Format(name="NPY", endings=(".npy",), recognises=begins_with(b"\x93NUMPY"), open=_open, writer=_Writer)

@@ -2,7 +2,11 @@
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
 
 MOST_LISTED = 20
 
@@ -34,3 +38,9 @@ def listing(entries: list[str], count: int) -> str:
     """The end of a message, with the first of `count` entries."""
     more = f" and {count - MOST_LISTED} more" if count > MOST_LISTED else ""
     return f"; it holds {', '.join(entries[:MOST_LISTED])}{more}" if entries else ""
+
+
+def without(candidates: list[T], is_minor: Callable[[T], object]) -> list[T]:
+    """The candidates that are not minor, or all of them if none would be left."""
+    major = [each for each in candidates if not is_minor(each)]
+    return major or candidates

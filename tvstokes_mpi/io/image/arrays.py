@@ -2,27 +2,52 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from tvstokes_mpi.io.image.regions import Grid, Region, Sizes, cut, region_of, shape_of, spans_of, within
+from tvstokes_mpi.io.image.regions import Grid, Index, Region, Sizes, cut, region_of, shape_of, spans_of, within
 from tvstokes_mpi.workspace import Array
 
 
-class Computed:
-    """An array whose values a function gives for a full index, of a number or a slice for each axis."""
+class Readable(Protocol):
+    """An array that need not be in memory, such as one of NumPy's, h5py's or those below."""
 
-    def __init__(self, shape: Sequence[int], dtype: Any, read: Callable[[tuple[Any, ...]], Any]) -> None:
+    @property
+    def shape(self) -> Sizes: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, index: Index, /) -> Array: ...
+
+
+class Writable(Protocol):
+    """A caller's array that takes a result."""
+
+    @property
+    def shape(self) -> Sizes: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+    def __setitem__(self, index: Any, values: Any, /) -> None: ...
+
+
+class Computed:
+    """An array whose values a function computes when they are read."""
+
+    def __init__(self, shape: Sequence[int], dtype: DTypeLike, read: Callable[[Index], ArrayLike]) -> None:
         self.shape = tuple(shape)
         self.dtype = np.dtype(dtype)
         self._read = read
 
-    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+    def __getitem__(self, index: Index) -> Array:
         return np.asarray(self._read(index))
 
 
-def viewed_as(array: Any, dtype: np.dtype[Any]) -> Computed:
+def viewed_as(array: Readable, dtype: np.dtype[Any]) -> Computed:
     """The same bytes as values of another type."""
     return Computed(array.shape, dtype, lambda index: np.asarray(array[index]).view(dtype))
 
@@ -36,13 +61,13 @@ class RegionArray(ABC):
     @abstractmethod
     def read(self, region: Region) -> Array: ...
 
-    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+    def __getitem__(self, index: Index) -> Array:
         spans, shape = spans_of(index, self.shape)
         return self.read(region_of(spans)).reshape(shape)
 
 
 class ChunkedArray(RegionArray):
-    """One whose chunks are decoded whole."""
+    """An array whose chunks are decoded whole."""
 
     grid: Grid
 

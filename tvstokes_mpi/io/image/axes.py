@@ -3,11 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.image.regions import Region, Sizes, shape_of
+from tvstokes_mpi.io.image.regions import Index, Region, Sizes, shape_of
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.workspace import Array, Shape
 
@@ -28,7 +27,7 @@ class Axes:
 
     @property
     def of_piece(self) -> tuple[int, ...]:
-        """Those along which tiles are cut."""
+        """The axes of one plane or volume, along which tiles are cut."""
         if self.z is None:
             return self.y, self.x
         return self.z, self.y, self.x
@@ -46,12 +45,19 @@ class Axes:
     def count(self) -> int:
         return math.prod(self.counts)
 
-    def index(self, plane: int, y: Any, x: Any) -> tuple[Any, ...]:
-        """The array's index for part of a plane."""
-        index = {self.y: y, self.x: x}
+    def position_of(self, plane: int) -> Sizes:
+        """The array's index of a plane's first pixel."""
+        position = [0] * len(self.shape)
         for axis in reversed(self.others):
-            plane, index[axis] = divmod(plane, self.shape[axis])
-        return tuple(index[axis] for axis in range(len(self.shape)))
+            plane, position[axis] = divmod(plane, self.shape[axis])
+        return tuple(position)
+
+    def index(self, plane: int, y: int | slice, x: int | slice) -> Index:
+        """The array's index for part of a plane."""
+        index: list[int | slice] = list(self.position_of(plane))
+        index[self.y] = y
+        index[self.x] = x
+        return tuple(index)
 
     def planes_in(self, region: Region) -> list[int]:
         """The numbers of the planes that a region has, in its order."""
@@ -65,7 +71,7 @@ class Axes:
         return Place(self.planes_in(region), Box.at((region[self.y], region[self.x])))
 
     def region_of(self, place: Place) -> Region:
-        """The smallest that holds a place. It may have further planes."""
+        """The smallest region that holds a place. It may have further planes."""
         region = dict(zip((self.y, self.x), place.box.slices, strict=True))
         planes = list(place.planes)
         for axis in reversed(self.others):

@@ -21,7 +21,7 @@ class Groups:
         return len(self._grid)
 
     def group_of(self, plane: int) -> int:
-        position = self.axes.index(plane, 0, 0)
+        position = self.axes.position_of(plane)
         return self._grid.number_of(tuple(slice(n, n + 1) for n in position))
 
     def region_of(self, group: int) -> Region:

@@ -30,17 +30,25 @@ class Markers:
 
     def find(self, pixels: Array) -> Array:
         """Which of them are missing."""
-        found = (pixels < self.low) | (pixels > self.high) if self.is_bounded else np.zeros(pixels.shape, bool)
+        if self.is_bounded:
+            found = np.logical_or(pixels < self.low, pixels > self.high)
+        else:
+            found = np.zeros(pixels.shape, bool)
         for value in self.values:
             found |= np.isnan(pixels) if math.isnan(value) else pixels == value
-        return found
+        return np.asarray(found)
 
     def added(self, values: Iterable[float]) -> "Markers":
-        return Markers(tuple({repr(value): value for value in (*self.values, *values)}.values()), self.low, self.high)
+        """With further values, each only once."""
+        by_text = {repr(value): value for value in (*self.values, *values)}  # as NaN does not equal itself
+        return Markers(tuple(by_text.values()), self.low, self.high)
 
     def held_by(self, dtype: np.dtype[Any]) -> list[float]:
         """Those of the values that this type holds exactly."""
         return [value for value in self.values if holds(dtype, value)]
+
+    def all_held_by(self, dtype: np.dtype[Any]) -> bool:
+        return all(holds(dtype, value) for value in self.values)
 
 
 def holds(dtype: np.dtype[Any], value: float) -> bool:
@@ -51,7 +59,7 @@ def holds(dtype: np.dtype[Any], value: float) -> bool:
         return math.isnan(value) or float(dtype.type(value)) == value
 
 
-def as_stored(dtype: np.dtype[Any], declared: Iterable[Any]) -> tuple[float, ...]:
+def as_stored(dtype: np.dtype[Any], declared: Iterable[object]) -> tuple[float, ...]:
     """The values of this type that were meant by numbers or their text. Those that it cannot have are left out."""
     values: list[float] = []
     for value in map(number, declared):
@@ -66,22 +74,34 @@ def as_stored(dtype: np.dtype[Any], declared: Iterable[Any]) -> tuple[float, ...
     return Markers().added(values).values
 
 
-def number(value: Any) -> float | None:
-    """Whole numbers stay whole, since a float cannot hold the largest."""
-    value = value.item() if isinstance(value, np.generic) else value
-    for kind in (int, float) if isinstance(value, str | bytes) else ():
-        with suppress(ValueError):
-            return kind(value)
-    return value if isinstance(value, int | float) else None
+def number(value: object) -> float | None:
+    """A number or its text as a Python number. Whole numbers stay whole, since a float cannot hold the largest."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str | bytes):
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(value)
+    if isinstance(value, int | float):
+        return value
+    return None
 
 
 def by_cf(dtype: np.dtype[Any], attributes: Mapping[str, Any]) -> Markers:
-    """Those declared in the manner of netCDF."""
-    values = as_stored(dtype, (each for name in CF_VALUES for each in np.ravel(attributes.get(name, []))))
-    bounds = [*np.ravel(attributes.get("valid_range", [])), None, None][:2]
-    low, high = (
-        number(next(iter(np.ravel(attributes.get(name, []))), old))
-        for name, old in zip(CF_RANGE[1:], bounds, strict=True)
-    )
-    low, high = -math.inf if low is None else low, math.inf if high is None else high
-    return Markers(values, low, high) if low < high else Markers(values)
+    """The markers that attributes declare in the manner of netCDF."""
+
+    def items_of(name: str) -> list[object]:
+        return list(np.ravel(attributes.get(name, [])))
+
+    values = as_stored(dtype, items_of("_FillValue") + items_of("missing_value"))
+    both = items_of("valid_range")
+    low = _first_number(items_of("valid_min") + both[:1], -math.inf)
+    high = _first_number(items_of("valid_max") + both[1:2], math.inf)
+    if low < high:
+        return Markers(values, low, high)
+    return Markers(values)
+
+
+def _first_number(items: list[object], default: float) -> float:
+    found = number(items[0]) if items else None
+    return default if found is None else found

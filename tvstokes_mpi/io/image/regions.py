@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from tvstokes_mpi.parallel.geometry import chop
 
 Region = tuple[slice, ...]  # an index with a start and a stop along every axis
+Index = tuple[int | slice, ...]  # a number or a slice for every axis
 Sizes = tuple[int, ...]  # a length along every axis
 
 _SLAB_VALUES = 1 << 16
@@ -23,8 +23,8 @@ def shape_of(region: Region) -> Sizes:
     return tuple(part.stop - part.start for part in region)
 
 
-def spans_of(index: tuple[Any, ...], shape: Sizes) -> tuple[list[range], list[int]]:
-    """What an index, of a number or a slice for each axis, covers along each axis, and the shape of its result."""
+def spans_of(index: Index, shape: Sizes) -> tuple[list[range], list[int]]:
+    """What an index covers along each axis, and the shape of its result."""
     spans = []
     result = []
     for part, size in zip(index, shape, strict=True):

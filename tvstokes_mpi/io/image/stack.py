@@ -11,6 +11,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
+from tvstokes_mpi.io.image.arrays import Readable
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.markers import Markers, as_stored
 from tvstokes_mpi.io.image.regions import Region, Sizes, cut, grown, shape_of
@@ -35,34 +36,57 @@ class _Loaded:
     planes: dict[int, Array]
 
 
+def _real_type(stored: Stored) -> np.dtype[Any]:
+    """The type of the pixels, in this machine's byte order."""
+    dtype = np.dtype(stored.array.dtype)
+    if dtype.kind not in "iuf":
+        kinds = {"c": "complex", "b": "true-or-false", "V": "compound", "M": "date", "m": "time"}
+        raise InputError(f"{stored.name} holds {kinds.get(dtype.kind, 'text')} data; an image needs real numbers")
+    return dtype.newbyteorder("=")
+
+
 class Stack:
     """The planes of a stored array. If that is one rank's block, `place` gives it its position."""
 
     def __init__(self, stored: Stored, options: Options | None = None, axes: Axes | None = None) -> None:
-        self.stored, self.name, options = stored, stored.name, options or Options()
-        self.dtype = np.dtype(stored.array.dtype)
-        if self.dtype.kind not in "iuf":
-            kind = {"c": "complex", "b": "true-or-false", "V": "compound", "M": "date", "m": "time"}
-            raise InputError(f"{self.name} holds {kind.get(self.dtype.kind, 'text')} data; an image needs real numbers")
-        self.dtype = self.dtype.newbyteorder("=")
-        self.axes = axes = axes or (find_volume if options.volume else find_axes)(
-            stored, options.channel_axis, options.stack_axis
-        )
+        options = options or Options()
+        self.stored = stored
+        self.name = stored.name
+        self.dtype = _real_type(stored)
+        if axes is None:
+            find = find_volume if options.volume else find_axes
+            axes = find(stored, options.channel_axis, options.stack_axis)
+        self.axes = axes
         self.shape = axes.plane_shape
-        self.description = about = with_roles(stored.description, axes)
-        if stored.mask is not None and about.roles[axes.y] + about.roles[axes.x] != "YX":
-            raise InputError(f"{self.name} has a mask, so its planes cannot be taken along other axes")
-        # The file's word on its colours counts for nothing where the user has given their axis another role.
-        colours = stored.description.roles.rfind("S")
-        overruled = axes.channel != colours or colours in (axis % len(axes.shape) for axis in options.stack_axis)
-        self.is_rgb = about.colour == "RGB" and not overruled and axes.shape[colours] >= 3
-        self.held = Box.of(self.shape)
+        self.description = with_roles(stored.description, axes)
+        self.is_rgb = self._has_rgb_axis(options)
+        self.held = Box.of(self.shape)  # the part of each plane that the stored array is
         self._loaded: _Loaded | None = None
-        self._is_masked = stored.mask is not None and options.missing != ()
-        if options.missing == ():
+        self._mask = stored.mask
+        roles = self.description.roles
+        if stored.mask is not None and (roles[axes.y], roles[axes.x]) != ("Y", "X"):
+            raise InputError(f"{self.name} has a mask, so its planes cannot be taken along other axes")
+        if options.missing is not None:
+            self._take_as_missing(options.missing)
+
+    def _has_rgb_axis(self, options: Options) -> bool:
+        """The file's word on its colours counts for nothing where the user has given their axis another role."""
+        shape = self.axes.shape
+        colours = self.stored.description.roles.rfind("S")
+        stack_axes = [axis % len(shape) for axis in options.stack_axis]
+        if self.axes.channel != colours or colours in stack_axes:
+            return False
+        return self.description.colour == "RGB" and shape[colours] >= 3
+
+    def _take_as_missing(self, given: tuple[float, ...]) -> None:
+        """These values count beside the file's markers. If there are none, not even those count."""
+        about = self.description
+        if not given:
             about.markers = Markers()
-        for value in options.missing or ():
-            if not (values := as_stored(self.dtype, [value])):
+            self._mask = None
+        for value in given:
+            values = as_stored(self.dtype, [value])
+            if not values:
                 raise InputError(f"--missing {value} cannot occur in {self.name}, which holds {self.dtype}")
             about.markers = about.markers.added(values)
 
@@ -82,8 +106,8 @@ class Stack:
         seen._loaded = _Loaded(place.box.relative_to(self.held), dict(zip(place.planes, values, strict=True)))
         return seen
 
-    def read_from(self, array: Any, chunks: Sizes | None = None) -> None:
-        """From now on, from a plain copy of the stored array."""
+    def read_from(self, array: Readable, chunks: Sizes | None = None) -> None:
+        """From now on, read from a plain copy of the stored array."""
         self.stored.array = array
         self.stored.chunks = chunks
         self.stored.is_encoded = False
@@ -121,13 +145,13 @@ class Stack:
         return 1.0 if self.dtype.kind == "f" else float(2 ** (8 * self.dtype.itemsize) - 1)
 
     def is_alpha(self, plane: int) -> bool:
-        return (
-            self.axes.channel is not None and self.axes.index(plane, 0, 0)[self.axes.channel] in self.description.alpha
-        )
+        if self.axes.channel is None:
+            return False
+        return self.axes.position_of(plane)[self.axes.channel] in self.description.alpha
 
     @property
     def may_have_gaps(self) -> bool:
-        return self._is_masked or bool(self.description.markers)
+        return self._mask is not None or bool(self.description.markers)
 
     def read(self, plane: int, box: Box) -> Array:
         """Part of a plane, in its stored type."""
@@ -185,8 +209,9 @@ class Stack:
         if not self.may_have_gaps:
             return None
         gaps = self.description.markers.find(values)
-        if self._is_masked:
-            gaps |= self.stored.mask[box.within(self.held)] == 0
+        if self._mask is not None:
+            is_hidden = self._mask[box.within(self.held)] == 0
+            gaps |= is_hidden
         if self.description.alpha:
             gaps[[self.is_alpha(plane) for plane in planes]] = False
         return gaps if gaps.any() else None
@@ -221,7 +246,9 @@ class Stack:
 
         It keeps a row of the file's chunks, so that boxes from top to bottom decode each about once.
         """
-        band, values, gaps = Box.of((0, 0)), np.zeros(0), None
+        band = Box.of((0, 0))
+        values = np.zeros(0)
+        gaps = None
         lock = threading.Lock()
 
         def read(box: Box) -> tuple[Array, Array | None]:

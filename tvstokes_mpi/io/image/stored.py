@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
+from tvstokes_mpi.io.image.arrays import Readable
 from tvstokes_mpi.io.image.description import Description
 from tvstokes_mpi.io.image.regions import Region
 
@@ -13,12 +14,12 @@ from tvstokes_mpi.io.image.regions import Region
 class Stored:
     """An array, read only where it is indexed, and what its file says about it. Several threads may read it at once."""
 
-    array: Any
+    array: Readable
     name: str
     description: Description = field(default_factory=Description)
     chunks: tuple[int, ...] | None = None  # the pieces in which the file is best read
     resident: int = 0  # bytes held because the format cannot be read in part
-    mask: Any = None  # an array over Y and X, which is 0 where all planes' pixels are missing
+    mask: Readable | None = None  # an array over Y and X, which is 0 where all planes' pixels are missing
     files: list[Path] = field(default_factory=list)  # every file, or whole folder, that the values come from
     list_parts: Callable[[], Iterable[Path]] | None = None  # for an image to which files can be added: those now there
     is_encoded: bool = False  # whether a chunk is decoded whole to read any part of it

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.room import check_room, reserve
 from tvstokes_mpi.io.image import lazy
+from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Region, cut, slabs, whole
 from tvstokes_mpi.io.writing.aliasing import Sharing, sharing
@@ -22,7 +22,7 @@ from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.threads import ALONE, Threads
 
 
-def check_out(out: Any, shape: tuple[int, ...], options: Options) -> None:
+def check_out(out: Writable, shape: tuple[int, ...], options: Options) -> None:
     """Refuse an array that cannot take the result."""
     is_array = isinstance(out, np.ndarray) or lazy.is_lazy(out)
     if not is_array or hasattr(out, "compute") or not hasattr(out, "__setitem__"):
@@ -35,7 +35,7 @@ def check_out(out: Any, shape: tuple[int, ...], options: Options) -> None:
         raise InputError("out is read-only")
 
 
-def _is_read_only(out: Any) -> bool:
+def _is_read_only(out: Writable) -> bool:
     if isinstance(out, np.ndarray):
         return not out.flags.writeable
     file = getattr(out, "file", None)  # h5py's
@@ -43,7 +43,7 @@ def _is_read_only(out: Any) -> bool:
 
 
 @contextmanager
-def safe_to_write(out: Any, image: Any) -> Iterator[Any]:
+def safe_to_write(out: Writable, image: object) -> Iterator[Writable]:
     """An array to write the result into while `image` is still being read. At the end, `out` has that result.
 
     That is `out` itself, unless it might be the image under another name. Then the result waits in a temporary file.
@@ -72,12 +72,12 @@ def safe_to_write(out: Any, image: Any) -> Iterator[Any]:
             lazy.forget_pages(out)
 
 
-def _parts(array: Any) -> Iterator[Region]:
+def _parts(array: Writable) -> Iterator[Region]:
     chunks = lazy.chunks_of(array)
     return cut(whole(array.shape), chunks) if chunks else slabs(array.shape)
 
 
-def _is_blank(array: Any) -> bool:
+def _is_blank(array: Writable) -> bool:
     """Whether it has one value throughout, as a new array does. No noisy image comes from there."""
     first = None
     for index in _parts(array):
@@ -93,7 +93,7 @@ def _is_blank(array: Any) -> bool:
 class Target:
     """An array that takes planes, and its axes."""
 
-    array: Any
+    array: Writable
     axes: Axes
 
 
@@ -141,12 +141,13 @@ def _put_at_once(target: Target, box: Box, planes: Iterable[tuple[int, Reader]])
         results[plane] = np.empty(box.shape, target.array.dtype)
         for part in box.tiles():
             results[plane][part.within(box)] = read(part)
+    first = axes.position_of(min(results))
+    last = axes.position_of(max(results))
     index = list(axes.index(min(results), *box.slices))
-    last = axes.index(max(results), *box.slices)
     if len(results) == 1:
-        target.array[last] = results.popitem()[1]
+        target.array[tuple(index)] = results.popitem()[1]
         return
-    along = next(axis for axis in axes.others if index[axis] != last[axis])
-    index[along] = slice(index[along], last[along] + 1)
+    along = next(axis for axis in axes.others if first[axis] != last[axis])
+    index[along] = slice(first[along], last[along] + 1)
     position = sorted([along, axes.y, axes.x]).index(along)
     target.array[tuple(index)] = np.stack(list(results.values()), position)

@@ -15,6 +15,7 @@ from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats import output_format
 from tvstokes_mpi.io.formats.base import Outcome, Storage
+from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.arrays import in_image_order
 from tvstokes_mpi.io.image.axes import planar, tau_axes
 from tvstokes_mpi.io.image.regions import Sizes, grown
@@ -163,7 +164,7 @@ class Output:
     def not_kept(self, dtype: np.dtype[Any]) -> list[str]:
         """What the input says and this output does not."""
         kept = set(self.writer.kept(dtype))
-        return [name for name in dict.fromkeys(self.stack.description.features()) if name not in kept]
+        return [name for name in dict.fromkeys(features.present_in(self.stack.description)) if name not in kept]
 
     def rehearse(self, dtype: np.dtype[Any], ranks: Ranks) -> str:
         """Collective: meet now what the library would refuse later. Returns a digest of all but pixels and report."""
