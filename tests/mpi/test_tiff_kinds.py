@@ -9,7 +9,7 @@ from PIL import Image, PngImagePlugin
 from samples import PLACE, PROFILE, SHAPE, assert_denoised, coloured, frames, open_with_gdal, valid_ome, write_with_gdal
 from support import load, save
 from tvstokes_mpi import InputError
-from tvstokes_mpi.io.formats.tiff import writer
+from tvstokes_mpi.io.formats.tiff import dialects
 
 pytestmark = pytest.mark.mpi
 
@@ -41,7 +41,7 @@ def test_a_hyperstack_stays_one(through, folder, compression):
 
 
 def test_a_hyperstack_beyond_4_gib_has_one_page_and_no_bigtiff(through, monkeypatch):
-    monkeypatch.setattr(writer, "_CLASSIC_LIMIT", 10_000)
+    monkeypatch.setattr(dialects, "_CLASSIC_LIMIT", 10_000)
     image = frames(3, 2)
     with tifffile.TiffFile(through("in.tif", tiff(image, imagej=True, metadata={"axes": "ZCYX"}), "out.tif")) as file:
         assert (len(file.pages), file.is_bigtiff, file.series[0].axes) == (1, False, "ZCYX")

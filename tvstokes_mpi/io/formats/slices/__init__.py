@@ -5,11 +5,11 @@ from tvstokes_mpi.io.formats.slices.reader import list_images, open_slices
 from tvstokes_mpi.io.formats.slices.writer import SlicesWriter
 
 FORMAT = Format(
-    "a folder of slices",
-    (),
-    lambda path, start: not start,
-    open_slices,
-    SlicesWriter,
-    ("series",),
-    list_images,
+    name="a folder of slices",
+    endings=(),
+    recognises=lambda path, start: not start,
+    open=open_slices,
+    writer=SlicesWriter,
+    choices=("series",),
+    list_images=list_images,
 )

@@ -19,6 +19,8 @@ _MOST_NAMED = 5  # other files
 
 @dataclass
 class Chosen:
+    """The files that are taken for slices, and what speaks against that."""
+
     paths: list[Path]
     passed_over: list[Path] = field(default_factory=list)  # TIFFs, such as a scanner's preview
     doubt: str = ""  # about their names
@@ -38,11 +40,12 @@ def find_slices(path: Path) -> list[Path]:
 
 
 def choose(path: Path, paths: list[Path]) -> Chosen:
-    """Of all those at a `path`. A doubt refuses a folder, but a pattern is taken at its word."""
+    """Choose among all the `paths` at a `path`. A doubt refuses a folder, but a pattern is taken at its word."""
     usual, *others = by_template(paths)
     if len(usual) == 1:  # no two names are alike
         return Chosen(paths)
-    passed_over = [group[0] for group in others if len(group) == 1 and _is_no_slice(group[0], usual[0])]
+    single = [group[0] for group in others if len(group) == 1]
+    passed_over = [each for each in single if _is_no_slice(each, usual[0])]
     odd = [group[0] for group in others if group[0] not in passed_over]
     chosen = Chosen([each for each in paths if each not in passed_over], passed_over)
     series = Series(usual)
@@ -78,7 +81,8 @@ def _is_no_slice(path: Path, usual: Path) -> bool:
 
 
 def _pattern_for_all(folder: Path, paths: list[Path]) -> str:
-    ending = paths[0].suffix if len({each.suffix for each in paths}) == 1 else ""
+    endings = {each.suffix for each in paths}
+    ending = endings.pop() if len(endings) == 1 else ""
     return shlex.quote(f"{glob.escape(str(folder))}/*{ending}")
 
 
@@ -86,7 +90,8 @@ def other_files(path: Path, chosen: Chosen) -> list[str]:
     """Those of a folder that are no slices, as in a list of what is not kept."""
     others = list(chosen.passed_over)
     if path.is_dir():
-        others += sorted(each for each in path.iterdir() if not each.name.startswith(".") and not is_slice(each))
+        visible = [each for each in path.iterdir() if not each.name.startswith(".")]
+        others += sorted(each for each in visible if not is_slice(each))
     names = [f"the file {each.name}" for each in others[:_MOST_NAMED]]
     if len(others) > _MOST_NAMED:
         names.append(f"{len(others) - _MOST_NAMED} more files")

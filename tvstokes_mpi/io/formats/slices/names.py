@@ -8,7 +8,6 @@ import shlex
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from tvstokes_mpi.io.formats import tiff
 
@@ -23,8 +22,12 @@ def is_slice(path: Path) -> bool:
     return not path.name.startswith(".") and path.suffix.lower() in tiff.FORMAT.endings
 
 
-def natural_order(path: Path) -> list[Any]:
-    return [[int(part) if n % 2 else part.lower() for n, part in enumerate(_NUMBER.split(str(path)))], str(path)]
+def natural_order(path: Path) -> tuple[list[str | int], str]:
+    """A key by which slice2 comes before slice10."""
+    parts: list[str | int] = []
+    for n, part in enumerate(_NUMBER.split(str(path))):  # text and numbers in turn
+        parts.append(int(part) if n % 2 else part.lower())
+    return parts, str(path)
 
 
 def matches_of(pattern: Path) -> list[Path]:
@@ -53,7 +56,7 @@ class Series:
 
     def _varying(self) -> list[tuple[int, ...]]:
         """For each number that is not the same in all names, its value in each."""
-        numbers = ([int(each) for each in _NUMBER.findall(str(path))] for path in self.paths)
+        numbers = [map(int, _NUMBER.findall(str(path))) for path in self.paths]
         return [field for field in zip(*numbers, strict=True) if len(set(field)) > 1]
 
     def _counter(self) -> tuple[int, ...] | None:
@@ -61,7 +64,7 @@ class Series:
         return next((field for field in self._varying() if len(set(field)) == len(field)), None)
 
     def gap(self) -> str | None:
-        """The first in their numbers, in words."""
+        """The first gap in their numbers, in words."""
         varying = self._varying()
         counter = self._counter()
         for field in [counter] if counter else varying:
@@ -90,7 +93,8 @@ class Series:
             others = sorted(repeating, key=lambda field: len(set(field)))[:-1]
         if not others:
             return None
-        return Series([path for n, path in enumerate(self.paths) if all(field[n] == field[0] for field in others)])
+        keys = list(zip(*others, strict=True))
+        return Series([path for path, key in zip(self.paths, keys, strict=True) if key == keys[0]])
 
     def pattern(self) -> str:
         """One for these files, as it is typed in a shell. It leaves out those that are named otherwise."""

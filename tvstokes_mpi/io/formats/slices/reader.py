@@ -5,7 +5,6 @@ import weakref
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,18 +14,21 @@ from tvstokes_mpi.io.formats.base import Choice
 from tvstokes_mpi.io.formats.slices.choice import Chosen, choose, find_slices, other_files
 from tvstokes_mpi.io.formats.slices.names import by_template, slices_at
 from tvstokes_mpi.io.formats.tiff import reader as tiff
+from tvstokes_mpi.io.formats.tiff.meaning import native_of
 from tvstokes_mpi.io.formats.tiff.tags import GEOREFERENCING
 from tvstokes_mpi.io.image.description import Axis, Description
+from tvstokes_mpi.io.image.regions import Index
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.machine import files_to_keep_open
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.workspace import Array
 
 _LONGEST_SHOWN = 40  # characters
 _ONE_BY_ONE = "tvstokes batch takes each file as an image of its own"
 
 
 class _OpenSlice:
-    """It is closed when nothing refers to it, so that no thread loses it in the middle of a read."""
+    """An open file. It is closed when nothing refers to it, so that no thread loses it in the middle of a read."""
 
     def __init__(self, path: Path, series: int | None) -> None:
         files = ExitStack()
@@ -36,7 +38,7 @@ class _OpenSlice:
 
 
 class _Slices:
-    """Each is opened and compared with the first when it is read, so that no rank opens them all.
+    """The slices as one array. Each is opened and compared with the first only when it is read.
 
     A movie that was cut into files has `last_frames` in its last. Its frames then count through all files.
     """
@@ -64,7 +66,7 @@ class _Slices:
         while len(self._open) > self._most_open:
             del self._open[next(iter(self._open))]
 
-    def __getitem__(self, index: tuple[Any, ...]) -> Any:
+    def __getitem__(self, index: Index) -> Array:
         number, *within = index
         if isinstance(number, slice):
             return np.array([self[(n, *within)] for n in range(self.shape[0])[number]])
@@ -100,13 +102,15 @@ class _Slices:
 
 
 def _traits(stored: Stored) -> dict[str, str]:
+    """All that must be the same in every slice, in words."""
     about = stored.description
+    georeferencing = [tag for tag in native_of(about).tags if tag.code in GEOREFERENCING]
     return {
         "shape": str(stored.array.shape),
         "type": np.dtype(stored.array.dtype).name,
         "colours": about.colour or "grey",
         "missing value": str(about.markers.values),
-        "georeferencing": repr([tag for tag in about.native.tags if tag.code in GEOREFERENCING]).ljust(_LONGEST_SHOWN),
+        "georeferencing": repr(georeferencing).ljust(_LONGEST_SHOWN),  # too long to be shown
         "mask": str(stored.mask is not None),
     }
 
@@ -119,7 +123,7 @@ def open_slices(path: Path, options: Options, files: ExitStack) -> Stored:
     paths = find_slices(path)
     usual = by_template(paths)[0][0]
     first = tiff.open_image(usual, options.series, files)
-    if first.description.native.is_one_of_a_set:  # its metadata says how the files belong together
+    if native_of(first.description).is_one_of_a_set:  # its metadata says how the files belong together
         first.files.append(usual)
         read = {each.resolve() for each in first.files}
         others = [each for each in paths if each.resolve() not in read]
@@ -139,7 +143,7 @@ def open_slices(path: Path, options: Options, files: ExitStack) -> Stored:
     about = first.description
     _drop_what_differs(about, last.description)
     about.dropped += other_files(path, chosen)
-    about.native.ome = None  # it places the first slice alone
+    native_of(about).ome = None  # it places the first slice alone
     stored = Stored(array, str(path), about, first.chunks, first.resident, is_encoded=first.is_encoded)
     if not last_frames:
         _add_axis_of_files(stored, paths)
@@ -162,16 +166,22 @@ def _frames_of_a_short_end(first: Stored, last: Stored) -> int | None:
     if list(last.array.shape) == frame:
         return 1
     last_frames, *last_frame = last.array.shape
-    return last_frames if last_frame == frame and last_frames < frames else None
+    if last_frame == frame and last_frames < frames:
+        return last_frames
+    return None
 
 
 def _drop_what_differs(about: Description, last: Description) -> None:
     """Every slice of an output gets the tags of the first. So those in which the last differs are left out."""
-    native = about.native
-    tags = [tag for tag in native.tags if tag in last.native.tags or tag.code in GEOREFERENCING]
-    notes = {key: value for key, value in native.notes.items() if last.native.notes.get(key) == value}
-    are_alike = tags == native.tags and notes == native.notes and native.resolution == last.native.resolution
-    if not are_alike or repr(native.imagej) != repr(last.native.imagej):
+    native = native_of(about)
+    other = native_of(last)
+    tags = []
+    for tag in native.tags:
+        if tag in other.tags or tag.code in GEOREFERENCING:
+            tags.append(tag)
+    notes = {key: value for key, value in native.notes.items() if other.notes.get(key) == value}
+    are_alike = tags == native.tags and notes == native.notes and native.resolution == other.resolution
+    if not are_alike or repr(native.imagej) != repr(other.imagej):
         about.dropped.append("the tags in which the slices differ")
     native.tags = tags
     native.notes = notes
@@ -179,9 +189,9 @@ def _drop_what_differs(about: Description, last: Description) -> None:
 
 def _add_axis_of_files(stored: Stored, paths: list[Path]) -> None:
     about = stored.description
-    about.native.names = tuple(each.name for each in paths)
+    native_of(about).names = tuple(each.name for each in paths)
     axis = Axis()
-    spacing = (about.native.imagej or {}).get("spacing")
+    spacing = (native_of(about).imagej or {}).get("spacing")
     if spacing and len(about.axes) == 2:
         axis = Axis("Z").spaced(spacing, about.axes[-1].unit)
     about.axes = (axis, *about.axes)

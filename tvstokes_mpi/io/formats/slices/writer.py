@@ -15,24 +15,31 @@ from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.formats.slices.names import is_one_series, is_slice, natural_order
 from tvstokes_mpi.io.formats.tiff.meaning import Native
 from tvstokes_mpi.io.formats.tiff.writer import TiffWriter
+from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.workspace import Array
 
 
 class SlicesWriter(Writer):
-    is_folder = compresses = True
+    """Names the slices, and has a `TiffWriter` lay out each of them."""
+
+    is_folder = True
+    compresses = True
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
-        about, sizes = self.description, stack.axes.shape
+        about = self.description
+        sizes = stack.axes.shape
         names = about.native.names if isinstance(about.native, Native) else ()
         self._is_from_slices = bool(names)
-        along = 0 if names else next((n for n, size in enumerate(sizes) if size > 1), 0)
+        along = 0
+        if not self._is_from_slices:
+            along = next((n for n, size in enumerate(sizes) if size > 1), 0)
         if about.roles[along] in "YXS":
             raise InputError(
                 f"cannot write {target} as a folder of slices: the first axis of {stack.name} does not count slices. "
-                "A file's name must end in .h5, .nxs, .nc, .tif, .zarr, .mrc, .png or .npy"
+                "For a single file, give a name with an ending, such as .tif or .h5"
             )
         numbered = tuple(f"slice_{n:0{max(len(str(sizes[along] - 1)), 4)}}.tif" for n in range(sizes[along]))
         self.names = names if len(set(names)) == sizes[along] else numbered
@@ -45,8 +52,10 @@ class SlicesWriter(Writer):
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
         kept = list(self._each.kept(dtype))
         if self.description.roles[self.order[0]] in "TC":
-            kept.remove("the kinds of the axes")
-        yield from kept + ["the slice spacing"] * self._is_from_slices
+            kept.remove(features.AXIS_KINDS)
+        if self._is_from_slices:
+            kept.append(features.SLICE_SPACING)
+        yield from kept
 
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         return self._each.lay_out(outcome)
@@ -56,7 +65,7 @@ class SlicesWriter(Writer):
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
         """The slices count like further pages."""
-        pages = self._each.pages(outcome.dtype)
+        pages = self._each.packing.pages(outcome.dtype)
         samples = None if pages.samples is None else pages.samples + 1
         return {"denoised": replace(pages, shape=self.shape, samples=samples)}
 

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from tvstokes_mpi.io.formats.tiff import imagej, micromanager
-from tvstokes_mpi.io.formats.tiff.opening import planes_in
-from tvstokes_mpi.io.image.description import Axis, Description, by_roles, spacing_name
+from tvstokes_mpi.io.formats.tiff.opening import all_levels, planes_in
+from tvstokes_mpi.io.formats.tiff.tags import CENTIMETRE, X_AND_Y_RESOLUTION
+from tvstokes_mpi.io.image import features
+from tvstokes_mpi.io.image.description import Axis, Description, by_roles
 
 _SOURCES = {"ome": "OME-XML", "imagej": "ImageJ description", "mmstack": "Micro-Manager index"}
 _IMAGEJ_COUNTS = {"C": "channels", "Z": "slices", "T": "frames"}
-_CENTIMETRE = 3
 _CLOSE = 0.01
 
 
@@ -24,7 +25,7 @@ def source_of(series: Any) -> str:
 
 def unlisted_pages(file: Any) -> int:
     """How many of the file's pages belong to none of its series."""
-    listed = sum(planes_in(level) for series in file.series for level in series.levels)
+    listed = sum(map(planes_in, all_levels(file)))
     return max(len(file.pages) - listed, 0)
 
 
@@ -48,14 +49,19 @@ def disagreements(file: Any, series: Any, about: Description) -> Iterator[str]:
 def _other_spacings(file: Any, series: Any) -> dict[str, tuple[Axis, ...]]:
     page = series.keyframe
     found = {}
-    per_unit = [n / d for n, d in (page.tags.valueof(code, (0, 0)) for code in (282, 283)) if n and d]
+    per_unit = []
+    for code in X_AND_Y_RESOLUTION:
+        pixels, length = page.tags.valueof(code, (0, 0))
+        if pixels and length:
+            per_unit.append(pixels / length)
     if series.kind == "ome" and file.is_imagej:
         other = Description(by_roles(series.axes))
         metadata = imagej.metadata_of(file)
         imagej.describe(other, metadata, series.shape, per_unit, page.resolutionunit)
         stated = "YXT" if "spacing" not in metadata else "ZYXT"
-        found["ImageJ description"] = tuple(axis for axis in other.axes if axis.role in stated and per_unit != [1, 1])
-    elif page.resolutionunit == _CENTIMETRE and per_unit != [1, 1] and not page.is_geotiff:
+        if per_unit != [1, 1]:
+            found["ImageJ description"] = tuple(axis for axis in other.axes if axis.role in stated)
+    elif page.resolutionunit == CENTIMETRE and per_unit != [1, 1] and not page.is_geotiff:
         # Inches are what most programs write when they know nothing.
         pairs = zip("XY", per_unit, strict=False)
         found["resolution tags"] = tuple(Axis(role).spaced(1 / count, "cm") for role, count in pairs)
@@ -68,6 +74,7 @@ def _differences(used: tuple[Axis, ...], others: tuple[Axis, ...], source: str) 
     by_role = {axis.role: axis for axis in used}
     for other in others:
         axis = by_role.get(other.role, Axis())
-        sizes = axis.metres or axis.seconds, other.metres or other.seconds
-        if sizes[0] and sizes[1] and not math.isclose(sizes[0], sizes[1], rel_tol=_CLOSE):
-            yield f"{spacing_name(axis)} is taken as {axis.step}, but is {other.step} by its {source}"
+        taken = axis.metres or axis.seconds
+        stated = other.metres or other.seconds
+        if taken and stated and not math.isclose(taken, stated, rel_tol=_CLOSE):
+            yield f"{features.spacing_of(axis)} is taken as {axis.step}, but is {other.step} by its {source}"

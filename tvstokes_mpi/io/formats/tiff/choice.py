@@ -1,11 +1,12 @@
 """Which of a TIFF's series make up the image."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images
+from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images, without
 from tvstokes_mpi.io.formats.tiff.opening import is_elsewhere
 
 
@@ -17,10 +18,22 @@ def main_series(file: Any) -> list[int]:
     """The numbers of those that are no masks, thumbnails or labels."""
     every = file.series
     largest = max(map(plane_of, every), key=math.prod)
-    main = [n for n, each in enumerate(every) if not (each.keyframe.is_reduced or each.keyframe.is_mask)]
-    main = [n for n in main if not is_accessory(every[n].name) or plane_of(every[n]) == largest] or main or [0]
-    pages = max(len(each) for each in every if plane_of(each) == largest)
-    return [n for n in main if len(every[n]) > pages or not is_smaller_copy(plane_of(every[n]), largest)] or main
+    most_pages = max(len(each) for each in every if plane_of(each) == largest)
+
+    def is_full_image(series: Any) -> bool:
+        return not series.keyframe.is_reduced and not series.keyframe.is_mask
+
+    def is_named_as_accessory(series: Any) -> bool:
+        return is_accessory(series.name) and plane_of(series) != largest
+
+    def is_thumbnail(series: Any) -> bool:
+        return len(series) <= most_pages and is_smaller_copy(plane_of(series), largest)
+
+    main = [n for n, each in enumerate(every) if is_full_image(each)]
+    if not main:
+        return [0]
+    main = without(main, lambda n: is_named_as_accessory(every[n]))
+    return without(main, lambda n: is_thumbnail(every[n]))
 
 
 def choose(file: Any, path: Path, number: int | None) -> list[int]:
@@ -54,7 +67,9 @@ def joined(file: Any, numbers: list[int]) -> Any:
     first = parts[0]
     if len(parts) == 1:
         return first
-    pages = [page for each in parts for page in each]
-    axis = "R" if file.is_micromanager and first.kind == "ome" else "I"  # tifffile's letters for positions and pages
+    pages = list(itertools.chain.from_iterable(parts))
+    axis = "I"  # tifffile's letter for pages
+    if file.is_micromanager and first.kind == "ome":
+        axis = "R"  # and that for stage positions
     is_multifile = any(is_elsewhere(each, file) for each in parts)
     return type(first)(pages, (len(parts), *first.shape), axes=axis + first.axes, multifile=is_multifile)

@@ -1,56 +1,103 @@
 """Pixels that are not stored as their intensities: a palette's indices, and CIELab's signed axes."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.image.arrays import Computed
+from tvstokes_mpi.io.formats.tiff.meaning import native_of
+from tvstokes_mpi.io.image.arrays import Computed, Readable
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.markers import Markers
+from tvstokes_mpi.io.image.regions import Index
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.workspace import Array
 
 
-def with_lab_signs_flipped(array: Any, samples: int) -> Computed:
-    """CIELab's a and b are signed, whatever the type says. This moves their zero to the type's middle."""
-    shape, dtype = array.shape, np.dtype(array.dtype).newbyteorder("=")
+def with_lab_signs_flipped(array: Readable, samples: int) -> Computed:
+    """CIELab's a and b are signed, whatever the type says. This moves their zero to the type's middle.
+
+    `samples` is the axis that has L, a and b, or -1 if there is only L.
+    """
+    dtype = np.dtype(array.dtype).newbyteorder("=")
     if samples < 0:
-        return Computed(shape, dtype, array.__getitem__)
-    flips = np.zeros([size if axis == samples else 1 for axis, size in enumerate(shape)], dtype)
+        return Computed(array.shape, dtype, array.__getitem__)
+    along_samples = [1] * len(array.shape)
+    along_samples[samples] = array.shape[samples]
+    flips = np.zeros(along_samples, dtype)
     flips.flat[1:3] = 1 << (8 * dtype.itemsize - 1)
-    return Computed(shape, dtype, lambda index: array[index] ^ np.broadcast_to(flips, shape)[index])
+    return Computed(array.shape, dtype, lambda index: array[index] ^ np.broadcast_to(flips, array.shape)[index])
 
 
 def apply_palette(stored: Stored, table: Array) -> None:
-    """Make it the colours of its pixels, or their grey levels if they use no other colours. Alpha comes after those."""
-    table = (table >> 8).astype(np.uint8) if np.all((table % 257 == 0) | (table % 256 == 0)) else table
-    source, about, coloured = stored.array, stored.description, np.any(table != table[:, :1], axis=1)
-    along, marked = about.roles.find("S"), about.markers
-    kept = [axis for axis in range(len(source.shape)) if axis != along]
-
-    def sample(n: int, index: tuple[Any, ...]) -> Array:
-        return np.asarray(source[index if along < 0 else (*index[:along], n, *index[along:])])
-
-    indices = Computed([source.shape[axis] for axis in kept], source.dtype, lambda index: sample(0, index))
-    about.axes = tuple(about.axes[axis] for axis in kept)
-    stored.chunks = stored.chunks and tuple(stored.chunks[axis] for axis in kept)
-    stack = Stack(replace(stored, array=indices))
-    tiles = (tile for plane in range(stack.axes.count) for _, tile, _ in stack.tiles(plane, stack.held))
-    if not (coloured.any() and any(coloured[tile.astype(np.intp)].any() for tile in tiles)):
+    """Turn indices into their colours, or into grey levels if they use no other colours. Alpha comes after those."""
+    about = stored.description
+    if _has_eight_bits(table):
+        table = (table >> 8).astype(np.uint8)
+    along = about.roles.find("S")
+    indices = _one_sample(stored.array, along, 0)
+    alphas = [_one_sample(stored.array, along, number) for number in about.alpha[:1]]
+    if along >= 0:
+        about.axes = about.axes[:along] + about.axes[along + 1 :]
+        if stored.chunks:
+            stored.chunks = stored.chunks[:along] + stored.chunks[along + 1 :]
+    if not _uses_colours(Stack(replace(stored, array=indices)), table):
         table = table[:, :1]
-    if marked and len(kept) == 2:  # it is an index, which the colours do not show
-        stored.mask, about.native.has_mask = Computed(indices.shape, bool, lambda at: ~marked.find(indices[at])), True
-    opaque, alpha = np.iinfo(table.dtype).max // (len(table) - 1), about.alpha[:1]
-    about.markers, about.bits, about.alpha = Markers(), None, (table.shape[1],) * len(alpha)
-    about.colour = "RGB" * (table.shape[1] == 3)
 
-    def read(index: tuple[Any, ...]) -> Array:
-        place = index[: len(kept)]
-        alphas = (sample(n, place)[..., None].astype(table.dtype) * opaque for n in alpha)
-        return np.concatenate([table[indices[place].astype(np.intp)], *alphas], -1)[..., (*index, 0)[len(kept)]]
+    markers = about.markers
+    if markers and len(indices.shape) == 2:  # a marker is an index, which the colours do not show
+        stored.mask = Computed(indices.shape, bool, lambda index: ~markers.find(indices[index]))
+        native_of(about).has_mask = True
+    colours = table.shape[1]
+    about.markers = Markers()
+    about.bits = None
+    about.alpha = (colours,) if alphas else ()
+    about.colour = "RGB" if colours == 3 else ""
 
-    samples = (count,) if (count := table.shape[1] + len(alpha)) > 1 else ()
-    about.axes, stored.chunks = about.axes + (Axis("S"),) * len(samples), stored.chunks and stored.chunks + samples
-    stored.array = Computed(indices.shape + samples, table.dtype, read)
+    stored.array = _looked_up(indices, alphas, table)
+    if len(stored.array.shape) > len(indices.shape):
+        about.axes += (Axis("S"),)
+        if stored.chunks:
+            stored.chunks += stored.array.shape[-1:]
+
+
+def _has_eight_bits(table: Array) -> bool:
+    """A palette always has 16. Most programs fill them by repeating a byte, or by shifting it."""
+    return bool(np.logical_or(table % 257 == 0, table % 256 == 0).all())
+
+
+def _one_sample(array: Readable, along: int, number: int) -> Readable:
+    """Of each pixel. `along` is the axis of the samples, or -1 if there is just one."""
+    if along < 0:
+        return array
+    shape = array.shape[:along] + array.shape[along + 1 :]
+    return Computed(shape, array.dtype, lambda index: array[(*index[:along], number, *index[along:])])
+
+
+def _uses_colours(indices: Stack, table: Array) -> bool:
+    """Whether any pixel is not grey."""
+    is_coloured = np.any(table != table[:, :1], axis=1)
+    if not is_coloured.any():
+        return False
+    for plane in range(indices.axes.count):
+        for _, values, _ in indices.tiles(plane, indices.held):
+            if is_coloured[values.astype(np.intp)].any():
+                return True
+    return False
+
+
+def _looked_up(indices: Readable, alphas: list[Readable], table: Array) -> Computed:
+    """With a last axis for the samples, unless there is only grey."""
+    count = table.shape[1] + len(alphas)
+    alpha_scale = np.iinfo(table.dtype).max // (len(table) - 1)
+
+    def read(index: Index) -> Array:
+        place = index[: len(indices.shape)]
+        samples = [table[indices[place].astype(np.intp)]]
+        for alpha in alphas:
+            samples.append(alpha[place][..., None].astype(table.dtype) * alpha_scale)
+        wanted = index[-1] if count > 1 else 0
+        return np.concatenate(samples, axis=-1)[..., wanted]
+
+    shape = indices.shape if count == 1 else (*indices.shape, count)
+    return Computed(shape, table.dtype, read)

@@ -1,6 +1,7 @@
 """Putting a TIFF's directories together in a draft, and giving each segment its place in the file."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.formats.tiff import overviews
 from tvstokes_mpi.io.formats.tiff.pages import Pages
 from tvstokes_mpi.io.formats.tiff.tags import NO_DATA
+from tvstokes_mpi.io.image.arrays import Readable
 from tvstokes_mpi.workspace import Array
 
 _OF_THE_SAMPLES = ("photometric", "extrasamples", "subsampling")  # keywords
@@ -17,7 +19,7 @@ _REDUCED, _MASK = 1, 4  # bits of the tag NewSubfileType
 
 @dataclass(frozen=True)
 class Contents:
-    """The pages of an image and of its overviews, which are its `levels`. `keywords` are tifffile's, for their tags."""
+    """All that goes into a TIFF. Its `levels` are the image and the overviews. The `keywords` are tifffile's."""
 
     levels: list[Pages]
     has_mask: bool
@@ -29,14 +31,16 @@ class Contents:
     @property
     def masks(self) -> list[Pages]:
         """One for each level, or none."""
+        if not self.has_mask:
+            return []
         masks = []
-        for level in self.levels if self.has_mask else ():
+        for level in self.levels:
             mask = Pages(level.plane_shape, np.dtype(bool), tile=level.tile, deflated=True, bits=1)
             masks.append(replace(mask, is_framed=level.is_framed))
         return masks
 
 
-def draft_contiguous(tifffile: Any, contents: Contents, has_one_page: bool) -> tuple[Draft, int]:
+def draft_contiguous(tifffile: ModuleType, contents: Contents, has_one_page: bool) -> tuple[Draft, int]:
     """For pixels that lie in one run. Returns their offset too. With `has_one_page`, the others get no tags."""
     pages = contents.levels[0]
     layout = pages.keywords()
@@ -49,12 +53,12 @@ def draft_contiguous(tifffile: Any, contents: Contents, has_one_page: bool) -> t
     return draft, offset
 
 
-def draft_segmented(tifffile: Any, contents: Contents) -> Draft:
+def draft_segmented(tifffile: ModuleType, contents: Contents) -> Draft:
     """For pixels in tiles or strips. Its tables do not point at them yet."""
     image, *smaller = contents.levels
     masks = contents.masks
     of_overviews = {name: value for name, value in contents.keywords.items() if name in _OF_THE_SAMPLES}
-    of_overviews["extratags"] = [tag for tag in contents.keywords["extratags"] if tag[0] == NO_DATA]
+    of_overviews["extratags"] = [tag for tag in contents.keywords["extratags"] if tag.code == NO_DATA]
     draft = Draft()
     with _writer(tifffile, draft, contents) as file:
         if image.is_framed:
@@ -70,13 +74,17 @@ def draft_segmented(tifffile: Any, contents: Contents) -> Draft:
     return draft
 
 
-def tabulate(tifffile: Any, contents: Contents, sizes: list[Array], mask: Any) -> tuple[Draft, list[Array]]:
+def tabulate(
+    tifffile: ModuleType, contents: Contents, sizes: list[Array], mask: Readable | None
+) -> tuple[Draft, list[Array]]:
     """The file without its levels' segments, which have these `sizes`, and their offsets. The mask is in the draft."""
     draft = draft_segmented(tifffile, contents)
     encoded_masks = []
     for pages in contents.masks:
-        mask = overviews.EncodedMask(pages, mask)
-        encoded_masks.append(mask.segments)
+        assert mask is not None
+        level = overviews.EncodedMask(pages, mask)
+        encoded_masks.append(level.segments)
+        mask = level
 
     tables: dict[Pages, tuple[Array, Array]] = {}
     for n in reversed(range(len(sizes))):  # a reader over a network wants the smallest first
@@ -105,5 +113,5 @@ def _appended(draft: Draft, sizes: Array) -> Array:
     return ends - sizes
 
 
-def _writer(tifffile: Any, draft: Draft, contents: Contents) -> Any:
+def _writer(tifffile: ModuleType, draft: Draft, contents: Contents) -> Any:
     return tifffile.TiffWriter(draft, bigtiff=contents.is_bigtiff, byteorder="<", ome=False, shaped=False)

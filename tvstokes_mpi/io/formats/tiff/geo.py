@@ -5,30 +5,31 @@ from typing import Any
 from xml.sax.saxutils import escape, unescape
 
 from tvstokes_mpi.io.formats.text import NOT_IN_XML, escaped
-from tvstokes_mpi.io.formats.tiff.tags import GDAL_METADATA, GEO_KEYS, GEOREFERENCING, Tag
+from tvstokes_mpi.io.formats.tiff.tags import GDAL_METADATA, GEO_KEYS, GEOREFERENCING, TEXT, Tag
 from tvstokes_mpi.io.image.description import Description
 from tvstokes_mpi.io.image.markers import number
 
 _SCALE = 33550
-_TEXT = 2  # a type of tag
 _MODEL, _LINEAR_UNIT = 1024, 3076
 _VALUE_ROLES = {"unittype": "units", "scale": "scale_factor", "offset": "add_offset"}
 _UNITS = {(1, 9001): "m", (1, 9002): "foot", (2, 9001): "degree"}  # by the model and its linear unit
 
 
 def describe(about: Description, page: Any, tags: list[Tag]) -> list[Tag]:
-    """Returns the tags to copy, less the statistics of the noisy values."""
+    """Add what GDAL's tags say to a description. Returns the tags to copy, less the statistics of the noisy values."""
     if any(code in page.tags for code in GEOREFERENCING):
         about.extras.append("the georeferencing")
     entries = page.tags.valueof(GEO_KEYS, ())
     keys = dict(zip(entries[4::4], entries[7::4], strict=False))
     unit = _UNITS.get((keys.get(_MODEL, 0), keys.get(_LINEAR_UNIT, 9001)), "")
-    about.space({role: (size, unit) for role, size in zip("XY", page.tags.valueof(_SCALE, ()), strict=False)})
+    about.set_spacings({role: (size, unit) for role, size in zip("XY", page.tags.valueof(_SCALE, ()), strict=False)})
 
     xml = re.sub(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', "", page.tags.valueof(GDAL_METADATA, ""))
     items = {(m[2], int(m[1])): _unescaped(m[3]) for m in re.finditer(r'sample="(\d+)" role="(\w+)">([^<]*)<', xml)}
-    if names := [items.get(("description", n), "") for n in range(page.samplesperpixel)]:
-        about.channel_names = tuple(names) if any(names) and len(names) > 1 else ()
+    names = tuple(items.get(("description", n), "") for n in range(page.samplesperpixel))
+    about.channel_names = ()
+    if len(names) > 1 and any(names):
+        about.channel_names = names
     for role, name in _VALUE_ROLES.items():
         values = {items.get((role, n)) for n in range(page.samplesperpixel)}
         if len(values) == 1 and (value := values.pop()):
@@ -37,7 +38,7 @@ def describe(about: Description, page: Any, tags: list[Tag]) -> list[Tag]:
         about.extras.append("GDAL's metadata")
     tags = [tag for tag in tags if tag.code != GDAL_METADATA]
     if xml:
-        tags.append(Tag(GDAL_METADATA, _TEXT, 0, xml.encode()))
+        tags.append(Tag(GDAL_METADATA, TEXT, 0, xml.encode()))
     return tags
 
 
@@ -45,7 +46,7 @@ def _unescaped(text: str) -> str:
     return unescape(unescape(text), {"&quot;": '"'})
 
 
-def value_tags(values: dict[str, Any], samples: int) -> list[Tag]:
+def value_tags(values: dict[str, object], samples: int) -> list[Tag]:
     """GDAL's tag for the unit and the scale of the values."""
     if not values:
         return []
@@ -54,4 +55,4 @@ def value_tags(values: dict[str, Any], samples: int) -> list[Tag]:
         if name in values:
             text = escape(escape(escaped(str(values[name]), NOT_IN_XML)))  # GDAL escapes twice
             items += [f'<Item name="{role.upper()}" sample="{n}" role="{role}">{text}</Item>' for n in range(samples)]
-    return [Tag(GDAL_METADATA, _TEXT, 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode())]
+    return [Tag(GDAL_METADATA, TEXT, 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode())]

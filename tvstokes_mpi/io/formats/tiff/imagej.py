@@ -4,29 +4,35 @@ import json
 import math
 import re
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.formats.base import Provenance
 from tvstokes_mpi.io.formats.text import NOT_IN_UNICODE, escaped, unescaped
+from tvstokes_mpi.io.formats.tiff.tags import CENTIMETRE, Tag
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
+
+SETTINGS = "ImageJ's settings"  # among the features
+
+Metadata = dict[str, Any]  # by ImageJ's keys
 
 _BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")  # these have a tag of their own
 _OF_THE_SHAPE = ("images", "channels", "slices", "frames", "axes", "rgb", "colormapped", "tvstokes")
 _OF_THE_AXES = ("ImageJ", "hyperstack", "mode", "loop", "unit", "yunit", "zunit", "tunit", "spacing", "finterval")
 _TYPES = ("uint8", "uint16", "int16", "float32")
-_CENTIMETRE = 3  # as the unit of the resolution's tags
 _NOT_ASCII = re.compile(r"[^\0-\x7f]")
 # A value ends at a line's end, and one that begins like a number or a truth value is read as that.
 _NOT_IN_A_VALUE = re.compile(r"[\0-\x1f\x7f=\\]|^[-+.\d]|^(?=(true|false|nan|inf|infinity)$).", re.I)
 
 
-def _unescaped(value: Any) -> str:
+def _unescaped(value: object) -> str:
     return unescaped(str(value))
 
 
-def metadata_of(file: Any) -> dict[str, Any]:
+def metadata_of(file: Any) -> Metadata:
     """With the codes in its values as the header has them. Only some versions of tifffile would decode those."""
     metadata = dict(file.imagej_metadata)
     for line in (file.pages.first.imagej_description or "").splitlines():
@@ -37,18 +43,23 @@ def metadata_of(file: Any) -> dict[str, Any]:
 
 
 def describe(
-    about: Description, metadata: dict[str, Any], shape: tuple[int, ...], per_unit: list[float], unit_of_tags: int
-) -> dict[str, Any]:
-    """Returns what to write again. `per_unit` are the pixels along X and Y by the resolution's tags."""
+    about: Description, metadata: Metadata, shape: tuple[int, ...], per_unit: list[float], unit_of_tags: int
+) -> Metadata:
+    """Add what ImageJ's metadata says to a description, and return the part of it to write again.
+
+    `per_unit` are the pixels along X and Y by the resolution's tags.
+    """
     unit = str(metadata.get("unit", ""))
     spacings = {"T": (metadata.get("finterval"), _unescaped(metadata.get("tunit", "s")))}
     if units.named(unit):
         spacings["Z"] = metadata.get("spacing", 1), _unescaped(metadata.get("zunit", unit))  # ImageJ leaves out a 1
         # The description's unit overrules that of the tags. But ImageJ converts this pair, which Micro-Manager writes.
-        factor = 10_000 if unit == "um" and unit_of_tags == _CENTIMETRE else 1
+        factor = 1
+        if unit == "um" and unit_of_tags == CENTIMETRE:
+            factor = 10_000
         for role, count in zip("XY", per_unit, strict=False):
             spacings[role] = factor / count, _unescaped(metadata.get(f"{role.lower()}unit", unit))
-    about.space(spacings)
+    about.set_spacings(spacings)
     labels = metadata.get("Labels")
     if "C" in about.roles and isinstance(labels, list):
         count = shape[about.roles.index("C")]
@@ -56,7 +67,7 @@ def describe(
             about.channel_names = tuple(labels[:count])
     kept = {key: value for key, value in metadata.items() if key not in _OF_THE_SHAPE}
     if has_settings(kept.keys() - {"Labels"} if about.channel_names else kept):
-        about.extras.append("ImageJ's settings")
+        about.extras.append(SETTINGS)
     return kept
 
 
@@ -76,11 +87,11 @@ def roles_for(axes: list[Axis], dtype: np.dtype[Any], is_rgb: bool) -> str | Non
     return roles if re.fullmatch("T?Z?C?YXS?", roles) else None
 
 
-def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tuple[str, ...]) -> dict[str, Any]:
+def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tuple[str, ...]) -> Metadata:
     """ImageJ's metadata for an image from another format. The resolution's tags are then in the unit of X."""
     spacing_keys = {"Z": "spacing", "T": "finterval"}
     unit_keys = {"X": "unit", "Y": "yunit", "Z": "zunit", "T": "tunit"}
-    found: dict[str, Any] = {}
+    found: Metadata = {}
     for role, axis in zip(roles, axes, strict=True):
         if not axis.spacing or role not in unit_keys:
             continue
@@ -98,16 +109,23 @@ def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tup
     return found
 
 
-def header(
-    tifffile: Any, metadata: dict[str, Any], shape: tuple[int, ...], roles: str, about: dict[str, Any]
-) -> tuple[str, list[Any]]:
-    """The description, and the further tags."""
-    plain = {"hyperstack": len(shape) > 2 + ("S" in roles)} | {k: v for k, v in metadata.items() if k not in _BINARY}
-    plain["tvstokes"] = json.dumps(about)
+def description(
+    tifffile: ModuleType, metadata: Metadata, shape: tuple[int, ...], roles: str, provenance: Provenance
+) -> str:
+    """The text in which ImageJ keeps the shape and the settings."""
+    is_rgb = "S" in roles
+    axes_of_a_page = 3 if is_rgb else 2
+    plain: Metadata = {"hyperstack": len(shape) > axes_of_a_page}
+    plain |= {key: value for key, value in metadata.items() if key not in _BINARY}
+    plain["tvstokes"] = json.dumps(provenance)
     coded = ""  # some versions of tifffile would escape these values' codes again
     for key, value in list(plain.items()):
         if "\\" in str(value):
             coded += f"{key.lower()}={plain.pop(key)}\n"
-    text = tifffile.imagej_description(shape, roles, rgb="S" in roles, **plain) + coded
-    tags = tifffile.imagej_metadata_tag({key: value for key, value in metadata.items() if key in _BINARY}, "<")
-    return escaped(text, _NOT_ASCII), list(tags)
+    return escaped(tifffile.imagej_description(shape, roles, rgb=is_rgb, **plain) + coded, _NOT_ASCII)
+
+
+def binary_tags(tifffile: ModuleType, metadata: Metadata) -> list[Tag]:
+    """The tags for labels, lookup tables and the like."""
+    binary = {key: value for key, value in metadata.items() if key in _BINARY}
+    return [Tag(*each) for each in tifffile.imagej_metadata_tag(binary, "<")]

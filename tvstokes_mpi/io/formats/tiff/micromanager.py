@@ -29,10 +29,12 @@ def by_best_account(file: Any, path: Path, files: ExitStack) -> tuple[Any, str]:
 
 
 def _is_whole(file: Any) -> bool:
-    return all(each.kind == "ome" and not absent_planes(each) for each in file.series)
+    are_all_ome = all(each.kind == "ome" for each in file.series)
+    return are_all_ome and not any(map(absent_planes, file.series))
 
 
 def pixel_size(file: Any) -> float | None:
     """In micrometres, by the summary at the file's start. It is 0 for a camera that was never calibrated."""
-    summary = (file.micromanager_metadata or {}).get("Summary") or {}
+    metadata = file.micromanager_metadata or {}
+    summary = metadata.get("Summary") or {}
     return number(summary.get("PixelSize_um"))

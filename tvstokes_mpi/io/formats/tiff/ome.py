@@ -3,7 +3,9 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -11,16 +13,26 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.base import Provenance
 from tvstokes_mpi.io.formats.text import NOT_IN_XML, escaped
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.markers import number
 
-TYPES = {f"{u}int{bits}": f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32)}
+TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}  # by NumPy's names
 TYPES |= {"float32": "float", "float64": "double"}
+THE_REST = "the rest of the OME metadata"  # among the features
 
 _OURS = "tvstokes_mpi"  # the namespace of our annotation
 _WITH_MAPS = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+
+
+@dataclass(frozen=True)
+class Document:
+    """OME-XML, and the numbers of the images in it that make up ours."""
+
+    xml: str
+    images: list[int]
 
 
 def _root(file: Any) -> Element:
@@ -51,8 +63,8 @@ def check_files(file: Any, path: Path) -> None:
             raise InputError(f"{path} is one of a set of OME-TIFF files, of which {path.parent / name} is missing")
 
 
-def describe(about: Description, xml: str, series: list[int], names: list[str]) -> tuple[str, list[int]]:
-    """Takes the numbers of the chosen series and the names of all. Returns the XML and the chosen images in it."""
+def describe(about: Description, xml: str, series: list[int], names: list[str]) -> Document:
+    """Add what the XML says to a description. `series` are the numbers of the chosen ones, and `names` those of all."""
     images = ElementTree.fromstring(xml).findall("{*}Image")
     with_pixels = [n for n, image in enumerate(images) if image.find("{*}Pixels/{*}TiffData") is not None]
     if len(with_pixels) != len(names):
@@ -62,11 +74,13 @@ def describe(about: Description, xml: str, series: list[int], names: list[str]) 
     spacings = {"T": (number(pixels.get("TimeIncrement")), pixels.get("TimeIncrementUnit", "s"))}
     for role in "XYZ":
         spacings[role] = number(pixels.get(f"PhysicalSize{role}")), pixels.get(f"PhysicalSize{role}Unit", "um")
-    about.space(spacings)
+    about.set_spacings(spacings)
     channels = tuple(channel.get("Name", "") for channel in pixels.iterfind("{*}Channel"))
-    about.channel_names = channels if any(channels) and "S" not in about.roles else ()
-    about.extras.append("the rest of the OME metadata")
-    return xml, chosen
+    about.channel_names = ()
+    if any(channels) and "S" not in about.roles:
+        about.channel_names = channels
+    about.extras.append(THE_REST)
+    return Document(xml, chosen)
 
 
 def roles_for(axes: list[Axis]) -> str | None:
@@ -74,69 +88,97 @@ def roles_for(axes: list[Axis]) -> str | None:
     if any(axis.counts_positions for axis in axes):
         return None
     roles = "".join(axis.role for axis in axes)
-    for spare in (role for role in "ZTC" if role not in roles):
-        roles = roles[::-1].replace("Q", spare, 1)[::-1]
-    return roles if "Q" not in roles and len(set(roles)) == len(roles) else None
+    for spare in "ZTC":
+        if "Q" in roles and spare not in roles:
+            before, _, after = roles.rpartition("Q")
+            roles = before + spare + after
+    if "Q" in roles or len(set(roles)) < len(roles):
+        return None
+    return roles
 
 
-def calibration(axes: list[Axis], roles: str) -> Iterator[tuple[Axis, dict[str, Any]]]:
-    """The attributes for each spacing that OME can hold."""
+def calibration(axes: list[Axis], roles: str) -> Iterator[tuple[Axis, dict[str, object]]]:
+    """Each axis whose spacing OME can hold, with the attributes for it."""
     for role, axis in zip(roles, axes, strict=True):
-        name = "TimeIncrement" if role == "T" else f"PhysicalSize{role}"
-        if axis.spacing and role in "TZYX" and (units.seconds if role == "T" else units.metres)(axis.unit):
-            yield axis, {name: abs(axis.spacing), f"{name}Unit": units.symbol(axis.unit)}
+        if role == "T" and axis.seconds:
+            name = "TimeIncrement"
+        elif role in "ZYX" and axis.metres:
+            name = f"PhysicalSize{role}"
+        else:
+            continue
+        yield axis, {name: abs(axis.spacing or 0), f"{name}Unit": units.symbol(axis.unit)}
 
 
 def created(
-    tifffile: Any, axes: list[Axis], shape: tuple[int, ...], stored: tuple[int, ...], names: tuple[str, ...]
-) -> str:
+    tifffile: ModuleType, axes: list[Axis], shape: tuple[int, ...], stored: tuple[int, ...], names: tuple[str, ...]
+) -> Document:
     """The XML for an image from another format. `stored` is the shape of its pages, as tifffile counts them."""
-    roles, xml = roles_for(axes) or "", tifffile.OmeXml()
-    metadata = {key: value for _, each in calibration(axes, roles) for key, value in each.items()}
+    roles = roles_for(axes) or ""
+    metadata = {}
+    for _, attributes in calibration(axes, roles):
+        metadata.update(attributes)
+    xml = tifffile.OmeXml()
     xml.addimage("uint8", shape, stored, axes=roles, **metadata)
     root = ElementTree.fromstring(xml.tostring())
     channels = shape[roles.index("C")] if "C" in roles else 1
     if len(names) == channels:  # tifffile would write them without escaping all that XML needs
         for channel, name in zip(root.iterfind(".//{*}Channel"), names, strict=False):
             channel.set("Name", escaped(name, NOT_IN_XML))
-    return ElementTree.tostring(root, "unicode")
+    return Document(ElementTree.tostring(root, "unicode"), images=[0])
 
 
-def rewritten(xml: str, chosen: list[int], pages: int, dtype: np.dtype[Any], about: dict[str, Any]) -> str:
-    """For one file that has the `chosen` images alone, in that many pages."""
-    root = ElementTree.fromstring(xml)
-    space, images = root.tag[1:].partition("}")[0], root.findall("{*}Image")
-    kept, each = [images[n] for n in chosen], pages // len(chosen)
-    gone = {image.get("ID") for image in images} - {image.get("ID") for image in kept}
-    gone |= {note.get("ID") for note in root.iterfind(f".//*[@Namespace='{_OURS}']")}
-    for parent in list(root.iter()):
-        parent[:] = [
-            child for child in parent if child.get("ID", "") not in gone and not child.tag.endswith("}TiffData")
-        ]
-    root.attrib.pop("UUID", None)
+def rewritten(document: Document, pages: int, dtype: np.dtype[Any], provenance: Provenance) -> str:
+    """The XML for one file that has our images alone, in that many pages."""
+    root = ElementTree.fromstring(document.xml)
+    namespace = root.tag[1:].partition("}")[0]
+    images = root.findall("{*}Image")
+    kept = [images[n] for n in document.images]
+    _remove_all_but(root, kept)
+    pages_of_each = pages // len(kept)
     for n, image in enumerate(kept):
         pixels = image.findall("{*}Pixels")[0]
-        if pixels.get("Type") != TYPES[dtype.name]:
-            pixels.attrib.pop("SignificantBits", None)
-        pixels.attrib |= {"Type": TYPES[dtype.name]} | ({"BigEndian": "false"} if "BigEndian" in pixels.attrib else {})
-        place = Element(f"{{{space}}}TiffData", IFD=str(n * each), PlaneCount=str(each))
+        _set_type(pixels, dtype)
+        place = Element(f"{{{namespace}}}TiffData", IFD=str(n * pages_of_each), PlaneCount=str(pages_of_each))
         pixels.insert(len(pixels.findall("{*}Channel")), place)
-    if space == _WITH_MAPS:
-        _annotate(root, kept, about)
+    if namespace == _WITH_MAPS:
+        _annotate(root, kept, provenance)
     for element in root.iter():  # or each would get a prefix, which readers do not expect
-        element.tag = element.tag.removeprefix(f"{{{space}}}")
-    root.set("xmlns", space)
+        element.tag = element.tag.removeprefix(f"{{{namespace}}}")
+    root.set("xmlns", namespace)
     return '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "us-ascii").decode()
 
 
-def _annotate(root: Element, images: list[Element], about: dict[str, Any]) -> None:
-    if (annotations := root.find("{*}StructuredAnnotations")) is None:
-        root.insert(list(root).index(images[-1]) + 1, annotations := Element("StructuredAnnotations"))
+def _remove_all_but(root: Element, kept: list[Element]) -> None:
+    """Remove the other images, an earlier annotation of ours, and all that says where the pixels were."""
+    gone = {image.get("ID") for image in root.iterfind("{*}Image")}
+    gone -= {image.get("ID") for image in kept}
+    gone |= {note.get("ID") for note in root.iterfind(f".//*[@Namespace='{_OURS}']")}
+
+    def stays(element: Element) -> bool:
+        return element.get("ID", "") not in gone and not element.tag.endswith("}TiffData")
+
+    for parent in list(root.iter()):
+        parent[:] = list(filter(stays, parent))
+    root.attrib.pop("UUID", None)
+
+
+def _set_type(pixels: Element, dtype: np.dtype[Any]) -> None:
+    if pixels.get("Type") != TYPES[dtype.name]:
+        pixels.attrib.pop("SignificantBits", None)
+    pixels.set("Type", TYPES[dtype.name])
+    if "BigEndian" in pixels.attrib:
+        pixels.set("BigEndian", "false")
+
+
+def _annotate(root: Element, images: list[Element], provenance: Provenance) -> None:
+    annotations = root.find("{*}StructuredAnnotations")
+    if annotations is None:
+        annotations = Element("StructuredAnnotations")
+        root.insert(list(root).index(images[-1]) + 1, annotations)
     name = f"Annotation:{_OURS}"
-    values = ElementTree.SubElement(
-        ElementTree.SubElement(annotations, "MapAnnotation", ID=name, Namespace=_OURS), "Value"
-    )
-    for key, value in about.items():
+    annotation = ElementTree.SubElement(annotations, "MapAnnotation", ID=name, Namespace=_OURS)
+    values = ElementTree.SubElement(annotation, "Value")
+    for key, value in provenance.items():
         ElementTree.SubElement(values, "M", K=key).text = value if isinstance(value, str) else json.dumps(value)
     for image in images:
         ElementTree.SubElement(image, "AnnotationRef", ID=name)

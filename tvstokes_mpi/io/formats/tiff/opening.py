@@ -38,7 +38,7 @@ def logged_errors_raised() -> Iterator[None]:
         raise _Logged(errors[0])
 
 
-def open_file(path: Path, files: ExitStack, **flags: Any) -> Any:
+def open_file(path: Path, files: ExitStack, **flags: bool | str) -> Any:
     """A `TiffFile` whose series are known. `flags` are tifffile's, which overrule its idea of the dialect."""
     tifffile = require("tifffile", f"reading {path}")
     try:
@@ -73,6 +73,14 @@ def is_elsewhere(series: Any, file: Any) -> bool:
     return bool(series.is_multifile or series.keyframe.parent is not file)
 
 
+def all_levels(file: Any) -> list[Any]:
+    """Every series of a file, and the lower levels of each."""
+    levels = []
+    for series in file.series:
+        levels += series.levels
+    return levels
+
+
 def planes_in(series: Any) -> int:
     """The pages that its shape calls for."""
     return int(series.size // max(series.keyframe.size, 1))
@@ -82,4 +90,8 @@ def absent_planes(series: Any) -> int:
     """How many of those that a series lists are in no file. tifffile would read them as zeros."""
     if series.kind not in ("ome", "mmstack", "ndtiff"):
         return 0
-    return sum(page is None or not any(page.databytecounts) for page in series)
+    return sum(map(_is_absent, series))
+
+
+def _is_absent(page: Any) -> bool:
+    return page is None or not any(page.databytecounts)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.formats.tiff.opening import all_levels
 from tvstokes_mpi.io.formats.tiff.pages import Pages
 from tvstokes_mpi.io.formats.tiff.tags import GEOREFERENCING
-from tvstokes_mpi.io.image.arrays import ChunkedArray
+from tvstokes_mpi.io.image.arrays import ChunkedArray, Readable
 from tvstokes_mpi.io.image.regions import Region
 from tvstokes_mpi.workspace import Array
 
@@ -36,26 +37,27 @@ def shapes_in(file: Any) -> list[tuple[int, int]]:
     first = file.pages.first
     if not any(code in first.tags for code in GEOREFERENCING) and not is_cog(file):
         return []
-    pages = [level.keyframe for series in file.series for level in series.levels]
-    reduced = [page for page in pages if page.is_reduced and not page.is_mask]
-    shapes = {(page.imagelength, page.imagewidth) for page in reduced}
-    height, width = first.imagelength, first.imagewidth
-    shapes.discard((height, width))
-    smaller = [shape for shape in shapes if shape[0] <= height and shape[1] <= width]
-    return sorted(smaller, reverse=True)
+    shapes = set()
+    for level in all_levels(file):
+        page = level.keyframe
+        fits = page.imagelength <= first.imagelength and page.imagewidth <= first.imagewidth
+        if page.is_reduced and not page.is_mask and fits:
+            shapes.add((page.imagelength, page.imagewidth))
+    shapes.discard((first.imagelength, first.imagewidth))
+    return sorted(shapes, reverse=True)
 
 
 class EncodedMask(ChunkedArray):
     """A mask, or an overview of it, from a `larger` one. It is held in encoded segments, which are tiny."""
 
-    def __init__(self, pages: Pages, larger: Any) -> None:
+    def __init__(self, pages: Pages, larger: Readable) -> None:
         self.shape = pages.shape
         self.dtype = np.dtype(bool)
         self.grid = pages.grid
         self._pages = pages
         self.segments = [pages.encode(self._known(chunk, larger), chunk) for chunk in self.grid]
 
-    def _known(self, chunk: Region, larger: Any) -> Array:
+    def _known(self, chunk: Region, larger: Readable) -> Array:
         """Where all pixels of the larger one are known. Elsewhere an overview's mean holds what the mask hides."""
         edges = []
         for part, small, large in zip(chunk, self.shape, larger.shape, strict=True):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from tvstokes_mpi.io.image.regions import Grid, Region, shape_of
 from tvstokes_mpi.workspace import Array
 
 _STRIP_BYTES = 1 << 18
-_DIFFERENCES, _FOR_FLOATS = 2, 3  # the predictors
+NO_PREDICTOR, DIFFERENCES, FOR_FLOATS = 1, 2, 3  # the predictors
 _FRAME = 4  # bytes on each side of a segment
 _BITS, _COMPRESSION = 258, 259  # tags
 _TILE_TABLES, _STRIP_TABLES = (324, 325), (273, 279)  # those of the offsets, and of the sizes
@@ -22,9 +23,10 @@ _TILE_TABLES, _STRIP_TABLES = (324, 325), (273, 279)  # those of the offsets, an
 
 @dataclass(frozen=True)
 class Pages(Codec):
-    """The pages have an array's last two axes, apart from that of the `samples`. It is the last, or the third last.
+    """An array as the pages of a TIFF, and the codec of their chunks.
 
-    Their chunks are the tiles or strips, which TIFF calls segments.
+    A page has the array's last two axes, apart from that of the `samples`, which is the last or the third last.
+    The chunks are the tiles or strips, which TIFF calls segments.
     """
 
     shape: tuple[int, ...]
@@ -32,7 +34,7 @@ class Pages(Codec):
     samples: int | None = None
     tile: tuple[int, int] | None = None
     deflated: bool = False
-    predictor: int = 1
+    predictor: int = NO_PREDICTOR
     bits: int | None = None
     has_signed_colours: bool = False  # as CIELab's a and b are, whatever the type says
     is_framed: bool = False  # whether each segment lies between its size and a copy of its last bytes, as in a COG
@@ -43,7 +45,7 @@ class Pages(Codec):
 
     @property
     def _y(self) -> int:
-        return len(self.shape) - 2 - self.is_interleaved
+        return len(self.shape) - (3 if self.is_interleaved else 2)
 
     @property
     def plane_shape(self) -> tuple[int, int]:
@@ -58,7 +60,7 @@ class Pages(Codec):
 
     @property
     def page_shape(self) -> tuple[int, ...]:
-        return self.shape[-2 - (self.samples is not None) :]
+        return self.shape[-2:] if self.samples is None else self.shape[-3:]
 
     @property
     def count(self) -> int:
@@ -73,8 +75,14 @@ class Pages(Codec):
 
     @property
     def segment(self) -> tuple[int, int]:
-        height, width, interleaved = self.stored_shape[3:]
-        return self.tile or (min(max(_STRIP_BYTES // (width * interleaved * self.dtype.itemsize), 1), height), width)
+        """The rows and columns of a tile or a strip."""
+        if self.tile:
+            return self.tile
+        height, width = self.plane_shape
+        row_bytes = width * self.dtype.itemsize
+        if self.is_interleaved:
+            row_bytes *= self.sample_count
+        return min(max(_STRIP_BYTES // row_bytes, 1), height), width
 
     @cached_property
     def grid(self) -> Grid:  # type: ignore[override]
@@ -94,9 +102,9 @@ class Pages(Codec):
             data = np.packbits(values.reshape(len(values), -1), axis=1).tobytes()
         elif self.bits:
             data = bytes(_codecs().packints_encode(values, self.bits, runlen=values[0].size))
-        elif self.predictor == _FOR_FLOATS:
+        elif self.predictor == FOR_FLOATS:
             data = _codecs().floatpred_encode(values, axis=-2).tobytes()
-        elif self.predictor == _DIFFERENCES:
+        elif self.predictor == DIFFERENCES:
             differences = values.copy()
             differences[:, 1:] -= values[:, :-1]
             data = differences.tobytes()
@@ -122,9 +130,9 @@ class Pages(Codec):
         else:
             values = np.frombuffer(data, self.dtype)
         values = values.reshape(rows, columns, samples)
-        if self.predictor == _FOR_FLOATS:
+        if self.predictor == FOR_FLOATS:
             values = _codecs().floatpred_decode(values.copy(), axis=-2)
-        elif self.predictor == _DIFFERENCES:
+        elif self.predictor == DIFFERENCES:
             values = np.cumsum(values, axis=1, dtype=self.dtype)
         values = values.reshape(*[1] * self._y, rows, columns, *self.shape[self._y + 2 :])
         return self._with_signs_flipped(values, chunk)
@@ -134,7 +142,8 @@ class Pages(Codec):
             return values
         flips = np.zeros(self.shape[self.samples], self.dtype)
         flips[1:3] = 1 << (8 * self.dtype.itemsize - 1)
-        along_samples = [-1 if axis == self.samples else 1 for axis in range(values.ndim)]
+        along_samples = [1] * values.ndim
+        along_samples[self.samples] = -1
         return np.asarray(values ^ flips[chunk[self.samples]].reshape(along_samples))
 
     def keywords(self) -> dict[str, Any]:
@@ -163,6 +172,6 @@ class Pages(Codec):
             page.tags[_COMPRESSION].overwrite(1)
 
 
-def _codecs() -> Any:
+def _codecs() -> ModuleType:
     """Only an input that needed them leads here."""
     return require("imagecodecs", "writing this TIFF")

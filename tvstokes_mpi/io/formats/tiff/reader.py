@@ -12,6 +12,7 @@ from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.base import Choice
 from tvstokes_mpi.io.formats.tiff import accounts, colours, gdal_files, meaning, micromanager, overviews, scanimage
 from tvstokes_mpi.io.formats.tiff.choice import choose, joined, main_series, plane_of
+from tvstokes_mpi.io.formats.tiff.meaning import native_of
 from tvstokes_mpi.io.formats.tiff.opening import (
     absent_planes,
     is_elsewhere,
@@ -21,9 +22,11 @@ from tvstokes_mpi.io.formats.tiff.opening import (
     planes_in,
 )
 from tvstokes_mpi.io.formats.tiff.segments import SegmentedArray
-from tvstokes_mpi.io.image.arrays import Computed
+from tvstokes_mpi.io.image.arrays import Computed, Readable
 from tvstokes_mpi.io.image.markers import Markers, as_stored
+from tvstokes_mpi.io.image.regions import Index
 from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.workspace import Array
 
 _PLAIN_CODECS = (1, 8, 32946, 32773)  # none, deflate twice, PackBits: tifffile decodes these by itself
 
@@ -74,9 +77,9 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
         colours.apply_palette(stored, series.keyframe.colormap.T)
     elif series.keyframe.photometric == meaning.CIELAB:
         stored.array = colours.with_lab_signs_flipped(stored.array, about.roles.find("S"))
-    elif about.native.is_geo and about.alpha and len(series.shape) == 3 and stored.mask is None:
+    elif native_of(about).is_geo and about.alpha and len(series.shape) == 3 and stored.mask is None:
         stored.mask = _band(stored.array, about.roles, about.alpha[0])
-    if about.native.has_mask:
+    if native_of(about).has_mask:
         about.extras.append("the mask")
     return stored
 
@@ -139,7 +142,8 @@ def _add_markers_beside(stored: Stored, path: Path) -> None:
 
 def _add_mask(stored: Stored, file: Any, series: Any, path: Path, files: ExitStack) -> None:
     """That within the file, or else that of a side file."""
-    masks = [each for each in file.series if each.keyframe.is_mask and each.shape == plane_of(series)]
+    masks = [each for each in file.series if each.keyframe.is_mask]
+    masks = [each for each in masks if each.shape == plane_of(series)]
     if masks and masks[0] is not series:
         stored.mask = _pixels(masks[0], path, file, files).array
     elif beside := gdal_files.mask_file(path):
@@ -152,20 +156,20 @@ def _add_mask(stored: Stored, file: Any, series: Any, path: Path, files: ExitSta
         if len(mask.shape) == 3:
             stored.mask = _known_in_all_bands(stored.mask, mask.axes)
             stored.cautions.append(f"{beside} has a mask for each band; what any of them hides is missing in all")
-    stored.description.native.has_mask = stored.mask is not None
+    native_of(stored.description).has_mask = stored.mask is not None
 
 
-def _band(image: Any, axes: str, number: int | slice) -> Computed:
+def _band(image: Readable, axes: str, number: int | slice) -> Computed:
     """Of an image with three axes, which are named by tifffile's letters."""
 
-    def read(index: tuple[Any, ...]) -> Any:
+    def read(index: Index) -> Array:
         by_axis = dict(zip("YX", index, strict=True))
         return image[tuple(by_axis.get(axis, number) for axis in axes)]
 
     return Computed([image.shape[axes.index(axis)] for axis in "YX"], image.dtype, read)
 
 
-def _known_in_all_bands(masks: Any, axes: str) -> Computed:
+def _known_in_all_bands(masks: Readable, axes: str) -> Computed:
     along = 2 if axes.startswith("YX") else 0
     bands = _band(masks, axes, slice(None))
     return Computed(bands.shape, bool, lambda index: bands[index].all(axis=along))

@@ -3,48 +3,58 @@
 import itertools
 import math
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from tvstokes_mpi.io.formats.tiff.opening import kept_open
-from tvstokes_mpi.io.image.regions import Grid, Region, spans_of
+from tvstokes_mpi.io.image.regions import Grid, Index, Region, spans_of
 from tvstokes_mpi.workspace import Array
 
 _READING = threading.Lock()  # tifffile's files have one position, but threads can decode side by side
-
-
-def _long(shape: Iterable[int]) -> tuple[int, ...]:
-    return tuple(size for size in shape if size > 1)
 
 
 class SegmentedArray:
     """A series of pages, of which only the tiles or strips that an index touches are decoded."""
 
     def __init__(self, series: Any) -> None:
-        self.shape, self.dtype = series.shape, series.dtype
+        self.shape = series.shape
+        self.dtype = series.dtype
         self.fill: float = 0  # of the segments that were never written
-        self._series, self._key = series, series.keyframe
-        self._full = (len(series), *self._key.shaped)  # page, separate sample, depth, y, x, interleaved sample
-        page = self._key
-        self._segment = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, page.imagewidth)
-        inner = _long(page.shaped)
-        long_axes = [axis for axis, size in enumerate(self.shape) if size > 1]
-        self._leading, self._inner = long_axes[: len(long_axes) - len(inner)], long_axes[len(long_axes) - len(inner) :]
-        self.fits = tuple(self.shape[axis] for axis in self._inner) == inner and page.tiledepth == 1
-        units = [
-            unit for unit, size in zip((1, 1, *self._segment, page.shaped[-1]), page.shaped, strict=True) if size > 1
-        ]
-        self.chunks = tuple(dict(zip(self._inner, units, strict=False)).get(a, 1) for a in range(len(self.shape)))
+        self._series = series
+        page = series.keyframe
+        self._page_shape = page.shaped  # separate samples, depth, rows, columns and interleaved samples
+        if page.is_tiled:
+            self._segment = page.tilelength, page.tilewidth
+        else:
+            self._segment = page.rowsperstrip, page.imagewidth
 
-    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        # The series's long axes end in those of a page. The others count the pages.
+        long_axes = [axis for axis, size in enumerate(self.shape) if size > 1]
+        in_page = [n for n, size in enumerate(page.shaped) if size > 1]
+        split = len(long_axes) - len(in_page)
+        self._leading, self._inner = long_axes[:split], long_axes[split:]
+        inner_sizes = [self.shape[axis] for axis in self._inner]
+        page_sizes = [page.shaped[n] for n in in_page]
+        self.fits = inner_sizes == page_sizes and page.tiledepth == 1  # whether it can be read in this way
+        segment_shape = (1, 1, *self._segment, page.shaped[-1])
+        chunks = [1] * len(self.shape)
+        for axis, n in zip(self._inner, in_page, strict=False):
+            chunks[axis] = segment_shape[n]
+        self.chunks = tuple(chunks)
+
+    def __getitem__(self, index: Index) -> Array:
         spans, shape = spans_of(index, self.shape)
-        inner = (spans[axis] for axis in self._inner)
-        in_page = [next(inner) if size > 1 else range(1) for size in self._key.shaped]
-        counts = [self.shape[axis] for axis in self._leading]
-        places = itertools.product(*(spans[axis] for axis in self._leading))
-        pages = [self._read(int(np.ravel_multi_index(place, counts)) if place else 0, *in_page) for place in places]
+        inner = iter(self._inner)
+        in_page = [range(1)] * len(self._page_shape)
+        for n, size in enumerate(self._page_shape):
+            if size > 1:
+                in_page[n] = spans[next(inner)]
+        numbers = [0]
+        for axis in self._leading:
+            numbers = np.add.outer(np.multiply(numbers, self.shape[axis]), spans[axis]).ravel().tolist()
+        pages = [self._read(number, *in_page) for number in numbers]
         if len(pages) == 1:
             return pages[0].reshape(shape)
         return np.reshape(pages, shape)
@@ -65,8 +75,10 @@ class SegmentedArray:
             decode = page.keyframe.decode
         height, width = self._segment
         out = np.full([len(span) for span in (separate, depth, rows, columns, samples)], self.fill, self.dtype)
-        counts = (*self._full[1:3], math.ceil(self._full[3] / height), math.ceil(self._full[4] / width))
-        down, across = (range(s.start // n, math.ceil(s.stop / n)) for s, n in ((rows, height), (columns, width)))
+        planes, slices, page_height, page_width, _ = self._page_shape
+        counts = planes, slices, math.ceil(page_height / height), math.ceil(page_width / width)
+        down = range(rows.start // height, math.ceil(rows.stop / height))
+        across = range(columns.start // width, math.ceil(columns.stop / width))
         for place in itertools.product(separate, depth, down, across):
             n = int(np.ravel_multi_index(place, counts))
             if page.databytecounts[n] == 0:

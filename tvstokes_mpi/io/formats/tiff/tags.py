@@ -10,6 +10,9 @@ DESCRIPTION, ORIENTATION, SOFTWARE, NO_DATA = 270, 274, 305, 42113
 GEO_KEYS, GDAL_METADATA = 34735, 42112
 GEOREFERENCING = (33550, 33922, 34264, GEO_KEYS, 34736, 34737, 50844)
 FOR_YCBCR = (529, 532)
+X_AND_Y_RESOLUTION = (282, 283)
+NO_UNIT, INCH, CENTIMETRE = 1, 2, 3  # of the resolution
+TEXT, SHORT = 2, 3  # types of tag
 
 # How the pixels are stored, which a writer says anew: sizes, samples and colours; segments; codecs.
 _LAYOUT = {254, 255, 256, 257, 258, 262, 263, 266, 277, 284, 297, 320, 338, 339, 32995, 32996, 32997}
@@ -31,12 +34,12 @@ _NUMBER_SIZES = {3: 2, 4: 4, 8: 2, 9: 4, 11: 4, 12: 8, 16: 8, 17: 8}
 
 
 class Tag(NamedTuple):
-    """As one of tifffile's `extratags`."""
+    """A tag to write, in the form of tifffile's `extratags`."""
 
     code: int
     kind: int
     length: int
-    value: Any
+    value: object
     is_for_first_page: bool = True
 
 
@@ -47,7 +50,7 @@ class SortedTags:
 
 
 def sort_tags(file: Any, series: Any) -> SortedTags:
-    """Those of a series that the description does not cover."""
+    """Sort the tags of a series that its `Description` does not cover."""
     page = series.keyframe
     found = SortedTags()
     for tag in page.tags:
@@ -57,7 +60,10 @@ def sort_tags(file: Any, series: Any) -> SortedTags:
             found.copied.append(copy_of(tag, file.byteorder))
         else:
             found.dropped.append(_NAMES.get(tag.code, f"the TIFF tag {tag.name}"))
-    if len(page.tags.getall(DESCRIPTION, ())) > 1 + (file.is_imagej and file.is_ome):
+    descriptions_used = 1
+    if file.is_imagej and file.is_ome:
+        descriptions_used = 2
+    if len(page.tags.getall(DESCRIPTION, ())) > descriptions_used:
         found.dropped.append("the second description")
     if _later_pages_say_more(series):
         found.dropped.append("the tags of the later pages")
