@@ -103,7 +103,8 @@ def _read_stage(folder: Path) -> _OldStage | None:
 def _describe(path: Path) -> _OldStage:
     if h5py.is_hdf5(path):
         with open_own(path) as file:
-            return _OldStage(file["denoised"].dtype, meaning.describe(file["denoised"], file, "denoised"))
+            about, _ = meaning.describe(file["denoised"], file, "denoised")
+            return _OldStage(file["denoised"].dtype, about)
     with ExitStack() as files:
         stored = input_format(path).open(path, Options(), files)
         return _OldStage(np.dtype(stored.array.dtype), stored.description)

@@ -21,8 +21,11 @@ def _recognises(path: Path, start: bytes) -> bool:
     if not start or start.startswith(_SIGNATURE):
         return bool(start)
     with path.open("rb") as file:
-        offsets = (1 << n for n in range(9, file.seek(0, 2).bit_length()))
-        return any(file.seek(offset) and file.read(len(_SIGNATURE)) == _SIGNATURE for offset in offsets)
+        for power in range(9, path.stat().st_size.bit_length()):
+            file.seek(1 << power)
+            if file.read(len(_SIGNATURE)) == _SIGNATURE:
+                return True
+    return False
 
 
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:
@@ -36,19 +39,21 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
         raise InputError(f"{title} is empty")
     opened: dict[Path, h5py.File] = {}
     origins = [dataset, *sources.virtual_sources(dataset, title, files, opened)]
+    raw_files = []
     for origin in origins:
         sources.load_filters(origin, title)
-    raw_files = [Path(file) for origin in origins for file, *_ in origin.external or () if Path(file).exists()]
-    about = meaning.describe(dataset, file[name.rpartition("/")[0] or "/"], name.rpartition("/")[2])
+        raw_files += sources.external_files(origin)
+    group, _, own_name = name.rpartition("/")
+    about, native = meaning.describe(dataset, file[group or "/"], own_name)
     about.compressed = any(set(sources.filters_of(origin)) - sources.MERE_FILTERS for origin in origins)
     stored = pixels.stored(dataset, meaning.true_type(dataset), origins, title, files)
     stored.description = about
     stored.files = [*{Path(origin.file.filename) for origin in origins}, *opened, *raw_files]
-    about.dropped += leftovers.left_behind(about.native, name)
+    about.dropped += leftovers.left_behind(native, name)
     if dialect := search.dialect_of(file):
         axes = about.axes
         dialect.amend(dataset, name, stored)
-        about.native.has_axes_elsewhere = about.axes != axes
+        native.has_axes_elsewhere = about.axes != axes
     return stored
 
 
@@ -57,5 +62,12 @@ def _list_images(path: Path) -> list[Choice]:
         return [Choice.of_dataset(name) for name in search.images_in(file, path)]
 
 
-_ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", *NEXUS_ENDINGS, *NETCDF_ENDINGS)
-FORMAT = Format("HDF5", _ENDINGS, _recognises, _open, Hdf5Writer, ("dataset",), _list_images)
+FORMAT = Format(
+    name="HDF5",
+    endings=(".h5", ".hdf5", ".hdf", ".he5", *NEXUS_ENDINGS, *NETCDF_ENDINGS),
+    recognises=_recognises,
+    open=_open,
+    writer=Hdf5Writer,
+    choices=("dataset",),
+    list_images=_list_images,
+)

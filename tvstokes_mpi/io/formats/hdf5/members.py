@@ -1,10 +1,10 @@
 """Opening an HDF5 file and looking at its members, whatever state they are in."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -12,8 +12,18 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 
 
+class Attribute(NamedTuple):
+    """The value of an HDF5 attribute, and its type unless h5py is to choose that."""
+
+    value: Any
+    dtype: np.dtype[Any] | None = None
+
+
+Attributes = dict[str, Attribute]
+
+
 def open_file(path: Path) -> h5py.File:
-    """For reading. Regions are read in whole chunks, so a chunk cache would only cost memory."""
+    """Open a file for reading. Regions are read in whole chunks, so a chunk cache would only cost memory."""
     try:
         return h5py.File(path, "r", rdcc_nbytes=0)
     except OSError as error:
@@ -27,8 +37,23 @@ def open_file(path: Path) -> h5py.File:
 
 def text(value: Any) -> str:
     """An attribute as text, however it was stored; the items of a list are joined by colons."""
-    items = [] if value is None else np.ravel(value).tolist()
-    return ":".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+    if value is None:
+        return ""
+    return ":".join(map(_as_text, np.ravel(value).tolist()))
+
+
+def _as_text(item: object) -> str:
+    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+
+
+def datasets_among(group: h5py.Group, names: Iterable[str]) -> dict[str, h5py.Dataset]:
+    """Those of these names that lead to a dataset."""
+    found = {}
+    for name in filter(None, names):
+        member = member_of(group, name)
+        if isinstance(member, h5py.Dataset):
+            found[name] = member
+    return found
 
 
 def member_of(group: h5py.Group, name: str) -> Any:
@@ -65,12 +90,12 @@ def walk(group: h5py.Group, prefix: str = "", seen: set[Any] | None = None) -> I
                 yield f"{prefix}/{name}", member
 
 
-def attributes_of(item: h5py.HLObject) -> dict[str, tuple[Any, Any]]:
-    """The value and type of those that mean the same in another file: references to this one's objects do not."""
+def attributes_of(item: h5py.HLObject) -> Attributes:
+    """The attributes that mean the same in another file: references to this one's objects do not."""
     found = {}
     for name in item.attrs:
         with suppress(OSError, TypeError):  # a type that h5py cannot represent
             kind = item.attrs.get_id(name)
             if not kind.get_type().detect_class(h5py.h5t.REFERENCE):
-                found[name] = item.attrs[name], kind.dtype
+                found[name] = Attribute(item.attrs[name], kind.dtype)
     return found

@@ -47,7 +47,8 @@ def stored(
     dataset: h5py.Dataset, dtype: np.dtype[Any], origins: list[h5py.Dataset], title: str, files: ExitStack
 ) -> Stored:
     """The values of a dataset as that `dtype`. Its `origins` are itself, and the sources of a virtual one."""
-    chunks = next((each.chunks for each in origins if each.chunks and each.ndim == dataset.ndim), None)
+    alike = [each for each in origins if each.ndim == dataset.ndim]
+    chunks = next((each.chunks for each in alike if each.chunks), None)
     result = Stored(dataset, title, chunks=chunks, is_encoded=any(map(filters_of, origins)))
     if not chunks:
         result.order = "C"

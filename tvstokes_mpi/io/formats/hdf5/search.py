@@ -13,9 +13,16 @@ import h5py
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.hdf5 import bigdataviewer, imaris, velox
 from tvstokes_mpi.io.formats.hdf5.dialect import Dialect
-from tvstokes_mpi.io.formats.hdf5.meaning import pointed_at
 from tvstokes_mpi.io.formats.hdf5.members import member_of, text, walk
-from tvstokes_mpi.io.formats.selection import MOST_LISTED, is_accessory, is_smaller_copy, listing, several_images
+from tvstokes_mpi.io.formats.hdf5.pointers import pointed_at
+from tvstokes_mpi.io.formats.selection import (
+    MOST_LISTED,
+    is_accessory,
+    is_smaller_copy,
+    listing,
+    several_images,
+    without,
+)
 
 _MATRIX = 6 * 6  # values; a plane of no more is likelier a matrix than an image
 _DATA_EXCHANGE = "/exchange/data"
@@ -64,11 +71,12 @@ def _signals(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[str]:
 
 def _long(member: Any) -> list[int]:
     """The lengths of the axes that are longer than one."""
-    return [size for size in getattr(member, "shape", None) or () if size > 1]
+    shape = getattr(member, "shape", None) or ()
+    return [size for size in shape if size > 1]
 
 
 def _is_matrix(dataset: h5py.Dataset) -> bool:
-    """Or a list of matrices. Frames that come last are told from those by their two long axes."""
+    """Whether it is a small matrix or a list of them. Frames that come last differ by their two long axes."""
     lengths = _long(dataset)
     has_frames_last = len(lengths) == 3 and min(lengths[:2]) ** 2 > _MATRIX
     return math.prod(lengths[-2:]) <= _MATRIX and not has_frames_last
@@ -97,17 +105,21 @@ def _choose(file: h5py.File, path: Path) -> str:
 
 
 def images_in(file: h5py.File, path: Path) -> list[str]:
-    """The names of those that a file offers, which is at least one."""
+    """The names of the images that a file offers, which is at least one."""
     if dialect := dialect_of(file):
         return dialect.images(file)
-    signals = [n for n in _signals(file, "", set()) if member_of(file, n) is None or len(_long(file[n])) >= 2]
+    signals = []
+    for name in _signals(file, "", set()):
+        member = member_of(file, name)
+        if member is None or len(_long(member)) >= 2:
+            signals.append(name)
     if len(signals) == 1:
         return signals
     members = dict(walk(file))
     if _DATA_EXCHANGE in members:
         return [_DATA_EXCHANGE]
     datasets = {name: member for name, member in members.items() if isinstance(member, h5py.Dataset)}
-    images = _main(datasets, {name: d for name, d in datasets.items() if len(_long(d)) >= 2 and d.dtype.kind in "iufc"})
+    images = _main(datasets, {name: each for name, each in datasets.items() if _could_be_an_image(each)})
     has_image = any(not _is_matrix(image) for image in images.values())
     for name, link in members.items():
         # What another file holds may well be the image. A loose end within this file matters only if there is none.
@@ -119,28 +131,37 @@ def images_in(file: h5py.File, path: Path) -> list[str]:
     return list(images or datasets)
 
 
+def _could_be_an_image(dataset: h5py.Dataset) -> bool:
+    return len(_long(dataset)) >= 2 and dataset.dtype.kind in "iufc"
+
+
 def _main(datasets: dict[str, h5py.Dataset], images: dict[str, h5py.Dataset]) -> dict[str, h5py.Dataset]:
     """Without masks, thumbnails, coordinates, matrices, text and a pyramid's lower levels, if any is then left."""
     if len(images) < 2:
         return images
-    pointing = (names for each in datasets.values() for names in pointed_at(each, each.parent).values())
-    serving = {each for names in pointing for each in names.values()}
+    serving: set[h5py.Dataset] = set()
+    for each in datasets.values():
+        for members in pointed_at(each, each.parent).values():
+            serving.update(members.values())
     largest = max(images, key=lambda name: images[name].size)
+
+    def is_matlabs_own(name: str) -> bool:
+        return name.startswith("/#") or text(images[name].attrs.get("MATLAB_class")) in ("char", "logical")
+
+    def is_text(name: str) -> bool:
+        return _holds_text(images[name])
+
+    def serves_another(name: str) -> bool:
+        return is_accessory(name) or images[name] in serving or text(images[name].attrs.get("CLASS")) == "PALETTE"
+
+    def is_small_matrix(name: str) -> bool:
+        return _is_matrix(images[name]) and images[largest].size > _MATRIX and name != largest
 
     def is_level(name: str) -> bool:
         alike = re.sub(r"\d+", "", name) == re.sub(r"\d+", "", largest)
         return alike and is_smaller_copy(images[name].shape, images[largest].shape)
 
-    tests = (
-        lambda name: name.startswith("/#") or text(images[name].attrs.get("MATLAB_class")) in ("char", "logical"),
-        lambda name: _holds_text(images[name]),
-        lambda name: (
-            is_accessory(name) or images[name] in serving or text(images[name].attrs.get("CLASS")) == "PALETTE"
-        ),
-        lambda name: _is_matrix(images[name]) and images[largest].size > _MATRIX and name != largest,
-        is_level,
-    )
     left = list(images)
-    for is_minor in tests:
-        left = [name for name in left if not is_minor(name)] or left
+    for is_minor in (is_matlabs_own, is_text, serves_another, is_small_matrix, is_level):
+        left = without(left, is_minor)
     return {name: images[name] for name in left}

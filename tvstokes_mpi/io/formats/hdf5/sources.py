@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 import h5py
 
@@ -18,9 +17,13 @@ MERE_FILTERS = {h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}  # these co
 
 
 def virtual_sources(
-    dataset: h5py.Dataset, title: str, files: ExitStack, opened: dict[Path, h5py.File], above: tuple[Any, ...] = ()
+    dataset: h5py.Dataset,
+    title: str,
+    files: ExitStack,
+    opened: dict[Path, h5py.File],
+    above: tuple[h5py.Dataset, ...] = (),
 ) -> Iterator[h5py.Dataset]:
-    """Those at any depth, whose files are put into `opened`.
+    """The sources of a virtual dataset at any depth, whose files are put into `opened`.
 
     HDF5 reads a source that it cannot open as fill values without a word. So each is looked for here, where HDF5
     would look, and is kept open, which HDF5 then shares.
@@ -68,9 +71,18 @@ def _find(dataset: h5py.Dataset, file_name: str) -> Path | None:
     prefixes = [p.replace("${ORIGIN}", str(home)) for p in os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep) if p]
     given = Path(dataset.file.filename if file_name == "." else file_name)
     relative = Path(given.name) if given.is_absolute() else given
-    places = [given] * (given.is_absolute() or file_name == ".")
+    places = []
+    if given.is_absolute() or file_name == ".":
+        places.append(given)
     places += [Path(folder, relative) for folder in (*prefixes, str(home), ".")]
     return next((place for place in places if place.is_file()), None)
+
+
+def external_files(dataset: h5py.Dataset) -> list[Path]:
+    """The raw files in which a dataset keeps its values, as far as they exist."""
+    if not dataset.external:
+        return []
+    return [Path(name) for name, *_ in dataset.external if Path(name).exists()]
 
 
 def filters_of(dataset: h5py.Dataset) -> list[int]:

@@ -26,7 +26,7 @@ def _amend(dataset: h5py.Dataset, name: str, stored: Stored) -> None:
     with suppress(KeyError, ValueError, TypeError):
         result = json.loads(dataset.parent["Metadata"][:, 0].tobytes().rstrip(b"\0"))["BinaryResult"]
         for role, side in (("Y", "height"), ("X", "width")):
-            about.space({role: (float(result["PixelSize"][side]), result[f"PixelUnit{role}"])})
+            about.set_spacings({role: (float(result["PixelSize"][side]), result[f"PixelUnit{role}"])})
 
 
 DIALECT = Dialect(_images, _amend)

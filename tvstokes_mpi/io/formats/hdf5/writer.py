@@ -14,8 +14,8 @@ from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
 from tvstokes_mpi.io.formats.hdf5 import metadata
 from tvstokes_mpi.io.formats.hdf5.chunks import Filters
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
+from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.axes import Axes
-from tvstokes_mpi.io.image.description import spacing_name
 from tvstokes_mpi.io.image.regions import Grid
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
@@ -27,26 +27,38 @@ _CHUNK_SIDE, _VOLUME_CHUNK = 512, (4, 256, 256)
 
 
 class Hdf5Writer(Writer):
-    is_hdf5 = compresses = True
+    """Lays out an HDF5 file, which by its ending may be NeXus or NetCDF-4 too."""
+
+    is_hdf5 = True
+    compresses = True
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
-        self._is_nexus, self._is_netcdf = (target.suffix.lower() in each for each in (NEXUS_ENDINGS, NETCDF_ENDINGS))
+        self._is_nexus = target.suffix.lower() in NEXUS_ENDINGS
+        self._is_netcdf = target.suffix.lower() in NETCDF_ENDINGS
         if self.wants_compression(self._is_netcdf and self.description.compressed):
             self.storage = Storage.SEGMENTS
         if self._is_netcdf and stack.dtype.kind in "iu":
-            self.dtype, self.may_widen = stack.dtype, True
+            self.dtype = stack.dtype
+            self.may_widen = True
 
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
         about = self.description
-        yield from ("axis names", "the kinds of the axes", "the origin", "channel names", "the values' unit and scale")
-        yield from ("the valid range", "the direction of a falling axis", *map(spacing_name, about.axes))
-        yield from ["the missing value"] * (len(about.markers.held_by(dtype)) == len(about.markers.values))
+        yield from (features.AXIS_NAMES, features.AXIS_KINDS, features.ORIGIN, features.FALLING_AXIS)
+        yield from (features.CHANNEL_NAMES, features.VALUE_SCALE, features.VALID_RANGE)
+        yield from map(features.spacing_of, about.axes)
+        if about.markers.all_held_by(dtype):
+            yield features.MISSING_VALUE
         if isinstance(about.native, Native):
-            yield from (name for name in about.extras if not (self.options.save and name == "the dataset tau"))
+            for name in about.extras:
+                if name != "the dataset tau" or not self.options.save:  # ours takes its place
+                    yield name
 
     def _datasets(self, outcome: Outcome) -> blocks.Datasets:
-        return {"denoised": (self.stack.axes, outcome.dtype)} | ({"tau": outcome.tau} if outcome.tau else {})
+        datasets = {"denoised": (self.stack.axes, outcome.dtype)}
+        if outcome.tau:
+            datasets["tau"] = outcome.tau
+        return datasets
 
     def _describe(self, file: h5py.File, outcome: Outcome) -> None:
         metadata.add(file, self.stack, outcome, self._is_nexus, self._is_netcdf)
