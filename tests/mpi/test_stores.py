@@ -13,7 +13,7 @@ from PIL import Image
 from samples import assert_denoised, coloured, frames, valid_ome
 from support import load, names, save
 from tvstokes_mpi import InputError, denoise_file
-from tvstokes_mpi.io.formats.zarr import writer
+from tvstokes_mpi.io.formats.zarr import arrays
 
 pytestmark = pytest.mark.mpi
 
@@ -42,7 +42,7 @@ def test_a_zarr_array_keeps_its_layout(through, folder, layout):
 
 
 def test_a_shard_too_large_for_a_rank_is_halved(through, monkeypatch):
-    monkeypatch.setattr(writer, "_MOST_BYTES", 8000)
+    monkeypatch.setattr(arrays, "_MOST_BYTES", 8000)
     write = lambda path: zarr.create_array(path, data=VOLUME, chunks=(1, 16, 16), shards=(5, 48, 64))  # noqa: E731
     result = zarr.open_array(through("in.zarr", write, "out.zarr", stack_axis=0))
     assert result.chunks == (1, 16, 16) and 2 * np.prod(result.shards) <= 8000
@@ -117,7 +117,7 @@ def test_an_ome_zarr_becomes_an_ome_tiff(through):
 
 
 def test_a_new_ome_zarr_has_a_pyramid_and_channels_first(through, monkeypatch):
-    monkeypatch.setattr(writer, "_CHUNK_SIDE", 16)
+    monkeypatch.setattr(arrays, "_CHUNK_SIDE", 16)
     group = zarr.open_group(
         through("in.tif", lambda p: tifffile.imwrite(p, coloured()), "o.ome.zarr", colour="separate"), mode="r"
     )

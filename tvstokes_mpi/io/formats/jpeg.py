@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.failures import check_whole, require
-from tvstokes_mpi.io.formats.base import Format
+from tvstokes_mpi.io.formats.base import Format, begins_with
 from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
 
-_ORIENTATION = 274
+_ORIENTATION, _RESOLUTION = 274, 282  # tags of EXIF
+_TRANSPOSING = range(5, 9)  # orientations
 # By how a segment begins.
 _USED = (b"JFIF", b"Exif", b"ICC_PROFILE", b"Adobe")
 _NAMES = {b"MPF": "further pictures in the file", b"http://ns.adobe.com/x": "XMP"}
@@ -20,20 +21,32 @@ _NAMES = {b"MPF": "further pictures in the file", b"http://ns.adobe.com/x": "XMP
 
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     """Turned upright, since not every output has a tag to do that."""
-    jpeg, operations = (require(f"PIL.{name}", f"reading {path}", "pillow") for name in ("JpegImagePlugin", "ImageOps"))
+    jpeg = require("PIL.JpegImagePlugin", f"reading {path}", "pillow")
+    operations = require("PIL.ImageOps", f"reading {path}", "pillow")
     with jpeg.JpegImageFile(path) as picture:  # `Image.open` would refuse a large one whatever the memory
         check_whole(path, 3 * 4 * picture.width * picture.height)  # Pillow copies it twice
         upright = operations.exif_transpose(picture)
-        pixels = np.asarray(upright if upright.mode == "L" else upright.convert("RGB"))
-        info, exif = picture.info, picture.getexif()
-        axes = list(by_roles("YXS"[: pixels.ndim]))
-        if info.get("jfif_unit") or 282 in exif:  # else Pillow makes up a resolution
-            dots = info.get("dpi", (0, 0))[:: 1 if exif.get(_ORIENTATION, 1) in range(5, 9) else -1]
-            axes[:2] = (axis.spaced(float(n) and 1 / float(n), "inch") for axis, n in zip(axes, dots, strict=False))
-        dropped = _other_segments(picture)
-    about = Description(tuple(axes), colour="RGB" * (pixels.ndim == 3), compressed=True, dropped=dropped)
-    about.profile = info.get("icc_profile") or b""
+        if upright.mode == "L":
+            about = Description(by_roles("YX"))
+        else:
+            about = Description(by_roles("YXS"), colour="RGB")
+            upright = upright.convert("RGB")
+        pixels = np.asarray(upright)
+        _add_resolution(about, picture)
+        about.compressed = True
+        about.dropped = _other_segments(picture)
+        about.profile = picture.info.get("icc_profile") or b""
     return Stored(pixels, str(path), about, resident=pixels.nbytes)
+
+
+def _add_resolution(about: Description, picture: Any) -> None:
+    exif = picture.getexif()
+    if not picture.info.get("jfif_unit") and _RESOLUTION not in exif:  # Pillow would make one up
+        return
+    roles = "YX" if exif.get(_ORIENTATION, 1) in _TRANSPOSING else "XY"
+    for role, dots in zip(roles, map(float, picture.info.get("dpi", (0, 0))), strict=True):
+        if dots:
+            about.set_spacings({role: (1 / dots, "inch")})
 
 
 def _other_segments(picture: Any) -> list[str]:
@@ -50,4 +63,6 @@ def _other_segments(picture: Any) -> list[str]:
     return names
 
 
-FORMAT = Format("JPEG", (".jpg", ".jpeg"), lambda path, start: start.startswith(b"\xff\xd8\xff"), _open, None)
+FORMAT = Format(
+    name="JPEG", endings=(".jpg", ".jpeg"), recognises=begins_with(b"\xff\xd8\xff"), open=_open, writer=None
+)

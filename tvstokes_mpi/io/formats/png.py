@@ -13,7 +13,8 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.failures import check_whole, require
-from tvstokes_mpi.io.formats.base import Format, Outcome, Storage, Writer
+from tvstokes_mpi.io.formats.base import Format, Outcome, Storage, Writer, begins_with
+from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
@@ -23,6 +24,7 @@ from tvstokes_mpi.workspace import Array
 _PALETTE = 3
 _CHANNELS = {0: 1, 2: 3, _PALETTE: 4, 4: 2, 6: 4}  # by colour type
 _HEADER_END = 33
+_PER_METRE = b"\1"  # as the unit of the chunk pHYs
 _LONGEST_SIDE = 1_000_000  # that libpng takes
 _USED = (b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"IEND", b"acTL", b"fcTL")
 _COPIED = {b"gAMA": "gamma", b"cHRM": "gamma", b"cICP": "gamma", b"sRGB": "", b"pHYs": "", b"eXIf": "EXIF"}
@@ -30,7 +32,7 @@ _COPIED |= dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "text")
 
 
 class _Chunks(list[tuple[bytes, bytes]]):
-    """Those of the input that the output gets as they are."""
+    """The chunks of the input that the output gets as they are."""
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -43,32 +45,45 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:
-    codecs, data = require("imagecodecs", f"reading {path}"), path.read_bytes()
+    codecs = require("imagecodecs", f"reading {path}")
+    data = path.read_bytes()
     chunks = list(_chunks(data))
     found = dict(chunks)
     width, height, bits, colour_type = struct.unpack_from(">IIBB", found[b"IHDR"])
-    if (frames := int.from_bytes(found.get(b"acTL", b"")[:4])) > 1:
+    frames = int.from_bytes(found.get(b"acTL", b"")[:4])
+    if frames > 1:
         raise InputError(f"{path} is an animation of {frames} frames, which tvstokes does not read; save it as a TIFF")
     if max(width, height) > _LONGEST_SIDE:
         raise InputError(f"{path} is {height} x {width}, and libpng has a limit of {_LONGEST_SIDE} pixels a side")
     check_whole(path, width * height * _CHANNELS[colour_type] * max(bits // 8, 1))
     pixels = codecs.png_decode(data)
-    if colour_type == _PALETTE and np.all(pixels[..., :1] == pixels[..., 1:3]):
+    if colour_type == _PALETTE and np.all(pixels[..., :1] == pixels[..., 1:3]):  # it is grey
         pixels = pixels[..., 0] if pixels.shape[-1] == 3 else pixels[..., 2:]
+    return Stored(pixels, str(path), _describe(chunks, pixels.shape), resident=pixels.nbytes)
 
-    channels, axes = pixels.shape[2] if pixels.ndim == 3 else 1, list(by_roles("YXS"[: pixels.ndim]))
-    if found.get(b"pHYs", b"")[8:] == b"\1":
-        counts = struct.unpack(">IIx", found[b"pHYs"])[::-1]
-        axes[:2] = (axis.spaced(n and 1 / n, "m") for axis, n in zip(axes, counts, strict=False))
-    about = Description(tuple(axes), colour="RGB" * (channels >= 3), compressed=True)
-    about.alpha, about.orientation = (channels - 1,) * (channels in (2, 4)), _orientation(found.get(b"eXIf", b""))
+
+def _describe(chunks: list[tuple[bytes, bytes]], shape: tuple[int, ...]) -> Description:
+    found = dict(chunks)
+    about = Description(by_roles("YXS"[: len(shape)]), compressed=True)
+    channels = shape[2] if len(shape) == 3 else 1
+    if channels >= 3:
+        about.colour = "RGB"
+    if channels in (2, 4):
+        about.alpha = (channels - 1,)
+    if found.get(b"pHYs", b"")[8:] == _PER_METRE:
+        for role, count in zip("XY", struct.unpack(">IIx", found[b"pHYs"]), strict=True):
+            if count:
+                about.set_spacings({role: (1 / count, "m")})
+    about.orientation = _orientation(found.get(b"eXIf", b""))
     with suppress(KeyError, zlib.error):
         about.profile = zlib.decompress(found[b"iCCP"].partition(b"\0")[2][1:])
     about.native = _Chunks(chunk for chunk in chunks if chunk[0] in _COPIED)
-    about.extras = [f"the PNG's {name}" for name in dict.fromkeys(_COPIED[kind] for kind, _ in about.native) if name]
-    others = [kind for kind in found if kind not in _COPIED and kind not in _USED]
-    about.dropped = [f"the PNG chunk {kind.decode(errors='replace')}" for kind in others]
-    return Stored(pixels, str(path), about, resident=pixels.nbytes)
+    for kind in found:
+        if _COPIED.get(kind):
+            about.extras.append(f"the PNG's {_COPIED[kind]}")
+        elif kind not in _COPIED and kind not in _USED:
+            about.dropped.append(f"the PNG chunk {kind.decode(errors='replace')}")
+    return about
 
 
 def _orientation(exif: bytes) -> int:
@@ -87,34 +102,47 @@ class _Writer(Writer):
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
-        self._codecs, axes = require("imagecodecs", "writing PNG"), stack.axes
-        self.dtype, dtype = stack.dtype, np.dtype(options.output_dtype or stack.dtype)
+        self._codecs = require("imagecodecs", "writing PNG")
+        self.dtype = stack.dtype
+        self._refuse_what_does_not_fit(np.dtype(options.output_dtype or stack.dtype))
+        axes = stack.axes
+        self.order = [axes.y, axes.x, *(axis for axis in axes.others if axes.shape[axis] > 1)]
+        self._profile = self.description.profile_for(3 if axes.count >= 3 else 1)
+        self._per_metre = []
+        for axis in (axes.x, axes.y):
+            size = self.description.axes[axis].metres
+            if size and 0.5 < 1 / size < 2**31:
+                self._per_metre.append(round(1 / size))
+
+    def _refuse_what_does_not_fit(self, dtype: np.dtype[Any]) -> None:
+        axes = self.stack.axes
+        about = self.description
         if dtype not in (np.uint8, np.uint16):
             raise InputError(
                 f"PNG cannot hold {dtype}: write a .tif, use --preview for a picture to look at, or, "
                 "if the values are counts, pass --output-dtype uint8 or uint16"
             )
-        if axes.count > 1 and (axes.channel is None or not axes.shape[axes.channel] == axes.count <= 4):
+        channels = 1 if axes.channel is None else axes.shape[axes.channel]
+        if axes.count > min(channels, 4):
             raise InputError(f"PNG holds one picture of up to 4 channels, not shape {axes.shape}; write a .tif")
-        colour = self.description.colour
-        if colour in ("CMYK", "Lab", "YCbCr") or (
-            colour == "channels" and axes.count > 1 + len(self.description.alpha)
-        ):
-            raise InputError(f"PNG holds only grey and RGB, and {stack.name} has {colour}; write a .tif")
-        if max(stack.shape) > _LONGEST_SIDE:
+        has_several_greys = about.colour == "channels" and axes.count > 1 + len(about.alpha)
+        if about.colour in ("CMYK", "Lab", "YCbCr") or has_several_greys:
+            raise InputError(f"PNG holds only grey and RGB, and {self.stack.name} has {about.colour}; write a .tif")
+        if max(self.stack.shape) > _LONGEST_SIDE:
             raise InputError(f"libpng has a limit of {_LONGEST_SIDE} pixels a side; write a .tif")
-        check_whole(target, size := 4 * math.prod(axes.shape) * dtype.itemsize)
-        if options.memory and size > options.memory / 4:
-            raise InputError(f"{target} would be encoded whole, which --memory does not allow; write a .tif")
-        self.order = [axes.y, axes.x, *(axis for axis in axes.others if axes.shape[axis] > 1)]
-        self._profile = self.description.profile_for(3 if axes.count >= 3 else 1)
-        sizes = [self.description.axes[axis].metres for axis in (axes.x, axes.y)]
-        self._per_metre = [round(1 / size) for size in sizes if size and 0.5 < 1 / size < 2**31]
+        size = 4 * math.prod(axes.shape) * dtype.itemsize
+        check_whole(self.target, size)
+        if self.options.memory and size > self.options.memory / 4:
+            raise InputError(f"{self.target} would be encoded whole, which --memory does not allow; write a .tif")
 
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
-        yield from ("the polarity", "the orientation", "the kinds of the axes")
-        yield from ["the colour profile"] * bool(self._profile) + ["the pixel size"] * (len(self._per_metre) == 2)
-        yield from self.description.extras if isinstance(self.description.native, _Chunks) else ()
+        yield from (features.POLARITY, features.ORIENTATION, features.AXIS_KINDS)
+        if self._profile:
+            yield features.COLOUR_PROFILE
+        if len(self._per_metre) == 2:
+            yield features.PIXEL_SIZE
+        if isinstance(self.description.native, _Chunks):
+            yield from self.description.extras
 
     def rehearse(self, outcome: Outcome) -> str:
         """Nothing is left to refuse."""
@@ -131,11 +159,10 @@ class _Writer(Writer):
         if top < 255:
             pixels = np.rint(pixels * np.float32(255 / top)).astype(pixels.dtype)
         data = bytes(self._codecs.png_encode(np.ascontiguousarray(pixels)))
-        added = (
-            struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
-            for kind, body in self._ancillary()
-        )
-        return data[:_HEADER_END] + b"".join(added) + data[_HEADER_END:]
+        added = b""
+        for kind, body in self._ancillary():
+            added += struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        return data[:_HEADER_END] + added + data[_HEADER_END:]
 
     def _ancillary(self) -> Iterator[tuple[bytes, bytes]]:
         about = self.description
@@ -150,4 +177,4 @@ class _Writer(Writer):
             yield b"eXIf", struct.pack(">4sIHHHIH6x", b"MM\0*", 8, 1, 274, 3, 1, about.orientation)
 
 
-FORMAT = Format("PNG", (".png",), lambda path, start: start.startswith(b"\x89PNG"), _open, _Writer)
+FORMAT = Format(name="PNG", endings=(".png",), recognises=begins_with(b"\x89PNG"), open=_open, writer=_Writer)

@@ -4,5 +4,10 @@ from tvstokes_mpi.io.formats.base import Format
 from tvstokes_mpi.io.formats.mrc.reader import open_image, recognises
 from tvstokes_mpi.io.formats.mrc.writer import MrcWriter
 
-_ENDINGS = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4")
-FORMAT = Format("MRC", _ENDINGS, recognises, open_image, MrcWriter)
+FORMAT = Format(
+    name="MRC",
+    endings=(".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4"),
+    recognises=recognises,
+    open=open_image,
+    writer=MrcWriter,
+)

@@ -15,7 +15,7 @@ from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import check_whole, require, without_warnings
 from tvstokes_mpi.io.image import signs
-from tvstokes_mpi.io.image.arrays import viewed_as
+from tvstokes_mpi.io.image.arrays import Readable, viewed_as
 from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options import Options
@@ -29,6 +29,8 @@ _AT_ONCE = 1 << 24  # bytes that are unpacked
 
 @dataclass
 class Native:
+    """The headers of an MRC input, which an MRC output keeps."""
+
     header: Any
     extended: bytes
 
@@ -68,7 +70,7 @@ def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
     if any(label.strip() and b"tvstokes_mpi" not in label for label in header.label):
         stored.description.extras.append("MRC's labels")
     if dtype.kind == "i":
-        _settle_sign(stored, header)
+        _choose_sign(stored, header)
     return stored
 
 
@@ -88,7 +90,7 @@ def _unpacked(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[A
 
 
 def _axes(header: Any) -> tuple[Axis, ...]:
-    """For a stack of volumes, which has the most."""
+    """Four axes, as a stack of volumes has them. Any other file has the last of these."""
     mapping = [int(header[name]) for name in ("maps", "mapr", "mapc")]
     if sorted(mapping) != [1, 2, 3]:
         mapping = [3, 2, 1]
@@ -102,7 +104,7 @@ def _axes(header: Any) -> tuple[Axis, ...]:
     return tuple(axes)
 
 
-def _settle_sign(stored: Stored, header: Any) -> None:
+def _choose_sign(stored: Stored, header: Any) -> None:
     """The standard says that modes 0 and 1 are signed, but many programs put unsigned values there."""
     array = stored.array
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
@@ -119,7 +121,7 @@ def _settle_sign(stored: Stored, header: Any) -> None:
         stored.array = viewed_as(array, signs.unsigned_type(array.dtype))
 
 
-def _sample(array: Any) -> np.ndarray:
+def _sample(array: Readable) -> np.ndarray:
     """Some rows from all over it."""
     *counts, width = array.shape
     numbers = np.unique(np.linspace(0, math.prod(counts) - 1, _SAMPLED_ROWS).astype(int))

@@ -12,7 +12,8 @@ from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Outcome, Writer
 from tvstokes_mpi.io.formats.mrc.reader import Native
-from tvstokes_mpi.io.image.description import Axis, spacing_name
+from tvstokes_mpi.io.image import features
+from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.version import __version__
@@ -20,20 +21,34 @@ from tvstokes_mpi.version import __version__
 _TYPES = tuple(map(np.dtype, ("int8", "int16", "uint16", "float16", "float32")))
 _ANGSTROM = 1e-10
 _UNKNOWN_STATISTICS = 0, -1, -2, -1
-_VOLUME, _VOLUMES = 1, 401  # space groups; that of a stack of images is 0
+_IMAGES, _VOLUME, _VOLUMES = 0, 1, 401  # space groups
+_LABELS = 10
+_VERSION, _VERSION_WITH_FLOAT16 = 20140, 20141
 
 
 class MrcWriter(Writer):
-    may_widen = needs_statistics = True
+    """Lays out an MRC file: the header, any extended header of the input's, and the pixels."""
+
+    may_widen = True
+    needs_statistics = True
 
     def __init__(self, target: Path, stack: Stack, options: Options) -> None:
         super().__init__(target, stack, options)
-        self._mrcfile, about = require("mrcfile", f"writing {target}"), self.description
+        self._mrcfile = require("mrcfile", f"writing {target}")
+        about = self.description
         self._native = about.native if isinstance(about.native, Native) else None
-        self.dtype = stack.dtype if stack.dtype in _TYPES else np.dtype("uint16" if stack.dtype == "u1" else "float32")
+        if stack.dtype in _TYPES:
+            self.dtype = stack.dtype
+        elif stack.dtype == np.uint8:
+            self.dtype = np.dtype("uint16")
+        else:
+            self.dtype = np.dtype("float32")
         if options.output_dtype and np.dtype(options.output_dtype) not in _TYPES:
             raise InputError(f"MRC cannot hold {options.output_dtype}, only {', '.join(map(str, _TYPES))}")
-        self.order = [axis for axis, size in enumerate(stack.axes.shape) if size > 1 or about.roles[axis] in "YX"]
+        self.order = []
+        for axis, size in enumerate(stack.axes.shape):
+            if size > 1 or about.roles[axis] in "YX":
+                self.order.append(axis)
         if len(self.order) > 4 or any(about.roles[axis] in "CS" for axis in self.order[-2:]):
             raise InputError(
                 f"MRC holds up to 4 axes, and no channels within a pixel; {stack.name} has shape {stack.axes.shape}"
@@ -46,18 +61,26 @@ class MrcWriter(Writer):
 
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:
         if self._native:
-            yield from (*self.description.extras, "the origin", "the direction of a falling axis")
+            yield from (*self.description.extras, features.ORIGIN, features.FALLING_AXIS)
         elif all(axis.metres and not axis.falls for axis in self._axes if axis.origin):
-            yield "the origin"
-        yield from (spacing_name(axis) for axis in self._axes[-3:] if axis.metres)
-        yield from ["the kinds of the axes"] * all(axis.role in "QZYX" for axis in self._axes)
+            yield features.ORIGIN
+        yield from (features.spacing_of(axis) for axis in self._axes[-3:] if axis.metres)
+        if all(axis.role in "QZYX" for axis in self._axes):
+            yield features.AXIS_KINDS
 
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
-        utils, native = self._mrcfile.utils, self._native
-        header = native.header.copy() if native else self._new_header()
-        header.mode, header.map = utils.mode_from_dtype(outcome.dtype), b"MAP "
+        utils = self._mrcfile.utils
+        if self._native:
+            header = self._native.header.copy()
+            extended = self._native.extended
+        else:
+            header = self._new_header()
+            extended = b""
+        header.mode = utils.mode_from_dtype(outcome.dtype)
+        header.map = b"MAP "
         header.machst = utils.machine_stamp_from_byte_order(header.mode.dtype.byteorder)
-        header.nversion = 20141 if header.nversion != 20140 or outcome.dtype == "f2" else 20140
+        if header.nversion != _VERSION or outcome.dtype == np.float16:
+            header.nversion = _VERSION_WITH_FLOAT16
         found = outcome.statistics
         header.dmin, header.dmax, header.dmean, header.rms = _UNKNOWN_STATISTICS
         if found.count:
@@ -65,10 +88,11 @@ class MrcWriter(Writer):
             header.dmax = found.high
             header.dmean = found.mean
             header.rms = math.sqrt(found.variance)
-        labels = [label for label in header.label if label.strip()][:9]
+        labels = [label for label in header.label if label.strip()][: _LABELS - 1]
         labels.append(f"Denoised by tvstokes_mpi {__version__}, output format {FORMAT_VERSION}".encode())
-        header.label, header.nlabl = labels + [b""] * (10 - len(labels)), len(labels)
-        draft = Draft(header.tobytes() + (native.extended if native else b""))
+        header.label = labels + [b""] * (_LABELS - len(labels))
+        header.nlabl = len(labels)
+        draft = Draft(header.tobytes() + extended)
         draft.truncate(draft.tell() + math.prod(self.shape) * outcome.dtype.itemsize)
         return draft, {"denoised": draft.tell()}
 
@@ -76,10 +100,19 @@ class MrcWriter(Writer):
         header = np.zeros((), self._mrcfile.dtypes.HEADER_DTYPE).view(np.recarray)
         depth, height, width = (1, *self.shape)[-3:]
         z, y, x = (Axis(), *self._axes)[-3:]
-        header.ispg = _VOLUMES if len(self.shape) == 4 else _VOLUME * (z.role == "Z" or bool(z.metres))
-        header.nx, header.ny, header.nz = width, height, math.prod(self.shape[:-2])
-        header.mx, header.my, header.mz = width, height, depth if header.ispg else 1
-        header.mapc, header.mapr, header.maps, header.cellb = 1, 2, 3, (90, 90, 90)
+        if len(self.shape) == 4:
+            header.ispg = _VOLUMES
+        elif z.role == "Z" or z.metres:
+            header.ispg = _VOLUME
+        else:
+            header.ispg = _IMAGES
+            depth = 1
+        header.nx = header.mx = width
+        header.ny = header.my = height
+        header.nz = math.prod(self.shape[:-2])
+        header.mz = depth
+        header.mapc, header.mapr, header.maps = 1, 2, 3
+        header.cellb = 90, 90, 90
         for name, axis in zip("xyz", (x, y, z), strict=True):
             if axis.metres and axis.spacing:
                 header.cella[name] = header[f"m{name}"] * axis.metres / _ANGSTROM

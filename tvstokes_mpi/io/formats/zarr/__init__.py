@@ -14,4 +14,12 @@ def _recognises(path: Path, start: bytes) -> bool:
     return is_zip_store(path, start)
 
 
-FORMAT = Format("Zarr", (".zarr",), _recognises, open_image, ZarrWriter, ("dataset", "series"), list_images)
+FORMAT = Format(
+    name="Zarr",
+    endings=(".zarr",),
+    recognises=_recognises,
+    open=open_image,
+    writer=ZarrWriter,
+    choices=("dataset", "series"),
+    list_images=list_images,
+)

@@ -1,5 +1,6 @@
 """The chunks or shards of a Zarr array, as bytes. zarr-python encodes and decodes them in memory."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def codec_name(codec: Any) -> str:
 class ZarrChunks(FileCodec):
     """For one of zarr-python's arrays. Each chunk is taken for the first of an array like it that has no other."""
 
-    def __init__(self, zarr: Any, array: Any) -> None:
+    def __init__(self, zarr: ModuleType, array: Any) -> None:
         self.grid = Grid(array.shape, array.shards or array.chunks)
         self.dtype = np.dtype(array.dtype)
         self.fill = array.fill_value

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from tvstokes_mpi.io.disk.trees import walk
@@ -18,11 +19,15 @@ _CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")  # or its beginning
 
 
 def dimension_names(array: Any) -> list[str]:
-    """One for each axis, which may be empty, or none at all."""
+    """A name for each axis, which may be empty, or none at all."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(DIMENSIONS) or ()
     if len(names) != array.ndim:
         return []
-    return [name or "" for name in names]
+    return list(map(_or_empty, names))
+
+
+def _or_empty(name: str | None) -> str:
+    return name or ""
 
 
 def companion_names(array: Any) -> list[str]:
@@ -54,7 +59,7 @@ def _chunks(folder: Path, levels: int) -> Iterator[Path]:
                 yield folder / entry.name
 
 
-def is_one_image(zarr: Any, folder: Path) -> bool:
+def is_one_image(zarr: ModuleType, folder: Path) -> bool:
     """Whether every file in a folder belongs to one array, to one pyramid, or to one output of ours."""
     try:
         with without_warnings():
@@ -64,7 +69,7 @@ def is_one_image(zarr: Any, folder: Path) -> bool:
         return False
     if not arrays:
         return False
-    nodes = arrays | {group for array in arrays for group in array.parents}
+    nodes = arrays.union(*(array.parents for array in arrays))
     return all(_belongs(entry.path.relative_to(folder), nodes, arrays) for entry in walk(folder))
 
 

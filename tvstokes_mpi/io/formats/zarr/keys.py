@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
@@ -34,7 +35,7 @@ def _region_of(name: str, array: Any) -> Region | None:
     return grid.around(tuple(slice(n * size, n * size + 1) for n, size in zip(position, grid.sizes, strict=True)))
 
 
-def as_its_files_are_named(zarr: Any, store: Store, array: Any, title: str) -> Any | None:
+def as_its_files_are_named(zarr: ModuleType, store: Store, array: Any, title: str) -> Any | None:
     """The array itself, or one with the other separator in its chunks' names. None if it has no file at all."""
     files = (name for name, _ in store.files_below(array.path) if name not in METADATA_FILES)
     names = []

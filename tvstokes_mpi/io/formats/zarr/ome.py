@@ -4,12 +4,17 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
 
 _ORDER = "TCZYX"
 _UNDERSTOOD = {"ome", "version", "multiscales", "omero", "tvstokes", "_creator"}  # of a group's attributes
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+_ROLES = {"time": "T", "channel": "C"}
+
+Json = dict[str, Any]  # as it stands in a store
 
 
 def _block(attributes: Mapping[str, Any]) -> Any:
@@ -17,17 +22,19 @@ def _block(attributes: Mapping[str, Any]) -> Any:
     return attributes["ome"] if isinstance(attributes.get("ome"), dict) else attributes
 
 
-def multiscale_of(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Empty for what is no image."""
+def multiscale_of(attributes: Mapping[str, Any]) -> Json:
+    """The entry of a group's first image. It is empty for a group that is no image."""
     found = _block(attributes).get("multiscales")
-    return found[0] if isinstance(found, list) and found else {}
+    if isinstance(found, list) and found:
+        return dict(found[0])
+    return {}
 
 
 def level_names(attributes: Mapping[str, Any]) -> list[str]:
     return [level["path"] for level in multiscale_of(attributes).get("datasets", ())]
 
 
-def from_level(attributes: dict[str, Any], name: str, alone: bool = False) -> dict[str, Any]:
+def from_level(attributes: Json, name: str, alone: bool = False) -> Json:
     """The attributes of a group that has only the first image, and that from the named level down, or that `alone`."""
     attributes = copy.deepcopy(attributes)
     del _block(attributes)["multiscales"][1:]
@@ -45,36 +52,56 @@ def name_of_layout(attributes: Mapping[str, Any]) -> str | None:
     return next((name for key, name in names.items() if key in _block(attributes)), None)
 
 
-def describe(attributes: dict[str, Any], shape: tuple[int, ...]) -> Description:
-    multiscale = multiscale_of(attributes)
-    entries = [
-        {"name": each} if isinstance(each, str) else each for each in multiscale.get("axes") or "tczyx"[-len(shape) :]
-    ]
-    kinds = [each.get("type") or _TYPES.get(each["name"].upper()) for each in entries]
-    spatial = [n for n, kind in enumerate(kinds) if kind == "space"]
-    roles = dict(zip(spatial[::-1], "XYZ", strict=False))
-    if sorted(entries[n]["name"].upper() for n in spatial) == ["X", "Y", "Z"]:
-        roles = {n: entries[n]["name"].upper() for n in spatial}
-    scales, origins = [1.0] * len(shape), [0.0] * len(shape)
-    for each in (
-        *multiscale["datasets"][0].get("coordinateTransformations", ()),
-        *multiscale.get("coordinateTransformations", ()),
-    ):
-        for n, (factor, shift) in enumerate(
-            zip(each.get("scale", [1] * len(shape)), each.get("translation", [0] * len(shape)), strict=True)
-        ):
-            scales[n], origins[n] = scales[n] * factor, origins[n] * factor + shift
+def _axis_entries(multiscale: Json, dimensions: int) -> list[Json]:
+    """Each with a name and a type. Early versions have only names, or not even those."""
+    entries = []
+    for each in multiscale.get("axes") or "tczyx"[-dimensions:]:
+        entry = {"name": each} if isinstance(each, str) else dict(each)
+        entry["type"] = entry.get("type") or _TYPES.get(entry["name"].upper())
+        entries.append(entry)
+    return entries
+
+
+def _scales_and_origins(multiscale: Json, dimensions: int) -> tuple[list[float], list[float]]:
+    """Of the first level, after its own transformations and those of the whole image."""
+    scales, origins = np.ones(dimensions), np.zeros(dimensions)
+    for owner in (multiscale["datasets"][0], multiscale):
+        for transformation in owner.get("coordinateTransformations", ()):
+            factors = transformation.get("scale", 1)
+            scales = scales * factors
+            origins = origins * factors + transformation.get("translation", 0)
+    return scales.tolist(), origins.tolist()
+
+
+def _axes(multiscale: Json, dimensions: int) -> list[Axis]:
+    entries = _axis_entries(multiscale, dimensions)
+    scales, origins = _scales_and_origins(multiscale, dimensions)
+    spatial = [n for n, entry in enumerate(entries) if entry["type"] == "space"]
+    spatial_roles = {n: entries[n]["name"].upper() for n in spatial}
+    if sorted(spatial_roles.values()) != ["X", "Y", "Z"]:
+        spatial_roles = dict(zip(reversed(spatial), "XYZ", strict=False))
+    is_space_scaled = any(scales[n] != 1 for n in spatial)
     axes = []
-    for n, (entry, kind) in enumerate(zip(entries, kinds, strict=True)):
-        axis, unit = (
-            Axis(roles.get(n) or {"time": "T", "channel": "C"}.get(kind or "", "Q"), entry["name"]),
-            entry.get("unit", ""),
-        )
-        is_scaled = unit or (kind == "space" and any(scales[m] != 1 for m in spatial)) or scales[n] != 1
-        axes.append(axis.spaced(scales[n], unit, origins[n]) if is_scaled and kind != "channel" else axis)
-    labels = tuple(str(each.get("label", "")) for each in _block(attributes).get("omero", {}).get("channels", ()))
-    about = Description(tuple(axes), labels if any(labels) else ())
-    about.colour = "channels" * any(axis.role == "C" and size > 1 for axis, size in zip(axes, shape, strict=True))
+    for n, entry in enumerate(entries):
+        axis = Axis(spatial_roles.get(n, _ROLES.get(entry["type"], "Q")), entry["name"])
+        unit = entry.get("unit", "")
+        is_scaled = is_space_scaled if n in spatial else scales[n] != 1
+        if (unit or is_scaled) and axis.role != "C":
+            axis = axis.spaced(scales[n], unit, origins[n])
+        axes.append(axis)
+    return axes
+
+
+def describe(attributes: Json, shape: tuple[int, ...]) -> Description:
+    """What a group's attributes say about its first level, which has this shape."""
+    about = Description(tuple(_axes(multiscale_of(attributes), len(shape))))
+    channels = _block(attributes).get("omero", {}).get("channels", ())
+    labels = tuple(str(each.get("label", "")) for each in channels)
+    if any(labels):
+        about.channel_names = labels
+    for axis, size in zip(about.axes, shape, strict=True):
+        if axis.role == "C" and size > 1:
+            about.colour = "channels"
     if "omero" in _block(attributes):
         about.extras.append("the display settings")
     if len(level_names(attributes)) > 1:
@@ -88,38 +115,53 @@ def arranged(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> dict[int, str] |
     """The axes in OME-Zarr's order, each with its role. None if there are too many, or stage positions."""
     if any(axis.counts_positions for axis in axes):
         return None
-    roles = {n: axis.role.replace("S", "C") for n, axis in enumerate(axes) if shape[n] > 1 or axis.role != "Q"}
-    for spare in (role for role in "ZTC" if role not in roles.values()):
-        roles |= dict.fromkeys([n for n, role in roles.items() if role == "Q"][-1:], spare)
-    if "Q" in roles.values() or len(set(roles.values())) < len(roles):
+    roles = {}
+    for n, axis in enumerate(axes):
+        if shape[n] > 1 or axis.role != "Q":
+            roles[n] = axis.role.replace("S", "C")
+    unknown = [n for n, role in roles.items() if role == "Q"]
+    for spare in "ZTC":
+        if unknown and spare not in roles.values():
+            roles[unknown.pop()] = spare
+    if unknown or len(set(roles.values())) < len(roles):
         return None
     return dict(sorted(roles.items(), key=lambda pair: _ORDER.index(pair[1])))
 
 
 def fits(axis: Axis, role: str) -> bool:
     """Whether an axis in this role can have that unit."""
-    return not axis.unit or bool(role != "C" and (units.seconds if role == "T" else units.metres)(axis.unit))
+    if not axis.unit:
+        return True
+    if role == "T":
+        return units.seconds(axis.unit) is not None
+    return role != "C" and units.metres(axis.unit) is not None
 
 
-def created(axes: list[Axis], roles: str, levels: int, channels: list[dict[str, Any]]) -> dict[str, Any]:
+def created(axes: list[Axis], roles: str, levels: int, channels: list[Json]) -> Json:
     """The attributes of a new group, whose levels halve Y and X."""
-    axes = [axis if fits(axis, role) else Axis() for axis, role in zip(axes, roles, strict=True)]
-    entries = [
-        {"name": role.lower(), "type": _TYPES[role]} | ({"unit": axis.unit} if axis.unit else {})
-        for axis, role in zip(axes, roles, strict=True)
-    ]
-    datasets = []
-    for level in range(levels):
-        steps = [
-            (axis, axis.spacing or 1.0, 2**level if role in "YX" else 1) for axis, role in zip(axes, roles, strict=True)
-        ]
-        scale = {"type": "scale", "scale": [size * factor for _, size, factor in steps]}
-        shift = {
-            "type": "translation",
-            "translation": [axis.origin + size * (factor - 1) / 2 for axis, size, factor in steps],
-        }
-        datasets.append({"path": str(level), "coordinateTransformations": [scale, shift]})
-    multiscale = {"name": "denoised", "axes": entries, "datasets": datasets, "type": "mean"}
-    return {
-        "ome": {"version": "0.5", "multiscales": [multiscale]} | ({"omero": {"channels": channels}} if channels else {})
-    }
+    by_role = {}
+    entries = []
+    for axis, role in zip(axes, roles, strict=True):
+        by_role[role] = axis if fits(axis, role) else Axis()
+        entries.append({"name": role.lower(), "type": _TYPES[role]})
+        if by_role[role].unit:
+            entries[-1]["unit"] = axis.unit
+    datasets = [_level_entry(level, by_role) for level in range(levels)]
+    block: Json = {"version": "0.5"}
+    block["multiscales"] = [{"name": "denoised", "axes": entries, "datasets": datasets, "type": "mean"}]
+    if channels:
+        block["omero"] = {"channels": channels}
+    return {"ome": block}
+
+
+def _level_entry(level: int, axes: dict[str, Axis]) -> Json:
+    """A binned pixel lies at the centre of those that it is made of."""
+    scales = []
+    origins = []
+    for role, axis in axes.items():
+        spacing = axis.spacing or 1.0
+        binned = 2**level if role in "YX" else 1
+        scales.append(spacing * binned)
+        origins.append(axis.origin + spacing * (binned - 1) / 2)
+    transformations = [{"type": "scale", "scale": scales}, {"type": "translation", "translation": origins}]
+    return {"path": str(level), "coordinateTransformations": transformations}

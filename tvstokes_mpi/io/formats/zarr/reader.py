@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
@@ -20,7 +21,10 @@ from tvstokes_mpi.options import Options
 
 @dataclass
 class Native:
-    """`levels` are the image and its smaller copies, by their names in the `group`. A store of one array has none."""
+    """What a Zarr input has that only a Zarr output can keep.
+
+    `levels` are the image and its smaller copies, by their names in the `group`. A store of one array has no group.
+    """
 
     levels: dict[str, Any]
     group: dict[str, Any] | None = None  # its attributes
@@ -34,14 +38,15 @@ class Native:
         return self.is_level and not self.is_described_outside
 
 
-def library(purpose: str) -> Any:
+def library(purpose: str) -> ModuleType:
+    """zarr-python, or a refusal that says how to get it."""
     zarr = require("zarr", purpose)
     if not hasattr(zarr, "create_array"):
         raise InputError(f"{purpose} needs zarr 3 or later; install it with: pip install --upgrade zarr")
     return zarr
 
 
-def _open_store(zarr: Any, path: Path, files: ExitStack) -> Store:
+def _open_store(zarr: ModuleType, path: Path, files: ExitStack) -> Store:
     if path.is_file() and zipfile.is_zipfile(path):
         return ZipStore(zarr, path, files)
     if not is_folder_store(path):
@@ -64,18 +69,20 @@ def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
             about = _describe_alone(zarr, node, path)
         else:
             about = _describe_in_store(store, name, node, path)
-        level, array = next(iter(about.native.levels.items()))
+        native = about.native
+        assert isinstance(native, Native)
+        level, array = next(iter(native.levels.items()))
         inner = array.path.removeprefix(store.root.path).strip("/")
         stored = Stored(array, f"/{inner} in {path}" if inner else str(path), about, array.chunks, is_encoded=True)
         found = keys.as_its_files_are_named(zarr, store, array, stored.name)
     if found is None:
         stored.is_unwritten = True
     elif found is not array:
-        stored.array = about.native.levels[level] = found
+        stored.array = native.levels[level] = found
         key = found.metadata.encode_chunk_key((0,) * array.ndim)
         stored.cautions.append(f"the chunks of {stored.name} are named like {key}, which its metadata do not say")
     about.compressed = bool(array.compressors)
-    _add_values(stored, options)
+    _add_values(stored, native, options)
     stored.list_written = partial(keys.written, store, stored.array)
     if path.is_dir():
         stored.files = [path, *(path / inner / name for name in NODE_FILES if (path / inner / name).exists())]
@@ -107,14 +114,15 @@ def _describe_in_store(store: Store, name: str, node: Any, path: Path) -> Descri
 def _group_around(root: Any, name: str) -> tuple[Any, str]:
     """The image of which an array is a level, or else its own group. And its name there."""
     parts = name.split("/")
-    groups = [(root.get("/".join(parts[:n])) if n else root, "/".join(parts[n:])) for n in range(len(parts))]
-    for group, key in groups:
+    for depth in range(len(parts)):
+        group = root.get("/".join(parts[:depth])) if depth else root
+        key = "/".join(parts[depth:])
         if group is not None and key in ome.level_names(group.attrs):
-            return group, key
-    return groups[-1]
+            break
+    return group, key
 
 
-def _describe_alone(zarr: Any, array: Any, path: Path) -> Description:
+def _describe_alone(zarr: ModuleType, array: Any, path: Path) -> Description:
     """An array that was named by its own path. The folders around it may be groups that give its axes."""
     native = Native({"": array})
     about = xarray.describe(array, {})
@@ -135,14 +143,14 @@ def _describe_alone(zarr: Any, array: Any, path: Path) -> Description:
     return about
 
 
-def _add_values(stored: Stored, options: Options) -> None:
+def _add_values(stored: Stored, native: Native, options: Options) -> None:
     """Their unit and scale, and those that stand for missing pixels."""
-    array = stored.array
+    array = next(iter(native.levels.values()))
     about = stored.description
     about.values = {name: array.attrs[name] for name in VALUE_ATTRIBUTES if name in array.attrs}
     if array.dtype.kind not in "iuf":
         return
-    is_fill_missing = xarray.takes_fill_as_missing(array) and not about.native.is_level
+    is_fill_missing = xarray.takes_fill_as_missing(array) and not native.is_level
     about.markers = xarray.markers_of(array, is_fill_missing)
     if is_fill_missing and array.fill_value == 0 and options.missing is None:  # which may be no more than a default
         stored.cautions.append(

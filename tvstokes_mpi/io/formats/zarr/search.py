@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images
+from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images, without
 from tvstokes_mpi.io.formats.zarr import ome
 from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE
 from tvstokes_mpi.io.formats.zarr.stores import METADATA_FILES, Store
@@ -34,13 +34,17 @@ def main_images(images: dict[str, Any]) -> list[str]:
     """Without masks, coordinates and a pyramid's lower levels."""
     shapes = {key: each.shape for key, each in images.items() if is_array(each)}
     largest = max(shapes.values(), key=math.prod, default=())
-    named = {word for key in shapes for word in str(images[key].attrs.get("coordinates", "")).split()}
+    coordinates = set()
+    for key in shapes:
+        coordinates.update(str(images[key].attrs.get("coordinates", "")).split())
+
+    def serves_another(key: str) -> bool:
+        return is_accessory(key) or key.rpartition("/")[2] in coordinates
 
     def is_level(key: str) -> bool:
         return key in shapes and bool(re.search(r"\d", key)) and is_smaller_copy(shapes[key], largest)
 
-    main = [key for key in images if not is_accessory(key) and key.rpartition("/")[2] not in named] or list(images)
-    return [key for key in main if not is_level(key)]
+    return [key for key in without(list(images), serves_another) if not is_level(key)]
 
 
 def choose(root: Any, path: Path, options: Options) -> tuple[str, Any]:
@@ -68,7 +72,9 @@ def choose(root: Any, path: Path, options: Options) -> tuple[str, Any]:
 
 
 def _listing(images: dict[str, Any]) -> str:
-    entries = [f"{key} {each.shape} {each.dtype}" if is_array(each) else key for key, each in images.items()]
+    entries = []
+    for key, each in images.items():
+        entries.append(f"{key} {each.shape} {each.dtype}" if is_array(each) else key)
     return listing(entries, len(entries))
 
 
@@ -79,7 +85,9 @@ def left_behind(store: Store, group: Any, used: Iterable[Any]) -> list[str]:
     """
     top = PurePosixPath(store.root.path)
     arrays = {PurePosixPath(array.path) for array in used}
-    on_the_way = {folder for array in arrays for folder in array.parents if folder.is_relative_to(top)}
+    on_the_way: set[PurePosixPath] = set()
+    for array in arrays:
+        on_the_way.update(folder for folder in array.parents if folder.is_relative_to(top))
     names = []
     for folder in sorted(on_the_way):
         inner = folder.relative_to(top)

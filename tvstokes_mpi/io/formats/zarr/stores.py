@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path, PurePosixPath
+from types import ModuleType
 from typing import Any
 
 NODE_FILES = ("zarr.json", ".zarray", ".zgroup")  # one of which makes a folder an array or a group
@@ -27,7 +28,7 @@ class Store(ABC):
 
 
 class FolderStore(Store):
-    def __init__(self, zarr: Any, path: Path) -> None:
+    def __init__(self, zarr: ModuleType, path: Path) -> None:
         self.root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
         self._path = path
 
@@ -45,7 +46,7 @@ class FolderStore(Store):
 
 
 class ZipStore(Store):
-    def __init__(self, zarr: Any, path: Path, files: ExitStack) -> None:
+    def __init__(self, zarr: ModuleType, path: Path, files: ExitStack) -> None:
         with zipfile.ZipFile(path) as archive:
             self._sizes = {each.filename: each.file_size for each in archive.infolist() if not each.is_dir()}
         store = zarr.storage.ZipStore(path, mode="r")
