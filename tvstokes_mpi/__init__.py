@@ -1,17 +1,18 @@
 """TV-Stokes image denoising, in one process or over MPI. Importing the package starts neither MPI nor Numba."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tvstokes_mpi.errors import Checkpointed, ConvergenceWarning, InputError
 from tvstokes_mpi.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from tvstokes_mpi.api import Result, denoise, denoise_block, denoise_file, denoise_tv_stokes
+    from tvstokes_mpi.api import Report, Result, denoise, denoise_block, denoise_file, denoise_tv_stokes
 
 __all__ = [
     "Checkpointed",
     "ConvergenceWarning",
     "InputError",
+    "Report",
     "Result",
     "denoise",
     "denoise_block",
@@ -20,13 +21,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    # The command must set its signal handlers and thread counts before NumPy is loaded.
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from tvstokes_mpi import api
+if not TYPE_CHECKING:  # which would then accept any name
 
-    return getattr(api, name)
+    def __getattr__(name: str) -> object:
+        # The command must set its signal handlers and thread counts before NumPy is loaded.
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from tvstokes_mpi import api
+
+        return getattr(api, name)
 
 
 def __dir__() -> list[str]:

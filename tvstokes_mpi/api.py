@@ -1,41 +1,164 @@
 """The public functions."""
 
+import inspect
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.reading.arrays import load
+from tvstokes_mpi.keywords import ArrayOptions, FileOptions, PathLike, SharedOptions
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.parallel.communicator import ranks_of
+from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.run.arrays import Result, run_arrays
+from tvstokes_mpi.run.arrays import run_arrays
 from tvstokes_mpi.run.files import run_files
+from tvstokes_mpi.run.result import Result
 from tvstokes_mpi.workspace import Array
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-def denoise(image: ArrayLike, *, out: Any = None, **options: Any) -> Result:
-    """Denoise an image in this process, by the TV-Stokes model.
 
-    Step 1 smooths the image's tangent field `tau0`: it minimises `TV(tau) + |tau - P tau0|^2 / (2 delta)`
-    over divergence-free fields. Step 2 fits an image to that field, with the weight `alpha` on staying near the
-    input. A larger `delta` or a smaller `alpha` smooths more; by default both follow from the estimated noise.
-    Each step runs until its energy is certified to be within the fraction `tol` of the minimum.
+def _showing(keywords: type) -> Callable[[Function], Function]:
+    """Make `help` and a notebook's completion show these keywords with their defaults, in place of `**options`."""
 
-    Photon noise and correlated noise are recognised and allowed for; `noise=` names a model, `strength=` smooths more
-    or less under any, and `refine=True` gives back texture afterwards.
+    def decorate(function: Function) -> Function:
+        *own, _ = inspect.signature(function).parameters.values()
+        parameters = [each.replace(annotation=inspect.Parameter.empty) for each in own]
+        for name in keywords.__annotations__:
+            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name)))
+        function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return function
 
-    `volume=True` solves three axes together. An h5py, Zarr, Dask or memory-mapped `image` is read in parts where that
-    is needed, and the result goes into `out` if that is given. With `memory="2G"`, what does not fit goes in tiles.
-    `workers=` threads share the work, with the same result.
+    return decorate
 
-    `options` are those of `tvstokes denoise`, with underscores. Bad ones, and bad images, raise `InputError`.
 
+@_showing(ArrayOptions)
+def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[ArrayOptions]) -> Result:
+    """Remove the noise from an image, a stack or a volume, in this process.
+
+    With no options, the noise is measured and the parameters follow from it. Most images need at most `strength`,
+    `refine`, and a word on their axes.
+
+    Parameters
+    ----------
+    image : array_like
+        Real numbers, in two or more dimensions. An h5py, Zarr, Dask or memory-mapped array is read in parts. The names
+        of an xarray DataArray's dimensions say what its axes are.
+    out : array, optional
+        A writable array of the same shape, which takes the result in its own type.
+    strength : float, default 1
+        Smooth as if the noise were so many times as strong.
+    refine : bool, default False
+        Give back texture afterwards, with a Wiener filter.
+    noise : {"auto", "measured", "white", "poisson", "correlated"}, optional
+        The kind of noise. The default is "auto", but "white" if `sigma`, `delta`, `alpha` or `epsilon` is given.
+    sigma : float, optional
+        The noise's standard deviation, in the image's units. By default it is estimated.
+    gain, read_noise, dark_level : float, optional
+        Of a detector that counts photons, in the image's units. Any of them implies `noise="poisson"`.
+    noise_from : path or dict, optional
+        Apply a kept noise model: a file from `save_noise`, or an earlier `report["noise_model"]`.
+    stack_noise : {"auto", "shared", "separate"}, optional
+        Whether the planes of a channel share one noise model. By default they do unless they clearly differ.
+    hot_pixels : {"keep", "remove"}, default "keep"
+        Whether hot and dead pixels are replaced.
+    colour : {"joint", "separate"}, optional
+        "joint" solves three channels as the colours of a photograph.
+    channel_axis : int, optional
+        The axis of the colours or channels.
+    stack_axis : int or sequence of int, optional
+        Axes along which planes are denoised one by one.
+    volume : bool, default False
+        Solve three spatial axes together.
+    spacing : sequence of float, optional
+        The sides of a volume's voxels along z, y and x.
+    missing : float or sequence of float, optional
+        Values that mark missing pixels. "none" takes every value as data.
+    nan : {"refuse", "fill"}, default "refuse"
+        "fill" denoises around NaN, infinite and masked pixels, and gives them back as NaN.
+    tune : bool, default False
+        Search for the variant and the parameters that leave the least estimated error.
+    variant : {"irv1-aligned", "irv1", "irv2", "gradient"}, optional
+        The form of the model. The default is "irv1-aligned"; "gradient" is faster and takes less memory.
+    delta : float, optional
+        The smoothing of step 1, for intensities divided by `data_range`. Larger smooths more.
+    alpha : float, optional
+        The fidelity of step 2, likewise. Smaller smooths more.
+    epsilon : float, optional
+        The softening of the normals, likewise.
+    data_range : float, optional
+        By default the type's range for integers, and 1 for floats.
+    method : {"primal-dual", "schwarz", "chambolle"}, default "primal-dual"
+        The solver. The last two are the paper's, and much slower.
+    tol : float, default 1e-3
+        Each step stops when its energy is certified to be within this fraction of the minimum. 0 runs to `max_iter`.
+    max_iter : int, optional
+        The most iterations of each step: 5000, or 100,000 for "chambolle".
+    precision : {"float32", "float64"}, default "float32"
+        Of the arithmetic. A `tol` below about 1e-6 needs "float64".
+    stop : {"gap", "paper"}, default "gap"
+        "paper" stops the paper's methods when their residual changes by less than `tol`.
+    history : bool, default False
+        Record the energies and the gap in the report as the solver goes.
+    inner_iter : int, default 10
+        The inner iterations of "schwarz".
+    relaxation : float, optional
+        The weight of each update of "schwarz".
+    workers : int, default 1
+        The number of threads. It does not change the result.
+    memory : str or int, optional
+        A bound on the process's memory, such as "2G". What does not fit is solved in tiles.
+    tile : int or sequence of int, optional
+        Solve in overlapping tiles of this size.
+    grid : sequence of int, optional
+        The rows and columns of MPI ranks.
+    overlap : int or sequence of int, optional
+        The depth of the halo between ranks, in pixels.
+    projection : {"auto", "block-dct", "transpose", "slabs"}, default "auto"
+        How ranks that share rows compute the projection.
+    scratch : path, optional
+        Keep the solver's arrays in files in this folder.
+    output_dtype : str or dtype, optional
+        The result's type. By default it is `precision`.
+    save : {"tau"}, optional
+        Also return the smoothed tangent field.
+    quiet : bool, default True
+        If False, print the progress and what was found on standard error.
+    progress : {"auto", "bar", "lines"}, default "auto"
+        How the progress is shown.
+
+    Returns
+    -------
+    Result
+        Its `image` is in the input's units, and its `report` says what was found and done.
+
+    Raises
+    ------
+    InputError
+        For a bad image or option, or too little memory.
+
+    See Also
+    --------
+    denoise_file : From one file to another, on any number of MPI ranks.
+    denoise_tv_stokes : Returns just the array, by scikit-image's conventions.
+
+    Notes
+    -----
+    The TV-Stokes model has two steps. Step 1 smooths the image's tangent field `tau0`: it minimises
+    `TV(tau) + |tau - P tau0|^2 / (2 delta)` over divergence-free fields. Step 2 fits an image to that field, with the
+    weight `alpha` on staying near the input.
+
+    Examples
+    --------
     >>> noisy = np.eye(64).cumsum(axis=0) + np.random.default_rng(0).normal(0, 0.1, (64, 64))
     >>> denoise(noisy).report["steps"]["image"]["converged"]
     True
@@ -43,13 +166,24 @@ def denoise(image: ArrayLike, *, out: Any = None, **options: Any) -> Result:
     return run_arrays(image, Options.check(options, files=False), Ranks(), out)
 
 
-def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:
-    """Collective: denoise an image that is spread over an mpi4py communicator, and return this rank's block.
+@_showing(ArrayOptions)
+def denoise_block(block: ArrayLike, comm: Communicator | None, **options: Unpack[ArrayOptions]) -> Result:
+    """Collective: denoise an image that is spread over MPI ranks, and return this rank's block of the result.
 
-    The blocks tile the image without overlap, in the reading order of the ranks. Their `grid` is the option
-    of that name, else the shape of a 2-D Cartesian `comm`, else one column of blocks. Blocks in a row of the
-    grid have the same height, and those in a column the same width. The blocks of `tau` are one longer along
-    the image's last row and column.
+    Parameters
+    ----------
+    block : array_like
+        This rank's part. The blocks tile the image without overlap, in the reading order of the ranks. Those in a row
+        of the grid have the same height, and those in a column the same width.
+    comm : mpi4py.MPI.Comm
+        The ranks. Their grid is the option `grid`, else the shape of a 2-D Cartesian `comm`, else one column.
+    **options
+        As for `denoise`, and the same on every rank. Several ranks cannot take `volume`, `tile` or `memory`.
+
+    Returns
+    -------
+    Result
+        With this rank's blocks. Those of `tau` are one longer along the image's last row and column.
     """
     ranks = ranks_of(comm)
     with ranks.aborting():
@@ -58,35 +192,92 @@ def denoise_block(block: ArrayLike, comm: Any, **options: Any) -> Result:
         return run_arrays(block, checked, ranks)
 
 
+@_showing(FileOptions)
 def denoise_file(
-    source: str | os.PathLike[str], target: str | os.PathLike[str], comm: Any = None, **options: Any
-) -> dict[str, Any]:
-    """Collective: denoise one file into another on the ranks of `comm`, and return the report.
+    source: PathLike, target: PathLike, comm: Communicator | None = None, **options: Unpack[FileOptions]
+) -> Report:
+    """Collective: denoise one file into another, as the command `tvstokes denoise` does.
 
-    Without `comm`, this process works alone. `InputError` and `Checkpointed` are raised on every rank; any other
-    exception on one of several ranks aborts the job.
+    Parameters
+    ----------
+    source : path
+        A file, a Zarr store, or a folder of slices.
+    target : path
+        Its ending chooses the format.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work. Without it, this process works alone.
+    dataset : str, optional
+        The HDF5 or Zarr array, where the file holds several.
+    series : int, optional
+        The image in a TIFF or Zarr store that has several, counted from 0.
+    compression : {"auto", "none", "gzip"}, default "auto"
+        Of the output.
+    overwrite : bool, default False
+        Replace existing files, but never the input.
+    report : path, optional
+        Write the report there as JSON.
+    preview : path, optional
+        Draw the input, the result and the noise into this PNG.
+    save_noise : path, optional
+        Keep the noise model there, for `noise_from`.
+    checkpoint : path, optional
+        Save the run there at intervals, and on SIGUSR1 or SIGTERM.
+    checkpoint_every : float, default 600
+        That interval, in seconds.
+    resume : bool, default False
+        Go on from the checkpoint, if there is one.
+    **options
+        As for `denoise`, and the same on every rank.
+
+    Returns
+    -------
+    Report
+        On every rank.
+
+    Raises
+    ------
+    InputError
+        On every rank, for a bad file or option, too little room, or a failed write.
+    Checkpointed
+        On every rank, when a signal has stopped the run. Any other exception on one of several ranks aborts the job.
     """
     ranks = ranks_of(comm)
     with ranks.aborting():
         return run_files(Path(source), os.fspath(target), _agreed(options, ranks, files=True), ranks)
 
 
+@_showing(SharedOptions)
 def denoise_tv_stokes(
-    image: ArrayLike, sigma: float | None = None, *, channel_axis: int | None = None, **options: Any
+    image: ArrayLike, sigma: float | None = None, *, channel_axis: int | None = None, **options: Unpack[SharedOptions]
 ) -> Array:
-    """`denoise` in the manner of `skimage.restoration`: it returns just the array.
+    """Denoise an image in the manner of `skimage.restoration`, and return just the array.
 
-    As there, integers are scaled to floats in [0, 1], or [-1, 1] if signed, and `sigma` is on that scale.
-    The result is float32 for float32 and float16 images, and float64 for all others.
+    Parameters
+    ----------
+    image : array_like
+        Integers are scaled to floats in [0, 1], or [-1, 1] if they are signed.
+    sigma : float, optional
+        The noise's standard deviation on that scale. By default it is estimated.
+    channel_axis : int, optional
+        The axis of the colours or channels.
+    **options
+        As for `denoise`.
+
+    Returns
+    -------
+    ndarray
+        float32 for float32 and float16 images, and float64 for all others.
     """
     array = load(image)
-    if array.dtype.kind in "iub":
-        array = np.maximum(array / (1 if array.dtype.kind == "b" else np.iinfo(array.dtype).max), -1)
+    if array.dtype.kind == "b":
+        array = array.astype(np.float64)
+    elif array.dtype.kind in "iu":
+        array = np.maximum(array / np.iinfo(array.dtype).max, -1)
     options.setdefault("output_dtype", "float32" if array.dtype.itemsize <= 4 else "float64")
     return denoise(array, sigma=sigma, channel_axis=channel_axis, **options).image
 
 
-def _agreed(given: dict[str, Any], ranks: Ranks, files: bool) -> Options:
+def _agreed(given: Mapping[str, object], ranks: Ranks, files: bool) -> Options:
     """Collective: the checked options. Ranks that went ahead with different ones would wait for each other for ever."""
     with ranks.together():
         options = Options.check(given, files)

@@ -20,7 +20,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.sizing import room_for_each
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.names import STANDARD_OUTPUT
-from tvstokes_mpi.run.report import encoded
+from tvstokes_mpi.run.report import as_json
 from tvstokes_mpi.run.warmup import warm_up, warm_up_digest
 
 _LARGEST_ALONE = 1 << 24  # values, which take a few seconds
@@ -121,9 +121,9 @@ def _largest_alone(count: int, options: Options, ranks: Ranks, processes: int) -
 
 def _conclude(log: Log, count: int, options: Options) -> None:
     if options.report == STANDARD_OUTPUT:
-        sys.stdout.write(encoded(log.report()).decode())
+        sys.stdout.write(as_json(log.report()).decode())
     elif options.report:
-        publishing.save_whole(options.report, encoded(log.report()), replace=True)
+        publishing.save_whole(options.report, as_json(log.report()), replace=True)
     unfinished = log.numbers_with(Status.STOPPED) + log.numbers_with(Status.LARGE)
     if unfinished or len(log.outcomes) < count:
         raise Checkpointed(f"stopped by a signal; {log.summary()}; the same command goes on from there")

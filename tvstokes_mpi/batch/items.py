@@ -40,9 +40,7 @@ def ending_of(name: str) -> str:
         return SLICES
     found = by_ending(Path("image" + ending))
     if not found or not found.writer or ending.removeprefix(".ome").count(".") > 1:
-        raise InputError(
-            f"--format must be h5, nxs, nc, tif, ome.tif, zarr, ome.zarr, mrc, png, npy or slices, not {name!r}"
-        )
+        raise InputError(f"--format must be an output's ending, such as h5, tif or ome.zarr, or slices, not {name!r}")
     return ending
 
 

@@ -11,12 +11,12 @@ from tvstokes_mpi import signals
 from tvstokes_mpi.batch.items import Item
 from tvstokes_mpi.batch.outcome import Outcome, Status
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.restart.receipt import read_receipt
 from tvstokes_mpi.run.files import run_files
 from tvstokes_mpi.run.phases.opening import InBatch, TooLarge
-from tvstokes_mpi.run.report import Report
 from tvstokes_mpi.run.summary import losses, summary
 
 

@@ -7,8 +7,8 @@ from enum import Enum
 from pathlib import Path
 
 from tvstokes_mpi.batch.items import Item
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.run.report import Report
 
 REPORT_VERSION = 1
 
@@ -79,7 +79,7 @@ class Log:
             text += f" and {len(failed) - _MOST_NAMED} more"
         return text
 
-    def report(self) -> Report:
+    def report(self) -> dict[str, object]:
         entries = []
         for number, outcome in sorted(self.outcomes.items()):
             item = self._items[number]

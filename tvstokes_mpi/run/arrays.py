@@ -2,20 +2,24 @@
 
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image import lazy
+from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.image.axes import tau_axes
+from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.reading import unpacking
+from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.reading import labelled, unpacking
 from tvstokes_mpi.io.reading.arrays import HasMaskedPixels, load, open_array, temporary_file
 from tvstokes_mpi.io.writing.arrays import ArraySink, Target, check_out, safe_to_write
 from tvstokes_mpi.options import Options
@@ -33,40 +37,58 @@ from tvstokes_mpi.run.cautions import warn_of
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.engine import start_engine
 from tvstokes_mpi.run.report import build_report
+from tvstokes_mpi.run.result import Result
 from tvstokes_mpi.run.survey import survey_planes
 from tvstokes_mpi.run.warmup import own_bytes
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 
-@dataclass(frozen=True)
-class Result:
-    """The denoised `image` in the input's units, the `report` of the run, and `tau` if `save="tau"` was given."""
-
-    image: Array
-    report: dict[str, Any]
-    tau: Array | None = None
-
-
 @with_one_blas_thread
-def run_arrays(block: Any, options: Options, ranks: Ranks, out: Any = None) -> Result:
-    """Collective: this rank's blocks of the image and of tau, and the report."""
+def run_arrays(given: ArrayLike, options: Options, ranks: Ranks, out: Writable | None = None) -> Result:
+    """Collective: denoise an array, which on several ranks is this rank's block of the image."""
+    block = given
+    axes: tuple[Axis, ...] = ()
     with ranks.together():
         if ranks.size > 1 and (options.volume or options.tile or options.memory):
             raise InputError("blocks that are in memory cannot be solved as a volume or in tiles; use denoise_file")
-        if ranks.size > 1 or not lazy.is_lazy(block):
-            block = load(block)
+        if labelled.is_labelled(given):
+            axes = labelled.axes_of(given)
+        if ranks.size > 1 or not lazy.is_lazy(given):
+            block = load(given)
     has_masked_pixels = any(ranks.collect(not lazy.is_lazy(block) and np.ma.is_masked(block)))
     try:
-        return _run(block, options, ranks, out, has_masked_pixels)
+        result = _run(block, axes, options, ranks, out, has_masked_pixels)
     except HasMaskedPixels:  # that shows in the survey, before anything is written
-        return _run(block, options, ranks, out, has_masked_pixels=True)
+        result = _run(block, axes, options, ranks, out, has_masked_pixels=True)
+    if labelled.is_labelled(given) and out is None:
+        return replace(result, image=labelled.like(given, result.image))
+    return result
 
 
-def _run(block: Any, options: Options, ranks: Ranks, out: Any, has_masked_pixels: bool) -> Result:
+def _stack_of(stored: Stored, axes: tuple[Axis, ...], options: Options) -> Stack:
+    """The names of the `axes` say which are the planes' only where the options leave that open."""
+    if not axes:
+        return Stack(stored, options)
+    named = replace(stored, description=Description(axes))
+    try:
+        by_options = Stack(stored, options).axes
+    except InputError:
+        return Stack(named, options)
+    return Stack(named, options, by_options)
+
+
+def _run(
+    block: ArrayLike,
+    axes: tuple[Axis, ...],
+    options: Options,
+    ranks: Ranks,
+    out: Writable | None,
+    has_masked_pixels: bool,
+) -> Result:
     with ranks.together():
         name = "the image" if ranks.size == 1 else f"the block of rank {ranks.rank}"
-        stack = Stack(open_array(block, name, has_masked_pixels), options)
+        stack = _stack_of(open_array(block, name, has_masked_pixels), axes, options)
         if out is not None:
             check_out(out, stack.axes.shape, options)
     partition = _partition(stack, options.grid or (ranks.size, 1), ranks)
@@ -93,7 +115,9 @@ def _run(block: Any, options: Options, ranks: Ranks, out: Any, has_masked_pixels
         elif stack.stored.is_encoded and batching_of(plan, stack, None).unpacks:
             _unpack(stack, passes, cleanup)
         result = _solve(stack, plan, partition, passes, image, cleanup)
-    return result if out is None else replace(result, image=out)
+    if out is None:
+        return result
+    return replace(result, image=cast(Array, out))
 
 
 def _unpack(stack: Stack, passes: Passes, cleanup: ExitStack) -> None:
@@ -107,7 +131,7 @@ def _whole(stack: Stack) -> Array:
         return np.asarray(stack.stored.array[(slice(None),) * len(stack.axes.shape)])
 
 
-def _result_bytes(stack: Stack, options: Options, out: Any) -> int:
+def _result_bytes(stack: Stack, options: Options, out: Writable | None) -> int:
     """Of the arrays that the run makes for its caller."""
     arrays = 0
     if out is None:
@@ -117,7 +141,9 @@ def _result_bytes(stack: Stack, options: Options, out: Any) -> int:
     return arrays * math.prod(stack.axes.shape) * np.dtype(options.output_dtype or options.precision).itemsize
 
 
-def _solve(stack: Stack, plan: Plan, partition: Partition, passes: Passes, image: Any, cleanup: ExitStack) -> Result:
+def _solve(
+    stack: Stack, plan: Plan, partition: Partition, passes: Passes, image: Writable | None, cleanup: ExitStack
+) -> Result:
     """Into `image`, or into a new array if that is None."""
     options = plan.options
     ranks = passes.ranks
@@ -152,7 +178,7 @@ def _solve(stack: Stack, plan: Plan, partition: Partition, passes: Passes, image
     display.summarise(report)
     if ranks.rank == 0:
         warn_of(report, surveys, stack.dtype)
-    return Result(image, report, tau)
+    return Result(cast(Array, image), report, tau)
 
 
 def _partition(stack: Stack, grid: tuple[int, int], ranks: Ranks) -> Partition:

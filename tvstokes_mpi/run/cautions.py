@@ -12,6 +12,7 @@ import numpy as np
 from tvstokes_mpi.errors import ConvergenceWarning, InputError
 from tvstokes_mpi.io.image import signs
 from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.model.report import NoiseReport, Report, solved_planes
 from tvstokes_mpi.noise.patches import band
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.sampling import runs
@@ -28,19 +29,21 @@ _EMPTY = 0.01  # of the noise's mean power
 _INVISIBLE = 0.4  # grey levels; rounding alone adds 0.29
 
 
-def warn_of(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> None:
+def warn_of(report: Report, surveys: list[Survey], source: np.dtype[Any]) -> None:
     """Issue the warnings that a report calls for, for an input of the type `source`."""
     for warning in _cautions(report, surveys, source):
         warnings.warn(warning, stacklevel=1)
 
 
-def _cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[Any]) -> Iterator[Warning]:
+def _cautions(report: Report, surveys: list[Survey], source: np.dtype[Any]) -> Iterator[Warning]:
     for number, (step, end) in enumerate(report["steps"].items(), 1):
         if not end["converged"]:
-            stalled = report["parameters"]["precision"] == "float32" and end["iterations"] > _MANY_ITERATIONS
+            remedy = "a higher --max-iter"
+            if report["parameters"]["precision"] == "float32" and end["iterations"] > _MANY_ITERATIONS:
+                remedy += " or --precision float64"
             yield ConvergenceWarning(
                 f"step {number} ({step}) stopped at its cap of {end['iterations']} iterations with a gap of "
-                f"{end['gap']:.2g}; a higher --max-iter{' or --precision float64' * stalled} goes further"
+                f"{end['gap']:.2g}; {remedy} goes further"
             )
     if report["tiles"] and (seam := report["tiles"]["seam"] or 0) > VISIBLE:
         yield UserWarning(
@@ -48,7 +51,8 @@ def _cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[An
             "a smaller --tol or less smoothing closes them"
         )
     yield from _of_noise(report)
-    share, kind = report["clipped"] / math.prod(report["shape"]), report["output_dtype"]
+    share = report["clipped"] / math.prod(report["shape"])
+    kind = report["output_dtype"]
     if share > _MUCH_CLIPPED:
         yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
     if report["dithered"] and any(found.is_dim for found in surveys):
@@ -60,14 +64,15 @@ def _cautions(report: dict[str, Any], surveys: list[Survey], source: np.dtype[An
         yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
 
 
-def _of_noise(report: dict[str, Any]) -> Iterator[Warning]:
-    solved = [plane for plane in report.get("planes", [report]) if plane["parameters"]["delta"]]
+def _of_noise(report: Report) -> Iterator[Warning]:
+    solved = solved_planes(report)
     if any(_may_be_the_picture(plane["noise"]) for plane in solved if "component" not in plane):
         yield UserWarning(
             "what was taken for noise may be most of the picture's variance, and has nothing at the finest scales; "
             "if this is a smooth picture without noise, it has lost contrast"
         )
-    level = max((plane["parameters"]["sigma"] for plane in solved), default=0)
+    levels = [plane["parameters"]["sigma"] for plane in solved]
+    level = max(filter(None, levels), default=0)
     if "int" in report["output_dtype"] and 0 < level < _INVISIBLE and not report["dithered"]:
         yield UserWarning(
             f"the noise level is only {level:.2g}, so next to nothing was removed from these whole numbers; "
@@ -75,10 +80,11 @@ def _of_noise(report: dict[str, Any]) -> Iterator[Warning]:
         )
 
 
-def _may_be_the_picture(noise: dict[str, Any]) -> bool:
+def _may_be_the_picture(noise: NoiseReport) -> bool:
     if not noise["spectrum"] or band(10) @ noise["spectrum"] >= _EMPTY:
         return False
-    return bool((noise["share"] or 0) * math.exp(noise["error"]) > _MOST)  # an uncertain level was taken low
+    share = noise["share"] or 0
+    return share * math.exp(noise["error"] or 0) > _MOST  # an uncertain level was taken low
 
 
 def of_wrapping(stack: Stack, surveys: list[Survey]) -> Iterator[str]:
@@ -101,12 +107,15 @@ def of_wrapping(stack: Stack, surveys: list[Survey]) -> Iterator[str]:
             )
 
 
-def of_suspects(doubts: list[Suspect]) -> Iterator[str]:
+def of_suspects(suspects: list[Suspect]) -> Iterator[str]:
     """One line for the undeclared marker that most planes have."""
-    if doubts:
-        certain = [doubt for doubt in doubts if doubt.certain]
-        ((value, _),) = Counter(doubt.value for doubt in certain or doubts).most_common(1)
-        if certain:
-            yield f"the value {value} is taken as missing, as by --missing {value}; --missing none makes it data"
-        else:
-            yield f"the value {value} stands apart from all others; if it marks missing pixels, pass --missing {value}"
+    if not suspects:
+        return
+    certain = [each for each in suspects if each.certain]
+    counted = certain or suspects
+    counts = Counter(each.value for each in counted)
+    ((value, _),) = counts.most_common(1)
+    if certain:
+        yield f"the value {value} is taken as missing, as by --missing {value}; --missing none makes it data"
+    else:
+        yield f"the value {value} stands apart from all others; if it marks missing pixels, pass --missing {value}"

@@ -4,8 +4,8 @@ import math
 import shutil
 import sys
 import time
-from typing import Any
 
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.progress import Progress
@@ -19,9 +19,13 @@ _TITLES = {"tangent": "step 1", "image": "step 2"}
 
 def duration(seconds: float) -> str:
     """Seconds, for people."""
+    if seconds < 10:
+        return f"{seconds:.2g} s"
     if seconds < 100:
-        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+        return f"{seconds:.0f} s"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 def _sides(sizes: tuple[int, ...]) -> str:
@@ -29,12 +33,13 @@ def _sides(sizes: tuple[int, ...]) -> str:
 
 
 class Display:
-    """Silent on every rank but 0, and with the option `quiet`."""
+    """Shows a run's messages and its progress. It is silent on every rank but 0, and with the option `quiet`."""
 
     def __init__(self, options: Options, rank: int, planes: int) -> None:
-        self._options, self._planes = options, planes
+        self._options = options
+        self._planes = planes
         self._silent = options.quiet or rank > 0
-        self._bar = options.progress == "bar" or (options.progress == "auto" and sys.stderr.isatty())
+        self._bar = sys.stderr.isatty() if options.progress == "auto" else options.progress == "bar"
         self._interval = _REDRAW_SECONDS if self._bar else _FIRST_LINE_SECONDS
         self._due = time.monotonic() + (0 if self._bar else self._interval)
         self._drawn = False
@@ -62,8 +67,11 @@ class Display:
         if self._silent or time.monotonic() < self._due:
             return
         text = f"{_TITLES[step]}, iteration {progress.iterations}"
-        text += f", gap {progress.checks[-1][1]:.1e}" if progress.checks else ""
-        text = f"plane {plane + 1} of {self._planes}, {text}" if self._planes > 1 else text
+        if progress.checks:
+            _, gap = progress.checks[-1]
+            text += f", gap {gap:.1e}"
+        if self._planes > 1:
+            text = f"plane {plane + 1} of {self._planes}, {text}"
         if plane > self._skipped:
             share = plane / self._planes
             left = (time.monotonic() - self._began) * (self._planes - plane) / (plane - self._skipped)
@@ -100,9 +108,11 @@ class Display:
             self._interval = min(2 * self._interval, _MOST_LINE_SECONDS)
         self._due = time.monotonic() + self._interval
 
-    def summarise(self, report: dict[str, Any]) -> None:
+    def summarise(self, report: Report) -> None:
         """The parameters and how each step ended."""
-        for line in summary(report, self._options) if not self._silent else ():
+        if self._silent:
+            return
+        for line in summary(report, self._options):
             self.say(line)
         for step, end in report["steps"].items():
             if end["iterations"]:

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from tvstokes_mpi.blas import with_one_blas_thread
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.run.phases.encoding import encode
@@ -12,7 +13,6 @@ from tvstokes_mpi.run.phases.planning import plan
 from tvstokes_mpi.run.phases.publishing import publish
 from tvstokes_mpi.run.phases.solving import solve
 from tvstokes_mpi.run.phases.surveying import survey
-from tvstokes_mpi.run.report import Report
 
 
 @with_one_blas_thread

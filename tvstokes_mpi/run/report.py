@@ -2,13 +2,22 @@
 
 import io
 import json
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord, Tally
+from tvstokes_mpi.model.report import (
+    NoiseReport,
+    ParametersReport,
+    PlaneReport,
+    Report,
+    StepReport,
+    TallyReport,
+    TilesReport,
+)
 from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.model import Noise
@@ -23,32 +32,35 @@ from tvstokes_mpi.version import __version__
 
 REPORT_VERSION = 1
 
-Report = dict[str, Any]
+T = TypeVar("T", ParametersReport, NoiseReport)
 
 
 def build_report(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dtype[Any], ranks: Ranks) -> Report:
     """Collective: the report of a run whose work is all in rank 0's ledger."""
-    if ranks.rank > 0:
-        return ranks.share({})
-    stack = engine.work.stack
-    shape = list(stack.axes.shape)
-    shape[stack.axes.y], shape[stack.axes.x] = stack.shape
-    method = engine.describe(ledger)
-    planes = _of_planes(engine, ledger)
+    report = None
+    if ranks.rank == 0:
+        report = _of_run(engine, ledger, surveys, dtype, ranks.size)
+    return cast(Report, ranks.share(report))
 
+
+def _of_run(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dtype[Any], ranks: int) -> Report:
+    stack = engine.work.stack
+    method = engine.describe(ledger)
+    planes, total = _of_planes(engine, ledger)
+    overall = planes[0] if len(planes) == 1 else _of_all_planes(planes, total)
     tiles = None
     if method.tiling:
-        tiles = {
-            "shape": list(method.tiling.core),
-            "margin": list(method.tiling.margin),
-            "count": ledger.count,
-            "gap": max(step["gap"] for step in planes["steps"].values()),
-            "seam": method.seam,
-        }
-    report = {
+        tiles = TilesReport(
+            shape=list(method.tiling.core),
+            margin=list(method.tiling.margin),
+            count=ledger.count,
+            gap=max(step["gap"] for step in overall["steps"].values()),
+            seam=method.seam,
+        )
+    report: Report = {
         "format_version": REPORT_VERSION,
-        "shape": shape,
-        "ranks": ranks.size,
+        "shape": list(stack.axes.with_footprint(stack.axes.shape, stack.shape)),
+        "ranks": ranks,
         "grid": list(method.grid),
         "overlap": list(method.overlap),
         "projection": method.projection,
@@ -56,25 +68,27 @@ def build_report(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: n
         "workers": method.workers,
         "output_dtype": dtype.name,
         "missing": sum(found.missing for found in surveys),
-        **planes,
+        **overall,
         "noise_model": _noise_model(engine, ledger),
         "versions": _versions(),
     }
-    return ranks.share(report)
+    if len(planes) > 1:
+        report["planes"] = planes
+    return report
 
 
-def encoded(report: Report) -> bytes:
-    """Piece by piece, as `json.dumps` would hold several times as much for a long stack."""
+def as_json(document: object) -> bytes:
+    """Encoded piece by piece, as `json.dumps` would hold several times as much for a long stack."""
     text = io.BytesIO()
-    text.writelines(piece.encode() for piece in json.JSONEncoder(indent=2).iterencode(report))
+    text.writelines(piece.encode() for piece in json.JSONEncoder(indent=2).iterencode(document))
     text.write(b"\n")
     return text.getvalue()
 
 
-def _of_planes(engine: Engine, ledger: Ledger) -> Report:
-    """The entry of the only plane or volume, or else the entries of all with what they have in common."""
+def _of_planes(engine: Engine, ledger: Ledger) -> tuple[list[PlaneReport], Tally]:
+    """An entry for each plane or volume, in their order, and the sum of their tallies."""
     options = engine.options
-    entries: dict[int, Report] = {}
+    entries = {}
     total = Tally()
     for piece, planes in enumerate(engine.work.pieces):
         records = engine.records(ledger, piece)
@@ -83,54 +97,57 @@ def _of_planes(engine: Engine, ledger: Ledger) -> Report:
             if len(records) > 1:
                 entry["component"] = COMPONENTS[n]
             if options.volume:
-                spacing = [1 / weight for weight in weights_of(engine.work.stack, options)]
-                entry["parameters"] |= {"volume": True, "spacing": spacing}
+                entry["parameters"]["volume"] = True
+                entry["parameters"]["spacing"] = [1 / weight for weight in weights_of(engine.work.stack, options)]
             entries[planes[n]] = entry
             total += record.tally
-    in_order = [entries[plane] for plane in sorted(entries)]
-    if len(in_order) == 1:
-        return in_order[0]
+    return [entries[plane] for plane in sorted(entries)], total
 
-    solved = [entry for entry in in_order if entry["parameters"]["delta"]]
+
+def _of_all_planes(planes: list[PlaneReport], total: Tally) -> PlaneReport:
+    """What those that were solved have in common."""
+    solved = [entry for entry in planes if entry["parameters"]["delta"]]
     if not solved:
-        solved = in_order[:1]
-    common = {}
-    for key in ("parameters", "noise"):
-        common[key] = _in_common([entry[key] for entry in solved])
-    return common | _of_tally(total, with_course=False) | {"planes": in_order}
+        solved = planes[:1]
+    parameters = _in_common([entry["parameters"] for entry in solved])
+    noise = _in_common([entry["noise"] for entry in solved])
+    return {"parameters": parameters, "noise": noise, **_of_tally(total, with_course=False)}
 
 
-def _noise_model(engine: Engine, ledger: Ledger) -> Report | None:
+def _noise_model(engine: Engine, ledger: Ledger) -> dict[str, object] | None:
     """What --save-noise writes: the models that each channel shares, or else those of its first piece."""
     channels = []
     for channel, numbers in pieces_by_channel(engine.work.stack, engine.work.pieces).items():
         if len(numbers) > 1 and engine.options.sharing == "separate":
             return None
-        models = engine.shared[channel] if engine.shared else []
-        channels.append(models or [record.noise for record in engine.records(ledger, numbers[0])])
+        if engine.shared and engine.shared[channel]:
+            channels.append(engine.shared[channel])
+        else:
+            channels.append([record.noise for record in engine.records(ledger, numbers[0])])
     return stored.to_document(channels)
 
 
-def _in_common(dictionaries: list[Report]) -> Report:
+def _in_common(dictionaries: list[T]) -> T:
     """With None for each value that differs between them."""
     common = dict(dictionaries[0])
     for name, value in common.items():
-        if any(each[name] != value for each in dictionaries):
+        if any(each.get(name) != value for each in dictionaries):
             common[name] = None
-    return common
+    return cast(T, common)
 
 
-def entry_of_plane(record: PlaneRecord, options: Options) -> Report:
-    entry = {"parameters": _of_parameters(record, options), "noise": _of_noise(record.noise)}
+def entry_of_plane(record: PlaneRecord, options: Options) -> PlaneReport:
+    """The report of one plane."""
+    noise = _of_noise(record.noise)
     if options.refine:
-        entry["noise"]["block"] = record.noise.block
-    return entry | _of_tally(record.tally, with_course=True)
+        noise["block"] = record.noise.block
+    return {"parameters": _of_parameters(record, options), "noise": noise, **_of_tally(record.tally, with_course=True)}
 
 
-def _of_parameters(record: PlaneRecord, options: Options) -> Report:
-    """As options, they repeat the run. A plane that was not solved has a sigma of 0, and no delta."""
+def _of_parameters(record: PlaneRecord, options: Options) -> ParametersReport:
+    """A plane that was not solved has a sigma of 0, and no delta."""
     if record.parameters:
-        used = asdict(record.parameters)
+        used = dict(vars(record.parameters))
     else:
         used = {field.name: None for field in fields(Parameters)}
         used["sigma"] = 0.0
@@ -143,13 +160,16 @@ def _of_parameters(record: PlaneRecord, options: Options) -> Report:
         used[name] = getattr(record.noise.photons, name, None)
     for name in ("strength", "hot_pixels", "colour", "refine"):
         used[name] = getattr(options, name)
-    return used
+    return cast(ParametersReport, used)
 
 
-def _of_noise(noise: Noise) -> Report:
-    entry: Report = {"correlation": None, "spectrum": None, "doubt": noise.doubt}
-    entry |= {"curve": None, "tails": noise.tails, "error": round(noise.error, 3)}
-    entry["share"] = round(noise.traits["share"], 3) if "share" in noise.traits else None
+def _of_noise(noise: Noise) -> NoiseReport:
+    error = round(noise.error, 3)
+    entry = NoiseReport(
+        correlation=None, spectrum=None, doubt=noise.doubt, curve=None, tails=noise.tails, error=error, share=None
+    )
+    if "share" in noise.traits:
+        entry["share"] = round(noise.traits["share"], 3)
     if noise.curve:
         entry["curve"] = {"brightness": noise.curve.brightness, "sigma": noise.curve.levels}
     if noise.shape:
@@ -158,18 +178,24 @@ def _of_noise(noise: Noise) -> Report:
     return entry
 
 
-def _of_tally(tally: Tally, with_course: bool) -> Report:
-    return {
-        "hot_pixels_removed": tally.hot_pixels_removed,
-        "seconds": tally.tangent.seconds + tally.image.seconds,
-        "steps": {"tangent": _of_step(tally.tangent, with_course), "image": _of_step(tally.image, with_course)},
-        "clipped": tally.clipped,
-        "dithered": tally.dithered,
-    }
+def _of_tally(tally: Tally, with_course: bool) -> TallyReport:
+    return TallyReport(
+        hot_pixels_removed=tally.hot_pixels_removed,
+        seconds=tally.tangent.seconds + tally.image.seconds,
+        steps={"tangent": _of_step(tally.tangent, with_course), "image": _of_step(tally.image, with_course)},
+        clipped=tally.clipped,
+        dithered=tally.dithered,
+    )
 
 
-def _of_step(progress: Progress, with_course: bool) -> Report:
-    entry = {name: getattr(progress, name) for name in ("iterations", "gap", "converged", "seconds", "energy")}
+def _of_step(progress: Progress, with_course: bool) -> StepReport:
+    entry = StepReport(
+        iterations=progress.iterations,
+        gap=progress.gap,
+        converged=progress.converged,
+        seconds=progress.seconds,
+        energy=progress.energy,
+    )
     if with_course:
         entry["checks"] = [list(check) for check in progress.checks]
     if with_course and progress.history:

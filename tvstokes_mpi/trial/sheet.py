@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.model.report import PlaneReport
 from tvstokes_mpi.run import noise_plots
-from tvstokes_mpi.run.noise_plots import Record
+from tvstokes_mpi.run.preview_figure import SIGMAS, shades_of
 from tvstokes_mpi.trial.solving import Tried
 from tvstokes_mpi.workspace import Array
 
-_SIGMAS = 3  # from grey to black or white, in what was removed
 _WIDEST = 50  # sigmas from black to white
-_MISSING = (1.0, 0.0, 1.0)
 _DPI, _POINTS = 100, 9
 # In the sheet's pixels.
 _CHARACTER, _LINE = 7.6, 16
@@ -24,7 +23,7 @@ _MOST_STRETCH = 8  # of a slice's thickness
 
 @dataclass(frozen=True)
 class Captions:
-    """`flags` has an entry for each variant."""
+    """The words on a sheet. `flags` has an entry for each variant."""
 
     heading: list[str]
     flags: list[str]
@@ -40,22 +39,13 @@ class _View:
     def picture(self, planes: Array, black: float, white: float) -> Array:
         """Of RGB values. A volume is cut through its middle: across z above, and across y below."""
         if self.thickness is None:
-            colours = _colours(np.moveaxis(planes, 0, -1), black, white)
+            colours = shades_of(np.moveaxis(planes, 0, -1), black, white)
         else:
-            across_z = _colours(planes[len(planes) // 2, :, :, None], black, white)
-            across_y = _colours(planes[:, planes.shape[1] // 2, :, None], black, white)
+            across_z = shades_of(planes[len(planes) // 2, :, :, None], black, white)
+            across_y = shades_of(planes[:, planes.shape[1] // 2, :, None], black, white)
             gap = np.ones((_GAP_BETWEEN_CUTS, *across_z.shape[1:]))
             colours = np.concatenate([across_z, gap, across_y.repeat(self.thickness, axis=0)])
         return np.rint(255 * colours).astype(np.uint8).repeat(self.zoom, axis=0).repeat(self.zoom, axis=1)
-
-
-def _colours(values: Array, black: float, white: float) -> Array:
-    """From one channel or three, which come last."""
-    is_known = np.isfinite(values).all(axis=2, keepdims=True)
-    shades = np.full(values.shape, 0.5)
-    if white > black:
-        shades = np.clip((values - black) / (white - black), 0, 1)
-    return np.where(is_known, shades, _MISSING)
 
 
 class _Sheet:
@@ -69,7 +59,9 @@ class _Sheet:
         self._height = max(picture[0], _LEAST_SIDE // 2)
         self._width = max(picture[1], _LEAST_SIDE)
         width = columns * (self._width + _GAP) + _GAP
-        lines = [line for text in heading for line in textwrap.wrap(text, int((width - 2 * _GAP) / _CHARACTER))]
+        lines = []
+        for text in heading:
+            lines += textwrap.wrap(text, int((width - 2 * _GAP) / _CHARACTER))
         self._top = _LINE * len(lines) + 2 * _GAP
         self._pitch = self._height + _LINE * (1 + max(len(self._wrapped(each)) for each in captions)) + _GAP
         self._size = width, self._top + rows * self._pitch
@@ -115,12 +107,13 @@ def _grey_scale(noisy: Array, result: Array, sigma: Array) -> tuple[float, float
         return 0.0, 1.0
     level = float(np.percentile(sigma[is_picture], 90))
     values = np.percentile(result[is_picture], np.linspace(0.5, 99.5, 200))
-    counts = np.searchsorted(values, values + (_WIDEST * level or np.inf), "right") - np.arange(len(values))
+    widest = _WIDEST * level or np.inf
+    counts = np.searchsorted(values, values + widest, "right") - np.arange(len(values))
     first = int(counts.argmax())
     return float(values[first]) - level, float(values[first + counts[first] - 1]) + level
 
 
-def draw(tried: Tried, record: Record, captions: Captions, aspect: float | None) -> bytes:
+def draw(tried: Tried, record: PlaneReport, captions: Captions, aspect: float | None) -> bytes:
     """The PNG. `record` is as a plane's entry in the report, and `aspect` a volume's slice spacing in pixels."""
     noisy = tried.noisy
     is_known = np.isfinite(noisy)
@@ -139,10 +132,11 @@ def draw(tried: Tried, record: Record, captions: Captions, aspect: float | None)
         refined, column = divmod(n, strengths)
         removed = np.divide(noisy - result, sigma, out=noisy - result, where=sigma > 0)
         sheet.show(2 * refined, 1 + column, "result", view.picture(result, black, white), flags)
-        title = f"removed, ±{_SIGMAS} local sigma"
-        sheet.show(2 * refined + 1, 1 + column, title, view.picture(removed, -_SIGMAS, _SIGMAS), flags)
+        title = f"removed, ±{SIGMAS} local sigma"
+        sheet.show(2 * refined + 1, 1 + column, title, view.picture(removed, -SIGMAS, SIGMAS), flags)
     sheet.show(2, 0, "input", before, scale)
     noise_plots.draw_curve(sheet.plot(1, 0), record, black, white)
     noise_plots.draw_spectrum(sheet.plot(3, 0), record)
-    sheet.figure.savefig(content := io.BytesIO(), format="png", dpi=_DPI)
+    content = io.BytesIO()
+    sheet.figure.savefig(content, format="png", dpi=_DPI)
     return content.getvalue()

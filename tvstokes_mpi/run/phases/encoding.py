@@ -8,9 +8,9 @@ from tvstokes_mpi.io.formats.base import Storage
 from tvstokes_mpi.io.writing.encoding import encode_into
 from tvstokes_mpi.io.writing.stages import ENCODED, direct_stage
 from tvstokes_mpi.io.writing.stages.base import Stage
-from tvstokes_mpi.run import preview
+from tvstokes_mpi.run import preview, preview_figure
 from tvstokes_mpi.run.phases.solving import Solved
-from tvstokes_mpi.run.report import encoded
+from tvstokes_mpi.run.report import as_json
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ def _encoded_copy(run: Solved) -> Stage:
 def _side_files(run: Solved, stage: Stage) -> dict[str, bytes]:
     contents = {}
     if run.options.report and run.ranks.rank == 0:
-        contents["report"] = encoded(run.report)
+        contents["report"] = as_json(run.report)
     if run.options.save_noise and run.ranks.rank == 0:
-        contents["noise model"] = encoded(run.report["noise_model"])
+        contents["noise model"] = as_json(run.report["noise_model"])
     if run.options.preview:
         views = preview.gather(run.ranks, run.stack, stage.as_stack(), run.options)
         if run.ranks.rank == 0:
-            contents["preview"] = preview.draw(views, run.report)
+            contents["preview"] = preview_figure.draw(views, run.report)
     return contents

@@ -17,6 +17,7 @@ from tvstokes_mpi.io.writing.stages import ENCODED, STAGED, direct_stage, raw_co
 from tvstokes_mpi.io.writing.stages.base import Stage
 from tvstokes_mpi.io.writing.stages.plain import PlainStage
 from tvstokes_mpi.machine import give_back_memory
+from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.restart import receipt
 from tvstokes_mpi.restart.checkpoints import Checkpoints, PeriodicCheckpoints
@@ -27,7 +28,7 @@ from tvstokes_mpi.restart.migration.old_facts import has_readable_stage
 from tvstokes_mpi.restart.serial import to_json
 from tvstokes_mpi.restart.state import Checkpoint
 from tvstokes_mpi.run.phases.surveying import Surveyed, journals_of, unpacked_input
-from tvstokes_mpi.run.report import Report, build_report
+from tvstokes_mpi.run.report import build_report
 from tvstokes_mpi.run.summary import losses
 
 
