@@ -26,6 +26,8 @@ class Unfit(Exception):
 
 
 def choice(*choices: str) -> Check[str]:
+    """A check for one of these words."""
+
     def check(value: object) -> str:
         if not isinstance(value, str) or value not in choices:
             raise Unfit(f"one of {', '.join(choices)}")
@@ -45,7 +47,7 @@ def numpy_type(*choices: str) -> Check[str]:
 
 
 def number(wanted: str, is_allowed: Callable[[float], bool]) -> Check[float]:
-    """`wanted` says in words what is allowed."""
+    """A check for a finite number. `wanted` says in words what is allowed."""
 
     def check(value: Any) -> float:
         try:
@@ -60,6 +62,8 @@ def number(wanted: str, is_allowed: Callable[[float], bool]) -> Check[float]:
 
 
 def whole(wanted: str, least: float) -> Check[int]:
+    """A check for a whole number from `least` on."""
+
     def is_allowed(found: float) -> bool:
         return found.is_integer() and found >= least
 
@@ -67,7 +71,7 @@ def whole(wanted: str, least: float) -> Check[int]:
 
 
 def lengths(wanted: str, counts: tuple[int, ...], check_each: Check[T]) -> Check[tuple[T, ...]]:
-    """So many numbers as one of the `counts` says: in a sequence, or in a text such as 2x3 or 2,3."""
+    """A check for so many numbers as one of the `counts` says: in a sequence, or in a text such as 2x3 or 2,3."""
 
     def check(value: object) -> tuple[T, ...]:
         parts: list[object] = [value]
@@ -84,6 +88,7 @@ def lengths(wanted: str, counts: tuple[int, ...], check_each: Check[T]) -> Check
 
 
 def pair(wanted: str, one_for_both: bool) -> Check[tuple[int, int]]:
+    """A check for two whole numbers, along y and along x."""
     counts = (1, 2) if one_for_both else (2,)
 
     def check(value: object) -> tuple[int, int]:
@@ -94,7 +99,7 @@ def pair(wanted: str, one_for_both: bool) -> Check[tuple[int, int]]:
 
 
 def several(check_each: Check[T]) -> Check[tuple[T, ...]]:
-    """One value, or a list of them."""
+    """A check for one value, or a list of them."""
 
     def check(value: object) -> tuple[T, ...]:
         values = value if isinstance(value, list | tuple) else [value]
@@ -131,6 +136,7 @@ def _marker(value: Any) -> float:
 
 
 def path(value: object) -> Path:
+    """The name of a file or a folder."""
     if not isinstance(value, str | os.PathLike) or value == "":
         raise Unfit("a path")
     return Path(value)
@@ -153,6 +159,7 @@ def content(value: object) -> str:
 
 
 def switch(value: object) -> bool:
+    """True or False."""
     if not isinstance(value, numbers.Integral | np.bool_):
         raise Unfit("True or False")
     return bool(value)

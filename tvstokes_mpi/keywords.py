@@ -29,7 +29,7 @@ NumPyType: TypeAlias = type[np.number[Any]] | np.dtype[Any]
 
 
 class SharedOptions(TypedDict, total=False):
-    """Those that every function takes as further keywords."""
+    """The options that every function takes as further keywords."""
 
     strength: float | None
     refine: bool | None
@@ -79,14 +79,14 @@ class SharedOptions(TypedDict, total=False):
 
 
 class ArrayOptions(SharedOptions, total=False):
-    """Those of `denoise` and `denoise_block`."""
+    """The options of `denoise` and `denoise_block`."""
 
     sigma: float | None
     channel_axis: int | None
 
 
 class FileOptions(ArrayOptions, total=False):
-    """Those of `denoise_file`."""
+    """The options of `denoise_file`."""
 
     dataset: str | None
     series: int | None

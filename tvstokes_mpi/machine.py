@@ -21,7 +21,7 @@ _REUSED_BYTES = 12 << 20
 
 @dataclass(frozen=True)
 class Limit:
-    """`room` bytes, shared by all processes on this node whose limit has the same `owner`."""
+    """A limit on memory. It leaves `room` bytes for all processes on this node whose limit has the same `owner`."""
 
     name: str
     owner: str
@@ -43,7 +43,7 @@ def _table(path: Path) -> dict[str, int]:
 
 
 def memory_limits() -> Iterator[Limit]:
-    """Those of the node, of every cgroup around this process, and of the process itself."""
+    """The limits of the node, of every cgroup around this process, and of the process itself."""
     available = _table(PROC / "meminfo").get("MemAvailable")
     yield Limit(
         "this node", "node", available * 1024 if available else os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
@@ -96,7 +96,7 @@ def _cgroup_limits() -> Iterator[Limit]:
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, and no more than the quota of any cgroup around it is worth."""
+    """The number of cores that this process may run on, and no more than any cgroup's quota is worth."""
     cores = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
@@ -146,7 +146,7 @@ def allow_open_files() -> bool:
 
 
 def files_to_keep_open(wanted: int) -> int:
-    """As many as are wanted, but no more than a quarter of the limit, which is raised if need be."""
+    """How many files may stay open: those wanted, up to a quarter of the limit, which is raised if need be."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     needed = 4 * wanted
     if soft == resource.RLIM_INFINITY or needed <= soft:
@@ -184,4 +184,6 @@ def process_mark(pid: int | None = None) -> list[str] | None:
 def is_running(mark: list[str] | None) -> bool | None:
     """Whether the process with this mark still runs. None for one of another node or user, which cannot be told."""
     own = process_mark()
-    return process_mark(int(mark[1])) == mark if mark and own and mark[0] == own[0] else None
+    if not mark or not own or mark[0] != own[0]:
+        return None
+    return process_mark(int(mark[1])) == mark

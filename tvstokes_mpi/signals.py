@@ -17,7 +17,7 @@ def listen() -> None:
 
 
 def interrupt_on_sigterm() -> None:
-    """For a run that has no checkpoint to write: unwind as for Ctrl-C, which removes its hidden files."""
+    """Make SIGTERM act like Ctrl-C, which removes the hidden files. It is for a run that has no checkpoint."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.SIGTERM in received:
         raise KeyboardInterrupt
@@ -25,7 +25,7 @@ def interrupt_on_sigterm() -> None:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """`listen` for a while. Only the main thread can."""
+    """Note the signals for a while, as `listen` does. Only the main thread can."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -23,7 +23,10 @@ class Threads:
         """Items are drawn in order and one at a time, so they may be read from a file. A failure ends the drawing."""
         if self._pool is None or (isinstance(items, list | tuple) and len(items) < 2):
             return list(map(function, items))
-        numbered, lock, results, failures = enumerate(items), threading.Lock(), {}, list[BaseException]()
+        numbered = enumerate(items)
+        lock = threading.Lock()
+        results = {}
+        failures: list[BaseException] = []
 
         def work() -> None:
             try:
@@ -72,7 +75,8 @@ class Threads:
 
     def pipeline(self, function: Callable[[int, tuple[int, int]], object], stages: int, length: int, lag: int) -> None:
         """Take each stage through `range(length)`, part by part, and at least `lag` behind the stage before."""
-        reached, moved = [0] * stages, threading.Condition()
+        reached = [0] * stages
+        moved = threading.Condition()
         part = length if self._pool is None else max(lag, length // (8 * self.count))
 
         def run(stage: int) -> None:

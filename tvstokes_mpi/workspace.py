@@ -25,7 +25,7 @@ Shape: TypeAlias = tuple[int, int]
 
 LANES = 16  # pixels that a kernel handles at once
 RING = 32  # rows that a sweep keeps of its extrapolated field; a power of two
-ZEROS = 1 << 20  # bytes at a time, where disk blocks can be claimed only by writing them
+ZEROS = 1 << 20  # bytes at a time, where disk blocks can be reserved only by writing them
 _PAGE = 4096
 _STAGGER = 448  # bytes between the starts of successive planes, so that they share no cache sets
 
@@ -56,13 +56,14 @@ class Workspace:
     """
 
     def __init__(self, dtype: DTypeLike, scratch: Path | None = None, threads: Threads = ALONE) -> None:
-        self.dtype, self.threads = np.dtype(dtype), threads
+        self.dtype = np.dtype(dtype)
+        self.threads = threads
         self._scratch = scratch
         self._free: list[_Buffer] = []  # in order, so that the first that fits is the smallest, and used if any is
         self._lent: dict[int, tuple[Array, _Buffer]] = {}
 
     def reserve(self, shapes: list[Shape]) -> None:
-        """Claim the room for planes of these shapes now, so that a full disk shows before the solve."""
+        """Reserve the room for planes of these shapes now, so that a full disk shows before the solve."""
         sizes = [plane_bytes(shape, self.dtype) for shape in shapes]
         try:
             # In memory they are taken as one piece, which gets huge pages where single planes would be too small.
@@ -73,7 +74,8 @@ class Workspace:
 
     def plane(self, shape: Shape, room: int = 0) -> Array:
         """A plane of zeros. With `room`, `widened` can show that many columns of it."""
-        itemsize, pitch = self.dtype.itemsize, _pitch(max(shape[1], room))
+        itemsize = self.dtype.itemsize
+        pitch = _pitch(max(shape[1], room))
         size = ((shape[0] + 2) * pitch + 2 * LANES) * itemsize + _PAGE
         n = bisect_left(self._free, (size,))
         buffer = self._free.pop(n) if n < len(self._free) else self._allocate([size])[0]
@@ -114,7 +116,8 @@ class Workspace:
 
     def _allocate(self, sizes: list[int]) -> list[_Buffer]:
         memory = np.zeros(sum(sizes), np.uint8) if self._scratch is None else self._map(sum(sizes))
-        address, starts = memory.ctypes.data, accumulate(sizes, initial=0)
+        address = memory.ctypes.data
+        starts = accumulate(sizes, initial=0)
         return [_Buffer(n, True, address + at, memory[at : at + n]) for n, at in zip(sizes, starts, strict=False)]
 
     def _map(self, size: int) -> Array:

@@ -13,7 +13,7 @@ from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 
 
 def batch(arguments: dict[str, Any], comm: Communicator | None) -> None:
-    """Collective."""
+    """Collective: run the command."""
     ranks = ranks_of(comm)
     with ranks.aborting():
         with ranks.together():

@@ -3,8 +3,9 @@
 import itertools
 import json
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.planning.pieces import piece_shape, pieces_of
+from tvstokes_mpi.planning.pieces import Piece, piece_shape, pieces_of
+from tvstokes_mpi.workspace import Array
 
 _BRICK_VOXELS = 1 << 21
 
@@ -26,7 +28,8 @@ _BRICK_VOXELS = 1 << 21
 def compare(arguments: dict[str, Any], comm: Communicator | None) -> None:
     """Collective: print the metrics of two files."""
     first, second, as_json, dataset_b = (arguments.pop(name) for name in ("first", "second", "json", "dataset_b"))
-    ranks, options = ranks_of(comm), Options.check(arguments)
+    ranks = ranks_of(comm)
+    options = Options.check(arguments)
     with ranks.aborting(), ExitStack() as files:
         with ranks.together():
             a = open_stack(Path(first), options, files)
@@ -36,41 +39,61 @@ def compare(arguments: dict[str, Any], comm: Communicator | None) -> None:
         result = _measure(a, b, options.data_range or a.data_range, ranks, options)
     if ranks.rank > 0:
         return
-    metrics = {"psnr": result.psnr, "mssim": result.mssim, "ssim": result.ssim}
     if as_json:
-        print(json.dumps({name: value if math.isfinite(value) else None for name, value in metrics.items()}))
+        metrics: dict[str, float | None] = {}
+        for name, value in ("psnr", result.psnr), ("mssim", result.mssim), ("ssim", result.ssim):
+            metrics[name] = value if math.isfinite(value) else None
+        print(json.dumps(metrics))
     else:
         window = " x ".join([str(WINDOW)] * len(piece_shape(a)))
         print(f"PSNR   {result.psnr:.4f} dB\nMSSIM  {result.mssim:.6f} (one window)")
         print(f"SSIM   {result.ssim:.6f} ({window} windows)")
 
 
-def _measure(a: Stack, b: Stack, data_range: float, ranks: Ranks, options: Options) -> Comparison:
-    """The ranks take tiles in turn, or bricks of a volume."""
-    whole, reach = Box.of(a.shape), WINDOW // 2
+@dataclass(frozen=True)
+class _Brick:
+    """A tile of some slices of one piece, which has these planes in the two images."""
+
+    planes: tuple[Piece, Piece]
+    depths: range
+    tile: Box
+
+
+def _bricks(a: Stack, b: Stack, options: Options) -> Iterator[_Brick]:
+    """Those of a plane are one slice deep."""
     unit = min(max(a.unit[0], b.unit[0], 256), 1024), min(max(a.unit[1], b.unit[1], 256), 4096)
-    pieces = zip(pieces_of(a, options), pieces_of(b, options), strict=True)
-    jobs = (
-        (planes, depths, tile)
-        for planes in pieces
-        if not a.is_alpha(planes[0][0])
-        for depths in chop(range(len(planes[0])), max(_BRICK_VOXELS // math.prod(map(min, unit, a.shape)), 8))
-        for tile in whole.tiles(unit)
-    )
+    depth = max(_BRICK_VOXELS // math.prod(map(min, unit, a.shape)), 8)
+    for of_a, of_b in zip(pieces_of(a, options), pieces_of(b, options), strict=True):
+        if a.is_alpha(of_a[0]):
+            continue
+        for depths in chop(range(len(of_a)), depth):
+            for tile in Box.of(a.shape).tiles(unit):
+                yield _Brick((of_a, of_b), depths, tile)
+
+
+def _measure(a: Stack, b: Stack, data_range: float, ranks: Ranks, options: Options) -> Comparison:
+    """The ranks take bricks in turn."""
+    reach = WINDOW // 2
     with ranks.together():
         result = Comparison(data_range, float(a.read(0, Box.of((1, 1)))[0, 0]))
-        for planes, depths, tile in itertools.islice(jobs, ranks.rank, None, ranks.size):
-            around, first = tile.grown((reach, reach)) & whole, max(depths.start - reach, 0)
-            values = [
-                np.array([stack.read(n, around) for n in own[first : depths.stop + reach]])
-                for stack, own in zip((a, b), planes, strict=True)
-            ]
-            for stack, part in zip((a, b), values, strict=True):
-                if not np.isfinite(part).all():
-                    raise InputError(f"{stack.name} has NaN or infinite values, which cannot be compared")
-            result.add_pixels(
-                *(part[depths.start - first : depths.stop - first, *tile.within(around)] for part in values)
-            )
-            result.add_windows(*(part if options.volume else part[0] for part in values))
+        for brick in itertools.islice(_bricks(a, b, options), ranks.rank, None, ranks.size):
+            around = brick.tile.grown((reach, reach)) & Box.of(a.shape)
+            slices = slice(max(brick.depths.start - reach, 0), brick.depths.stop + reach)
+            first = _read(a, brick.planes[0][slices], around)
+            second = _read(b, brick.planes[1][slices], around)
+            own_slices = slice(brick.depths.start - slices.start, brick.depths.stop - slices.start)
+            core = own_slices, *brick.tile.within(around)
+            result.add_pixels(first[core], second[core])
+            if options.volume:
+                result.add_windows(first, second)
+            else:
+                result.add_windows(first[0], second[0])
     ranks.sum(result.sums)
     return result
+
+
+def _read(stack: Stack, planes: Piece, box: Box) -> Array:
+    values = np.array([stack.read(plane, box) for plane in planes])
+    if not np.isfinite(values).all():
+        raise InputError(f"{stack.name} has NaN or infinite values, which cannot be compared")
+    return values

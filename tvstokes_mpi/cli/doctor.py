@@ -27,6 +27,8 @@ _OPTIONAL = {
 
 
 class Finding(NamedTuple):
+    """One line of the doctor's findings."""
+
     verdict: str  # ok, note or PROBLEM
     seen: str
     advice: str = ""
@@ -68,9 +70,9 @@ def _launcher() -> Finding:
         return Finding("note", "no mpiexec on the PATH", "under Slurm, check with: srun -n 2 tvstokes doctor")
     if _starts_two_ranks(found):
         return Finding("ok", f"{found} starts ranks that see each other")
-    advice = (
-        f"call {own}, or activate its environment" if own and own != found else "use the one of the MPI library below"
-    )
+    advice = "use the one of the MPI library below"
+    if own and own != found:
+        advice = f"call {own}, or activate its environment"
     return Finding("PROBLEM", f"{found} could not start two ranks that see each other", advice)
 
 

@@ -25,7 +25,7 @@ from tvstokes_mpi.planning import batches, scaling, sizing
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout, arrange
-from tvstokes_mpi.planning.pieces import piece_count, with_colour_settled
+from tvstokes_mpi.planning.pieces import piece_count, with_colour_chosen
 from tvstokes_mpi.planning.strategy import batch_room
 from tvstokes_mpi.restart.journal import journal_bytes
 from tvstokes_mpi.run import file_timing
@@ -35,7 +35,7 @@ from tvstokes_mpi.run.timing import seconds_per_value
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES = 1 << 17  # of a tiled run
 _SHORTEST_INTERVAL = 0.1  # seconds between checkpoints, as they wait for a sweep
-_BEFORE_TILES = 1.5  # seconds for starting, and for settling the noise and the parameters
+_BEFORE_TILES = 1.5  # seconds for starting, and for choosing the noise and the parameters
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ def plan(arguments: dict[str, Any]) -> None:
     """Print what a job would need."""
     image, target, shape, ranks, as_json = map(arguments.pop, ("input", "output", "shape", "ranks", "json"))
     sizes = _sizes(image or shape or "", shape is not None)
-    arguments["volume"] |= len(sizes) == 3
+    if len(sizes) == 3:
+        arguments["volume"] = True
     memory = Options.check({"memory": arguments.pop("memory")}).memory  # it may be asked of a run with --scratch too
     options = Options.check(arguments)
     if (image is None) == (shape is None):
@@ -84,7 +85,7 @@ def plan(arguments: dict[str, Any]) -> None:
         raise InputError(f"--ranks must be a whole number from 1 to {_MOST_RANKS}, not {ranks!r}")
     with ExitStack() as files:
         stack = _stand_in(sizes, options) if sizes else open_stack(Path(image), options, files, needs_pixels=False)
-        options = with_colour_settled(options, stack)
+        options = with_colour_chosen(options, stack)
         target = target or "planned.h5"
         output = Output(Path(target), stack, replace(options, memory=memory), is_folder=target.endswith("/"))
         question = _Question(stack, not sizes, output, output.chunking(output.expected_dtype), memory)
@@ -112,7 +113,9 @@ def _answer(question: _Question, options: Options, ranks: int, has_workers: bool
         if fits or options.against_tiles:
             return _whole_figures(question, layout, ranks), fits
     ranks = ranks or 1
-    workers = options.workers if has_workers or ranks > 1 else default_workers()
+    workers = options.workers
+    if ranks == 1 and not has_workers:
+        workers = default_workers()
     options = replace(options, memory=memory, grid=None, overlap=None, workers=workers)
     room = None if memory is None else memory - sizing.INTERPRETER_BYTES
     return _tiled_figures(question, Budget(stack, options, ranks, room, chunking=question.chunking)), fits
@@ -128,8 +131,11 @@ def _sizes(text: str, is_shape: bool) -> tuple[int, ...]:
 
 
 def _stand_in(sizes: tuple[int, ...], options: Options) -> Stack:
-    roles = "C" * (options.colour == "joint") + "ZYX"[-len(sizes) :]
-    array = np.broadcast_to(np.float32(0), (3,) * (options.colour == "joint") + sizes)
+    roles = "ZYX"[-len(sizes) :]
+    if options.colour == "joint":
+        roles = "C" + roles
+        sizes = (3, *sizes)
+    array = np.broadcast_to(np.float32(0), sizes)
     return Stack(Stored(array, "the image", Description(by_roles(roles))), replace(Options(), volume=options.volume))
 
 

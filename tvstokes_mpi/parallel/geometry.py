@@ -101,7 +101,8 @@ def lay_out(sizes: list[int]) -> Spans:
 
 def split(size: int, parts: int) -> Spans:
     """Spans that differ by at most one. The longer come first, so the extended grid's split is as even."""
-    return lay_out([size // parts + (n < size % parts) for n in range(parts)])
+    length, longer = divmod(size, parts)
+    return lay_out([length + 1] * longer + [length] * (parts - longer))
 
 
 @dataclass(frozen=True)

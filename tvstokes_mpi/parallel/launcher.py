@@ -32,7 +32,9 @@ def announced_rank() -> int:
 def launched() -> bool:
     """Whether this may be one process of several."""
     size = announced_size()
-    return size[1] > 1 if size else any(name in os.environ for name in _RANKS)
+    if size:
+        return size[1] > 1
+    return any(name in os.environ for name in _RANKS)
 
 
 def _load_mpi() -> Any:
@@ -86,7 +88,9 @@ def cartesian_grid(comm: Any) -> tuple[int, int] | None:
 
 def _working_world() -> Any:
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1 else None
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1:
+        return mpi.COMM_WORLD
+    return None
 
 
 def speaks() -> bool:

@@ -1,5 +1,6 @@
 """`Ranks` over an MPI communicator. Importing this module starts MPI."""
 
+import math
 import sys
 import time
 import traceback
@@ -21,7 +22,8 @@ TRANSFER_LIMIT = 1 << 30  # bytes; several MPI libraries fail on a single transf
 
 
 def _pieces(values: Array, count: int) -> list[Array]:
-    flat, size = values.reshape(-1), -(-values.size // count)
+    flat = values.reshape(-1)
+    size = math.ceil(values.size / count)
     return [flat[n * size : (n + 1) * size] for n in range(count)]
 
 

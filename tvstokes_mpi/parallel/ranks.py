@@ -75,7 +75,8 @@ class Ranks:
 
     def add_overlaps(self, values: Array, spans: list[range]) -> Array:
         """`values` has the rows `spans[rank]`. Return it with the other ranks' same rows added. Spans ascend."""
-        own, sums = spans[self.rank], values.copy()
+        own = spans[self.rank]
+        sums = values.copy()
 
         def shared(rank: int) -> slice:
             other = spans[rank] if 0 <= rank < self.size else range(0)

@@ -143,7 +143,7 @@ class _Passing(Transfer):
 
 
 def alone(shape: tuple[int, ...]) -> Subdomain:
-    """All of an image, on one rank."""
+    """The subdomain that is all of an image, on one rank."""
     return Subdomain(Ranks(), (Ranks(), Ranks()), Partition.even((shape[0], shape[1]), (1, 1)), (0, 0))
 
 

@@ -57,6 +57,7 @@ def cells_of(stack: Stack, options: Options, chunks: Sizes, itemsize: int) -> Ce
 
 
 def input_cells(stack: Stack, options: Options, depths: Sizes) -> Cells:
+    """The cells in which the input is read, so many planes deep."""
     return cells_of(stack, options, stack.axes.with_footprint(depths, stack.unit), stack.dtype.itemsize)
 
 
@@ -66,7 +67,7 @@ def encoding_bytes(chunking: Chunking) -> int:
 
 
 def for_whole_solve(layout: Layout, stack: Stack, chunking: Chunking | None, room: float) -> Batching:
-    """Within `room` bytes. Writing comes first, since it saves disk as well as time."""
+    """The best batching within `room` bytes. Writing comes first, since it saves disk as well as time."""
     options = layout.options
     memory = 0.0
     is_direct = False

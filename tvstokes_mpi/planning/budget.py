@@ -1,5 +1,6 @@
 """The memory of a tiled run, and the tiles that suit it and its files."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -63,7 +64,9 @@ class Budget:
         if not self._fits(replace(smallest, shape=smallest.largest_frame), Batching()):
             return self.checked(smallest)
         # Room for threads is left whether there are any or not, so that their number does not change the tiles.
-        modest = replace(self, room=self.room and self.room - int(min(_FOR_THREADS * self.room, _MOST_FOR_THREADS)))
+        modest = self
+        if self.room:
+            modest = replace(self, room=self.room - int(min(_FOR_THREADS * self.room, _MOST_FOR_THREADS)))
         return self.checked(modest._fastest(whole) or self._fastest(whole) or smallest)
 
     def _fastest(self, whole: Tiling) -> Tiling | None:
@@ -102,7 +105,7 @@ class Budget:
         if self._wants_holding():
             reads.insert(0, self.stack.depths)
         directs = [True, False] if self.chunking else [False]
-        return [Batching(read, is_direct) for is_direct in directs for read in reads]
+        return [Batching(read, is_direct) for is_direct, read in itertools.product(directs, reads)]
 
     def _wants_holding(self) -> bool:
         return bool(self.stack.stored.chunks) or math.prod(self.stack.depths) > 1
@@ -128,7 +131,9 @@ class Budget:
     def batch_depths(self, batching: Batching) -> Sizes:
         """Along each axis, the planes of the pieces whose same tile one rank solves in a row."""
         ones = (1,) * len(self.stack.axes.shape)
-        written = self.chunking.chunks if self.chunking and batching.is_direct else ones
+        written = ones
+        if self.chunking and batching.is_direct:
+            written = self.chunking.chunks
         return batches.with_whole_pieces(batches.covering(written, batching.read or ones), self.stack, self.options)
 
     def _layers_in(self, depths: Sizes) -> int:
@@ -158,7 +163,7 @@ class Budget:
         stack = self.stack
         frame = cut.largest_frame
         pieces = piece_count(stack, self.options)
-        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.RECORD_BYTES[1] + cut.count // 8)
+        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.SHARED_RECORD_BYTES + cut.count // 8)
         solving = tiling.frame_bytes(frame, self.options) + sizing.decoding_bytes(stack, frame[-2:])
         solving += self._batch_bytes(cut, batching)
         if self.out_chunks:

@@ -20,9 +20,11 @@ _LEAST_SLAB = 16  # columns for each row of ranks, from which a block is more to
 
 @dataclass(frozen=True)
 class Layout:
-    """`teams` groups of ranks work on different planes: one group of all, or each rank by itself.
+    """How a whole solve is spread over the ranks.
 
-    `options` are the run's, with the grid, overlap, projection and relaxation settled.
+    `teams` groups of ranks work on different planes: one group of all, or each rank by itself.
+
+    `options` are the run's, with the grid, overlap, projection and relaxation chosen.
     """
 
     partition: Partition
@@ -36,46 +38,49 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
     """The layout for planes of this shape, or for blocks that are cut already."""
     teams = 1
     if partition is None:
-        grid = options.grid or _best_grid(shape, ranks, options)
-        if options.grid and math.prod(options.grid) != ranks:
-            raise InputError(
-                f"--grid {_text(options.grid)} needs {math.prod(options.grid)} ranks, but the job has {ranks}"
-            )
-        pieces = planes // 3 if options.colour == "joint" else planes
-        small = pieces >= ranks and math.prod(shape) <= _SMALL_PLANE and options.method != "schwarz"
-        if options.grid is None and planes > 1 and (small or grid is None):
-            grid, teams = (1, 1), ranks
-        if grid is None:
-            raise InputError(
-                f"a {shape[0]} x {shape[1]} image is too small for {ranks} ranks: {_need(options)}; use fewer ranks"
-            )
+        grid, teams = _grid_and_teams(shape, planes, ranks, options)
         partition = Partition.even(shape, grid)
-
     grid = partition.grid
     sides = [min(map(len, spans)) for spans in partition]
     overlap = options.overlap or (_default_overlap(sides[0], options), _default_overlap(sides[1], options))
+    cut_axes = [axis for axis in range(2) if grid[axis] > 1]
     halo = [0, 0]
-    for axis in range(2):
-        if grid[axis] > 1:
-            halo[axis] = _halo(overlap[axis], options)
-            if _has_room_for_large_blocks(sides[axis], options):
-                halo[axis] = max(halo[axis], LARGE - 1)
-    if any(
-        parts > 1 and side < _least_side(width, options)
-        for side, width, parts in zip(sides, overlap, grid, strict=True)
-    ):
-        raise InputError(
-            f"a {shape[0]} x {shape[1]} image on a {_text(grid)} grid has blocks of {sides[0]} x {sides[1]}, too small "
-            f"for that many ranks: {_need(options)}"
-        )
-    settled = replace(
+    for axis in cut_axes:
+        if sides[axis] < _least_side(overlap[axis], options):
+            raise InputError(
+                f"a {shape[0]} x {shape[1]} image on a {_text(grid)} grid has blocks of {sides[0]} x {sides[1]}, "
+                f"too small for that many ranks: {_need(options)}"
+            )
+        halo[axis] = _halo(overlap[axis], options)
+        if _has_room_for_large_blocks(sides[axis], options):
+            halo[axis] = max(halo[axis], LARGE - 1)
+    complete = replace(
         options,
         grid=grid,
         overlap=overlap,
         projection=_projection(partition, options),
-        relaxation=options.relaxation or 1 / 2 ** sum(parts > 1 for parts in grid),  # one over the number of colours
+        relaxation=options.relaxation or 1 / 2 ** len(cut_axes),  # one over the number of colours
     )
-    return Layout(partition, (halo[0], halo[1]), teams, settled)
+    return Layout(partition, (halo[0], halo[1]), teams, complete)
+
+
+def _grid_and_teams(shape: Shape, planes: int, ranks: int, options: Options) -> tuple[tuple[int, int], int]:
+    """All ranks share each plane, unless the planes are many and small."""
+    if options.grid:
+        needed = math.prod(options.grid)
+        if needed != ranks:
+            raise InputError(f"--grid {_text(options.grid)} needs {needed} ranks, but the job has {ranks}")
+        return options.grid, 1
+    grid = _best_grid(shape, ranks, options)
+    pieces = planes // 3 if options.colour == "joint" else planes
+    are_small = pieces >= ranks and math.prod(shape) <= _SMALL_PLANE and options.method != "schwarz"
+    if planes > 1 and (are_small or grid is None):
+        return (1, 1), ranks
+    if grid is None:
+        raise InputError(
+            f"a {shape[0]} x {shape[1]} image is too small for {ranks} ranks: {_need(options)}; use fewer ranks"
+        )
+    return grid, 1
 
 
 def _projection(partition: Partition, options: Options) -> str:
@@ -112,7 +117,8 @@ def _default_overlap(side: int, options: Options) -> int:
 
 
 def _least_sides(options: Options) -> list[int]:
-    return [_least_side(width, options) for width in options.overlap or (1, 1)]
+    overlap = options.overlap or (1, 1)
+    return [_least_side(width, options) for width in overlap]
 
 
 def _need(options: Options) -> str:
@@ -125,13 +131,16 @@ def _best_grid(shape: Shape, ranks: int, options: Options) -> tuple[int, int] | 
     """The grid with the least halo. Cutting rows costs extra, since the DCT runs along them."""
 
     def fits(grid: tuple[int, int]) -> bool:
-        return all(
-            n == 1 or size // n >= least for n, size, least in zip(grid, shape, _least_sides(options), strict=True)
-        )
+        for parts, size, least in zip(grid, shape, _least_sides(options), strict=True):
+            if parts > 1 and size // parts < least:
+                return False
+        return True
 
     def cost(grid: tuple[int, int]) -> float:
         halo = sum(min(parts - 1, 2) * (SWEEP + 1) * parts / size for parts, size in zip(grid, shape, strict=True))
-        return halo + (_SPLIT_ROWS_COST if grid[1] > 1 and options.method != "schwarz" else 0)
+        if grid[1] > 1 and options.method != "schwarz":
+            return halo + _SPLIT_ROWS_COST
+        return halo
 
     wide = [(n, ranks // n) for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0]
     grids = [(rows, columns) for columns, rows in wide] + wide

@@ -1,9 +1,13 @@
 """The units of a run's work. A piece is one plane, the three colours of a picture, or a volume."""
 
-import math
+import operator
 from dataclasses import replace
 
+import numpy as np
+
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 
@@ -12,39 +16,54 @@ Piece = tuple[int, ...]  # its planes
 
 def _colours(stack: Stack) -> list[int]:
     """The channels that may be red, green and blue."""
-    count = channel_count(stack)
     if stack.is_rgb:
         return [0, 1, 2]
-    return [n for n in range(count) if n not in stack.description.alpha] if count <= 4 else []
+    count = channel_count(stack)
+    if count > 4:
+        return []
+    return [n for n in range(count) if n not in stack.description.alpha]
 
 
-def with_colour_settled(options: Options, stack: Stack) -> Options:
-    """Only a file can tell colours from fluorescence channels, which must not leak into each other."""
+def with_colour_chosen(options: Options, stack: Stack) -> Options:
+    """The options with `colour` set.
+
+    Only a file can tell colours from fluorescence channels, which must not leak into each other.
+    """
     if options.volume:
         return replace(options, colour="separate")
     if options.colour == "joint" and len(_colours(stack)) != 3:
-        hint = "; name their axis with --channel-axis" if stack.axes.channel is None and stack.axes.count > 1 else ""
-        raise InputError(
-            f"--colour joint needs three colour channels, and {stack.name} has shape {stack.axes.shape}{hint}"
-        )
-    return replace(
-        options, colour=options.colour or ("joint" if stack.is_rgb and not options.sets_level else "separate")
-    )
+        message = f"--colour joint needs three colour channels, and {stack.name} has shape {stack.axes.shape}"
+        if stack.axes.channel is None and stack.axes.count > 1:
+            message += "; name their axis with --channel-axis"
+        raise InputError(message)
+    if options.colour:
+        return options
+    if stack.is_rgb and not options.sets_level:
+        return replace(options, colour="joint")
+    return replace(options, colour="separate")
 
 
 def pieces_of(stack: Stack, options: Options) -> list[Piece]:
     """The planes of each piece, in the order of work. Colours come first, so that ranks get pieces of one size."""
     axes = stack.axes
     if axes.z is not None:
-        stride, depth = math.prod(axes.shape[axis] for axis in axes.others if axis > axes.z), axes.shape[axes.z]
-        return [tuple(range(n, n + depth * stride, stride)) for n in range(axes.count) if n // stride % depth == 0]
+        return _lines_along(axes, axes.z)
     if options.colour != "joint" or axes.channel is None:
         return [(plane,) for plane in range(axes.count)]
-    stride = math.prod(axes.shape[axis] for axis in axes.others if axis > axes.channel)
-    channels, colours = axes.shape[axes.channel], _colours(stack)
-    firsts = [plane for plane in range(axes.count) if plane // stride % channels == 0]
-    groups = [colours, *([n] for n in range(channels) if n not in colours)]
-    return [tuple(first + n * stride for n in group) for group in groups for first in firsts]
+    pictures = _lines_along(axes, axes.channel)
+    colours = _colours(stack)
+    pieces: list[Piece] = list(map(operator.itemgetter(*colours), pictures))
+    for channel in range(channel_count(stack)):
+        if channel not in colours:
+            pieces += [(picture[channel],) for picture in pictures]
+    return pieces
+
+
+def _lines_along(axes: Axes, axis: int) -> list[Piece]:
+    """The planes, in groups that differ only in their place along that axis."""
+    numbers = np.arange(axes.count).reshape([axes.shape[each] for each in axes.others])
+    lines = np.moveaxis(numbers, axes.others.index(axis), -1).reshape(-1, axes.shape[axis])
+    return list(map(tuple, lines.tolist()))
 
 
 def piece_at(stack: Stack, options: Options, position: dict[int, int]) -> Piece:
@@ -61,11 +80,12 @@ def piece_at(stack: Stack, options: Options, position: dict[int, int]) -> Piece:
 
 
 def channel_count(stack: Stack) -> int:
+    """The number of channels, which is 1 where there is no such axis."""
     return 1 if stack.axes.channel is None else stack.axes.shape[stack.axes.channel]
 
 
 def channel_of(stack: Stack, piece: Piece) -> int:
-    """For joint colours, the first of them."""
+    """A piece's channel. For joint colours, it is the first of them."""
     if stack.axes.channel is None:
         return 0
     return int(stack.axes.position_of(piece[0])[stack.axes.channel])
@@ -85,7 +105,10 @@ def piece_count(stack: Stack, options: Options) -> int:
     axes = stack.axes
     if axes.z is not None:
         return axes.count // axes.shape[axes.z]
-    return axes.count - 2 * axes.count // axes.shape[axes.channel or 0] * (options.colour == "joint")
+    if options.colour == "joint":
+        pictures = axes.count // channel_count(stack)
+        return axes.count - 2 * pictures
+    return axes.count
 
 
 def piece_depths(stack: Stack, options: Options) -> tuple[int, ...]:
@@ -100,17 +123,33 @@ def piece_depths(stack: Stack, options: Options) -> tuple[int, ...]:
 
 
 def piece_shape(stack: Stack) -> tuple[int, ...]:
-    """Of what is cut into tiles."""
+    """The shape of what is cut into tiles: a plane's, or a volume's."""
     return stack.shape if stack.axes.z is None else (stack.axes.shape[stack.axes.z], *stack.shape)
 
 
 def weights_of(stack: Stack, options: Options) -> tuple[float, ...]:
-    """Of each axis's differences: in a volume, the finest spacing over its own. An axis without one has 1."""
+    """The weight of each axis's differences: in a volume the finest spacing over its own, and else 1."""
     if stack.axes.z is None:
         return 1.0, 1.0
-    axes = [stack.description.axes[axis] for axis in (stack.axes.z, stack.axes.y, stack.axes.x)]
-    sizes = options.spacing or [axis.metres or abs(axis.spacing or 0) for axis in axes]
-    if not options.spacing and len({bool(axis.metres) or axis.unit for axis in axes if axis.spacing}) > 1:
-        sizes = [0.0] * 3  # such as time and length, which cannot be compared
+    sizes = options.spacing or _spacings([stack.description.axes[axis] for axis in stack.axes.of_piece])
     finest = min(filter(None, sizes), default=1.0)
-    return tuple(finest / (size or finest) for size in sizes)
+    weights = []
+    for size in sizes:
+        weights.append(finest / size if size else 1.0)
+    return tuple(weights)
+
+
+def _spacings(axes: list[Axis]) -> tuple[float, ...]:
+    """In one unit, and 0 where there is none. Units that cannot be compared, as of time and length, give only zeros."""
+    sizes = [0.0] * len(axes)
+    units = set()
+    for n, axis in enumerate(axes):
+        if axis.metres:
+            sizes[n] = axis.metres
+            units.add("meter")
+        elif axis.spacing:
+            sizes[n] = abs(axis.spacing)
+            units.add(axis.unit)
+    if len(units) > 1:
+        return (0.0,) * len(axes)
+    return tuple(sizes)

@@ -130,8 +130,10 @@ def _through_slabs(total: Traffic, layout: Layout, height: int, width: int, solv
 
 
 def _through_rows(total: Traffic, layout: Layout, height: int, width: int, solves: int) -> None:
-    (rows, columns), itemsize = layout.partition.grid, np.dtype(layout.options.precision).itemsize
-    length, block_rows = fast_length(width), height / rows
+    rows, columns = layout.partition.grid
+    itemsize = np.dtype(layout.options.precision).itemsize
+    length = fast_length(width)
+    block_rows = height / rows
     for _ in range(solves + 1):  # the first of two solves has its sources on the border, and only transforms back
         if layout.options.projection == "transpose":
             strips = math.ceil(block_rows / (strip_height(length) * columns))
@@ -141,17 +143,19 @@ def _through_rows(total: Traffic, layout: Layout, height: int, width: int, solve
         else:
             total.reduce(columns, math.ceil(block_rows / strip_height(length)), block_rows * length * itemsize)
     total.reduce(columns, 2 * (solves - 1), 2 * (solves - 1) * (block_rows + width / columns) * itemsize)
-    seals = solves * (length > width)
+    seals = solves if length > width else 0
     _down_columns(total, rows, solves + seals, length / columns)
     total.join(rows, solves, solves * height * itemsize)
     total.reduce(rows * columns, seals, 8 * height * seals)
 
 
 def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffic:
-    """For one plane by the primal-dual method, which projects at the end and, for the tangent field, at the start."""
+    """What the busiest rank sends for one plane, by the primal-dual method."""
     is_gradient = layout.options.variant == GRADIENT
-    (rows, columns), (height, width) = layout.partition.grid, np.add(layout.partition.shape, not is_gradient).tolist()
-    ranks, itemsize, total = rows * columns, np.dtype(layout.options.precision).itemsize, Traffic()
+    ranks = math.prod(layout.partition.grid)
+    height, width = (layout.partition if is_gradient else layout.partition.extended()).shape
+    itemsize = np.dtype(layout.options.precision).itemsize
+    total = Traffic()
     if ranks == 1:
         return total
 
@@ -162,7 +166,10 @@ def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffi
         halos = _halos(layout, axis, exchanges + coarse_exchanges + 3 + solves, planes + coarse_planes + 4 + solves)
         total.send(halos.messages, halos.volume)
 
-    (_through_slabs if _has_slabs(layout) else _through_rows)(total, layout, height, width, solves)
+    if _has_slabs(layout):
+        _through_slabs(total, layout, height, width, solves)
+    else:
+        _through_rows(total, layout, height, width, solves)
     samples = 1 if layout.options.noise_model == "white" else 2
     total.reduce(ranks, _SMALL_REDUCTIONS + samples, samples * PATCHES * PATCH**2 * itemsize)
     return total
@@ -170,22 +177,34 @@ def traffic(layout: Layout, iterations: tuple[int, int] | None = None) -> Traffi
 
 def seconds(layout: Layout, hardware: Hardware, iterations: tuple[int, int] | None = None) -> float:
     """The time of both steps for one plane, with a core for each rank and a link between any two."""
-    options, (rows, columns), (height, width) = layout.options, layout.partition.grid, _frame(layout)
-    is_gradient, iterations = options.variant == GRADIENT, iterations or _iterations(layout)
+    options = layout.options
+    rows, columns = layout.partition.grid
+    height, width = _frame(layout)
+    iterations = iterations or _iterations(layout)
     pixels = height * width * np.dtype(options.precision).itemsize / 4
+    if options.variant == GRADIENT:
+        first = hardware.gradient_iteration
+        solves = 1
+        transforms = hardware.transforms
+    else:
+        first = hardware.tangent_iteration
+        solves = 2
+        transforms = 1.5 * hardware.transforms  # the first solve only transforms back
+    if options.projection == "block-dct":
+        transforms *= columns
 
-    first = hardware.gradient_iteration if is_gradient else hardware.tangent_iteration
-    sweeping = pixels * (iterations[0] * first + iterations[1] * hardware.image_iteration)
-    transforms = (
-        (1 if is_gradient else 1.5) * hardware.transforms * (columns if options.projection == "block-dct" else 1)
-    )
-    total = sweeping + pixels * (transforms + hardware.remainder + options.refine * hardware.refinement)
+    per_pixel = transforms + hardware.remainder
+    column_transforms = 2 * solves
+    if options.refine:
+        per_pixel += hardware.refinement
+    if _has_slabs(layout):
+        per_pixel += solves * hardware.slab
+        column_transforms *= 2
     if on_coarse_grids := _coarse_iterations(layout):
         as_fine = sum(count / 4**level for level, count in enumerate(on_coarse_grids, 1))
-        total += pixels * (as_fine * first + hardware.coarse_start)
-    solves = 1 if is_gradient else 2
-    total += solves * (4 if _has_slabs(layout) else 2) * layout.partition.shape[0] * hardware.column_transform
-    total += _has_slabs(layout) * pixels * solves * hardware.slab
+        per_pixel += as_fine * first + hardware.coarse_start
+    sweeping = pixels * (iterations[0] * first + iterations[1] * hardware.image_iteration)
+    total = sweeping + pixels * per_pixel + column_transforms * layout.partition.shape[0] * hardware.column_transform
     if hides_halo(len(layout.partition.rows[0]), rows > 1):  # behind the sweeps, at the cost of a patch
         hidden = _halos(layout, 0, *_between_sweeps(layout, iterations)).volume * hardware.per_byte
         total += sweeping * 2 * REACH / height - min(hidden, sweeping * (1 - SWEEP / min(iterations)))

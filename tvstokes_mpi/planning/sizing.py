@@ -1,5 +1,6 @@
 """The memory and disk that a run needs, and the refusal of one that cannot fit."""
 
+import itertools
 import math
 from collections import Counter
 
@@ -29,7 +30,7 @@ _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
-RECORD_BYTES = 10_500, 13_500  # of each plane of a stack, on every rank: on the only one, and on one of several
+_RECORD_BYTES, SHARED_RECORD_BYTES = 10_500, 13_500  # of each plane: on a single rank, and on each of several
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
 _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
@@ -37,17 +38,22 @@ _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
 
 def _colour_planes(options: Options) -> int:
     """What is held for each colour of a joint solve: its result, and on request its tau."""
-    return (options.colour == "joint") * (3 if options.save else 1)
+    if options.colour != "joint":
+        return 0
+    return 3 if options.save else 1
 
 
 def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
     """What a rank's workspace holds at its fullest."""
-    partition, method = layout.partition.extended(), layout.options.method
+    partition = layout.partition.extended()
+    method = layout.options.method
     height, width = (partition.block(rank).grown(layout.halo) & Box.of(partition.shape)).shape
     frequencies = math.ceil(fast_length(partition.shape[1]) / partition.grid[1])
     if layout.options.projection == "slabs":
         frequencies = fast_length(len(partition.block(rank).columns))
-    count = _PLANES[method] - 2 * (layout.options.variant == GRADIENT) + 3 * _colour_planes(layout.options)
+    count = _PLANES[method] + 3 * _colour_planes(layout.options)
+    if layout.options.variant == GRADIENT:  # which has no pressure, and projects in place
+        count -= 2
     shapes = [(height, width)] * count + [(height, max(width, frequencies))]
     if method == "primal-dual":
         shapes += [(min(RING, height), width)] * 2
@@ -57,28 +63,53 @@ def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
 
 
 def workspace_bytes(layout: Layout) -> int:
-    """For the rank with the largest frame, which is among the first two and the last of each axis."""
+    """The workspace of the rank with the largest frame, which is among the first two and the last of each axis."""
     rows, columns = layout.partition.grid
-    ranks = {r * columns + c for r in (0, min(1, rows - 1), rows - 1) for c in (0, min(1, columns - 1), columns - 1)}
-    return max(sum(plane_bytes(shape, layout.options.precision) for shape in plane_shapes(layout, r)) for r in ranks)
+    largest = 0
+    for row, column in itertools.product({0, min(1, rows - 1), rows - 1}, {0, min(1, columns - 1), columns - 1}):
+        shapes = plane_shapes(layout, row * columns + column)
+        largest = max(largest, sum(plane_bytes(shape, layout.options.precision) for shape in shapes))
+    return largest
 
 
 def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     """The peak of the heaviest rank, above the interpreter's own."""
-    options, (rows, columns) = layout.options, layout.partition.grid
-    itemsize = np.dtype(options.precision).itemsize
-    (height, width), length = layout.partition.block(0).shape, fast_length(layout.partition.shape[1] + 1)
-    halos = 4 * _SAVED_PLANES[options.method] * max(layout.halo[0] * width, layout.halo[1] * height) * itemsize
-    halos += strip_bytes(width, options) if rows > 1 else 0
-    transforms = (
-        4 * strip_height(length) * length * itemsize + 8 * (2 * min(rows, MOST_ALLREDUCE_ROWS) + 16) * length // columns
-    )
-    vectors = 8 * (24 if options.projection == "slabs" else 8) * layout.partition.shape[0]
-    decoding = decoding_bytes(stack, (height, width)) if stack else 0
-    samples = max(_TUNING_BYTES * options.tune, _JOINT_NOISE_BYTES * (options.colour == "joint")) * itemsize // 4
-    passing = max(halos, transforms + vectors, decoding, samples, _deepened_bytes(layout))
-    records = _record_bytes(layout, stack) if stack else 0
-    return _TILE_BYTES + passing + records + (NOISE_BYTES if options.scratch else workspace_bytes(layout))
+    lasting = NOISE_BYTES if layout.options.scratch else workspace_bytes(layout)
+    passing = [_halo_bytes(layout), _projection_bytes(layout), _sample_bytes(layout.options), _deepened_bytes(layout)]
+    if stack:
+        lasting += _record_bytes(layout, stack)
+        passing.append(decoding_bytes(stack, layout.partition.block(0).shape))
+    return _TILE_BYTES + lasting + max(passing)
+
+
+def _halo_bytes(layout: Layout) -> int:
+    """The buffers of an exchange, and the patch that hides it."""
+    options = layout.options
+    height, width = layout.partition.block(0).shape
+    values = max(layout.halo[0] * width, layout.halo[1] * height)
+    size = 4 * _SAVED_PLANES[options.method] * values * np.dtype(options.precision).itemsize
+    if layout.partition.grid[0] > 1:
+        size += strip_bytes(width, options)
+    return size
+
+
+def _projection_bytes(layout: Layout) -> int:
+    rows, columns = layout.partition.grid
+    height, width = layout.partition.shape
+    length = fast_length(width + 1)
+    strips = 4 * strip_height(length) * length * np.dtype(layout.options.precision).itemsize
+    partial_sums = 8 * (2 * min(rows, MOST_ALLREDUCE_ROWS) + 16) * length // columns
+    whole_columns = 24 if layout.options.projection == "slabs" else 8
+    return strips + partial_sums + 8 * whole_columns * height
+
+
+def _sample_bytes(options: Options) -> int:
+    size = 0
+    if options.tune:
+        size = _TUNING_BYTES
+    elif options.colour == "joint":
+        size = _JOINT_NOISE_BYTES
+    return size * np.dtype(options.precision).itemsize // 4
 
 
 def _deepened_bytes(layout: Layout) -> int:
@@ -91,22 +122,25 @@ def _deepened_bytes(layout: Layout) -> int:
 
 
 def strip_bytes(width: int, options: Options) -> int:
-    """For a further strip of a sweep: its patch and its ring."""
+    """What a further strip of a sweep takes: its patch and its ring."""
     patch, ring = (plane_bytes((height, width), options.precision) for height in (4 * REACH, RING))
     return _SAVED_PLANES["primal-dual"] * patch + 2 * ring
 
 
 def decoding_bytes(stack: Stack, block: tuple[int, ...]) -> int:
-    """For a block: a chunk as stored, as decoded and as handed over, and the row that `Stack.rereader` keeps."""
+    """What reading a block takes: a chunk as stored, decoded and handed over, and `Stack.rereader`'s row."""
     if not stack.stored.chunks:
         return 0
     chunk = math.prod(stack.stored.chunks) if stack.stored.is_encoded else math.prod(map(min, stack.unit, block))
-    row = min(stack.unit[0], block[0]) * block[1] * (stack.may_have_gaps or bool(stack.description.alpha))
+    row = 0
+    if stack.may_have_gaps or stack.description.alpha:
+        row = min(stack.unit[0], block[0]) * block[1]
     return 3 * chunk * stack.dtype.itemsize + row * (stack.dtype.itemsize + 2)
 
 
 def _record_bytes(layout: Layout, stack: Stack) -> int:
-    return stack.axes.count * RECORD_BYTES[layout.teams * math.prod(layout.partition.grid) > 1]
+    is_alone = layout.teams * math.prod(layout.partition.grid) == 1
+    return stack.axes.count * (_RECORD_BYTES if is_alone else SHARED_RECORD_BYTES)
 
 
 def checkpoint_bytes(layout: Layout) -> int:
@@ -123,18 +157,22 @@ def _limits(ranks: Ranks) -> tuple[list[tuple[Limit, int]], int]:
     """Collective: each limit with the number of ranks that share it, and the number on this node."""
     limits = list(memory_limits())
     neighbours = ranks.collect_on_node({limit.owner for limit in limits})
-    sharers = Counter(owner for owners in neighbours for owner in owners)
+    sharers = Counter(itertools.chain.from_iterable(neighbours))
     return [(limit, sharers[limit.owner]) for limit in limits], len(neighbours)
 
 
 def room_for_each(ranks: Ranks) -> int:
     """Collective: the memory that every rank can still take."""
-    return -int(ranks.max(np.array([-min(limit.room // count for limit, count in _limits(ranks)[0])]))[0])
+    limits, _ = _limits(ranks)
+    own = min(limit.room // count for limit, count in limits)
+    (most_negative,) = ranks.max(np.array([-own]))
+    return -int(most_negative)
 
 
 def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
     """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
-    need, scratch = memory_bytes(layout, stack) + extra, layout.options.scratch
+    need = memory_bytes(layout, stack) + extra
+    scratch = layout.options.scratch
     if need < SLIGHT_BYTES and ranks.size == 1 and not scratch:
         return
     limits, neighbours = _limits(ranks)

@@ -24,7 +24,7 @@ Plan = Layout | Budget  # a whole solve, or tiles
 
 
 def batching_of(plan: Plan, stack: Stack, chunking: Chunking | None) -> Batching:
-    """For tiles that are not cut yet, it is that of typical ones."""
+    """How a plan reads and writes. For tiles that are not cut yet, it is as for typical ones."""
     if isinstance(plan, Layout):
         return batches.for_whole_solve(plan, stack, chunking, plan.batch_room)
     return plan.batching(plan.typical_cut)
@@ -112,7 +112,9 @@ def _whole(layout: Layout, stack: Stack, ranks: Ranks, own: int, held: int, chun
     need = exact_bytes(layout, stack, held)
     if not within_bound(need, options, own):
         raise InputError(f"the whole solve needs {size_text(own + need)} on each rank, too much for --memory")
-    bound = (options.memory or math.inf) - own - _EXACT_LEEWAY * need
+    bound = math.inf
+    if options.memory:
+        bound = options.memory - own - _EXACT_LEEWAY * need
     room = batch_room(need, options, own)
     if batches.for_whole_solve(layout, stack, chunking, room).memory > sizing.SLIGHT_BYTES:
         room = min(room, _USABLE * sizing.room_for_each(ranks) - need)

@@ -1,6 +1,5 @@
 """Cutting an image or a volume into tiles that overlap, each of which one rank solves by itself."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,8 +28,9 @@ _BRICK_PLANES, _REFINING_BYTES, _BYTES_PER_SLICE_VALUE = 14, 30 << 20, 48
 
 @dataclass(frozen=True)
 class Tiling:
-    """Tiles have a `core`, which is their part of the result, and a `margin` around it. Both make up the frame.
+    """A cut of an image or a volume into tiles.
 
+    Each has a `core`, which is its part of the result, and a `margin` around it. Both make up its frame.
     Frames begin at multiples of `step`.
     """
 
@@ -41,11 +41,16 @@ class Tiling:
 
     @property
     def counts(self) -> Sizes:
-        return tuple(-(-size // core) for size, core in zip(self.shape, self.core, strict=True))
+        return tuple(math.ceil(size / core) for size, core in zip(self.shape, self.core, strict=True))
 
     @property
     def count(self) -> int:
         return math.prod(self.counts)
+
+    def with_core_along(self, axis: int, length: int) -> "Tiling":
+        core = list(self.core)
+        core[axis] = length
+        return replace(self, core=tuple(core))
 
     def _core(self, axis: int, n: int) -> range:
         return range(n * self.core[axis], min((n + 1) * self.core[axis], self.shape[axis]))
@@ -59,8 +64,9 @@ class Tiling:
 
     def spans(self, tile: int) -> tuple[list[range], list[range]]:
         """A tile's core and its frame. Tiles count in reading order."""
-        place = list(enumerate(map(int, np.unravel_index(tile, self.counts))))
-        return [self._core(*each) for each in place], [self._frame(*each) for each in place]
+        axes = range(len(self.shape))
+        core = list(map(self._core, axes, map(int, np.unravel_index(tile, self.counts))))
+        return core, list(map(self.frame_around, axes, core))
 
     def frames_along(self, axis: int) -> list[range]:
         return [self._frame(axis, n) for n in range(self.counts[axis])]
@@ -83,7 +89,12 @@ class Tiling:
         size = self.shape[axis]
         if keeps_columns and axis == len(self.shape) - 1 and self.keeps_columns(chunk):
             return size
-        return sum(min(-(-s.stop // chunk) * chunk, size) - s.start // chunk * chunk for s in self.frames_along(axis))
+        length = 0
+        for frame in self.frames_along(axis):
+            start = frame.start // chunk * chunk
+            stop = min(math.ceil(frame.stop / chunk) * chunk, size)
+            length += stop - start
+        return length
 
     def decodings(self, chunks: Sizes, keeps_columns: bool = True) -> float:
         """How often the mean chunk is decoded."""
@@ -147,23 +158,20 @@ def fastest(
     if math.prod(whole.shape) <= _UNCUT and fits(whole):
         return whole, 0.0
     axes = range(len(whole.shape))
-    choices = []
-    for axis in axes:
-        multiple = unit[axis] if unit else 1
-        cores = _cores(whole, axis, [multiple, *(each[axis] for each in chunks)])
-        choices.append([core for core in cores if core % multiple == 0 or core == whole.shape[axis]])
+    units = unit or (1,) * len(axes)
+    choices = [_cores(whole, axis, chunks, units[axis]) for axis in axes]
 
     def over_all(measure: Callable[[Tiling, int], float]) -> np.ndarray:
-        along = (
-            [measure(replace(whole, core=(*whole.core[:a], c, *whole.core[a + 1 :])), a) for c in choices[a]]
-            for a in axes
-        )
-        return np.asarray(functools.reduce(np.multiply.outer, (np.array(each, float) for each in along)))
+        """For every combination of the choices, the product of a measure along each axis."""
+        product = np.ones(())
+        for axis, lengths in enumerate(choices):
+            cuts = [whole.with_core_along(axis, length) for length in lengths]
+            product = np.multiply.outer(product, [measure(cut, axis) for cut in cuts])
+        return product
 
-    last = axes[-1]
     tiles = over_all(lambda cut, axis: cut.counts[axis])
     work = over_all(lambda cut, axis: sum(map(len, cut.frames_along(axis)))) + _PER_TILE * tiles
-    work += _PER_ROW * over_all(lambda cut, a: cut.shape[a] if a < last else cut.counts[a] * (cut.counts[a] > 1))
+    work += _PER_ROW * over_all(_broken_rows)
     for each in chunks:
         work += _PER_DECODED * over_all(lambda cut, axis: cut.decoded_along(axis, each[axis]))  # noqa: B023
     largest = over_all(lambda cut, axis: max(map(len, cut.frames_along(axis))))
@@ -171,20 +179,32 @@ def fastest(
     seconds = np.maximum(work / tiles * np.ceil(tiles * pieces / ranks), largest)
     too_large = _LARGEST[len(axes)]
     for choice in np.argsort(seconds, axis=None, kind="stable"):
-        if largest.flat[choice] <= too_large:
-            place = np.unravel_index(choice, seconds.shape)
-            if fits(cut := replace(whole, core=tuple(choices[axis][place[axis]] for axis in axes))):
-                return cut, float(seconds.flat[choice])
-            too_large = min(too_large, 1.3 * largest.flat[choice])
+        if largest.flat[choice] > too_large:
+            continue
+        place = np.unravel_index(choice, seconds.shape)
+        cut = replace(whole, core=tuple(choices[axis][place[axis]] for axis in axes))
+        if fits(cut):
+            return cut, float(seconds.flat[choice])
+        too_large = min(too_large, 1.3 * largest.flat[choice])
     return None
 
 
-def _cores(whole: Tiling, axis: int, chunks: list[int]) -> list[int]:
-    """Lengths that cut an axis evenly, and the whole numbers of chunks next to them."""
-    size, counts = whole.shape[axis], [1]
+def _broken_rows(cut: Tiling, axis: int) -> int:
+    """This axis's factor in the number of parts of rows that tiles write. Whole rows do not count."""
+    if axis < len(cut.shape) - 1:
+        return cut.shape[axis]
+    return cut.counts[axis] if cut.counts[axis] > 1 else 0
+
+
+def _cores(whole: Tiling, axis: int, chunks: list[Sizes], unit: int) -> list[int]:
+    """Lengths that cut an axis evenly, and the whole numbers of chunks next to them. None cuts through a `unit`."""
+    size = whole.shape[axis]
+    counts = [1]
     while size / counts[-1] > max(2 * whole.margin[axis], size / 2048):
         counts.append(max(counts[-1] + 1, round(1.15 * counts[-1])))
-    even = {-(-size // count) for count in counts}
-    return sorted(
-        even | {min(max(round(core / chunk), 1) * chunk, size) for core in even for chunk in chunks}, reverse=True
-    )
+    even = {math.ceil(size / count) for count in counts}
+    lengths = set(even)
+    for chunk in (unit, *(each[axis] for each in chunks)):
+        lengths.update(min(max(round(length / chunk), 1) * chunk, size) for length in even)
+    whole_units = {length for length in lengths if length % unit == 0}
+    return sorted(whole_units | {size}, reverse=True)

@@ -23,7 +23,8 @@ _BUSY_PLANE = 1 << 14  # pixels below which a plane is mostly Python's work, whi
 
 def planes_at_once(layout: Layout, stack: Stack, ranks: int) -> int:
     """More than 1 where threads take planes of their own. A checkpoint could then not be written within a plane."""
-    options, count = layout.options, piece_count(stack, layout.options)
+    options = layout.options
+    count = piece_count(stack, options)
     if ranks > 1 or options.checkpoint or options.scratch or not _BUSY_PLANE <= math.prod(stack.shape) < _SHARED_PLANE:
         return 1
     return min(options.workers, count) if count >= 2 * strip_count(stack.shape, options.workers) else 1
@@ -35,7 +36,7 @@ def shares_coding(stack: Stack, chunking: Chunking | None) -> bool:
 
 
 def thread_bytes(frame: Sizes, options: Options, with_coding: bool) -> int:
-    """For each further worker on one frame."""
+    """What each further worker on one frame takes."""
     size = THREAD_BYTES
     if with_coding:
         size += THREAD_BYTES
@@ -45,6 +46,7 @@ def thread_bytes(frame: Sizes, options: Options, with_coding: bool) -> int:
 
 
 def within(spare: float, each: int, options: Options) -> Options:
+    """The options with no more workers than fit into the `spare` bytes, where `each` further one takes so many."""
     return replace(options, workers=int(min(options.workers, 1 + max(spare, 0) / each)))
 
 
