@@ -41,7 +41,8 @@ class Comparison:
             return np.asarray(uniform_filter(values, WINDOW)[(inside,) * values.ndim])
 
         a, b = self._centred(a), self._centred(b)
-        mean_a, mean_b, unbiased = mean(a), mean(b), WINDOW**a.ndim / (WINDOW**a.ndim - 1)
+        mean_a, mean_b = mean(a), mean(b)
+        unbiased = WINDOW**a.ndim / (WINDOW**a.ndim - 1)
         variances = unbiased * (mean(a * a + b * b) - mean_a**2 - mean_b**2)
         covariance = unbiased * (mean(a * b) - mean_a * mean_b)
         ssim = _similarity(mean_a + self.offset, mean_b + self.offset, variances, covariance, self.data_range)

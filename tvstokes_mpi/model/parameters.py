@@ -1,10 +1,13 @@
 """The model's parameters, and their defaults for a noise level."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.workspace import Array
 
 DEFAULT_VARIANT = "irv1-aligned"
 
@@ -64,35 +67,44 @@ _VOLUME_DELTA, _LEAST_VOLUME_SOFTNESS = 0.87, 0.8
 _LEAST_SOFTNESS = 0.2  # less gains nothing, and makes the result follow the tangent field's rounding errors
 
 
-def _multiples(variant: str, noise: Noise) -> list[float]:
-    """The more detail there is to lose, the less they smooth."""
-
-    def under_white(variant: str) -> list[float]:
-        return [a * math.pow(b / a, noise.traits.get("detail", 0)) for a, b in zip(*MULTIPLES[variant], strict=True)]
-
+def _multiples(variant: str, noise: Noise) -> Array:
+    """Delta, 1 / alpha and the root of epsilon, in units of the noise's level."""
     if noise.kind == "white":
-        return under_white(variant)
-    traits = noise.traits | {"constant": 1}
-    delta, mu, softness = (
-        own / default * math.prod(row[n] ** traits.get(name, 0) for name, row in FACTORS[noise.kind].items())
-        for n, (own, default) in enumerate(zip(under_white(variant), under_white(DEFAULT_VARIANT), strict=True))
-    )
-    return [delta, mu, max(softness, _LEAST_SOFTNESS)]
+        return _under_white(variant, noise)
+    relative_to_default = _under_white(variant, noise) / _under_white(DEFAULT_VARIANT, noise)
+    delta, mu, softness = relative_to_default * _product(FACTORS[noise.kind], noise.traits | {"constant": 1})
+    return np.array([delta, mu, max(softness, _LEAST_SOFTNESS)])
+
+
+def _under_white(variant: str, noise: Noise) -> Array:
+    """The more detail there is to lose, the less they smooth."""
+    plain, detailed = np.array(MULTIPLES[variant])
+    return np.asarray(plain * (detailed / plain) ** noise.traits.get("detail", 0))
+
+
+def _product(factors: Mapping[str, tuple[float, float, float]], traits: dict[str, float]) -> Array:
+    product = np.ones(3)
+    for name, row in factors.items():
+        product *= np.power(row, traits.get(name, 0))
+    return product
 
 
 def volume_traits(noise: Noise, weights: tuple[float, ...]) -> dict[str, float]:
+    """The traits by which a volume's defaults go."""
     return noise.traits | {"constant": 1, "thinness": math.log(3 / sum(weight**2 for weight in weights))}
 
 
-def _volume_multiples(noise: Noise, weights: tuple[float, ...]) -> list[float]:
-    traits, factors = volume_traits(noise, weights), VOLUME_FACTORS[noise.nearest_form]
-    delta, mu, softness = (math.prod(row[n] ** traits.get(name, 0) for name, row in factors.items()) for n in range(3))
-    return [_VOLUME_DELTA * delta, mu, max(softness, _LEAST_VOLUME_SOFTNESS)]
+def _volume_multiples(noise: Noise, weights: tuple[float, ...]) -> Array:
+    delta, mu, softness = _product(VOLUME_FACTORS[noise.nearest_form], volume_traits(noise, weights))
+    return np.array([_VOLUME_DELTA * delta, mu, max(softness, _LEAST_VOLUME_SOFTNESS)])
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """`sigma` is in the image's units. The paper's three are for intensities divided by `data_range`."""
+    """The parameters of both steps.
+
+    `sigma` is in the image's units. The paper's three are for intensities divided by `data_range`.
+    """
 
     variant: str
     sigma: float
@@ -105,10 +117,19 @@ class Parameters:
     def default(cls, variant: str, noise: Noise, data_range: float, weights: tuple[float, ...] = ()) -> "Parameters":
         """Multiples of a positive noise level. A volume gives the `weights` of its axes."""
         multiples = _volume_multiples(noise, weights) if weights else _multiples(variant, noise)
-        delta, mu, softness = (multiple * noise.level / data_range for multiple in multiples)
+        delta, mu, softness = (multiples * noise.level / data_range).tolist()
         return cls(variant, noise.sigma, data_range, delta, 1 / mu, softness**2)
 
     def stronger(self, strength: float, fixed: Container[str]) -> "Parameters":
         """As for noise that is so many times stronger."""
         scaled = {"delta": self.delta * strength, "alpha": self.alpha / strength, "epsilon": self.epsilon * strength**2}
-        return replace(self, **{name: value for name, value in scaled.items() if name not in fixed})  # type: ignore[arg-type]
+        return self.with_values({name: value for name, value in scaled.items() if name not in fixed})
+
+    def with_values(self, values: Mapping[str, float]) -> "Parameters":
+        """With some of delta, alpha and epsilon replaced."""
+        return replace(
+            self,
+            delta=values.get("delta", self.delta),
+            alpha=values.get("alpha", self.alpha),
+            epsilon=values.get("epsilon", self.epsilon),
+        )

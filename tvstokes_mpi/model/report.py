@@ -124,5 +124,5 @@ def planes_of(report: Report) -> list[PlaneReport]:
 
 
 def solved_planes(report: Report) -> list[PlaneReport]:
-    """Those in which there was noise to remove."""
+    """The reports of the planes in which there was noise to remove."""
     return [plane for plane in planes_of(report) if plane["parameters"]["delta"]]

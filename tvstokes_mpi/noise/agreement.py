@@ -17,7 +17,7 @@ _MOST_SHORTFALL = 0.5  # in the logarithm of the variance, however unsure a plan
 
 
 def agrees(model: Noise, sample: Sample, options: Options) -> bool:
-    """`model` is that of the first component."""
+    """Whether a plane's sample fits the `model` of its stack's first component."""
     if model.sigma == 0:
         return False
     if model.photons:

@@ -20,7 +20,7 @@ _DRIFT, _BEND = 0.3, 0.1
 
 @dataclass(frozen=True)
 class Bands:
-    """For each band: its mean brightness, its patches, and the logarithm of its variance with that one's error."""
+    """The noise in bands of brightness: each one's mean, its patches, and its variance's logarithm with the error."""
 
     brightness: Array
     counts: Array
@@ -29,7 +29,7 @@ class Bands:
 
 
 def measure(patches: Patches) -> Bands | None:
-    """None if there are too few patches for two bands."""
+    """Measure the noise in each band. None if there are too few patches for two."""
     order = stable_order(patches.means)
     sets = np.split(order, _cuts(patches.means[order]))
     if len(sets) < 2:

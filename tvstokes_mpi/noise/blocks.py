@@ -23,14 +23,14 @@ _BUSIEST = 0.9  # the quantile from which a patch counts as that
 
 @dataclass(frozen=True)
 class Structure:
-    """Both are logarithms of a power over that of the noise, so they are near 0 for noise alone."""
+    """How much a picture holds beside noise. Both are logarithms of a power over the noise's."""
 
     sharpness: float  # the middle frequencies of the busiest patches
     fullness: float  # the low frequencies at the upper quartile of all patches
 
 
 def structure_of(patches: Patches, power: Array) -> Structure | None:
-    """`power` is the noise's, for each coefficient. None if too few patches show anything."""
+    """Measure the structure, given the noise's `power` in each coefficient. None if too few patches vary."""
     patches = patches.only(patches.varying)
     if len(patches) < _FEWEST:
         return None
@@ -44,6 +44,7 @@ def structure_of(patches: Patches, power: Array) -> Structure | None:
 
 
 def block_side(structure: Structure | None) -> int:
+    """The side of the refinement's blocks that suits a picture."""
     if structure and structure.sharpness < _OFFSET + _SLOPE * structure.fullness:
         return LARGE
     return SMALL

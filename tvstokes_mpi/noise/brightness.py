@@ -49,7 +49,9 @@ class Line:
 
 def _bands(patches: Patches) -> Array:
     """For the calm patches of each band: their count, brightness, middle and high power, and the latter's variance."""
-    values, powers, (lowest, highest) = patches.values, patches.weighed(_RANGES), patches.extremes
+    values = patches.values
+    powers = patches.weighed(_RANGES)
+    lowest, highest = patches.extremes
     usable = powers[2] > (ROUNDING * float(max(-lowest, highest))) ** 2
     if not usable.all():
         usable = powers[2] > (ROUNDING * np.abs(values).max(axis=1, initial=0).astype(float)) ** 2
@@ -90,8 +92,11 @@ def fit(patches: Patches, slope: float | None = None) -> Line | None:
     falls = middle / variance
     fall = max(float(np.sort(falls)[len(falls) // 4]), 1)
     good = falls < fall * (_TEXTURED + np.sqrt(chance))
-    x, y, tolerance = brightness[good], variance[good], chance[good] + _ROUGHNESS**2
-    expected, off, points = y, np.zeros(len(y)), np.array([x, y]).T
+    x, y = brightness[good], variance[good]
+    points = np.array([x, y]).T
+    tolerance = chance[good] + _ROUGHNESS**2
+    expected = y
+    off = np.zeros(len(y))
     for _ in range(4):
         weights = 1 / (tolerance + off / 6) / expected**2
         centre, level = ((weights @ points) / weights.sum()).tolist()

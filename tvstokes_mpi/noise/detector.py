@@ -26,20 +26,25 @@ def correlation(patches: Patches, stable: Patches, photons: Photons) -> Array | 
         return None
     bright = (photons.variance(patches.means) > photons.gain**2) & patches.unmasked
     found = spectrum.estimate(stable.only(bright)) if bright.sum() >= _FEWEST_BRIGHT else None
-    return np.array(found.shape) if found and not found.is_flat else None
+    if found is None or found.is_flat:
+        return None
+    return np.array(found.shape)
 
 
-def settle(patches: Patches, line: Line | None, options: Options, offset: float, scale: float) -> Photons | None:
-    """In the image's units, from patches of `(image - offset) / scale`. None if no noise shows.
+def estimate(patches: Patches, line: Line | None, options: Options, offset: float, scale: float) -> Photons | None:
+    """The detector in the image's units, from patches of `(image - offset) / scale`. None if no noise shows.
 
     An image shows only where the variance would vanish, not how that splits into dark level and read noise. So
     unless the user knows better, one of the two is taken as 0. Estimates are rounded to what will be printed.
     """
-    gain, dark, read, sigma = options.gain, options.dark_level, options.read_noise, options.sigma
-    if not all(each < 1e100 for each in (abs(dark or 0), read or 0, sigma or 0, gain or 0, 1 / (gain or 1))):
-        raise InputError("the detector's numbers are out of all proportion; give them in the image's units")
-    mean = offset + scale * float(patches.means.mean()) if len(patches) else offset
-    darkest = offset + scale * float(np.quantile(patches.means, _DARKEST)) if len(patches) else dark or 0.0
+    _refuse_absurd_numbers(options)
+    if len(patches):
+        mean = offset + scale * float(patches.means.mean())
+        darkest = offset + scale * float(np.quantile(patches.means, _DARKEST))
+    else:
+        mean = offset
+        darkest = options.dark_level or 0.0
+    gain, dark, read = options.gain, options.dark_level, options.read_noise
     if dark is not None and line is not None and dark > offset + scale * float(patches.values.max()):
         raise InputError(f"--dark-level {dark:.6g} is above the image's values, which have a mean of {mean:.4g}")
     if gain is None or dark is None or read is None:
@@ -50,24 +55,42 @@ def settle(patches: Patches, line: Line | None, options: Options, offset: float,
         else:
             return None
         if gain is None:
-            gain = _rounded(sigma**2 / (mean - zero) if sigma and mean > zero else slope)
-        unit = math.sqrt(gain * max(darkest - zero, gain))
-        if dark is None and read is not None:
-            dark = _rounded(min(zero + read**2 / gain, darkest + read) if line else 0, unit)
-        elif dark is None:
-            dark, read = (0.0, None) if zero < 0 < mean else (_rounded(zero, unit), 0.0)
+            if options.sigma and mean > zero:
+                slope = options.sigma**2 / (mean - zero)
+            gain = _rounded(slope)
+        if dark is None:
+            dark, read = _dark_level(gain, zero, read, mean, darkest, is_measured=line is not None)
         if read is None:
             read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
-    sigma = sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
+    sigma = options.sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
     photons = Photons(gain, dark, read, max(sigma, 0.613 * gain), darkest)
-    if not (
-        1e-15 < photons.sigma / scale < 1e15 and abs(photons.anchor - offset) < _FARTHEST * max(scale, photons.sigma)
-    ):
+    keeps_digits = abs(photons.anchor - offset) < _FARTHEST * max(scale, photons.sigma)
+    if not keeps_digits or not 1e-15 < photons.sigma / scale < 1e15:
         raise InputError(
             f"a gain of {gain:.4g}, a dark level of {dark:.4g} and a noise level of {photons.sigma:.4g} are out of all "
             f"proportion to an image with a mean of {mean:.4g}; give them in the image's units"
         )
     return photons
+
+
+def _refuse_absurd_numbers(options: Options) -> None:
+    given = list(filter(None, (options.gain, options.dark_level, options.read_noise, options.sigma)))
+    if options.gain:
+        given.append(1 / options.gain)
+    if any(abs(each) >= 1e100 for each in given):
+        raise InputError("the detector's numbers are out of all proportion; give them in the image's units")
+
+
+def _dark_level(
+    gain: float, zero: float, read: float | None, mean: float, darkest: float, is_measured: bool
+) -> tuple[float, float | None]:
+    """From the brightness `zero` at which the variance would vanish. The read noise is returned too, if known."""
+    unit = math.sqrt(gain * max(darkest - zero, gain))
+    if read is not None and is_measured:
+        return _rounded(min(zero + read**2 / gain, darkest + read), unit), read
+    if read is not None or zero < 0 < mean:
+        return 0.0, read
+    return _rounded(zero, unit), 0.0
 
 
 def _from_line(patches: Patches, line: Line, options: Options, offset: float, scale: float) -> tuple[float, float]:

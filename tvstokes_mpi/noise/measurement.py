@@ -41,7 +41,7 @@ class Measurement:
 
 
 def usable(patches: Patches) -> Patches:
-    """Those that show the noise whole. If too few are neither padded nor clipped, all that vary."""
+    """The patches that show the noise whole. If too few are neither padded nor clipped, all that vary."""
     unmasked = patches.unmasked & patches.varying
     return patches.only(unmasked if unmasked.sum() >= FEWEST else patches.varying)
 
@@ -53,7 +53,7 @@ def is_evidence(patches: Patches) -> bool:
 
 
 def spectrum_of(patches: Patches) -> Spectrum | None:
-    """None if they show no noise, but only what rounding leaves in a smooth picture, or a drawn pattern."""
+    """The noise's spectrum. None if the patches show only rounding in a smooth picture, or a drawn pattern."""
     return _spectrum_of_usable(usable(patches))
 
 
@@ -67,7 +67,7 @@ def _spectrum_of_usable(patches: Patches) -> Spectrum | None:
 
 
 def measure(patches: Patches) -> Measurement | None:
-    """None if they show no noise."""
+    """Measure the noise in full. None if the patches show none."""
     patches = usable(patches)
     plain = _spectrum_of_usable(patches)
     if plain is None:

@@ -44,6 +44,7 @@ def _coefficients_of(values: Array, height: int, width: int) -> Array:
 
 
 def power_of(values: Array, height: int, width: int) -> Array:
+    """The squares of each patch's DCT coefficients."""
     coefficients = _coefficients_of(values, height, width)
     return np.square(coefficients, out=coefficients)
 
@@ -59,12 +60,12 @@ def _take_off_common_slope(coefficients: Array) -> None:
 
 
 def means_of(values: Array) -> Array:
-    """In float64, so that patches with equal counts stay equal."""
+    """The mean of each patch, in float64, so that patches with equal counts stay equal."""
     return np.asarray(np.einsum("ij->i", values, dtype=np.float64) / values.shape[1])
 
 
 def count_in_rows(found: Array) -> Array:
-    """`found.sum(axis=1)`, but quick where little is found."""
+    """The same as `found.sum(axis=1)`, but quick where little is found."""
     return np.bincount(np.flatnonzero(found) // found.shape[1], minlength=len(found))
 
 
@@ -76,7 +77,7 @@ def stable_order(values: Array) -> Array:
 
 
 class Patches:
-    """`values` has a row of 64 pixels for each patch."""
+    """Squares of 8 x 8 pixels, and their statistics. `values` has a row of 64 pixels for each."""
 
     def __init__(self, values: Array) -> None:
         self.values = values

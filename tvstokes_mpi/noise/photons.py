@@ -48,7 +48,8 @@ class Photons:
     def _shape(self) -> tuple[float, float, float]:
         """The variance's relative growth per unit, how far the knee lies from the anchor, and `1 / slope` there."""
         variance = self.gain * max(self.darkest - self.dark_level, 0) + self.read_noise**2
-        least, growth = math.sqrt(variance + 3 / 8 * self.gain**2) / self.sigma, self.gain / self.sigma**2
+        least = math.sqrt(variance + 3 / 8 * self.gain**2) / self.sigma
+        growth = self.gain / self.sigma**2
         return growth, (least**2 - 1) / growth, least
 
     def stabilise(self, values: Array) -> Array:

@@ -25,7 +25,9 @@ def recognise(sample: Sample, options: Options) -> list[Noise]:
     """A model for each component, in the image's units. It says nothing yet of the picture beside the noise."""
     if options.sigma and options.noise_model == "white":
         return [Noise("white", options.sigma)] * len(sample.lattice)
-    noises = _beyond_white(sample, options) or [_white(sample, n) for n in range(len(sample.lattice))]
+    noises = _beyond_white(sample, options)
+    if not noises:
+        noises = [_white(sample, n) for n in range(len(sample.lattice))]
     if noises[0].photons:
         return noises
     if options.sigma:
@@ -80,7 +82,9 @@ def _white(sample: Sample, component: int, flat: Spectrum | None = None) -> Nois
     sigma = sample.squares[component].sigma() * sample.scale
     if flat is None:
         return Noise("white", sigma)
-    doubt = "correlated" if component == 0 and spectrum.tilt(flat.power) > NEGLIGIBLE else None
+    doubt = None
+    if component == 0 and spectrum.tilt(flat.power) > NEGLIGIBLE:
+        doubt = "correlated"
     return Noise("white", sigma * flat.discount, doubt=doubt, error=flat.error)
 
 
@@ -123,7 +127,7 @@ def _is_clipped_at_black(line: Line, patches: Patches) -> bool:
 
 
 def _photons(sample: Sample, line: Line | None, options: Options) -> list[Noise] | None:
-    photons = detector.settle(sample.pooled, line, options, sample.offset, sample.scale)
+    photons = detector.estimate(sample.pooled, line, options, sample.offset, sample.scale)
     if photons is None:
         return None
     noises = []
@@ -138,7 +142,9 @@ def _of_difference(noise: Noise, patches: Patches, bound: float, scale: float) -
 
     But it came from the same sensor as the brightness's noise. So up to that level, `bound`, a tilt is believed.
     """
-    found = spectrum.estimate(patches) if bound and len(patches) >= FEWEST else None
+    if not bound or len(patches) < FEWEST:
+        return noise
+    found = spectrum.estimate(patches)
     if found is None or spectrum.tilt(found.calm) <= 1:
         return noise
     power = np.minimum(found.calm, (bound / scale) ** 2)

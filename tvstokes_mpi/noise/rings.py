@@ -48,12 +48,12 @@ class Rings:
 
 
 def measure(power: Array) -> Rings:
-    """From the `power` of at least `FEWEST` patches that vary."""
+    """Measure the rings, from the `power` of at least `FEWEST` patches that vary."""
     return measure_each([power])[0]
 
 
 def measure_each(sets: list[Array]) -> list[Rings]:
-    """The same for several sets of patches, which the perceptron takes at once."""
+    """Measure the rings of several sets of patches, which the perceptron takes at once."""
     groups = np.array(list(map(groups_of, sets)))
     levels, features = features_of(groups, np.array(list(map(len, sets))))
     estimates, errors = perceptron(features, _weights())

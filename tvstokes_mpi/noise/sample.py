@@ -17,7 +17,7 @@ _FARTHEST = 100  # times the span of the values; beyond that, float32 would lose
 
 @dataclass(frozen=True)
 class Sample:
-    """Both lists have an array of `(image - offset) / scale` for each channel.
+    """The patches of a plane or of three colours. Both lists have `(image - offset) / scale` for each channel.
 
     `scattered` has a row for each 8 x 8 patch, and no missing pixel. `lattice` is what `Squares` takes.
     A component is the only channel, or one of the opponents of three.
@@ -75,7 +75,7 @@ class Sample:
 
 
 def pool(samples: list[Sample]) -> Sample:
-    """Of planes with one shape, in the units of the one whose values span most. Those far from it are left out."""
+    """One sample from those of planes with one shape, in the units of the widest. Those far from it are left out."""
     widest = max(samples, key=lambda each: each.scale)
     samples = [each for each in samples if abs(each.offset - widest.offset) < _FARTHEST * widest.scale]
 

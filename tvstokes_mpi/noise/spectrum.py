@@ -54,7 +54,7 @@ def tilt(power: Array) -> float:
 
 
 def estimate(patches: Patches) -> Spectrum | None:
-    """None if too few patches vary."""
+    """Estimate the noise's spectrum. None if too few patches vary."""
     patches = patches.only(patches.varying)
     if len(patches) < rings.FEWEST:
         return None

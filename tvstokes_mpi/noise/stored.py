@@ -17,7 +17,7 @@ FORMAT, VERSION = "tvstokes_mpi noise", 1
 
 
 def to_document(channels: list[list[Noise]]) -> dict[str, Any]:
-    """Each channel has one model, or three for the components of joint colour."""
+    """The JSON document for each channel's model, or its three for the components of joint colour."""
     return {"format": FORMAT, "version": VERSION, "channels": [list(map(_to_entry, models)) for models in channels]}
 
 
@@ -80,16 +80,12 @@ def _from_entry(entry: Any) -> Noise:
     if entry["spectrum"] is not None:
         shape = [_positive(each, "spectrum") for each in entry["spectrum"]]
         _require(len(shape) == PATCH**2, f"`spectrum` needs {PATCH**2} numbers")
-    return Noise(
-        name,
-        _not_negative(entry["sigma"], "sigma"),
-        shape=shape,
-        photons=_photons(entry["photons"]) if entry["photons"] else None,
-        doubt=entry["doubt"],
-        error=_not_negative(entry["error"], "error"),
-        curve=_curve(entry["curve"]) if entry["curve"] else None,
-        tails=None if entry["tails"] is None else _positive(entry["tails"], "tails"),
-    )
+    photons = _photons(entry["photons"]) if entry["photons"] else None
+    curve = _curve(entry["curve"]) if entry["curve"] else None
+    tails = None if entry["tails"] is None else _positive(entry["tails"], "tails")
+    sigma = _not_negative(entry["sigma"], "sigma")
+    error = _not_negative(entry["error"], "error")
+    return Noise(name, sigma, shape=shape, photons=photons, doubt=entry["doubt"], error=error, curve=curve, tails=tails)
 
 
 def _photons(entry: Any) -> Photons:

@@ -57,13 +57,13 @@ def _medians(rows: Array) -> Array:
 
 
 def limit_for(weight: float) -> float | None:
-    """In sigmas. It is the tighter the heavier the tails are, and there is none for those of Gaussian noise."""
+    """The sigmas at which lone pixels are clipped: the fewer the heavier the tails, and None for Gaussian ones."""
     limit = _LEAST_LIMIT + (_NO_LIMIT - _LEAST_LIMIT) * np.exp(-(weight - 1.5) / 0.5)
     return round(float(limit), 2) if limit < _NO_LIMIT else None
 
 
 def clipped(values: Array, sigma: float, limit: float) -> Array:
-    """All but a rim of `REACH` pixels, within `limit` sigmas of what their surroundings bear out."""
+    """The values but for a rim of `REACH` pixels, clipped to `limit` sigmas of what their surroundings bear out."""
     result = np.empty_like(values[REACH:-REACH, REACH:-REACH])
     rows = max(_AT_ONCE // values.shape[1], 1)
     for top in range(0, len(result), rows):

@@ -23,7 +23,10 @@ _FAINT, _STRONG = 2, 12  # times the noise's variance
 
 
 def measure(patches: Patches, power: Array, weights: Array | None = None) -> dict[str, float]:
-    """`power` is the noise's, for each coefficient. Each patch counts by its weight, and a blank one not at all."""
+    """Measure the traits of a picture.
+
+    `power` is the noise's, for each coefficient. Each patch counts by its weight, and a blank one not at all.
+    """
     weights = patches.varying * (1.0 if weights is None else weights)
     if not weights.any():
         return {}

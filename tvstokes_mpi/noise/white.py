@@ -25,7 +25,7 @@ _HIGH_BAND = 0.7  # where it starts, as a share of the highest sum of the two fr
 
 
 class Squares:
-    """`patches` is (count, height, width), NaN allowed.
+    """Patches on a lattice, for the level of white noise. `patches` is (count, height, width), NaN allowed.
 
     `clipped` counts each patch's pixels at an extreme, where that does not show in the patches themselves.
     """
@@ -82,13 +82,16 @@ def _estimate_sigma(patches: Array, among: Array, texture: Array, noise: Array) 
 
     # Where noise grows with brightness, the calmest patches are merely the darkest. So ask each band of
     # brightness too, but believe only those whose calmest patches have the flat spectrum of noise.
-    by_brightness, low_count = (
-        among[stable_order(means_of(patches.reshape(len(patches), -1))[among])],
-        _ranges(*patches.shape[1:])[0].sum(),
-    )
-    bands = [_calmest(texture, band) for band in np.array_split(by_brightness, _BANDS) if len(band) >= 2 * _FEWEST]
-    sums = [(texture[band].sum(), noise[band].sum(), len(band)) for band in bands]
-    levels = [math.sqrt(high / size) for low, high, size in sums if low < low_count * high]
+    means = means_of(patches.reshape(len(patches), -1))
+    by_brightness = among[stable_order(means[among])]
+    low_frequencies = _ranges(*patches.shape[1:])[0].sum()
+    levels = []
+    for band in np.array_split(by_brightness, _BANDS):
+        if len(band) < 2 * _FEWEST:
+            continue
+        calm = _calmest(texture, band)
+        if texture[calm].sum() < low_frequencies * noise[calm].sum():
+            levels.append(math.sqrt(noise[calm].sum() / len(calm)))
     typical = statistics.median(levels) if len(levels) >= _BANDS // 2 else 0.0
     return typical if typical > _UNEVEN * sigma else sigma
 
@@ -103,7 +106,8 @@ def _has_blank(patches: Array) -> Array:
     if min(height, width) < 4 or count == 0:
         return _is_blank_somewhere(patches)
     # Comparing along the whole sample at once is far quicker, and leaves few patches to look at.
-    flat, found = patches.ravel(), np.zeros(patches.size, bool)
+    flat = patches.ravel()
+    found = np.zeros(patches.size, bool)
     for step in (1, width):
         equal = flat[step:] == flat[:-step]
         found[: -2 * step] |= equal[step:] & equal[:-step]

@@ -1,5 +1,6 @@
 """Sampling the planes of a piece for their noise."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -56,15 +57,13 @@ def decide(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[Noi
 
 
 def sample_of(subdomain: Subdomain, channels: Planes, options: Options, offset: float, scale: float) -> Sample:
-    """Collective."""
+    """Collective: take the patches from which the noise is told."""
     rows, columns = lattice(subdomain.shape, PATCH, PATCHES)
-    regular = [
-        sample(subdomain, plane, rows, columns)
-        .reshape(*rows.shape, *columns.shape)
-        .swapaxes(1, 2)
-        .reshape(-1, rows.shape[1], columns.shape[1])
-        for plane in channels
-    ]
+    regular = []
+    for plane in channels:
+        mosaic = sample(subdomain, plane, rows, columns)
+        by_place = mosaic.reshape(*rows.shape, *columns.shape).swapaxes(1, 2)
+        regular.append(by_place.reshape(-1, rows.shape[1], columns.shape[1]))
     if (options.noise_model == "white" and len(channels) == 1) or min(subdomain.shape) < PATCH:
         scattered = [np.empty((0, PATCH**2), plane.dtype) for plane in channels]
     else:
@@ -83,7 +82,9 @@ def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
     def take(corners: Array) -> list[Array]:
         values = [squares(subdomain, plane, corners, PATCH).reshape(-1, PATCH**2) for plane in channels]
         known = np.isfinite(sum(each.sum(axis=1) for each in values))
-        return values if known.all() else [each[known] for each in values]
+        if known.all():
+            return values
+        return [each[known] for each in values]
 
     count = scattered_count(math.prod(subdomain.shape))
     values = take(scatter(subdomain.shape, PATCH, count))
@@ -94,12 +95,17 @@ def _scattered(subdomain: Subdomain, channels: Planes) -> list[Array]:
 
 def _occupied(subdomain: Subdomain, plane: Array, count: int) -> Array:
     """The corners of up to about `count` patches, in a plane that is nearly all 0 or missing, that hold something."""
-    read, tiles, ranks = subdomain.reader(plane), list(subdomain.block.tiles()), subdomain.ranks
-    total = ranks.sum(np.array([sum(np.count_nonzero(np.abs(read(tile)) > 0) for tile in tiles)]))[0]
-    found, step = [], PATCH // 2
+    read = subdomain.reader(plane)
+    tiles = list(subdomain.block.tiles())
+    own = sum(np.count_nonzero(np.abs(read(tile)) > 0) for tile in tiles)
+    (total,) = subdomain.ranks.sum(np.array([own]))
+    step = PATCH // 2
+    found = []
     for tile in tiles:
-        if (occupied := np.abs(read(tile)) > 0).any():
-            places = np.argwhere(occupied & (thresholds(tile) * total < count))
-            found += ((places + np.array([span.start for span in tile])) // step * step - step // 2).tolist()
-    corners = np.array([corner for part in ranks.collect(found) for corner in part], int).reshape(-1, 2)
+        is_occupied = np.abs(read(tile)) > 0
+        if is_occupied.any():
+            is_drawn = thresholds(tile) * total < count
+            places = np.argwhere(is_occupied & is_drawn) + np.array([tile.rows.start, tile.columns.start])
+            found += (places // step * step - step // 2).tolist()
+    corners = np.array(list(itertools.chain.from_iterable(subdomain.ranks.collect(found))), int).reshape(-1, 2)
     return np.clip(np.unique(corners, axis=0), 0, np.subtract(subdomain.shape, PATCH)).T

@@ -1,7 +1,6 @@
-"""Settling a plane's parameters from the options, the noise and, on request, trial runs."""
+"""Choosing a plane's parameters from the options, the noise and, on request, trial runs."""
 
 from dataclasses import replace
-from typing import Any
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
@@ -16,34 +15,50 @@ _MOST_CONTRAST = {"float32": 1e15, "float64": 1e100}  # F, whose squares times t
 
 def choose_parameters(steps: Steps, noise: Noise, default_range: float) -> Parameters | None:
     """Collective: what the options give, and the rest from the noise. None if there is nothing to remove."""
-    options, given = steps.options, given_parameters(steps.options)
+    options = steps.options
+    given = given_parameters(options)
     parameters = by_default(options, steps.scale, noise, default_range, options.variant or DEFAULT_VARIANT)
-    if parameters and options.tune and noise.sigma:
-        variants = [options.variant] if options.variant else [n for n in VARIANTS if n != "irv2" or steps.is_whole]
-        starts = [each for name in variants if (each := by_default(options, steps.scale, noise, default_range, name))]
+    if parameters is None:
+        return None
+    if options.tune and noise.sigma:
+        starts = []
+        for variant in _variants_to_try(steps):
+            if start := by_default(options, steps.scale, noise, default_range, variant):
+                starts.append(start)
         parameters = search(Trials(steps, noise, starts[0]), starts, set(given))
-    return parameters and parameters.stronger(options.strength, given)
+    return parameters.stronger(options.strength, given)
 
 
-def given_parameters(options: Options) -> dict[str, Any]:
-    return {name: value for name in ("delta", "alpha", "epsilon") if (value := getattr(options, name))}
+def _variants_to_try(steps: Steps) -> list[str]:
+    if steps.options.variant:
+        return [steps.options.variant]
+    if steps.is_whole:
+        return list(VARIANTS)
+    return [name for name in VARIANTS if name != "irv2"]  # which cannot go in tiles
+
+
+def given_parameters(options: Options) -> dict[str, float]:
+    """Those of the paper's three parameters that the user gave."""
+    given = {"delta": options.delta, "alpha": options.alpha, "epsilon": options.epsilon}
+    return {name: value for name, value in given.items() if value}
 
 
 def by_default(
     options: Options, scale: float, noise: Noise, default_range: float, variant: str, weights: tuple[float, ...] = ()
 ) -> Parameters | None:
-    """Before tuning and the strength, for values that span `scale`. `weights` are those of a volume's axes."""
+    """The parameters before tuning and the strength, or None if there is nothing to remove.
+
+    The image's values span `scale`. `weights` are those of a volume's axes.
+    """
     data_range = options.data_range or default_range
-    level = noise.sigma or data_range * (options.delta or (1 / options.alpha if options.alpha else 0))
+    level = noise.sigma or data_range * _level_implied_by(options)
     if level == 0:
         return None
     if not 1e-150 < level / data_range < 1e150:
         raise InputError(f"a noise level of {level:.3g} is out of proportion to the data range; set --data-range")
     derived = Parameters.default(variant, replace(noise, sigma=level), data_range, weights)
-    parameters, most = (
-        replace(derived, sigma=noise.sigma, **given_parameters(options)),
-        _MOST_CONTRAST[options.precision],
-    )
+    parameters = replace(derived, sigma=noise.sigma).with_values(given_parameters(options))
+    most = _MOST_CONTRAST[options.precision]
     lengths = parameters.delta, 1 / parameters.alpha
     if not all(1 / most < scale / data_range / length < most for length in lengths):
         raise InputError(
@@ -52,3 +67,12 @@ def by_default(
             "or name marker values with --missing"
         )
     return parameters
+
+
+def _level_implied_by(options: Options) -> float:
+    """Where no noise shows, a parameter that the user gave stands in for its level."""
+    if options.delta:
+        return options.delta
+    if options.alpha:
+        return 1 / options.alpha
+    return 0.0

@@ -33,7 +33,8 @@ class Counts:
     def restore(self, plane: Array) -> Reader:
         """A reader of what the stabilised `plane` stands for. Nothing in it is below the input's `lowest` value."""
         steps, subdomain = self._steps, self._steps.subdomain
-        read, floor = subdomain.reader(plane), (self._lowest - steps.offset) / steps.scale
+        read = subdomain.reader(plane)
+        floor = (self._lowest - steps.offset) / steps.scale
         tiles = [read(tile) for tile in subdomain.block.tiles()]
         steps.workspace.threads.map(
             lambda values: np.maximum(self._transform.expectation(values), floor, out=values), tiles
@@ -66,7 +67,7 @@ def missed_shares(wanted: Array, light: Array, areas: Array, floor: float, quant
     A node that has too much takes no trace away, so that no pixel falls below the floor.
     """
     trace = _TRACE * quantum
-    traces = trace * (wanted > light)
+    traces = np.where(wanted > light, trace, 0)
     heights = np.maximum(light - (floor - traces) * areas, trace * areas)
     factors = np.divide(wanted - light, heights, out=np.zeros(areas.shape), where=areas > 0)
     return factors, factors * traces

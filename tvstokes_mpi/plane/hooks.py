@@ -30,7 +30,7 @@ class Hooks:
         return None
 
     def on_noises(self, offset: float, noises: list[Noise]) -> None:
-        """The piece's noise is settled."""
+        """The piece's noise is chosen."""
 
     def known_colours(self, parts: Callable[[int], dict[str, Part]]) -> list[PlaneRecord]:
         """Collective: fill the `parts` of the opponent colours that need no more work, and return their records."""

@@ -7,7 +7,7 @@ import numpy as np
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Subdomain
-from tvstokes_mpi.plane.suspects import Suspect
+from tvstokes_mpi.plane.undeclared import MarkerCandidate
 from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 
@@ -29,7 +29,7 @@ class Survey:
     first_undeclared: tuple[int, int] = (0, 0)
     digest: int = 0
     bright: float = 0.0  # about a tenth of the pixels are brighter
-    suspect: Suspect | None = None
+    candidate: MarkerCandidate | None = None
     is_empty: bool = False  # whether all its pixels are missing
     digest_of_gaps: int = 0  # of what the declared missing pixels hold, which `digest` leaves out
 
@@ -44,17 +44,24 @@ class Survey:
 
 
 def combined(surveys: list[Survey]) -> Survey:
-    """One offset and scale for the planes of a piece."""
-    known = [found for found in surveys if not found.is_empty] or surveys
+    """One survey for the planes of a piece, so that they have one offset and scale."""
+    known = [found for found in surveys if not found.is_empty]
+    if not known:
+        known = surveys
     offsets = sorted(found.offset for found in known)
-    low, high = min(found.low for found in known), max(found.high for found in known)
-    return Survey(
-        low,
-        high,
-        offsets[len(offsets) // 2],
-        sum(found.missing for found in surveys),
-        bright=max(found.bright for found in surveys),
-    )
+    low = min(found.low for found in known)
+    high = max(found.high for found in known)
+    missing = sum(found.missing for found in surveys)
+    bright = max(found.bright for found in surveys)
+    return Survey(low, high, offset=offsets[len(offsets) // 2], missing=missing, bright=bright)
+
+
+def missing_among(values: Array, gaps: Array | None) -> Array:
+    """Which values are NaN, infinite, or in the `gaps` that the file declares."""
+    is_missing = ~np.isfinite(values)
+    if gaps is not None:
+        is_missing |= gaps
+    return np.asarray(is_missing)
 
 
 def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Array, threads: Threads = ALONE) -> None:
@@ -64,7 +71,7 @@ def load(stack: Stack, plane: int, found: Survey, subdomain: Subdomain, d0: Arra
         for tile, values, gaps in stack.tiles(plane, part):
             centred = np.subtract(values, found.offset, dtype=np.float64)
             if found.missing:
-                centred[np.isinf(centred) if gaps is None else np.isinf(centred) | gaps] = np.nan
+                centred[missing_among(centred, gaps)] = np.nan
             np.divide(centred, found.scale, out=d0[tile.within(subdomain.frame)], casting="same_kind")
 
     with subdomain.ranks.together():

@@ -26,7 +26,8 @@ def remove(
 ) -> int:
     """Collective: mend a plane of `(image - offset) / scale`, and count the pixels, or those that are in `counted`."""
     transform = noise.transform and noise.transform.in_units(offset, scale)
-    read, total = subdomain.reader(plane), 0
+    read = subdomain.reader(plane)
+    total = 0
     for _ in range(_PASSES):
         changes = []
         for tile in subdomain.block.tiles():
@@ -49,20 +50,24 @@ def remove(
 def _surrounded(subdomain: Subdomain, plane: Array, tile: Box) -> Array:
     """What lies outside the image counts as missing."""
     around = tile.grown((_REACH, _REACH))
-    values, known = np.full(around.shape, np.nan, plane.dtype), around & subdomain.frame
+    known = around & subdomain.frame
+    values = np.full(around.shape, np.nan, plane.dtype)
     values[known.within(around)] = subdomain.reader(plane)(known)
     return values
 
 
 def median_of_rows(rows: Array) -> Array:
-    """Of what is not missing in each row; NaN if all is."""
-    ordered, count, row = np.sort(rows), np.count_nonzero(~np.isnan(rows), axis=1), np.arange(len(rows))
+    """The median of what is not missing in each row; NaN if all is."""
+    ordered = np.sort(rows)
+    count = np.count_nonzero(~np.isnan(rows), axis=1)
+    row = np.arange(len(rows))
     return (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2
 
 
 def _find(values: Array, sigma: float) -> tuple[Array, Array]:
     """The rows and columns of outliers, apart from the array's rim."""
-    centre, found = values[2:-2, 2:-2], []
+    centre = values[2:-2, 2:-2]
+    found = []
     sides = (values[2:-2, 1:-3], values[2:-2, 3:-1]), (values[1:-3, 2:-2], values[3:-1, 2:-2])
     for sign, lower, upper in (1, np.fmin, np.fmax), (-1, np.fmax, np.fmin):
         y, x = np.nonzero(sign * (centre - upper(*(lower(*pair) for pair in sides))) > _ALONE[0] * sigma)

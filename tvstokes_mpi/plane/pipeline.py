@@ -49,9 +49,10 @@ def denoise_piece(
     if not noises:
         noises = decide(subdomain.ranks, _sample(channels, steps), steps.options, shared)
     hooks.on_noises(steps.offset, noises)
-    for channel in channels if found.missing else ():
-        with workspace.scope():
-            intake.fill_holes(subdomain, channel, workspace.plane(channel.shape))
+    if found.missing:
+        for channel in channels:
+            with workspace.scope():
+                intake.fill_holes(subdomain, channel, workspace.plane(channel.shape))
     counts = []
     if transform := noises[0].transform:
         counts = [Counts(steps, channel, transform, found.low) for channel in channels]
@@ -64,13 +65,13 @@ def denoise_piece(
 
     solutions = [solve(0)] if len(piece) == 1 else solve_colours(steps, channels, solve, hooks)
 
-    changed = any(removed) or any(solution.record.parameters for solution in solutions)
+    was_solved = any(solution.record.parameters for solution in solutions)
     for n, (plane, solution) in enumerate(zip(piece, solutions, strict=True)):
         tally = replace(solution.record.tally, hot_pixels_removed=removed[n])
         solution.record = replace(solution.record, tally=tally)
         if counts:
             solution.image = counts[n].restore(steps.store(solution.image))
-        if not changed:
+        if not was_solved and not any(removed):
             solution.image = _original(stack, plane, steps)
     return solutions
 
@@ -95,8 +96,12 @@ def is_faint(stack: Stack, plane: int, found: Survey, steps: Steps) -> bool:
 
 
 def seems_faint(noise: Noise, found: Survey) -> bool:
-    counted = noise.name == "poisson" or (found.low == 0 and noise.sigma > 0)  # an even plane cannot show its gain
-    return counted and noise.sigma < _FAINT_NOISE
+    """Whether a plane with this noise holds counts, and only a few."""
+    if noise.sigma >= _FAINT_NOISE:
+        return False
+    if noise.name == "poisson":
+        return True
+    return found.low == 0 and noise.sigma > 0  # an even plane cannot show its gain
 
 
 def _sample(channels: Planes, steps: Steps) -> Sample:
@@ -148,7 +153,8 @@ def _unsolved(steps: Steps, noise: Noise) -> Solution:
     tau = []
     if steps.options.save:
         with steps.workspace.scope() as kept:
-            kept += (field := steps.tangent_problem(1.0, 1.0).start())
+            field = steps.tangent_problem(1.0, 1.0).start()
+            kept += field
         tau = tau_readers(steps, field, steps.scale)
     return Solution(steps.reader(steps.image), tau, PlaneRecord(noise))
 

@@ -60,7 +60,9 @@ class Risk(ABC):
     _scored: Array
 
     def __init__(self, options: Options, noise: Noise, default: Parameters) -> None:
-        self._noise, self._default, self._refined = noise, default, options.refine
+        self._noise = noise
+        self._default = default
+        self._refined = options.refine
         self._caution = caution_for(noise, options)
         self._terms = lru_cache(maxsize=None)(self._measure)
 
@@ -97,8 +99,11 @@ class Risk(ABC):
 
 def sampled_runs(shape: tuple[int, int]) -> list[Array]:
     """The rows and the columns of the tiles that stand for an image."""
-    spreads = zip(shape, lattice(shape, TILE, TILES), strict=True)
-    return [np.arange(size)[None] if size <= _WHOLE else spread for size, spread in spreads]
+    runs = list(lattice(shape, TILE, TILES))
+    for axis, size in enumerate(shape):
+        if size <= _WHOLE:
+            runs[axis] = np.arange(size)[None]
+    return runs
 
 
 class Trials(Risk):
@@ -108,11 +113,12 @@ class Trials(Risk):
         super().__init__(steps.options, noise, default)
         runs = sampled_runs(steps.subdomain.shape)
         mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
-        self._direction, noisy = direction(mosaic.shape, noise), is_noisy(mosaic)
-        # Opponent colours are no counts, and are scored as the solver sees them.
-        photons = noise.photons.in_units(steps.offset, 1) if noise.photons and steps.options.colour != "joint" else None
-        if photons:
-            noisy |= mosaic < mosaic.max()
+        self._direction = direction(mosaic.shape, noise)
+        noisy = is_noisy(mosaic)
+        photons = None
+        if noise.photons and steps.options.colour != "joint":  # opponent colours are no counts
+            photons = noise.photons.in_units(steps.offset, 1)
+            noisy = np.logical_or(noisy, mosaic < mosaic.max())
             mosaic = photons.restore(mosaic * steps.scale) / steps.scale
             self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
         self._scored = np.outer(*map(away_from_seams, runs)) & noisy
@@ -123,7 +129,9 @@ class Trials(Risk):
         self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
         self._copies[0].image[:] = mosaic
         self._copies[1].image[:] = mosaic + self._direction * (self._caution.probe * noise.sigma / steps.scale)
-        self._counts = [Counts(c, c.image, photons, self._noisy.min()) if photons else None for c in self._copies]
+        self._counts: list[Counts | None] = [None, None]
+        if photons:
+            self._counts = [Counts(copy, copy.image, photons, self._noisy.min()) for copy in self._copies]
         self._delta: float | None = None
         self._tangents: list[Planes] = [copy.workspace.planes(copy.field.frame.shape, 2) for copy in self._copies]
 
@@ -134,9 +142,11 @@ class Trials(Risk):
                 if parameters.delta != self._delta:
                     for kept, component in zip(tangents, copy.smooth_tangents(parameters)[0], strict=True):
                         kept[:] = component
-                read = copy.reconstruct(tangents, parameters)[0]
-                read = copy.reader(refine(copy, copy.store(read), noise)) if self._refined else read
-                read = counts.restore(copy.store(read)) if counts else read
+                read, _ = copy.reconstruct(tangents, parameters)
+                if self._refined:
+                    read = copy.reader(refine(copy, copy.store(read), noise))
+                if counts:
+                    read = counts.restore(copy.store(read))
                 results.append(read(copy.subdomain.block))
         self._delta = parameters.delta
         return results
@@ -161,9 +171,11 @@ def _halfway_to_local_mean(counts: Array) -> Array:
 
 
 def away_from_seams(runs: Array) -> Array:
-    position = np.arange(runs.shape[1])
-    inside = (position >= _MARGIN) & (position < runs.shape[1] - _MARGIN)
-    return np.tile(inside | (len(runs) == 1), len(runs))
+    """Which of the pixels along one axis of a mosaic lie clear of its seams."""
+    is_clear = np.ones(runs.shape, bool)
+    if len(runs) > 1:
+        is_clear[:, :_MARGIN] = is_clear[:, -_MARGIN:] = False
+    return is_clear.ravel()
 
 
 def is_noisy(mosaic: Array) -> Array:

@@ -11,7 +11,7 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, chop
 from tvstokes_mpi.parallel.sampling import lattice
 from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.suspects import Suspect, suspect
+from tvstokes_mpi.plane.undeclared import MarkerCandidate, marker_candidate
 from tvstokes_mpi.workspace import Array
 
 _TYPICAL_VALUES = 1024  # of each plane, from which its median is taken
@@ -20,7 +20,7 @@ _IN_PLANE = (1, 2)  # the axes
 
 @dataclass(frozen=True)
 class Scan:
-    """Each array has an entry for each plane. Only `typical` has more, in no order."""
+    """What a part of some planes holds. Each array has an entry for each plane. Only `typical` has more."""
 
     pixels: int  # of each plane
     low: Array
@@ -50,7 +50,7 @@ class Scan:
 class SurveyProgress:
     """How far the first pass has come. Only rank 0 has the surveys and the scans."""
 
-    suspects: list[Suspect] = field(default_factory=list)  # from earlier rounds, which found markers
+    candidates: list[MarkerCandidate] = field(default_factory=list)  # from earlier rounds, which found markers
     cell: tuple[int, ...] = ()  # the size of what is scanned at a time
     cells: int = 0  # that are done
     surveys: dict[int, Survey] = field(default_factory=dict)  # by plane
@@ -145,7 +145,7 @@ def _digests_of_gaps(values: Array, gaps: Array, tile: Box) -> Array:
 
 
 def surveys_from(found: Scan, stack: Stack, planes: list[int]) -> dict[int, Survey]:
-    """From the scan of all pixels of these planes."""
+    """The survey of each of these planes, from the scan of all their pixels."""
     return {plane: _survey(found, n, stack, plane) for n, plane in enumerate(planes)}
 
 
@@ -172,7 +172,7 @@ def _survey(found: Scan, n: int, stack: Stack, plane: int) -> Survey:
         first_undeclared=divmod(first, stack.shape[1]),
         digest=int(found.digests[n]),
         bright=bright,
-        suspect=None if stack.is_alpha(plane) else suspect(low, high, typical, stack.dtype),
+        candidate=None if stack.is_alpha(plane) else marker_candidate(low, high, typical, stack.dtype),
         is_empty=is_empty,
         digest_of_gaps=int(found.digests_of_gaps[n]),
     )

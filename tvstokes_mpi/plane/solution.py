@@ -20,7 +20,7 @@ class Solution:
 
 
 def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
-    """`unit` is that of the `field`, in those of the input."""
+    """Readers of a tangent field, if it is to be saved. `unit` is that of the `field`, in those of the input."""
 
     def scaled(read: Reader) -> Reader:
         return lambda box: np.multiply(read(box), unit, dtype=np.float64)

@@ -28,6 +28,7 @@ OnStep = Callable[[str, Solver], tuple[Progress, Callable[[], None]]]
 
 
 def from_the_start(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
+    """An `OnStep` that restores nothing and saves nothing."""
     return Progress(), lambda: None
 
 
@@ -92,7 +93,8 @@ class Steps:
     def reconstruct(self, tangents: Planes, parameters: Parameters) -> tuple[Reader, Progress]:
         """Step 2: a reader of the denoised image in the input's units, on this rank's block."""
         started = time.perf_counter()
-        unit, alpha = self._unit(parameters), parameters.alpha
+        unit = self._unit(parameters)
+        alpha = parameters.alpha
         g = self._g(tangents[1], parameters.delta / unit) if parameters.variant == "irv2" else None
         with self.workspace.scope() as kept:
             f = self.workspace.plane(self.image.shape)
@@ -132,21 +134,26 @@ class Steps:
         """The paper's normals are backward differences, a pixel away from the forward differences of the image that
         they are paired with. `irv1-aligned` takes them from where the image's differences are.
         """
-        shift, factor = int(parameters.variant == "irv1-aligned"), 1 / (parameters.alpha * self._unit(parameters))
-        normals, factors = (tangents[1][:, shift:], tangents[0][shift:]), (-factor, factor)
+        factor = 1 / (parameters.alpha * self._unit(parameters))
         if parameters.variant == GRADIENT:
             normals, factors = (tangents[0], tangents[1]), (-factor, -factor)
+        elif parameters.variant == "irv1-aligned":
+            normals, factors = (tangents[1][:, 1:], tangents[0][1:]), (-factor, factor)
+        else:
+            normals, factors = (tangents[1], tangents[0]), (-factor, factor)
         # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
         epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
         self.workspace.threads.by_rows(add_div_xi, f.shape, f, self.image, *normals, epsilon, factors)
 
     def _g(self, tangent_y: Array, delta: float) -> Reader:
         """In the units of `d0`. The running sums start from those of the ranks to the left."""
-        block, read = self.subdomain.block, self.extended.reader(tangent_y)
+        block = self.subdomain.block
+        read = self.extended.reader(tangent_y)
         g = self.subdomain.reader(self.workspace.plane(self.image.shape))
         before = self.subdomain.along[1].sum_before(read(block).sum(axis=1, dtype=np.float64))
         for tile in block.tiles():
             rows = tile.within(block)[0]
             sums = operators.g(read(tile), before[rows])
-            g(tile)[:], before[rows] = sums * delta, sums[:, -1]
+            g(tile)[:] = sums * delta
+            before[rows] = sums[:, -1]
         return g

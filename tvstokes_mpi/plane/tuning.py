@@ -14,11 +14,16 @@ _ALPHA_STRIDE, _MOST_ALPHA_STEPS = 1.2, 5
 
 def search(trials: Risk, defaults: list[Parameters], fixed: set[str]) -> Parameters:
     """The parameters of least estimated risk, searched from each variant's defaults but for the `fixed`."""
-    found = []
-    for default in defaults:
-        free = [name for name in _REACH if name not in fixed and (name, default.variant) != ("epsilon", "irv2")]
-        found.append((_descend(trials, default, default, free, _STRIDES[:1]), default, free))
-    return _descend(trials, *min(found, key=lambda each: trials.risk(each[0])), _STRIDES[1:])
+
+    def descend(start: Parameters, default: Parameters, strides: tuple[float, ...]) -> Parameters:
+        free = [name for name in _REACH if name not in fixed]
+        if default.variant == "irv2" and "epsilon" in free:  # which does not use it
+            free.remove("epsilon")
+        return _descend(trials, start, default, free, strides)
+
+    default_of = {descend(default, default, _STRIDES[:1]): default for default in defaults}
+    best = min(default_of, key=trials.risk)
+    return descend(best, default_of[best], _STRIDES[1:])
 
 
 def best_alpha(trials: Risk, default: Parameters) -> Parameters:
@@ -33,7 +38,9 @@ def best_alpha(trials: Risk, default: Parameters) -> Parameters:
             n += way
     before, here, after = (trials.risk(at(n + way)) for way in (-1, 0, 1))
     curvature = before - 2 * here + after
-    return at(n + (before - after) / (2 * curvature) if here <= min(before, after) and curvature > 0 else n)
+    if here <= min(before, after) and curvature > 0:
+        return at(n + (before - after) / (2 * curvature))
+    return at(n)
 
 
 def _descend(
@@ -44,11 +51,20 @@ def _descend(
         for _ in range(_MOST_MOVES):
             before = best
             for name in free:
-                factor = stride**4 if name == "epsilon" else stride
-                values = (float(f"{getattr(best, name) * f:.3g}") for f in (factor, 1 / factor))
-                near = (v for v in values if 1 / _REACH[name] <= v / getattr(default, name) <= _REACH[name])
-                moves = (replace(best, **{name: value}) for value in near)  # type: ignore[arg-type]
-                best = next((move for move in moves if trials.risk(move) < trials.risk(best)), best)
+                best = _moved(trials, best, default, name, stride)
             if best == before:
                 break
     return best
+
+
+def _moved(trials: Risk, here: Parameters, default: Parameters, name: str, stride: float) -> Parameters:
+    """A stride up or down in one parameter, if that lowers the risk and stays near the default."""
+    if name == "epsilon":
+        stride **= 4
+    for factor in (stride, 1 / stride):
+        value = float(f"{getattr(here, name) * factor:.3g}")
+        there = here.with_values({name: value})
+        is_near = 1 / _REACH[name] <= value / getattr(default, name) <= _REACH[name]
+        if is_near and trials.risk(there) < trials.risk(here):
+            return there
+    return here

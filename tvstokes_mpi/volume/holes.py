@@ -9,7 +9,7 @@ _QUORUMS = (24, 24, 12, 12, 1, 1)  # the known voxels that a mean needs, round b
 
 
 def fill_holes(volume: Array) -> None:
-    """By local means. What lies too deep inside a hole to affect its rim gets the typical value, 0."""
+    """Fill the NaN by local means. What lies too deep inside a hole to affect its rim gets the typical value, 0."""
     from scipy.ndimage import correlate1d
 
     def window_sums(values: Array) -> Array:
@@ -18,10 +18,12 @@ def fill_holes(volume: Array) -> None:
 
     holed = list(range(len(volume)))
     for quorum in _QUORUMS:
-        holed, earlier = [z for z in holed if np.isnan(volume[z]).any()], dict[int, Array]()
+        holed = [z for z in holed if np.isnan(volume[z]).any()]
+        earlier: dict[int, Array] = {}  # the last slice, as it was before this round
         for z in holed:
             near = np.array([earlier.get(n, volume[n]) for n in range(max(z - 1, 0), min(z + 2, len(volume)))])
-            known, earlier = ~np.isnan(near), {z: volume[z].copy()}
+            known = ~np.isnan(near)
+            earlier = {z: volume[z].copy()}
             if known.any():
                 counts = window_sums(known.sum(axis=0, dtype=volume.dtype))
                 means = window_sums(np.where(known, near, 0).sum(axis=0)) / np.where(counts >= quorum, counts, np.nan)

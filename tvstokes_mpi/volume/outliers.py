@@ -1,7 +1,7 @@
 """Hot and dead pixels in a volume.
 
 They are looked for slice by slice, as in a plane. But a bead or a fibre can be one pixel wide, and then shows by going
-on in the next slice. That is spared, unless it goes on unchanged through many, as a camera's stuck pixel does.
+on in the next slice. That is kept, unless it goes on unchanged through many, as a camera's stuck pixel does.
 """
 
 from dataclasses import dataclass

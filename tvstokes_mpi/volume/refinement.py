@@ -14,7 +14,7 @@ from tvstokes_mpi.workspace import LANES, Array
 _PART = 64  # slices and rows that are filtered at a time, with their margins
 _WIDTH_WITH_MARGIN = 256  # whole vectors of blocks of either side
 _SLICE_OFFSETS = [5 * n % DEPTH for n in range(DEPTH)]  # of the grids of blocks, to go with those within a slice
-_CAUTION = (1.0, 1.15)  # times sigma, for white and for correlated noise
+_CAUTION_IF_CORRELATED = 1.15  # times sigma
 
 
 def refine(steps: VolumeSteps, pilot: Array, noise: Noise) -> Array:
@@ -23,7 +23,8 @@ def refine(steps: VolumeSteps, pilot: Array, noise: Noise) -> Array:
     result = steps.slices(steps.plane())
     side = noise.block
     block = (DEPTH, side, side)
-    sigma = noise.sigma * _CAUTION[noise.shape is not None] * steps.options.strength / steps.scale
+    caution = _CAUTION_IF_CORRELATED if noise.shape else 1.0
+    sigma = noise.sigma * caution * steps.options.strength / steps.scale
     # The noise differs from slice to slice, so its spectrum is the same at every frequency along z.
     spectrum = np.tile(np.maximum(noise.spectrum_on(side, side), 1e-6).ravel(), DEPTH).astype(dtype)
     window = np.einsum("i,j,k", *map(taper, block)).ravel().astype(dtype)

@@ -58,13 +58,16 @@ class VolumeSteps:
 
     def reconstruct(self, normals: Planes, parameters: Parameters) -> tuple[Array, Progress]:
         """Step 2: a new volume, in the units of `image`."""
-        started, length = time.perf_counter(), parameters.data_range / self.scale / parameters.alpha
+        started = time.perf_counter()
+        length = parameters.data_range / self.scale / parameters.alpha
         # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
         epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
         with self.workspace.scope() as kept:
-            f, by_rows = self.plane(), self.workspace.threads.by_rows
+            f = self.plane()
+            by_rows = self.workspace.threads.by_rows
             with self.workspace.scope():
-                by_rows(normalise, f.shape, xi := (self.plane(), self.plane(), self.plane()), normals, epsilon)
+                xi = self.workspace.planes(f.shape, 3)
+                by_rows(normalise, f.shape, xi, normals, epsilon)
                 by_rows(add_div, f.shape, f, self.d0, 1.0, xi, self.shape[1], self._weights, -length)
             solver, progress = self._solve("image", f, 1 / parameters.alpha, parameters)
             kept += solver.u
@@ -73,7 +76,8 @@ class VolumeSteps:
         return self.slices(solver.u[0]), progress
 
     def _solve(self, step: str, data: Array, weight: float, parameters: Parameters) -> tuple[VolumeSolver, Progress]:
-        started, scale = time.perf_counter(), self.scale / parameters.data_range / weight
+        started = time.perf_counter()
+        scale = self.scale / parameters.data_range / weight
         problem = VolumeProblem(data, self.shape[1], self._weights, scale, is_field=step == "tangent")
         solver = VolumeSolver(problem, weight, self.workspace)
         progress = Progress(seconds=time.perf_counter() - started)

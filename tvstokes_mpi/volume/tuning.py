@@ -1,4 +1,4 @@
-"""Settling a volume's parameters by trial solves on a sample.
+"""Choosing a volume's parameters by trial solves on a sample.
 
 The best alpha depends on what the volume shows far more than a plane's does, so it is always searched for. So is the
 size of the refinement's blocks, which its slices alone do not tell.
@@ -57,7 +57,8 @@ class VolumeTrials(Risk):
         super().__init__(steps.options, noise, default)
         if noise.name == "white" and not noise.doubt:
             self._caution = replace(self._caution, probe=_PROBE)
-        self._noisy, self._direction = steps.image * np.float64(steps.scale), direction(steps.shape, noise)
+        self._noisy = steps.image * np.float64(steps.scale)
+        self._direction = direction(steps.shape, noise)
         self._scored = scored & np.array([is_noisy(each) for each in steps.image])
         options = replace(steps.options, strength=1.0)
         # Two threads take a copy each, where the memory for that is not rationed.
