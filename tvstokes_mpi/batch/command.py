@@ -31,7 +31,7 @@ _FEWEST_EACH = 4  # images for each worker or rank, with fewer of which some wou
 
 @dataclass(frozen=True)
 class Batch:
-    """As the user asked for it. It takes every `parts`-th image, from that with the number `part` on."""
+    """A batch as the user asked for it. It takes every `parts`-th image, from that with the number `part` on."""
 
     inputs: list[str]
     folder: Path
@@ -79,7 +79,9 @@ def _prepare(batch: Batch, ranks: Ranks) -> list[Item]:
             for source in sources[ranks.rank :: ranks.size]
         ]
     by_rank = ranks.collect(own)
-    items = [item for n in range(len(sources)) for item in by_rank[n % ranks.size][n // ranks.size]]
+    items = []
+    for n in range(len(sources)):
+        items += by_rank[n % ranks.size][n // ranks.size]
     with ranks.together():
         if ranks.rank == 0:
             check_names(items, batch.folder, batch.options)

@@ -18,7 +18,7 @@ _runner: Runner  # that of a worker process
 
 
 def among_ranks(runner: Runner, log: Log, ranks: Ranks) -> None:
-    """Collective."""
+    """Collective: hand the images to the ranks as they become free."""
     numbers = iter(range(len(runner.items)))
 
     def draw(rank: int) -> Task | None:
@@ -44,7 +44,7 @@ def _while_dealing(runner: Runner, number: int, dealer: Dealer[Outcome]) -> Outc
 
 
 def among_processes(runner: Runner, log: Log, count: int) -> None:
-    """For a run without MPI. A small file is mostly Python's work, which threads could not share."""
+    """Hand the images to forked processes. A small file is mostly Python's work, which threads could not share."""
     own = replace(runner, options=replace(runner.options, workers=1))
     left = list(reversed(range(len(runner.items))))
     while left and not runner.is_stopped():  # once, unless a worker dies

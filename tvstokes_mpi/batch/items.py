@@ -34,7 +34,7 @@ class Item:
 
 
 def ending_of(name: str) -> str:
-    """For a value of --format."""
+    """The ending of the outputs' names, for a value of --format."""
     ending = "." + name.lower().removeprefix(".")
     if ending == ".slices":
         return SLICES
@@ -56,7 +56,7 @@ def sources_of(names: list[str]) -> list[Path]:
 
 
 def items_of(source: Path, folder: Path, ending: str | None, takes_all: bool) -> list[Item]:
-    """One for a file, or for each of its images. A file that cannot be read gets one, and is refused in its turn."""
+    """The items of one input: the file, or each of its images. One that cannot be read is refused in its turn."""
     stem, own_ending = _split_name(source)
     ending = ending or own_ending
     choices = []
@@ -78,7 +78,9 @@ def _split_name(source: Path) -> tuple[str, str]:
         with suppress(InputError):
             found = input_format(source)
     if source.is_dir() and name.suffix.lower() != ".zarr":
-        return name.name, found.endings[0] if found and found.endings else SLICES
+        if found and found.endings:
+            return name.name, found.endings[0]
+        return name.name, SLICES
 
     stem, ending = name.stem, name.suffix
     if stem.lower().endswith(".ome"):

@@ -28,7 +28,7 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """`number` is the item's. `message` says why it failed, or what was found."""
+    """What became of the item with this `number`. The `message` says why it failed, or what was found."""
 
     number: int
     status: Status

@@ -43,7 +43,7 @@ def opening(path: Path, verb: str = "read") -> Iterator[None]:
 
 @contextmanager
 def reading(name: object) -> Iterator[None]:
-    """For a decoder. Each library has its own idea of what to raise, so the file gets the blame by default."""
+    """Turn a decoder's failure into an `InputError`. Libraries raise all sorts, so by default the file is blamed."""
     try:
         yield
     except (InputError, MemoryError):
@@ -60,7 +60,7 @@ def reading(name: object) -> Iterator[None]:
 
 @contextmanager
 def without_warnings() -> Iterator[None]:
-    """For a library that warns of what we check ourselves."""
+    """Silence a library that warns of what we check ourselves."""
     with warnings.catch_warnings(action="ignore"):
         yield
 

@@ -14,6 +14,8 @@ LONGEST = 160  # side, up to which that holds
 
 
 class DensePoisson(Poisson):
+    """Multiplies by the DCT's matrices."""
+
     def __init__(self, shape: Shape, workspace: Workspace) -> None:
         self.plane = self.block = workspace.plane(shape)
         self._y, self._x, self._inverse = _matrices(shape, workspace.dtype)

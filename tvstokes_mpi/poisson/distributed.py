@@ -22,7 +22,7 @@ from tvstokes_mpi.workspace import Array, Workspace, row_vector, widened
 
 
 class DistributedPoisson(Poisson):
-    """It needs no second plane."""
+    """The Poisson solve over any grid of ranks. It needs no second plane."""
 
     def __init__(self, subdomain: Subdomain, backend: str, workspace: Workspace) -> None:
         self._subdomain, self._threads = subdomain, workspace.threads

@@ -22,7 +22,10 @@ from tvstokes_mpi.workspace import Array, Workspace, row_vector, widened
 
 
 class SlabPoisson(Poisson):
-    """Each slab is widened to a fast length. The ranks of a column share out the frequencies as they do the rows."""
+    """The Poisson solve by slabs.
+
+    Each slab is widened to a fast length. The ranks of a column share out the frequencies as they do the rows.
+    """
 
     def __init__(self, subdomain: Subdomain, workspace: Workspace) -> None:
         self._subdomain, self._threads = subdomain, workspace.threads

@@ -71,7 +71,7 @@ class Bookmarks:
         earlier = self.progress.stamps.pop(stem, None)
         return earlier is not None and earlier == take_stamp()
 
-    def vouch_for(self, stem: str, take_stamp: Callable[[], int]) -> None:
+    def keep_stamp_of(self, stem: str, take_stamp: Callable[[], int]) -> None:
         """From now on, a hidden file holds what the marks and the journal say whenever the run stops."""
         self._stampers[stem] = take_stamp
 

@@ -54,7 +54,7 @@ class Job:
 
     @classmethod
     def of(cls, options: Options, output: Output, is_tiled: bool) -> "Job":
-        """For options whose grid and colours are settled."""
+        """For options whose grid and colours are chosen."""
         return cls(_counted(options, is_tiled), input_facts(output.stack), output_facts(output), is_tiled)
 
     def with_pixels(self, surveys: list[Survey]) -> "Job":
@@ -108,6 +108,7 @@ def _counted(options: Options, is_tiled: bool) -> Options:
 
 
 def option_fact(name: str, value: object) -> Fact:
+    """An option's value, as a fact of a job."""
     affects = Options.__dataclass_fields__[name].metadata["affects"]
     topic = Topic.OUTPUT if affects is Affects.OUTPUT else Topic.OPTIONS
     if name == "missing" and value == ():
@@ -126,14 +127,17 @@ def option_fact(name: str, value: object) -> Fact:
 
 
 def pixels_fact(digest: str) -> Fact:
+    """The digest of the input's pixels, as a fact of a job."""
     return Fact(Topic.INPUT, "the input's pixels", _DIGEST + digest.removeprefix(_DIGEST))
 
 
 def output_type_fact(name: str) -> Fact:
+    """The output's type, as a fact of a job."""
     return Fact(Topic.OUTPUT, "the output's type", name)
 
 
 def solve_fact(is_tiled: bool) -> Fact:
+    """Whether the solve is tiled, as a fact of a job."""
     return Fact(Topic.OPTIONS, "the solve", "in tiles" if is_tiled else "whole")
 
 

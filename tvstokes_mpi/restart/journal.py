@@ -98,7 +98,7 @@ class EarlierJournal:
 
 
 def journals_in(folder: Path) -> list[EarlierJournal]:
-    """Those in an output's hidden folder that this release can read."""
+    """The journals in an output's hidden folder that this release can read."""
     found = []
     for path in sorted(folder.glob(f"{STEM}-*")):
         with suppress(StopIteration, ValueError, TypeError, KeyError, AttributeError):

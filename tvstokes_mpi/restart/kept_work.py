@@ -24,7 +24,7 @@ _BATCH = 512  # entries that are checked at a time, or one for each rank
 
 
 class KeptWork:
-    """Creating one begins a new journal, and claims its room, which is needed most when the disk is full.
+    """Creating one begins a new journal, and reserves its room, which is needed most when the disk is full.
 
     That and all methods are collective.
     """

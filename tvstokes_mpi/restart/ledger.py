@@ -25,7 +25,7 @@ class Finished:
 
 
 class Ledger:
-    """One bit for each unit, and running totals for each piece. Only rank 0 keeps one up to date.
+    """Which units are finished, and running totals for each piece. Only rank 0 keeps one up to date.
 
     `on_entry` is called with each unit that is added.
     """

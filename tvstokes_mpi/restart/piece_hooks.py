@@ -16,7 +16,7 @@ Parts = dict[str, Part]
 
 
 class CheckpointHooks(Hooks):
-    """They give the pipeline the `earlier` state, if there is one, and offer its own for saving.
+    """Hooks that give the pipeline the `earlier` state, if there is one, and offer its own for saving.
 
     `read` fills parts from the earlier checkpoint. `offer` writes a new one if that is due.
     """

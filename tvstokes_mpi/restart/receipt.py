@@ -24,7 +24,10 @@ _ATTRIBUTE = "user.tvstokes.receipt"
 
 @dataclass(frozen=True)
 class Receipt:
-    """`metadata` is the digest from `Output.rehearse`, and `stamps` are those of the published files, by role."""
+    """The proof of which job made an output.
+
+    `metadata` is the digest from `Output.rehearse`, and `stamps` are those of the published files, by role.
+    """
 
     job: Job
     metadata: str
@@ -51,7 +54,7 @@ class Receipt:
 
 
 def read_receipt(target: Path, on_output: bool) -> Receipt | None:
-    """That of the last run which came to publish this output, if this release can read it.
+    """The receipt of the last run which came to publish this output, if this release can read it.
 
     It is looked for in the hidden folder, and on request `on_output` too.
     """

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def to_json(value: object) -> bytes:
-    """One line of ASCII."""
+    """A dataclass, or any value that one holds, as one line of ASCII."""
     return json.dumps(value, default=_plain, separators=(",", ":")).encode()
 
 
@@ -36,7 +36,7 @@ def from_json(kind: type[T], text: bytes) -> T:
 
 
 def from_plain(kind: type[T], value: Any) -> T:
-    """The same for JSON that has been parsed."""
+    """A value of that kind, from JSON that has been parsed."""
     return typing.cast(T, _build(kind, value))
 
 

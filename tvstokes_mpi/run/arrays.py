@@ -29,7 +29,7 @@ from tvstokes_mpi.plane.conversion import result_type
 from tvstokes_mpi.plane.scan import Extras, SurveyProgress
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.pieces import with_colour_settled
+from tvstokes_mpi.planning.pieces import with_colour_chosen
 from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threads
 from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Ledger
@@ -94,7 +94,7 @@ def _run(
     partition = _partition(stack, options.grid or (ranks.size, 1), ranks)
     stack.name = "the image"
     stack.place(partition.block(ranks.rank), partition.shape)
-    options = with_colour_settled(options, stack)
+    options = with_colour_chosen(options, stack)
     plan = decide(
         stack,
         options,

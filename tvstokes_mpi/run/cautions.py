@@ -17,7 +17,7 @@ from tvstokes_mpi.noise.patches import band
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.suspects import Suspect
+from tvstokes_mpi.plane.undeclared import MarkerCandidate
 from tvstokes_mpi.tiles.seams import VISIBLE
 
 _ROWS_AT_ONCE, _RUNS_OF_ROWS, _MOST_COLUMNS = 8, 8, 4096
@@ -107,12 +107,12 @@ def of_wrapping(stack: Stack, surveys: list[Survey]) -> Iterator[str]:
             )
 
 
-def of_suspects(suspects: list[Suspect]) -> Iterator[str]:
+def of_marker_candidates(candidates: list[MarkerCandidate]) -> Iterator[str]:
     """One line for the undeclared marker that most planes have."""
-    if not suspects:
+    if not candidates:
         return
-    certain = [each for each in suspects if each.certain]
-    counted = certain or suspects
+    certain = [each for each in candidates if each.certain]
+    counted = certain or candidates
     counts = Counter(each.value for each in counted)
     ((value, _),) = counts.most_common(1)
     if certain:

@@ -3,6 +3,7 @@
 Each cell is decoded by one rank, which keeps it while its planes are being solved, and sends each rank its part.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ class Feeder:
 
 
 class CellFeeder(Feeder):
+    """Has each cell decoded by one rank, which sends the others their parts."""
+
     def __init__(self, stack: Stack, cells: Cells, ranks: Ranks, threads: Threads) -> None:
         super().__init__(stack)
         self._cells = cells
@@ -58,7 +61,7 @@ class CellFeeder(Feeder):
                 requests[cell % ranks.size].append(_Request(cell, Place(place.planes, box)))
         received = ranks.exchange(requests)
         with ranks.together():
-            self._hold({request.cell for each in received for request in each})
+            self._hold({request.cell for request in itertools.chain.from_iterable(received)})
         answers = ranks.exchange([self._answers(each) for each in received])
         if place is None:
             return self._stack

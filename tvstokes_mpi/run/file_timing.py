@@ -24,7 +24,7 @@ _TRIALS = 3
 
 
 def reading_seconds(stack: Stack, batching: Batching) -> float:
-    """For the survey and for the solve."""
+    """The time for reading the input, for the survey and for the solve."""
     values = math.prod(stack.axes.shape)
     plain_pass = unpacked_bytes(stack) / _DISK_BYTES_PER_SECOND
     one_pass = plain_pass
@@ -37,7 +37,7 @@ def reading_seconds(stack: Stack, batching: Batching) -> float:
 
 
 def writing_seconds(output: Output, batching: Batching, is_real: bool) -> float:
-    """For encoding and for reading back. Unless the image `is_real`, noise stands in for it."""
+    """The time for encoding and for reading back. Unless the image `is_real`, noise stands in for it."""
     stack = output.stack
     values = math.prod(stack.axes.shape)
     seconds = values * _CHECKING + 2 * output.disk_bytes(batching.is_direct) / _DISK_BYTES_PER_SECOND
@@ -48,7 +48,7 @@ def writing_seconds(output: Output, batching: Batching, is_real: bool) -> float:
 
 
 def checkpoint_seconds(size: float) -> float:
-    """For so many bytes, which are written and read back."""
+    """The time for a checkpoint of so many bytes, which are written and read back."""
     return 2 * size / _DISK_BYTES_PER_SECOND
 
 

@@ -78,6 +78,7 @@ def is_surely_done(job: Job, output: Output, options: Options, receipts: Receipt
 
 
 def already_done(output: Output) -> AlreadyDone:
+    """The exception which says that the output was made by an earlier run of this command."""
     return AlreadyDone(f"the output {output.target} exists, and is what an earlier run of this command made")
 
 

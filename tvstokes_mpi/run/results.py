@@ -37,7 +37,7 @@ class Solved:
 
 
 class PlaneResults:
-    """For a sink that takes any box: a piece is finished as soon as it is solved."""
+    """Writes results into a sink that takes any box, so that a piece is finished as soon as it is solved."""
 
     def __init__(self, sink: Sink, ledger: Ledger) -> None:
         self._sink = sink
@@ -74,7 +74,7 @@ class _OpenCell:
 
 
 class CellResults:
-    """For a sink that takes whole cells. Its methods are as those of `PlaneResults`.
+    """Writes results into a sink that takes whole cells. Its methods are as those of `PlaneResults`.
 
     A cell that one rank has solved whole is written by that rank at once. Any other is gathered on one rank, and is
     written when the last of the `units` in its group is solved. Only then are they finished.

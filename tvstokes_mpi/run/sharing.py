@@ -26,7 +26,7 @@ _MOST_ASKED = 8  # pieces of a channel
 def shared_models(
     stack: Stack, options: Options, surveys: list[Survey], ranks: Ranks, take_samples: TakeSamples
 ) -> Shared:
-    """Collective."""
+    """Collective: the noise models that the pieces of each channel share."""
     if options.noise_from:
         return models_from_file(stack, options)
     shared: Shared = [[] for _ in range(channel_count(stack))]
@@ -34,8 +34,11 @@ def shared_models(
         return shared
     pieces = pieces_of(stack, options)
     for channel, numbers in pieces_by_channel(stack, pieces).items():
-        found = {pieces[n]: intake.combined([surveys[plane] for plane in pieces[n]]) for n in numbers}
-        varying = [piece for piece, each in found.items() if each.high > each.low]
+        varying = []
+        for number in numbers:
+            found = intake.combined([surveys[plane] for plane in pieces[number]])
+            if found.high > found.low:
+                varying.append(pieces[number])
         if len(numbers) == 1 or not varying:
             continue
         asked = [varying[n] for n in asked_among(len(varying))]
@@ -48,7 +51,9 @@ def shared_models(
 
 def is_shared(options: Options) -> bool:
     """Whether the pieces of a channel get a model from several of them."""
-    return options.sharing == "shared" or (options.sharing == "auto" and not options.gives_noise)
+    if options.sharing == "auto":
+        return not options.gives_noise
+    return options.sharing == "shared"
 
 
 def asked_among(count: int) -> range:
@@ -78,12 +83,14 @@ def common_models(samples: list[Sample], options: Options) -> list[Noise]:
 
 
 def models_from_file(stack: Stack, options: Options) -> Shared:
-    """Those of --noise-from. It is refused if they suit neither the image nor the other options."""
+    """The models of --noise-from. They are refused unless they suit the image and the other options."""
     assert options.noise_from
     given = stored.from_text(options.noise_from)
     pieces = pieces_of(stack, options)
     channels = pieces_by_channel(stack, pieces)
-    wanted = [1 if options.volume else len(pieces[numbers[0]]) for numbers in channels.values()]
+    wanted = [len(pieces[numbers[0]]) for numbers in channels.values()]
+    if options.volume:
+        wanted = [1] * len(channels)
     have = list(map(len, given))
     if have != wanted:
         hint = "; see --colour" if sum(have) == sum(wanted) else ""

@@ -89,7 +89,7 @@ def noise_in_words(planes: list[PlaneReport], options: Options) -> str:
 
 
 def span(values: Iterable[float | None], form: str = ".4g") -> str:
-    """From the least to the greatest, or the one number if they look the same."""
+    """Some numbers in words: from the least to the greatest, or just one if they look the same."""
     known = [value for value in values if value is not None]
     least, greatest = format(min(known), form), format(max(known), form)
     return least if least == greatest else f"{least} to {greatest}"

@@ -13,9 +13,9 @@ from tvstokes_mpi.parallel.geometry import Box, Place, split
 from tvstokes_mpi.plane.assessment import check_size
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.scan import Extras, Scan, SurveyProgress, scan, surveys_from
-from tvstokes_mpi.plane.suspects import Suspect
+from tvstokes_mpi.plane.undeclared import MarkerCandidate
 from tvstokes_mpi.planning.batches import halved
-from tvstokes_mpi.run.cautions import of_suspects, of_wrapping
+from tvstokes_mpi.run.cautions import of_marker_candidates, of_wrapping
 from tvstokes_mpi.threads import Threads
 
 _CELL_BYTES = 1 << 21  # that are scanned at a time, unless a chunk is larger
@@ -31,27 +31,27 @@ def survey_planes(
     It goes on from its `progress`, and keeps that up to date.
     """
     check_size(stack.shape, options)
-    _add_markers(stack, progress.suspects)
+    _add_markers(stack, progress.candidates)
     while True:  # one marker may hide another
         surveys = _survey_once(stack, passes, progress, extras)
-        suspects = list(progress.suspects)
+        candidates = list(progress.candidates)
         if options.missing != ():
-            suspects += [found.suspect for found in surveys if found.suspect]
-        if not _add_markers(stack, suspects):
+            candidates += [found.candidate for found in surveys if found.candidate]
+        if not _add_markers(stack, candidates):
             break
-        progress.suspects = suspects
+        progress.candidates = candidates
         progress.begin_again()
     _refuse_unfit_values(stack, surveys, options)
     if passes.ranks.rank == 0:
-        for text in (*stack.stored.cautions, *of_suspects(suspects), *of_wrapping(stack, surveys)):
+        for text in (*stack.stored.cautions, *of_marker_candidates(candidates), *of_wrapping(stack, surveys)):
             warnings.warn(text, stacklevel=1)
     return surveys
 
 
-def _add_markers(stack: Stack, suspects: list[Suspect]) -> bool:
+def _add_markers(stack: Stack, candidates: list[MarkerCandidate]) -> bool:
     """Returns whether any is new."""
     known = stack.description.markers
-    markers = known.added(suspect.value for suspect in suspects if suspect.certain)
+    markers = known.added(candidate.value for candidate in candidates if candidate.certain)
     if len(markers.values) == len(known.values):
         return False
     stack.description.markers = markers

@@ -45,7 +45,7 @@ class Known:
 
 
 def sample_collector(budget: Budget) -> Collector:
-    """For the first few pieces, which are all where the image is one large plane or volume."""
+    """A collector for the samples of the first few pieces, which are all in one large plane or volume."""
     stack = budget.stack
     options = budget.options
     wanted: list[Rectangles] = []

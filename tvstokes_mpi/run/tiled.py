@@ -1,5 +1,6 @@
 """The solve in overlapping tiles, which the ranks take as they become free."""
 
+import itertools
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -60,7 +61,7 @@ class _Batch:
 
 
 class TiledEngine:
-    """Its units of work are the tiles of all pieces. Its methods are as those of `WholeEngine`."""
+    """Solves in tiles, which are its units of work. Its methods are as those of `WholeEngine`."""
 
     def __init__(
         self, budget: Budget, tiles: TilePlan, surveys: list[Survey], passes: Passes, display: Display
@@ -158,7 +159,7 @@ class TiledEngine:
                     batch.dealer.hand_in(self._solve_tile(unit, batch, sink.write_tile))
             return
         places = list(map(self.work.place, batch.units))
-        place = Place(sorted(plane for each in places for plane in each.planes), places[0].box)
+        place = Place(sorted(itertools.chain.from_iterable(each.planes for each in places)), places[0].box)
         values = np.empty((len(place.planes), *place.box.shape), sink.dtype)
 
         def keep(box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
@@ -231,9 +232,8 @@ class TiledEngine:
 def _known(stack: Stack, plane: int, read: Reader, box: Box) -> Array:
     """A box of a plane's result, with NaN for its missing pixels."""
     original = stack.read(plane, box)
-    is_missing = ~np.isfinite(original)
-    if (gaps := stack.gaps_in([plane], box, original[None])) is not None:
-        is_missing |= gaps[0]
+    gaps = stack.gaps_in([plane], box, original[None])
+    (is_missing,) = intake.missing_among(original[None], gaps)
     return np.where(is_missing, np.nan, read(box))
 
 

@@ -64,7 +64,7 @@ _Solve = Callable[[_Task, Stack, Hooks], Solved]
 
 
 class WholeEngine:
-    """Its units of work are pieces. Creating one claims its memory. That and the methods are collective."""
+    """Solves each piece whole. Creating one reserves its memory. That and the methods are collective."""
 
     tiles = None
 
@@ -96,7 +96,7 @@ class WholeEngine:
                 workspace.reserve(plane_shapes(layout, self._team.rank))
 
     def plan_batches(self, chunking: Chunking | None) -> Batching:
-        """Settle how it reads and writes, for an output with these chunks."""
+        """Choose how it reads and writes, for an output with these chunks."""
         self._batching = batches.for_whole_solve(self._layout, self._stack, chunking, self._layout.batch_room)
         self._feeder = Feeder(self._stack)
         if self._batching.read:
@@ -298,7 +298,7 @@ class WholeEngine:
         if not self.options.save:
             return 0
         assert isinstance(results, PlaneResults)
-        readers = [read for solution in solutions for read in solution.tau]
+        readers = itertools.chain.from_iterable(solution.tau for solution in solutions)
         shares = []
         for number, read in zip(tau_planes(planes), readers, strict=True):
             shares.append((number, results.write_plane(self._team, "tau", number, steps.extended.block, read)))

@@ -68,12 +68,12 @@ def start_from_coarser(fine: Iterates, workspace: Workspace, iterations: tuple[i
 
 
 def pairs(coarse: range, length: int) -> Array:
-    """For each of these coarse indices, the two fine ones on an axis of that length."""
+    """The two fine indices of each of these coarse ones, on a fine axis of that length."""
     return np.minimum(2 * np.array(coarse)[:, None] + (0, 1), length - 1)
 
 
 def parents(fine: range, length: int, is_flux: bool) -> Array:
-    """For each of these fine indices, the two coarse ones whose mean it gets.
+    """The two coarse indices whose mean each of these fine ones gets.
 
     A flux along the axis lies between pixels, so every other value is halfway between two coarse ones. Nothing flows
     in before the first pixel, or out after the last.

@@ -17,11 +17,12 @@ _LEAST_SIDE, _LEAST_PIXELS = 64, 1 << 15  # for a coarse start; in less, its Pyt
 
 
 def has_room_for_coarse_start(shape: Shape) -> bool:
+    """Whether an image is large enough for that to pay."""
     return min(shape) >= _LEAST_SIDE and math.prod(shape) >= _LEAST_PIXELS
 
 
 class PrimalDual(Solver):
-    """Its iterations are local, and only the certificate needs a projection."""
+    """The default solver. Its iterations are local, and only the certificate needs a projection."""
 
     stride = SWEEP
 

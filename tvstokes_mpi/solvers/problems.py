@@ -37,7 +37,7 @@ class Measure:
 
 
 def measured(gap: float, variation: float, misfit: float, dual: float, weight: float, dtype: np.dtype[Any]) -> Measure:
-    """From the sums of a gap kernel."""
+    """A `Measure` from the sums of a gap kernel."""
     energy = variation + misfit / 2
     # Rounding keeps `p` in its disc and `u` within its constraint only to a few units in the last place.
     rounding = 4 * float(np.finfo(dtype).eps)
@@ -45,7 +45,10 @@ def measured(gap: float, variation: float, misfit: float, dual: float, weight: f
 
 
 class Problem(ABC):
-    """`F` is `scale` times a function of the plane `data`. `weight` is delta or 1 / alpha, for the energy's unit."""
+    """One of the two steps, on a rank's subdomain.
+
+    `F` is `scale` times a function of the plane `data`. `weight` is delta or 1 / alpha, for the energy's unit.
+    """
 
     components: int
     is_constrained = True

@@ -28,7 +28,10 @@ LONG = Pace(first_step=1.25, rho=1.95, haste=(0.4, 0.6, 1.3, 1, 0.8))
 
 
 class Schedule:
-    """`norm` bounds the operator's squared norm. A pressure takes its share of the dual step size."""
+    """The step sizes of one solve.
+
+    `norm` bounds the operator's squared norm. A pressure takes its share of the dual step size.
+    """
 
     def __init__(self, norm: float, pressure_share: float = 0.0) -> None:
         self.pace = SHORT

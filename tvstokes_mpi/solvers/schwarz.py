@@ -27,7 +27,7 @@ class Schwarz(Solver):
     """Each rank improves its share `q` of the dual, bounded by its `theta`, while the other shares stand still.
 
     The frame reaches two pixels past the support of theta, so it holds the paper's extended subdomain
-    and all that the local operators touch. `options` must have its overlap and relaxation settled.
+    and all that the local operators touch. `options` must have its overlap and relaxation chosen.
     """
 
     def __init__(self, problem: Problem, options: Options, workspace: Workspace) -> None:

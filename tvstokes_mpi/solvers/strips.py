@@ -20,6 +20,7 @@ _FRONTS_PER_POLL = 2 * (RING - SWEEP - 1)
 
 
 def strip_count(shape: Shape, threads: int) -> int:
+    """Into how many strips the threads cut a frame."""
     return max(min(threads, shape[0] // _LEAST_ROWS, shape[0] * shape[1] // _LEAST_PIXELS), 1)
 
 

@@ -44,7 +44,10 @@ class VolumeProblem:
 
 
 class VolumeIterates:
-    """`u` and `p` start as zeros. `p` has the planes for z, y and x of each component in turn."""
+    """The variables on one grid.
+
+    `u` and `p` start as zeros. `p` has the planes for z, y and x of each component in turn.
+    """
 
     def __init__(self, problem: VolumeProblem, workspace: Workspace, dual_workspace: Workspace) -> None:
         depth, height, width = problem.shape

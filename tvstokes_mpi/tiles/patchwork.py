@@ -92,11 +92,10 @@ class Patchwork:
         return np.asarray((np.abs(self._cores(squares)) > 0).any(axis=(1, 2)))
 
     def sample(self, channels: slice = slice(None)) -> Sample:
-        regular, found = [self._cores(each) for each in self._regular[channels]], self._found
-        scattered = [
-            self._cores(each).reshape(-1, PATCH**2) if len(each) else np.empty((0, PATCH**2), each.dtype)
-            for each in self._scattered[channels]
-        ]
+        """Of these channels."""
+        found = self._found
+        regular = list(map(self._cores, self._regular[channels]))
+        scattered = [self._cores(each).reshape(len(each), PATCH**2) for each in self._scattered[channels]]
         known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
         return Sample([each[known] for each in scattered], regular, found.offset, found.scale)
 

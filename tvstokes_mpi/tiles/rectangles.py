@@ -18,7 +18,7 @@ Key = tuple[bytes, bytes, tuple[int, int]]
 
 @dataclass(frozen=True)
 class Rectangles:
-    """One of this `shape` for each of the `planes` and `corners`. The latter are a row of rows and one of columns."""
+    """Rectangles of one `shape`, in these `planes` and at these `corners`: a row of rows, and one of columns."""
 
     planes: Array
     corners: Array

@@ -27,15 +27,24 @@ class SeamSample:
 
 
 class Seams:
-    """A cut is named by its axis and the tile after it, counted through all pieces. It is that tile's first layer."""
+    """Chooses some cuts between tiles, and compares the tiles' values there.
+
+    A cut is named by its axis and the tile after it, counted through all pieces. It is that tile's first layer.
+    """
 
     def __init__(self, tiling: Tiling, pieces: int) -> None:
-        self._tiling, self._sampled = tiling, set()
+        self._tiling = tiling
+        self._sampled: set[tuple[int, int]] = set()
+        all_tiles = (pieces, *tiling.counts)
         for axis, count in enumerate(tiling.counts):
-            cuts = [pieces, *tiling.counts[:axis], count - 1, *tiling.counts[axis + 1 :]]
-            for cut in runs(math.prod(cuts), 1, _CUTS)[:, 0] if count > 1 else ():
-                place = np.add(np.unravel_index(cut, cuts), np.arange(len(cuts)) == axis + 1)
-                self._sampled.add((axis, int(np.ravel_multi_index(place, (pieces, *tiling.counts)))))
+            if count == 1:
+                continue
+            cuts = list(all_tiles)
+            cuts[1 + axis] -= 1
+            for cut in runs(math.prod(cuts), 1, _CUTS)[:, 0]:
+                after = list(np.unravel_index(cut, cuts))
+                after[1 + axis] += 1
+                self._sampled.add((axis, int(np.ravel_multi_index(after, all_tiles))))
 
     def sample(self, tile: int, readers: list[Reader], first: int) -> list[SeamSample]:
         """At the cuts that a tile borders on. It has a reader for each slice from `first` on, or one for an image.
@@ -72,6 +81,5 @@ def _thinned(spans: list[range], readers: list[Reader], first: int) -> Iterator[
     depths = depths[:: math.ceil(len(depths) / math.isqrt(_VALUES))]
     for z in depths:
         values = readers[z - first](Box(*spans[-2:])).ravel()
-        yield from values[
-            np.linspace(0, values.size - 1, min(values.size, _VALUES // len(depths))).astype(int)
-        ].tolist()
+        count = min(values.size, _VALUES // len(depths))
+        yield from values[np.linspace(0, values.size - 1, count).astype(int)].tolist()

@@ -13,9 +13,10 @@ from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.geometry import Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import runs
-from tvstokes_mpi.parallel.subdomain import alone
+from tvstokes_mpi.parallel.subdomain import Reader, alone
 from tvstokes_mpi.plane.assessment import decide
 from tvstokes_mpi.plane.conversion import rounding_moves_light
 from tvstokes_mpi.plane.hooks import Hooks
@@ -38,7 +39,10 @@ _CUBE, _CUBES = 24, 3  # the side of the cubes that make up a volume's sample, a
 
 @dataclass
 class Settings:
-    """Lists have an entry for each component: one, or three opponent colours. `rough` is by channel, for hot pixels."""
+    """The noise and the parameters of one piece, which all its tiles share.
+
+    Lists have an entry for each component: one, or three opponent colours. `rough` is by channel, for hot pixels.
+    """
 
     noises: list[Noise]
     parameters: list[Parameters | None]
@@ -48,19 +52,28 @@ class Settings:
     @property
     def reach(self) -> float:
         """The larger of delta and 1 / alpha, in units of the noise."""
-        pairs = [(noise, each) for noise, each in zip(self.noises, self.parameters, strict=True) if each]
-        lengths = (max(p.delta, 1 / p.alpha) * p.data_range / n.sigma if n.sigma else TYPICAL_REACH for n, p in pairs)
-        return max(lengths, default=0.0)
+        lengths = [0.0]
+        for noise, each in zip(self.noises, self.parameters, strict=True):
+            if each and noise.sigma:
+                lengths.append(max(each.delta, 1 / each.alpha) * each.data_range / noise.sigma)
+            elif each:
+                lengths.append(TYPICAL_REACH)
+        return max(lengths)
+
+    @property
+    def block(self) -> int:
+        """The side of the refinement's largest blocks."""
+        return max(noise.block for noise in self.noises)
 
 
 def reach_of(settings: list[Settings]) -> float:
-    """That of the piece that is smoothed most."""
+    """The reach of the piece that is smoothed most."""
     return max(each.reach for each in settings)
 
 
 def largest_block(settings: list[Settings]) -> int:
-    """Of any piece's refinement."""
-    return max(noise.block for each in settings for noise in each.noises)
+    """The side of the largest blocks in any piece's refinement."""
+    return max(each.block for each in settings)
 
 
 @dataclass(frozen=True)
@@ -127,7 +140,7 @@ def _mosaic(gatherer: Gatherer, piece: Sequence[int], spans: list[Array]) -> Arr
 
 
 def rectangles_for(stack: Stack, piece: Sequence[int], options: Options) -> list[Rectangles]:
-    """All that `choose_settings` reads, unless the piece is mostly blank."""
+    """The rectangles that `choose_settings` reads, unless the piece is mostly blank."""
     places = PatchPlaces(stack, piece, options)
     return places.rectangles(places.corners) + _mosaic_rectangles(piece, _mosaic_runs(stack, piece, options))
 
@@ -155,34 +168,45 @@ def choose_settings(
     sample = _mosaic(gatherer, piece, spans)
     with ranks.together():
         if ranks.rank == 0:
-            # Taking the sample for an image fills in the parameters.
-            small, workspace = (
-                Stack(Stored(sample, stack.name, Description(by_roles("CYX")))),
-                Workspace(options.precision, threads=threads),
-            )
-            test, planes = rounding_moves_light(stack, options, noises[0].name, found), range(len(sample))
+            workspace = Workspace(options.precision, threads=threads)
+            test = rounding_moves_light(stack, options, noises[0].name, found)
+            small = Stack(Stored(sample, stack.name, Description(by_roles("CYX"))))
             if options.volume:
                 brick = VolumeSteps(sample.shape, weights, options, workspace, found.offset, found.scale)
-                given = small, planes, found, brick, GivenSettings(settings), (planes, small.held)
-                with workspace.scope():
-                    prepare(*given)
-                    inside = functools.reduce(np.logical_and.outer, map(away_from_seams, spans))
-                    parameters, block = choose_for_volume(brick, noises[0], inside & ~np.isnan(sample))
-                settings.parameters = [parameters]
-                settings.noises = [replace(noises[0], block=block)]
-                result = denoise_brick(*given)[0] if test else None
-                readers = [] if result is None else list(map(brick.reader, result))
+                readers = _try_on_brick(settings, small, found, brick, spans, needs_result=test is not None)
             else:
-                steps = Steps(
-                    alone(small.shape),
-                    replace(options, projection="block-dct"),
-                    workspace,
-                    found.offset,
-                    found.scale,
-                    is_whole=False,
-                )
-                readers = [each.image for each in denoise_piece(small, planes, found, steps, GivenSettings(settings))]
+                readers = _try_on_planes(settings, small, found, options, workspace)
             if test and settings.parameters[0]:
                 known = (read(small.held)[~np.isnan(plane)] for read, plane in zip(readers, sample, strict=True))
                 settings.dithers = test(Ranks(), known)
     return ranks.share(settings)
+
+
+def _try_on_planes(
+    settings: Settings, sample: Stack, found: Survey, options: Options, workspace: Workspace
+) -> list[Reader]:
+    """Denoise the sample as if it were an image, which fills in the parameters. Returns its result."""
+    options = replace(options, projection="block-dct")
+    steps = Steps(alone(sample.shape), options, workspace, found.offset, found.scale, is_whole=False)
+    solutions = denoise_piece(sample, range(sample.axes.count), found, steps, GivenSettings(settings))
+    return [each.image for each in solutions]
+
+
+def _try_on_brick(
+    settings: Settings, sample: Stack, found: Survey, brick: VolumeSteps, spans: list[Array], needs_result: bool
+) -> list[Reader]:
+    """Fill in a volume's parameters and its refinement's blocks. Returns the sample's result if that is needed."""
+    planes = range(sample.axes.count)
+    given = sample, planes, found, brick, GivenSettings(settings), (planes, sample.held)
+    (noise,) = settings.noises
+    with brick.workspace.scope():
+        prepare(*given)
+        is_inside = functools.reduce(np.logical_and.outer, map(away_from_seams, spans))
+        is_known = ~np.isnan(sample.read_place(Place(planes, sample.held)))
+        parameters, block = choose_for_volume(brick, noise, is_inside & is_known)
+    settings.parameters = [parameters]
+    settings.noises = [replace(noise, block=block)]
+    if not needs_result:
+        return []
+    result, _ = denoise_brick(*given)
+    return [] if result is None else list(map(brick.reader, result))

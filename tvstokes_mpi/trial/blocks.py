@@ -134,7 +134,7 @@ class Sampler:
 
 
 def read_with_nan(stack: Stack, place: Place) -> tuple[Array, Array]:
-    """Its values as they are stored, and as floats with NaN for the pixels that are declared missing."""
+    """A place's values as they are stored, and as floats with NaN for the pixels that are declared missing."""
     values = stack.read_place(place)
     with reading(stack.name):
         gaps = stack.gaps_in(place.planes, place.box, values)

@@ -17,7 +17,7 @@ from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.plane.assessment import check_size
-from tvstokes_mpi.planning.pieces import weights_of, with_colour_settled
+from tvstokes_mpi.planning.pieces import weights_of, with_colour_chosen
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.report import entry_of_plane
 from tvstokes_mpi.run.summary import noise_in_words
@@ -30,13 +30,16 @@ from tvstokes_mpi.trial.solving import Tried, shared_models, solve_variants
 
 @with_one_blas_thread
 def try_region(source: Path, target: Path, wanted: str | None, options: Options, flags: list[str]) -> None:
-    """`wanted` is the value of --region. `flags` are the user's others that bear on the result, as they were typed."""
+    """Draw the sheet for a region.
+
+    `wanted` is the value of --region. `flags` are the user's others that bear on the result, as they were typed.
+    """
     if options.against_tiles:
         raise InputError(f"a region cannot be tried by itself, as {options.against_tiles}")
     with ExitStack() as cleanup:
         stack = open_stack(source, options, cleanup)
         _check_target(target, stack, options)
-        options = with_colour_settled(options, stack)
+        options = with_colour_chosen(options, stack)
         check_size(stack.shape, options)
         wish = region.parse(wanted, stack, options)
         for text in stack.stored.cautions:

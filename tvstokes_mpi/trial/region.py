@@ -42,21 +42,25 @@ class Wish:
 
 
 def counting_axes(stack: Stack) -> list[int]:
-    """Those along which there are several planes or volumes."""
+    """The axes along which there are several planes or volumes."""
     axes = stack.axes
-    return [axis for axis in axes.others if axis != axes.z and axes.shape[axis] > 1]
+    long = [axis for axis in axes.others if axes.shape[axis] > 1]
+    return [axis for axis in long if axis != axes.z]
 
 
 def middle(stack: Stack) -> Position:
     """The first channel, halfway along all other axes."""
     axes = stack.axes
-    return {axis: 0 if axis == axes.channel else axes.shape[axis] // 2 for axis in counting_axes(stack)}
+    position = {axis: axes.shape[axis] // 2 for axis in counting_axes(stack)}
+    if axes.channel in position:
+        position[axes.channel] = 0
+    return position
 
 
 def _named_axes(stack: Stack, options: Options) -> list[int]:
     """Those that --region lists, in its order. Joint colours are shown together."""
     axes = stack.axes
-    further = [axis for axis in axes.others if axes.shape[axis] > 1 or axis == axes.z]
+    further = sorted([*counting_axes(stack), *axes.of_piece[:-2]])
     if options.colour == "joint":
         further = [axis for axis in further if axis != axes.channel]
     return [*further, axes.y, axes.x]
@@ -79,8 +83,12 @@ def parse(text: str | None, stack: Stack, options: Options) -> Wish:
         found = _ENTRY.fullmatch(entry)
         if not found:
             raise _refusal(f"has {entry!r}, which is neither a number nor START:STOP", text, stack, options)
-        start = int(found[1] or found[2] or 0)
-        stop = start + 1 if found[1] else int(found[3] or size)
+        if found[1]:
+            start = int(found[1])
+            stop = start + 1
+        else:
+            start = int(found[2] or 0)
+            stop = int(found[3] or size)
         if not start < stop <= size:
             raise _refusal(f"has {entry}, which is no part of an axis of length {size}", text, stack, options)
         if axis not in axes.of_piece:
@@ -109,7 +117,7 @@ def _around(centre: int, length: int, size: int) -> range:
 
 
 def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: Wish) -> Part:
-    """As the user wishes it, and otherwise of the usual size around a `centre`."""
+    """The part as the user wishes it, and otherwise of the usual size around a `centre`."""
     axes = stack.axes
     spans = []
     for axis, at, length in zip(axes.of_piece, centre, _SIDES[len(centre)], strict=True):

@@ -14,7 +14,7 @@ from tvstokes_mpi.io.image.regions import Region
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.sampling import runs
-from tvstokes_mpi.plane.suspects import suspect
+from tvstokes_mpi.plane.undeclared import marker_candidate
 from tvstokes_mpi.planning.pieces import piece_at, piece_shape
 from tvstokes_mpi.run.sharing import asked_among
 from tvstokes_mpi.trial.blocks import Block, Sampler, joined
@@ -37,7 +37,7 @@ class Excerpt:
 
 
 class Search:
-    """In one image."""
+    """Looks through one image for what is worth showing."""
 
     def __init__(self, stack: Stack, options: Options) -> None:
         self._stack = stack
@@ -64,7 +64,7 @@ class Search:
         others = self.fellows(first)
         if self._filled:
             regions = [self._filled[n] for n in asked_among(len(self._filled))]
-            others = [{axis: (each[axis].start + each[axis].stop) // 2 for axis in free} for each in regions] + others
+            others = list(map(_centre_of, regions)) + others
         for other in others:
             yield first | {axis: other[axis] for axis in free}
 
@@ -111,7 +111,7 @@ class Search:
         if not values.size:
             return False
         typical = np.sort(values[:: len(values) // 4096 + 1])
-        found = suspect(float(values.min()), float(values.max()), typical, self._stack.dtype)
+        found = marker_candidate(float(values.min()), float(values.max()), typical, self._stack.dtype)
         about = self._stack.description
         if not found or not found.certain or found.value in about.markers.values:
             return False
@@ -129,6 +129,10 @@ class Search:
         largest = max((size for _, size in written), default=0)
         filled = [region for region, size in written if size >= _FULL * largest]
         return sorted(filled, key=lambda region: [part.start for part in region])
+
+
+def _centre_of(region: Region) -> Position:
+    return {axis: (part.start + part.stop) // 2 for axis, part in enumerate(region)}
 
 
 def _holds(region: Region, position: Position) -> bool:

@@ -64,7 +64,7 @@ class _InMemory:
 
 
 def shared_models(stack: Stack, options: Options, search: Search, part: Part) -> list[Noise]:
-    """Those that a run gives the part's channel, up to the sample."""
+    """The noise models that a run gives the part's channel, up to the sample."""
     if options.noise_from:
         return models_from_file(stack, options)[channel_of(stack, part.piece)]
     if not is_shared(options):
@@ -94,7 +94,8 @@ def solve_variants(stack: Stack, options: Options, part: Part, sample: Array, sh
             chosen.append((replace(plain, strength=strength), _stronger(settings, strength, options)))
 
     frames = [_frame(stack, part, *each) for each in chosen]
-    around = replace(part, spans=tuple(_hull([each.spans[n] for each in frames]) for n in range(len(part.spans))))
+    by_axis = zip(*(each.spans for each in frames), strict=True)
+    around = replace(part, spans=tuple(map(_hull, by_axis)))
     values, floats = read_with_nan(stack, around.place)
     loaded = stack.loaded(around.place, values)
     found = _survey_of_both(small, floats, options)
@@ -109,13 +110,19 @@ def solve_variants(stack: Stack, options: Options, part: Part, sample: Array, sh
             place = part.place
             variants.append(Variant(own, np.array([readers[plane](place.box) for plane in place.planes], floats.dtype)))
     stored, noisy = read_with_nan(stack, part.place)
-    has_undeclared_nan = bool(np.isinf(noisy).any() or (np.isnan(stored).any() and not stack.may_have_gaps))
+    has_undeclared_nan = bool(np.isinf(noisy).any())
+    if np.isnan(stored).any() and not stack.may_have_gaps:
+        has_undeclared_nan = True
     return Tried(noisy, variants, chosen[_FACTORS.index(1)][1], has_undeclared_nan)
 
 
 def _stronger(settings: Settings, strength: float, options: Options) -> Settings:
     given = given_parameters(options)
-    return replace(settings, parameters=[each and each.stronger(strength, given) for each in settings.parameters])
+    parameters = list(settings.parameters)
+    for n, each in enumerate(parameters):
+        if each:
+            parameters[n] = each.stronger(strength, given)
+    return replace(settings, parameters=parameters)
 
 
 def _frame(stack: Stack, part: Part, options: Options, settings: Settings) -> Part:
@@ -126,7 +133,7 @@ def _frame(stack: Stack, part: Part, options: Options, settings: Settings) -> Pa
     return replace(part, spans=tuple(whole.frame_around(axis, span) for axis, span in enumerate(part.spans)))
 
 
-def _hull(spans: list[range]) -> range:
+def _hull(spans: tuple[range, ...]) -> range:
     return range(min(each.start for each in spans), max(each.stop for each in spans))
 
 

@@ -51,7 +51,8 @@ class PlaneFile:
 
 def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None) -> tuple[Draft, dict[str, int]]:
     """An HDF5 file with these datasets, and their offsets, which do not depend on what `amend` then adds."""
-    draft, offsets = Draft(), {}
+    draft = Draft()
+    offsets = {}
     with h5py.File(draft, "w") as file:
         for name, (axes, dtype) in datasets.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

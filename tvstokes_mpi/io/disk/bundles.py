@@ -30,7 +30,7 @@ def _table_bytes(chunks: int) -> int:
 
 @dataclass(frozen=True)
 class Bundle:
-    """One that is open. Its arrays have an entry for each of its chunks."""
+    """An open bundle. Its arrays have an entry for each of its chunks."""
 
     file: OpenFile
     offsets: Array

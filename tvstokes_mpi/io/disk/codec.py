@@ -35,7 +35,7 @@ class Codec(ABC):
 
 
 class FileCodec(Codec):
-    """For a format that has a file for each chunk. A chunk without one holds `fill`, unless that is None."""
+    """A codec for a format that has a file for each chunk. A chunk without one holds `fill`, unless that is None."""
 
     fill: Any
 

@@ -23,7 +23,7 @@ def _installed(name: str) -> Any:
 
 
 def compress(data: bytes) -> bytes:
-    """With zlib's wrapper, as TIFF and HDF5 want it."""
+    """Deflate with zlib's wrapper, as TIFF and HDF5 want it."""
     if isal := _installed("isal.isal_zlib"):
         packed = bytes(isal.compress(data, _ISAL_LEVEL))
         if len(packed) >= _LEAST_ISAL_SHARE * len(data):
@@ -34,7 +34,7 @@ def compress(data: bytes) -> bytes:
 
 
 def compress_as_gzip(data: bytes) -> bytes:
-    """The same stream with gzip's wrapper, as Zarr wants it."""
+    """Deflate with gzip's wrapper, as Zarr wants it."""
     header = gzip.compress(b"", mtime=0)[:10]
     stream = compress(data)[2:-4]
     return header + stream + zlib.crc32(data).to_bytes(4, "little") + (len(data) % 2**32).to_bytes(4, "little")

@@ -1,4 +1,4 @@
-"""Bytes at a place in a file: claiming the room, writing them, and reading them back from the disk itself."""
+"""Bytes at a place in a file: reserving the room, writing them, and reading them back from the disk itself."""
 
 import errno
 import fcntl
@@ -164,7 +164,7 @@ class NewFiles:
 
 
 def flush(path: Path) -> None:
-    """As `OpenFile.flush`."""
+    """Write a file through to the disk, as `OpenFile.flush` does."""
     with OpenFile.for_reading(path) as file:
         file.flush()
 

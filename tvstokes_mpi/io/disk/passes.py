@@ -20,7 +20,7 @@ STEPS_PER_TURN = 16  # that a rank takes before it hears of a signal or a failur
 
 @dataclass(frozen=True)
 class Statistics:
-    """Of some values. Those of two sets add up to those of both."""
+    """The count, range, mean and variance of some values. Those of two sets add up to those of both."""
 
     count: int = 0
     mean: float = 0.0

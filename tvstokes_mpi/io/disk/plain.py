@@ -14,7 +14,7 @@ from tvstokes_mpi.workspace import Array
 
 
 class PlainFile(WritableArray):
-    """It lies in one file, from an `offset` on."""
+    """An uncompressed array that lies in one file, from an `offset` on."""
 
     def __init__(self, files: OpenFiles, path: Path, offset: int, shape: Sizes, dtype: Any, cell: Sizes) -> None:
         self.shape = shape
@@ -36,7 +36,7 @@ class PlainFile(WritableArray):
 
 
 class PlainSlices(WritableArray):
-    """Each place along its first axis is a file of its own, which `slice_at` gives."""
+    """An uncompressed array with a file for each place along its first axis, which `slice_at` gives."""
 
     def __init__(self, slice_at: Callable[[int], PlainFile], count: int) -> None:
         first = slice_at(0)

@@ -16,7 +16,7 @@ _LARGEST_BUFFER = 1 << 21  # bytes, for runs that are read with the gaps between
 
 
 class RawArray(RegionArray):
-    """It lies in a `file` from `offset` on, in C order or `by_columns`, as in Fortran."""
+    """An array that lies in a `file` from `offset` on, in C order or `by_columns`, as in Fortran."""
 
     def __init__(self, file: OpenFile, offset: int, shape: Sizes, dtype: Any, by_columns: bool = False) -> None:
         self.shape = tuple(map(int, shape))

@@ -1,4 +1,4 @@
-"""Disk space: finding out before the solve whether there is enough, and claiming it."""
+"""Disk space: finding out before the solve whether there is enough, and reserving it."""
 
 import errno
 import os
@@ -59,7 +59,9 @@ def reserve(ranks: Ranks, path: Path, target: Path, size: int, surely: bool) -> 
             with OpenFile.new(path) as file:
                 allocated = allocate(file.descriptor, size)
                 os.ftruncate(file.descriptor, size)
-    pieces = range(ranks.rank * ZEROS, size, ranks.size * ZEROS) if surely and not ranks.share(allocated) else ()
+    pieces = range(0)
+    if surely and not ranks.share(allocated):
+        pieces = range(ranks.rank * ZEROS, size, ranks.size * ZEROS)
     with ranks.together(naming=True), opening(target, "write"), OpenFile.for_writing(path) as file:
         _write_zeros(file, pieces, size)
 

@@ -34,6 +34,7 @@ class Entry:
 
 
 def entry_at(path: Path) -> Entry:
+    """The entry of the file or folder at a path."""
     try:
         return Entry(path, path.stat())
     except OSError:

@@ -62,7 +62,7 @@ class Outcome:
 class Writer:
     """Says how a format holds a result, but touches no file.
 
-    Creating one refuses what the format cannot hold, and settles the attributes below.
+    Creating one refuses what the format cannot hold, and sets the attributes below.
     """
 
     is_hdf5 = False  # whether it holds tau, and h5py can write into it

@@ -10,7 +10,10 @@ _MOST_TRIED = 20  # files of a folder
 
 @dataclass(frozen=True)
 class Foreign:
-    """`name` has its article. `start` is a pattern for a file's first bytes, and the `endings` count without those."""
+    """A format that we recognise but do not read.
+
+    `name` has its article. `start` is a pattern for a file's first bytes, and the `endings` count without those.
+    """
 
     name: str
     start: bytes
@@ -54,11 +57,13 @@ _DICOM_FOLDER = Foreign("a folder of DICOM files", b"", _DICOM.way_on)
 
 
 def first_bytes(path: Path) -> bytes:
+    """The start of a file, by which its format is told."""
     with path.open("rb") as file:
         return file.read(_START)
 
 
 def is_dicom(path: Path) -> bool:
+    """Whether a file begins as DICOM does."""
     return _of_file(path) is _DICOM
 
 

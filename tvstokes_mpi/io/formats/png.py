@@ -152,7 +152,8 @@ class _Writer(Writer):
         others = [axis for axis in range(pixels.ndim) if axis not in self.order]
         pixels = pixels.transpose(*others, *self.order).reshape(self.shape)
         about = self.description
-        top = 2 ** (about.bits or 8 * min(pixels.itemsize, self.stack.dtype.itemsize)) - 1
+        bits = about.bits or 8 * min(pixels.itemsize, self.stack.dtype.itemsize)
+        top = 2**bits - 1
         if about.colour == "inverted":
             grey = pixels.reshape(*pixels.shape[:2], -1)[..., 0]
             np.subtract(top, np.minimum(grey, top), out=grey)

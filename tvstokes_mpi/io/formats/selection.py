@@ -14,6 +14,7 @@ _ACCESSORY = re.compile(r"(^|[^a-z])(masks?|thumb(nail)?s?|preview|labels?|macro
 
 
 def is_accessory(name: str) -> bool:
+    """Whether a name is that of a mask, a thumbnail or the like."""
     return bool(_ACCESSORY.search(name.lower()))
 
 

@@ -15,7 +15,7 @@ _CODES = re.compile(r"(\\u[0-9A-Fa-f]{4})+")
 
 
 def escaped(text: str, unfit: re.Pattern[str]) -> str:
-    """With the code of each character that matches `unfit`. One beyond 16 bits takes two codes, as in Java."""
+    """The text with a code for each character that matches `unfit`. One beyond 16 bits takes two, as in Java."""
 
     def codes(match: re.Match[str]) -> str:
         digits = match[0].encode("utf-16-be", "surrogatepass").hex().upper()

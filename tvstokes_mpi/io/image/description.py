@@ -94,7 +94,7 @@ def by_roles(roles: str) -> tuple[Axis, ...]:
 
 
 def known_roles(letters: str) -> str:
-    """With Q for each letter that is not one of our roles."""
+    """The letters, with Q for each that is not one of our roles."""
     return re.sub("[^YXZTCS]", "Q", letters)
 
 
@@ -111,7 +111,7 @@ def by_names(names: list[str], shape: tuple[int, ...]) -> tuple[Axis, ...]:
 
 
 def without_plane(roles: list[str]) -> list[str]:
-    """With Y and X made unknown."""
+    """The roles, with Y and X made unknown."""
     return list(re.sub("[YX]", "Q", "".join(roles)))
 
 

@@ -17,7 +17,7 @@ def is_lazy(array: Any) -> bool:
 
 
 def type_of(array: Any) -> np.dtype[Any] | None:
-    """As NumPy has it. TensorStore wraps that in a type of its own."""
+    """An array's type as NumPy has it. TensorStore wraps that in a type of its own."""
     dtype = getattr(array, "dtype", None)
     dtype = getattr(dtype, "numpy_dtype", dtype)
     return dtype if isinstance(dtype, np.dtype) else None

@@ -16,10 +16,12 @@ _SLAB_VALUES = 1 << 16
 
 
 def whole(shape: Sequence[int]) -> Region:
+    """The region that is all of an array."""
     return tuple(slice(0, size) for size in shape)
 
 
 def shape_of(region: Region) -> Sizes:
+    """The shape of a region's values."""
     return tuple(part.stop - part.start for part in region)
 
 
@@ -37,6 +39,7 @@ def spans_of(index: Index, shape: Sizes) -> tuple[list[range], list[int]]:
 
 
 def region_of(spans: Sequence[range]) -> Region:
+    """The region with these ranges along its axes."""
     return tuple(slice(span.start, span.stop) for span in spans)
 
 

@@ -10,6 +10,7 @@ _FEWEST = 4  # jumps, which a few bad pixels could make
 
 
 def unsigned_type(dtype: np.dtype) -> np.dtype:
+    """The unsigned type of the same size."""
     return np.dtype(dtype.str.replace("i", "u"))
 
 

@@ -35,14 +35,15 @@ def named(text: str) -> str:
 
 
 def symbol(unit: str) -> str:
+    """The usual short form of a unit."""
     return str(_ALL[unit][1]) if unit in _ALL else unit
 
 
 def metres(unit: str) -> float | None:
-    """None for a unit that is no length."""
+    """A unit's size in metres, or None if it is no length."""
     return float(_LENGTHS[unit][0]) if unit in _LENGTHS else None
 
 
 def seconds(unit: str) -> float | None:
-    """None for a unit that is no time."""
+    """A unit's size in seconds, or None if it is no time."""
     return float(_TIMES[unit][0]) if unit in _TIMES else None

@@ -33,7 +33,7 @@ def open_stack(path: Path, options: Options, files: ExitStack, needs_pixels: boo
 
 
 def list_images(path: Path) -> list[Choice]:
-    """Those of a file, or none for a format that holds just one."""
+    """The images of a file, or none for a format that holds just one."""
     found = input_format(path)
     with _reading(path):
         return found.list_images(path) if found.list_images else []

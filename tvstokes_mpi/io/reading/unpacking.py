@@ -50,6 +50,7 @@ class _Bands(WritableArray):
 
 
 def unpacked_bytes(stack: Stack) -> int:
+    """The size of the image's raw pixels."""
     return math.prod(stack.axes.shape) * stack.dtype.itemsize
 
 

@@ -16,6 +16,8 @@ from tvstokes_mpi.io.disk.trees import Inode, entry_at, walk
 
 
 class Sharing(Enum):
+    """Whether two arrays hold the same data."""
+
     NONE = auto()
     PERHAPS = auto()
     SURELY = auto()

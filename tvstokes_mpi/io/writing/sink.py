@@ -21,7 +21,7 @@ from tvstokes_mpi.workspace import Array
 
 
 class Sink(Protocol):
-    """It takes any box of any plane. Both methods return the digest of what they wrote, or 0 for a caller's arrays."""
+    """Takes any box of any plane of the result. The methods return the digest, or 0 for a caller's array."""
 
     def write(self, team: Ranks, name: str, plane: int, block: Box, read: Reader) -> int:
         """Collective over the `team`: write this rank's block of a plane of "denoised" or "tau"."""
@@ -31,7 +31,7 @@ class Sink(Protocol):
 
 
 class CellSink:
-    """It takes whole cells of an `array`, and only one rank may write each. Messages name the `target`."""
+    """Takes whole cells of the result's `array`. Only one rank may write each. Messages name the `target`."""
 
     def __init__(self, array: WritableArray, axes: Axes, target: Path) -> None:
         self.cell = array.cell

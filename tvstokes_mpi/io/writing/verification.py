@@ -122,7 +122,10 @@ def digests_at(stage: Stage, places: Sequence[Place]) -> list[Digests | None]:
         taus = _digests_at(stage, "tau", [Place(tau_planes(place.planes), box) for place in places])
     found: list[Digests | None] = []
     for image, tau in zip(images, taus, strict=True):
-        found.append(None if image is None or tau is None else Digests(image, tau))
+        if image is None or tau is None:
+            found.append(None)
+        else:
+            found.append(Digests(image, tau))
     return found
 
 

@@ -84,7 +84,7 @@ def _current(saved: Json) -> PieceState | None:
 
 
 def plane_record(entry: Json) -> PlaneRecord:
-    """From a plane's entry in the report, which is what those formats keep of it."""
+    """A plane's record from its entry in the report, which is what those formats keep of it."""
     used = entry["parameters"]
     about = entry.get("noise", {})
     photons = None

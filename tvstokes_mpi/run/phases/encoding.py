@@ -15,13 +15,14 @@ from tvstokes_mpi.run.report import as_json
 
 @dataclass(frozen=True)
 class Encoded(Solved):
-    """Only the names are left to give."""
+    """A run whose files are complete. Only their names are left to give."""
 
     hidden_output: Path
     side_files: dict[str, bytes]  # on rank 0: what the report, the noise model and the preview hold, by role
 
 
 def encode(run: Solved) -> Encoded:
+    """Collective: check the stage, and make the final files in the hidden folder."""
     stage = run.work.stage
     if stage.is_raw_copy and run.output.writer.storage is not Storage.WHOLE:
         stage = _encoded_copy(run)
@@ -45,7 +46,7 @@ def _encoded_copy(run: Solved) -> Stage:
         if run.ranks.rank == 0:
             for path in set(run.claim.folder.glob(f"{ENCODED}-*")) - {stage.path}:
                 remove(path)
-    run.bookmarks.vouch_for(ENCODED, lambda: stage.stamp(stage.path))
+    run.bookmarks.keep_stamp_of(ENCODED, lambda: stage.stamp(stage.path))
     stage.create()
     encode_into(stage, run.work.stage)
     return stage

@@ -17,7 +17,7 @@ from tvstokes_mpi.io.reading.watch import InputWatch
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.planning.pieces import with_colour_settled
+from tvstokes_mpi.planning.pieces import with_colour_chosen
 from tvstokes_mpi.restart.checkpoints import stopped
 from tvstokes_mpi.restart.job import input_facts, output_facts
 from tvstokes_mpi.restart.resuming import Resumed, read_checkpoint
@@ -56,7 +56,7 @@ class Opened:
 def open_files(
     source: Path, target: str, options: Options, ranks: Ranks, cleanup: ExitStack, in_batch: InBatch | None
 ) -> Opened:
-    """`target` is text, since a slash at its end asks for a folder."""
+    """Collective: open the input and any checkpoint. `target` is text, as a slash at its end asks for a folder."""
     if options.checkpoint:
         cleanup.enter_context(signals.listening())
     resumed = read_checkpoint(options, ranks)
@@ -76,7 +76,7 @@ def open_files(
     stack.description.dropped += ranks.share(_side_files(source, stack, options) if ranks.rank == 0 else [])
 
     with ranks.together():
-        options = with_colour_settled(options, stack)
+        options = with_colour_chosen(options, stack)
         output = Output(Path(target), stack, options, is_folder=target.endswith("/"))
         if options.noise_from:
             models_from_file(stack, options)  # to refuse it early

@@ -25,7 +25,7 @@ from tvstokes_mpi.threads import Threads
 
 @dataclass(frozen=True)
 class Planned(Opened):
-    """Its `options` are as the plan has settled them. No pixel has been read yet."""
+    """A run that has its plan, and `options` as that has completed them. No pixel has been read yet."""
 
     plan: Plan
     batching: Batching  # as far as it can be foreseen
@@ -52,6 +52,7 @@ class Planned(Opened):
 
 
 def plan(opened: Opened) -> Planned:
+    """Collective: decide how to solve, and refuse what cannot work."""
     ranks, output, resumed = opened.ranks, opened.output, opened.resumed
     was_tiled = None
     if resumed:

@@ -20,6 +20,7 @@ from tvstokes_mpi.run.phases.encoding import Encoded
 
 
 def publish(run: Encoded) -> None:
+    """Collective: give the files their names."""
     run.watch.check()
     target = name = run.output.target
     with run.ranks.together():

@@ -41,6 +41,7 @@ class Solved(Surveyed):
 
 
 def solve(run: Surveyed) -> Solved:
+    """Collective: solve all that no earlier run has finished."""
     work = _take_up(run)
     run.cleanup.enter_context(work.kept_on_failure())  # through the later phases too
     not_kept = run.output.not_kept(run.dtype)
@@ -69,7 +70,11 @@ def _take_up(run: Surveyed) -> KeptWork:
         has_work = True
     stage, earlier = _choose_stage(run, run.ranks.share(has_work), has_old_units)
     run.cleanup.callback(stage.close)
-    is_untouched = run.bookmarks.is_untouched(STAGED, lambda: stage.stamp(earlier) if earlier else 0)
+
+    def stamp() -> int:
+        return stage.stamp(earlier) if earlier else 0
+
+    is_untouched = run.bookmarks.is_untouched(STAGED, stamp)
 
     kept = [stage.path, *run.claim.folder.glob(f"{ENCODED}-*")] if is_untouched else [stage.path]
     if earlier:
@@ -98,7 +103,7 @@ def _take_up(run: Surveyed) -> KeptWork:
         kept += run.claim.folder.glob(f"{ENCODED}-*")
     else:
         run.bookmarks.progress.output_marks.clear()
-    run.bookmarks.vouch_for(STAGED, lambda: stage.stamp(stage.path))
+    run.bookmarks.keep_stamp_of(STAGED, lambda: stage.stamp(stage.path))
     _clear_folder(run, *kept)
     return work
 

@@ -1,4 +1,4 @@
-"""Phase 3: read every pixel once, and settle all that the solve depends on."""
+"""Phase 3: read every pixel once, and choose all that the solve depends on."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,7 +36,7 @@ _UNPACKED = "unpacked"
 
 @dataclass(frozen=True)
 class Surveyed(Planned):
-    """Its `job` is complete."""
+    """A run that has read every pixel once, so that its `job` is complete."""
 
     display: Display
     surveys: list[Survey]  # one for each plane
@@ -115,7 +115,7 @@ def _unpack(run: Planned) -> None:
         passes.marks.clear()
         if not unpacking.make_room(run.stack, path, passes, ranks.share(keep_free)):
             return
-    bookmarks.vouch_for(_UNPACKED, lambda: ranks.share(stamp(path)))
+    bookmarks.keep_stamp_of(_UNPACKED, lambda: ranks.share(stamp(path)))
     unpacking.unpack(run.stack, path, passes, run.cleanup)
 
 
@@ -134,7 +134,7 @@ def _removed_unless_stopped(path: Path) -> Iterator[None]:
 
 
 def journals_of(job: Job, run: Planned) -> list[EarlierJournal]:
-    """Those that earlier runs of the job have left, on rank 0.
+    """On rank 0: the journals that earlier runs of the job have left.
 
     A later release may choose other parameters. So its work is joined to an earlier one's only on request, by --resume.
     """

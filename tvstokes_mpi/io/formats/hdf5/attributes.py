@@ -24,11 +24,12 @@ def put(item: h5py.HLObject, attributes: Attributes) -> None:
 
 
 def without(attributes: Attributes, *names: str) -> Attributes:
+    """The attributes that have none of these names."""
     return {name: each for name, each in attributes.items() if name not in names}
 
 
 def prefixed(attributes: Attributes, names: set[str]) -> Attributes:
-    """With `input_` before these names, which make way for ours."""
+    """The attributes with `input_` before these names, which make way for ours."""
     result = {}
     for name, each in attributes.items():
         result[f"input_{name}" if name in names else name] = each
@@ -59,7 +60,7 @@ def of_dataset(dataset: h5py.Dataset, group: h5py.Group, output: h5py.File) -> A
 
 
 def for_type(theirs: Attributes, markers: Markers, dtype: np.dtype[Any]) -> Attributes:
-    """With all that depends on the pixels' type made anew. Markers count only if they have that type."""
+    """The attributes with all that depends on the pixels' type made anew. Markers count only in that type."""
     found = without(theirs, *CF_VALUES, *CF_RANGE, "_Unsigned")
     found |= _missing_values(theirs, markers.held_by(dtype), dtype)
     found |= _valid_range(theirs, markers, dtype)

@@ -13,6 +13,8 @@ from tvstokes_mpi.workspace import Array
 
 @dataclass(frozen=True)
 class Filters(Codec):
+    """The codec of HDF5's chunks: its shuffle and deflate filters."""
+
     grid: Grid
     dtype: np.dtype[Any]
     shuffles: bool = True

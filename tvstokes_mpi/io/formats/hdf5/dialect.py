@@ -10,7 +10,9 @@ from tvstokes_mpi.io.image.stored import Stored
 
 @dataclass(frozen=True)
 class Dialect:
-    """`images` names a file's images at their full size, and none for a file of another dialect.
+    """An instrument's way of using HDF5.
+
+    `images` names a file's images at their full size, and none for a file of another dialect.
 
     `amend` takes any dataset of such a file, its name, and what was read of it by the general rules. It corrects that.
     """

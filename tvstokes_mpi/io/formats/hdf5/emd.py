@@ -12,7 +12,7 @@ from tvstokes_mpi.io.image.description import Axis, by_names, with_coordinates
 
 
 def dimensions_of(dataset: h5py.Dataset, group: h5py.Group) -> list[h5py.Dataset]:
-    """One for each axis, or none for a dataset of another kind."""
+    """EMD's dataset of coordinates for each axis, or none for a dataset of another kind."""
     if "emd_group_type" not in group.attrs:
         return []
     first = 0 if "dim0" in group else 1
@@ -23,6 +23,7 @@ def dimensions_of(dataset: h5py.Dataset, group: h5py.Group) -> list[h5py.Dataset
 
 
 def axes_of(dataset: h5py.Dataset, dimensions: list[h5py.Dataset]) -> list[Axis]:
+    """The axes that those coordinates describe."""
     names = [text(each.attrs.get("name")) for each in dimensions]
     axes = []
     for axis, values in zip(by_names(names, dataset.shape), dimensions, strict=True):

@@ -47,7 +47,7 @@ def _as_text(item: object) -> str:
 
 
 def datasets_among(group: h5py.Group, names: Iterable[str]) -> dict[str, h5py.Dataset]:
-    """Those of these names that lead to a dataset."""
+    """The datasets that these names lead to."""
     found = {}
     for name in filter(None, names):
         member = member_of(group, name)

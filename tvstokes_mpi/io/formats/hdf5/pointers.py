@@ -14,7 +14,7 @@ ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 def pointed_at(dataset: h5py.Dataset, group: h5py.Group) -> dict[str, dict[str, h5py.Dataset]]:
-    """For each attribute that names datasets, those that exist."""
+    """The datasets that each of a dataset's attributes names, as far as they exist."""
     found = {}
     for attribute in set(POINTING + OBSOLETE[:3]) & set(dataset.attrs):
         value = dataset.attrs[attribute]
@@ -27,7 +27,7 @@ def pointed_at(dataset: h5py.Dataset, group: h5py.Group) -> dict[str, dict[str, 
 
 
 def still_valid(pointed: dict[str, dict[str, h5py.Dataset]]) -> list[h5py.Dataset]:
-    """Those of the datasets from `pointed_at` that hold for the result too."""
+    """The datasets from `pointed_at` that hold for the result too."""
     found: list[h5py.Dataset] = []
     for attribute in POINTING:
         found += pointed.get(attribute, {}).values()
@@ -57,4 +57,5 @@ def is_only_a_dimension(scale: h5py.Dataset) -> bool:
 
 
 def base_name(name: str) -> str:
+    """The last part of a path within a file."""
     return name.rpartition("/")[2]

@@ -93,6 +93,7 @@ def _holds_text(dataset: h5py.Dataset) -> bool:
 
 
 def dialect_of(file: h5py.File) -> Dialect | None:
+    """The instrument's dialect that a file has, if any."""
     return next((each for each in _DIALECTS if each.images(file)), None)
 
 

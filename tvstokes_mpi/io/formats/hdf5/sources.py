@@ -86,11 +86,13 @@ def external_files(dataset: h5py.Dataset) -> list[Path]:
 
 
 def filters_of(dataset: h5py.Dataset) -> list[int]:
+    """The codes of a dataset's filters, in their order."""
     settings = dataset.id.get_create_plist()
     return [settings.get_filter(n)[0] for n in range(settings.get_nfilters())]
 
 
 def load_filters(dataset: h5py.Dataset, title: str) -> None:
+    """Load the plug-ins that a dataset's filters need, or refuse it."""
     for code in filters_of(dataset):
         if not h5py.h5z.filter_avail(code):
             require("hdf5plugin", f"the compression filter {code} of {title}")

@@ -36,6 +36,7 @@ class Native:
 
 
 def recognises(path: Path, start: bytes) -> bool:
+    """Whether a file is MRC, gzipped or not."""
     if start.startswith(_GZIP):
         if path.with_suffix("").suffix.lower() in (".mrc", ".mrcs", ".map", ".rec"):
             return True
@@ -45,6 +46,7 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
+    """Open an MRC file."""
     mrcfile = require("mrcfile", f"reading {path}")
     raw = files.enter_context(OpenFile.for_reading(path))
     is_gzipped = raw.get(0, len(_GZIP)) == _GZIP
@@ -97,7 +99,8 @@ def _axes(header: Any) -> tuple[Axis, ...]:
     axes = [Axis()]
     for role, n in zip("ZYX", mapping, strict=True):
         name = "xyz"[n - 1]
-        size = float(header.cella[name]) / (int(header[f"m{name}"]) or math.inf)
+        intervals = int(header[f"m{name}"])
+        size = float(header.cella[name]) / intervals if intervals else 0.0
         axes.append(Axis(role).spaced(float(f"{size:.7g}"), "angstrom", float(header.origin[name])))
     if header.ispg == 0:  # a stack of images
         axes[1] = Axis()

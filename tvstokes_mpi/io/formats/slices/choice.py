@@ -28,6 +28,7 @@ class Chosen:
 
 
 def find_slices(path: Path) -> list[Path]:
+    """The TIFF files at a path, or a refusal that says what else to do."""
     paths = slices_at(path)
     if paths:
         return paths
@@ -87,7 +88,7 @@ def _pattern_for_all(folder: Path, paths: list[Path]) -> str:
 
 
 def other_files(path: Path, chosen: Chosen) -> list[str]:
-    """Those of a folder that are no slices, as in a list of what is not kept."""
+    """The names of a folder's files that are no slices, for the list of what is not kept."""
     others = list(chosen.passed_over)
     if path.is_dir():
         visible = [each for each in path.iterdir() if not each.name.startswith(".")]

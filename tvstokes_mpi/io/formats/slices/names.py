@@ -15,10 +15,12 @@ _NUMBER = re.compile(r"(\d+)")
 
 
 def is_pattern(path: Path) -> bool:
+    """Whether a path has wildcards, and is no file's own name."""
     return bool(re.search(r"[*?[]", str(path))) and not path.exists()
 
 
 def is_slice(path: Path) -> bool:
+    """Whether a file is named like a TIFF, and not hidden."""
     return not path.name.startswith(".") and path.suffix.lower() in tiff.FORMAT.endings
 
 
@@ -31,17 +33,18 @@ def natural_order(path: Path) -> tuple[list[str | int], str]:
 
 
 def matches_of(pattern: Path) -> list[Path]:
+    """The paths that match a pattern, in natural order."""
     return sorted(map(Path, glob.glob(str(pattern))), key=natural_order)  # noqa: PTH207 (it may be absolute)
 
 
 def slices_at(path: Path) -> list[Path]:
-    """Those in a folder, or those that match a pattern, in their order."""
+    """The slices in a folder, or those that match a pattern, in their order."""
     found = sorted(path.iterdir(), key=natural_order) if path.is_dir() else matches_of(path)
     return list(filter(is_slice, found))
 
 
 def by_template(paths: list[Path]) -> list[list[Path]]:
-    """In groups whose names differ only in their numbers, the largest first."""
+    """The paths in groups whose names differ only in their numbers, the largest first."""
     groups: dict[str, list[Path]] = {}
     for path in paths:
         groups.setdefault(_NUMBER.sub("#", str(path).lower()), []).append(path)

@@ -116,10 +116,12 @@ def _traits(stored: Stored) -> dict[str, str]:
 
 
 def list_images(path: Path) -> list[Choice]:
+    """The images that each slice has."""
     return tiff.list_images(find_slices(path)[0])
 
 
 def open_slices(path: Path, options: Options, files: ExitStack) -> Stored:
+    """Open a folder or a pattern of slices as one stack."""
     paths = find_slices(path)
     usual = by_template(paths)[0][0]
     first = tiff.open_image(usual, options.series, files)

@@ -51,7 +51,7 @@ class Arrangement:
 
 
 def arrange(target: Path, stack: Stack, options: Options, in_file: list[int]) -> Arrangement:
-    """For a file that holds these axes of the image."""
+    """The arrangement of a file that holds these axes of the image."""
     about = stack.description
     sizes = stack.axes.shape
     full_roles = "".join(about.roles[axis] for axis in in_file)

@@ -11,6 +11,7 @@ from tvstokes_mpi.io.formats.tiff.opening import is_elsewhere
 
 
 def plane_of(series: Any) -> tuple[int, int]:
+    """The rows and columns of a series's pages."""
     return series.keyframe.imagelength, series.keyframe.imagewidth
 
 
@@ -62,7 +63,7 @@ def _listing(every: list[Any]) -> str:
 
 
 def joined(file: Any, numbers: list[int]) -> Any:
-    """Those series as one, along a new first axis."""
+    """The series with these numbers as one, along a new first axis."""
     parts = [file.series[n] for n in numbers]
     first = parts[0]
     if len(parts) == 1:

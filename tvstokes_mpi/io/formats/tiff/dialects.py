@@ -13,6 +13,8 @@ _PAGE_BYTES = 256  # of tags
 
 
 class Dialect(Enum):
+    """A kind of TIFF."""
+
     PLAIN = auto()  # GeoTIFF too
     IMAGEJ = auto()
     OME = auto()

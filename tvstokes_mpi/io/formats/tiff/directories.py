@@ -41,7 +41,7 @@ class Contents:
 
 
 def draft_contiguous(tifffile: ModuleType, contents: Contents, has_one_page: bool) -> tuple[Draft, int]:
-    """For pixels that lie in one run. Returns their offset too. With `has_one_page`, the others get no tags."""
+    """Draft a file whose pixels lie in one run, and return their offset too. Pages after the first may get no tags."""
     pages = contents.levels[0]
     layout = pages.keywords()
     if has_one_page:
@@ -54,7 +54,7 @@ def draft_contiguous(tifffile: ModuleType, contents: Contents, has_one_page: boo
 
 
 def draft_segmented(tifffile: ModuleType, contents: Contents) -> Draft:
-    """For pixels in tiles or strips. Its tables do not point at them yet."""
+    """Draft a file whose pixels are in tiles or strips. Its tables do not point at them yet."""
     image, *smaller = contents.levels
     masks = contents.masks
     of_overviews = {name: value for name, value in contents.keywords.items() if name in _OF_THE_SAMPLES}

@@ -16,16 +16,17 @@ def _beside(path: Path, ending: str) -> Path | None:
 
 
 def mask_file(path: Path) -> Path | None:
-    """It is a TIFF, with 0 where pixels are missing."""
+    """The side file with a mask, if there is one. It is a TIFF, with 0 where pixels are missing."""
     return _beside(path, ".msk")
 
 
 def metadata_file(path: Path) -> Path | None:
+    """The side file with GDAL's XML, if there is one."""
     return _beside(path, ".aux.xml")
 
 
 def no_data_values(metadata: Path) -> list[str]:
-    """Those of all bands. They overrule the TIFF's own."""
+    """The nodata values of all bands in such a file. They overrule the TIFF's own."""
     try:
         root = ElementTree.fromstring(metadata.read_bytes())
     except ElementTree.ParseError as error:

@@ -33,7 +33,7 @@ def _unescaped(value: object) -> str:
 
 
 def metadata_of(file: Any) -> Metadata:
-    """With the codes in its values as the header has them. Only some versions of tifffile would decode those."""
+    """ImageJ's metadata, with the codes in its values as the header has them. Some tifffiles would decode those."""
     metadata = dict(file.imagej_metadata)
     for line in (file.pages.first.imagej_description or "").splitlines():
         key, _, value = (part.strip() for part in line.partition("="))

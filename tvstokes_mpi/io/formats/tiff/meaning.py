@@ -64,7 +64,7 @@ class Native:
 
 
 def native_of(about: Description) -> Native:
-    """For the description of a TIFF."""
+    """What the description of a TIFF holds for TIFF writers alone."""
     assert isinstance(about.native, Native)
     return about.native
 

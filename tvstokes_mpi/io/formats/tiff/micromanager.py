@@ -34,7 +34,7 @@ def _is_whole(file: Any) -> bool:
 
 
 def pixel_size(file: Any) -> float | None:
-    """In micrometres, by the summary at the file's start. It is 0 for a camera that was never calibrated."""
+    """A pixel's side in micrometres, by the file's summary. It is 0 for a camera that was never calibrated."""
     metadata = file.micromanager_metadata or {}
     summary = metadata.get("Summary") or {}
     return number(summary.get("PixelSize_um"))

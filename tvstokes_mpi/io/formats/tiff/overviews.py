@@ -25,6 +25,7 @@ COG_TEXT = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%b" % (len(_COG_BODY), _C
 
 
 def is_cog(file: Any) -> bool:
+    """Whether a file declares itself a Cloud-Optimised GeoTIFF."""
     first = file.pages.first
     if not first.is_tiled:
         return False

@@ -42,6 +42,7 @@ def _open(path: Path, files: ExitStack) -> tuple[Any, str]:
 
 
 def list_images(path: Path) -> list[Choice]:
+    """The series that are images in their own right."""
     with ExitStack() as files:
         file, _ = _open(path, files)
         numbers = main_series(file)

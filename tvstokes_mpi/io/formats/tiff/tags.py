@@ -45,6 +45,8 @@ class Tag(NamedTuple):
 
 @dataclass
 class SortedTags:
+    """A series's tags, by what becomes of them."""
+
     copied: list[Tag] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)  # their names
 
@@ -96,6 +98,7 @@ def _can_be_copied(tag: Any, file: Any, series: Any) -> bool:
 
 
 def copy_of(tag: Any, byte_order: str) -> Tag:
+    """A tag of the input, ready to be written in little-endian order."""
     code, kind, count, value, _ = tag.astuple()
     if kind in _RATIONALS:  # tifffile would miscount their bytes
         value = np.frombuffer(value, byte_order + _RATIONALS[kind]).tolist()

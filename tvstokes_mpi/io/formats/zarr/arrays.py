@@ -57,7 +57,7 @@ class ArraySettings:
 
 
 def pyramid_shapes(shape: Sizes) -> list[Sizes]:
-    """Those of the levels of a new pyramid, each of which halves the last two axes."""
+    """The shapes of the levels of a new pyramid, each of which halves the last two axes."""
     shapes = [shape]
     while max(shapes[-1][-2:]) > _CHUNK_SIDE:
         *counts, height, width = shapes[-1]
@@ -66,7 +66,7 @@ def pyramid_shapes(shape: Sizes) -> list[Sizes]:
 
 
 def new(zarr: ModuleType, shape: Sizes, roles: str, of_volume: list[int], memory: int | None) -> ArraySettings:
-    """For an image from another format. `of_volume` are the axes z, y and x, if it is solved as a volume."""
+    """Settings for an image from another format. `of_volume` are the axes z, y and x, if it is solved as a volume."""
     chunks = [1] * len(shape)
     for axis, role in enumerate(roles):
         if role in "YXS":

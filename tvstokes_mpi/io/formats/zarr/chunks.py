@@ -15,13 +15,13 @@ _DEFLATERS = {"gzip": deflate.compress_as_gzip, "zlib": deflate.compress}  # sev
 
 
 def codec_name(codec: Any) -> str:
-    """In either version of Zarr."""
+    """The name of a compressor, in either version of Zarr."""
     name: str = getattr(codec, "codec_id", None) or codec.to_dict()["name"]
     return name.rpartition(".")[2]
 
 
 class ZarrChunks(FileCodec):
-    """For one of zarr-python's arrays. Each chunk is taken for the first of an array like it that has no other."""
+    """The codec of one of zarr-python's arrays. Each chunk is taken for the only one of an array like it."""
 
     def __init__(self, zarr: ModuleType, array: Any) -> None:
         self.grid = Grid(array.shape, array.shards or array.chunks)
@@ -32,7 +32,7 @@ class ZarrChunks(FileCodec):
         self._metadata = array.metadata
         self._folder = f"{array.path}/" if array.path else ""
         self._first = array.metadata.encode_chunk_key((0,) * array.ndim)
-        is_simple = not (array.shards or array.filters) and array.order == "C"
+        is_simple = not array.shards and not array.filters and array.order == "C"
         self._is_plain = is_simple and not array.compressors
         self._deflate = None
         if is_simple and len(array.compressors) == 1:

@@ -31,6 +31,7 @@ def multiscale_of(attributes: Mapping[str, Any]) -> Json:
 
 
 def level_names(attributes: Mapping[str, Any]) -> list[str]:
+    """The paths of an image's levels, from the largest down."""
     return [level["path"] for level in multiscale_of(attributes).get("datasets", ())]
 
 
@@ -47,7 +48,7 @@ def from_level(attributes: Json, name: str, alone: bool = False) -> Json:
 
 
 def name_of_layout(attributes: Mapping[str, Any]) -> str | None:
-    """For a group that holds several images, what its attributes are called in a list of what is not kept."""
+    """What the attributes of a group of several images are called in the list of what is not kept."""
     names = {"plate": "the plate's layout", "well": "the plate's layout", "bioformats2raw.layout": "the list of series"}
     return next((name for key, name in names.items() if key in _block(attributes)), None)
 

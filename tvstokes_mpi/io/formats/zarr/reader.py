@@ -55,12 +55,14 @@ def _open_store(zarr: ModuleType, path: Path, files: ExitStack) -> Store:
 
 
 def list_images(path: Path) -> list[Choice]:
+    """The main images of a store."""
     with ExitStack() as files, without_warnings():
         images = dict(search.images_in(_open_store(library(f"reading {path}"), path, files).root))
         return [Choice.of_dataset(name) for name in search.main_images(images)]
 
 
 def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
+    """Open the image in a store that the options ask for, or else the only one."""
     zarr = library(f"reading {path}")
     with without_warnings():  # of foreign files in the store, and of codecs beyond the standard
         store = _open_store(zarr, path, files)

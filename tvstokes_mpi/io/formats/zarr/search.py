@@ -18,6 +18,7 @@ _NAMES = {"labels": "the labels", "tables": "the tables", "OME": "the OME-XML"}
 
 
 def is_array(node: Any) -> bool:
+    """Whether a node is an array, and not a group."""
     return hasattr(node, "shape")
 
 
@@ -31,7 +32,7 @@ def images_in(node: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def main_images(images: dict[str, Any]) -> list[str]:
-    """Without masks, coordinates and a pyramid's lower levels."""
+    """The names of the images, without masks, coordinates and a pyramid's lower levels."""
     shapes = {key: each.shape for key, each in images.items() if is_array(each)}
     largest = max(shapes.values(), key=math.prod, default=())
     coordinates = set()

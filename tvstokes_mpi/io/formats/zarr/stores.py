@@ -14,7 +14,7 @@ METADATA_FILES = (*NODE_FILES, ".zattrs", ".zmetadata")
 
 
 class Store(ABC):
-    """`root` is zarr-python's array or group at its top. Paths within it are as those of zarr-python's nodes."""
+    """The files of a store, and zarr-python's array or group at its `root`. Paths are those of its nodes."""
 
     root: Any
 
@@ -28,6 +28,8 @@ class Store(ABC):
 
 
 class FolderStore(Store):
+    """A store in a folder."""
+
     def __init__(self, zarr: ModuleType, path: Path) -> None:
         self.root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
         self._path = path
@@ -46,6 +48,8 @@ class FolderStore(Store):
 
 
 class ZipStore(Store):
+    """A store in a ZIP archive."""
+
     def __init__(self, zarr: ModuleType, path: Path, files: ExitStack) -> None:
         with zipfile.ZipFile(path) as archive:
             self._sizes = {each.filename: each.file_size for each in archive.infolist() if not each.is_dir()}
@@ -70,10 +74,12 @@ def _top_of(names: list[str]) -> str | None:
 
 
 def is_folder_store(path: Path) -> bool:
+    """Whether a folder is a Zarr array or group."""
     return path.is_dir() and any((path / name).is_file() for name in NODE_FILES)
 
 
 def is_zip_store(path: Path, start: bytes) -> bool:
+    """Whether a file with these first bytes is an archive that holds a store."""
     if start.startswith(b"PK\x03\x04"):
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             return _top_of(archive.namelist()) is not None

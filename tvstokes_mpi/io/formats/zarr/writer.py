@@ -111,7 +111,7 @@ class ZarrWriter(Writer):
                 levels = self._new_ome_image(store, outcome, ours)
             else:
                 levels = {"": self._new_array(self.shape, self._distinct_labels())}
-            is_ome = self._ome_roles or (self._native and self._native.is_ome)
+            is_ome = self._native.is_ome if self._native else bool(self._ome_roles)
             created = []
             for name, settings in levels.items():
                 settings.declare(self.description.markers, outcome.dtype, as_fill_value=not self._native)

@@ -26,6 +26,7 @@ def companions_of(array: Any, group: Any) -> dict[str, Any]:
 
 
 def describe(array: Any, companions: dict[str, Any]) -> Description:
+    """What an array's named dimensions and its `companions` say about it."""
     names = dimension_names(array) or [""] * array.ndim
     axes = list(by_names(names, array.shape))
     about = Description()
@@ -48,11 +49,12 @@ def describe(array: Any, companions: dict[str, Any]) -> Description:
 
 
 def takes_fill_as_missing(array: Any) -> bool:
-    """In Zarr 2, xarray makes a marker of the fill value, which is what unwritten chunks hold."""
+    """Whether xarray would take the fill value as missing, as it does in Zarr 2."""
     return DIMENSIONS in array.attrs and array.fill_value is not None
 
 
 def markers_of(array: Any, is_fill_missing: bool) -> markers.Markers:
+    """The values that an array declares missing."""
     declared = dict(array.attrs)
     with suppress(KeyError, TypeError, ValueError, struct.error):  # xarray's way to store a float exactly
         (declared["_FillValue"],) = struct.unpack("<d", base64.b64decode(declared["_FillValue"], validate=True))

@@ -21,7 +21,7 @@ ENCODED = "encoded"  # and of the one that a raw copy is encoded into
 
 
 def stages_in(folder: Path) -> list[Path]:
-    """Those that runs have solved into, in an output's hidden folder."""
+    """The stages that runs have solved into, in an output's hidden folder."""
     return sorted(folder.glob(f"{STAGED}-*"))
 
 

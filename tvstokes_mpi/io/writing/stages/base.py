@@ -40,7 +40,7 @@ class Stage(ABC):
     """
 
     is_raw_copy = False  # whether it cannot become the output
-    has_room = False  # whether `create` claims the disk for all pixels
+    has_room = False  # whether `create` reserves the disk for all pixels
     arrays: dict[str, Reordered]  # "denoised", and on request "tau"
     smaller_levels: tuple[WritableArray, ...] = ()  # of a pyramid, which are made as the image is read back
 

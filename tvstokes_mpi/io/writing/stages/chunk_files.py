@@ -11,6 +11,8 @@ from tvstokes_mpi.io.writing.stages.folders import keep_only
 
 
 class ChunkFileStage(FolderStage):
+    """A stage with a file for each chunk, which becomes the output as it is."""
+
     def __init__(self, settings: StageSettings) -> None:
         codecs = settings.output.writer.levels(settings.outcome)
         super().__init__(settings, codecs[0].grid.sizes)

@@ -93,7 +93,7 @@ class PlainStage(Stage):
         return (names[n] for n in self._own_share(len(names)))
 
     def create(self) -> None:
-        """Claim the room too."""
+        """Reserve the room too."""
         target = self.output.target
         is_root = self.ranks.rank == 0
         if self._names:
@@ -186,7 +186,9 @@ class PlainStage(Stage):
         output = self.output
         path = self.path
         axes = self.axes_of(name)
-        dataset = name if self.is_raw_copy or output.writer.is_hdf5 else ""
+        dataset = ""
+        if self.is_raw_copy or output.writer.is_hdf5:
+            dataset = name
         if self._names:
             per_file = axes.count // len(self._names)
             number, plane = divmod(plane, per_file)

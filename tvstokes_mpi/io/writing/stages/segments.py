@@ -26,7 +26,10 @@ _OFFSET = np.dtype("<i8")
 
 
 class SegmentStage(FolderStage):
-    """`cell` is what one bundle holds of the image, along the file's axes."""
+    """A stage for one compressed file, whose chunks wait in bundles.
+
+    `cell` is what one bundle holds of the image, along the file's axes.
+    """
 
     def __init__(self, settings: StageSettings, cell: Sizes) -> None:
         super().__init__(settings, cell)

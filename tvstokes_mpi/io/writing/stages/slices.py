@@ -69,7 +69,10 @@ class _SliceBundles(Bundles):
 
 
 class SliceStage(FolderStage):
-    """`cell` is what one bundle holds, along the files' axes. The first of those counts the slices."""
+    """A stage for compressed slices.
+
+    `cell` is what one bundle holds, along the files' axes. The first of those counts the slices.
+    """
 
     def __init__(self, settings: StageSettings, cell: Sizes) -> None:
         super().__init__(settings, cell)
