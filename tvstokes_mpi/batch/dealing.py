@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessP
 from dataclasses import replace
 
 from tvstokes_mpi.batch.one import Runner
-from tvstokes_mpi.batch.outcome import Log, Outcome, Status
+from tvstokes_mpi.batch.outcome import ItemResult, Log, Status
 from tvstokes_mpi.parallel.dealer import Dealer, Task
 from tvstokes_mpi.parallel.ranks import Ranks
 
@@ -34,7 +34,7 @@ def among_ranks(runner: Runner, log: Log, ranks: Ranks) -> None:
     dealer.close()
 
 
-def _while_dealing(runner: Runner, number: int, dealer: Dealer[Outcome]) -> Outcome:
+def _while_dealing(runner: Runner, number: int, dealer: Dealer[ItemResult]) -> ItemResult:
     """Rank 0 solves in a second thread, so that no other rank waits for it to finish an image."""
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(runner.alone, number)
@@ -54,7 +54,7 @@ def among_processes(runner: Runner, log: Log, count: int) -> None:
 
 def _keep_busy(pool: ProcessPoolExecutor, most: int, left: list[int], runner: Runner, log: Log) -> None:
     """With up to `most` images at a time, from the end of those `left`, until there are none or the pool is broken."""
-    begun: dict[Future[Outcome], int] = {}
+    begun: dict[Future[ItemResult], int] = {}
     is_broken = False
     while True:
         try:
@@ -72,7 +72,7 @@ def _keep_busy(pool: ProcessPoolExecutor, most: int, left: list[int], runner: Ru
             except BrokenExecutor:
                 is_broken = True
                 log.add(
-                    Outcome(number, Status.FAILED, "a worker process died; give the command again with --workers 1")
+                    ItemResult(number, Status.FAILED, "a worker process died; give the command again with --workers 1")
                 )
 
 
@@ -92,5 +92,5 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _work_on(number: int) -> Outcome:
+def _work_on(number: int) -> ItemResult:
     return _runner.alone(number)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tvstokes_mpi import signals
 from tvstokes_mpi.batch.items import Item
-from tvstokes_mpi.batch.outcome import Outcome, Status
+from tvstokes_mpi.batch.outcome import ItemResult, Status
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
@@ -32,31 +32,31 @@ class Runner:
         """Whether a signal has asked this process to take no further image."""
         return self.options.resume and bool(signals.received)
 
-    def alone(self, number: int) -> Outcome:
+    def alone(self, number: int) -> ItemResult:
         """Without a checkpoint, and in silence."""
         item = self.items[number]
         options = replace(self._options_of(item), quiet=True, checkpoint=None)
         try:
             if self._is_kept(item):
-                return Outcome(number, Status.KEPT)
+                return ItemResult(number, Status.KEPT)
             if self.options.resume and os.path.lexists(_checkpoint_of(item)):
-                return Outcome(number, Status.LARGE)
+                return ItemResult(number, Status.LARGE)
             return self._run(number, options, Ranks(), InBatch(self.largest))
         except TooLarge:
-            return Outcome(number, Status.LARGE)
+            return ItemResult(number, Status.LARGE)
         except InputError as error:
-            return Outcome(number, Status.FAILED, str(error))
+            return ItemResult(number, Status.FAILED, str(error))
         except Exception as error:  # ours, but no reason to give up the other files
-            return Outcome(number, Status.FAILED, f"an unforeseen {type(error).__name__}: {error}")
+            return ItemResult(number, Status.FAILED, f"an unforeseen {type(error).__name__}: {error}")
 
-    def together(self, number: int, ranks: Ranks) -> Outcome:
+    def together(self, number: int, ranks: Ranks) -> ItemResult:
         """Collective."""
         try:
             return self._run(number, self._options_of(self.items[number]), ranks, InBatch())
         except InputError as error:
-            return Outcome(number, Status.FAILED, str(error))
+            return ItemResult(number, Status.FAILED, str(error))
         except Checkpointed:
-            return Outcome(number, Status.STOPPED)
+            return ItemResult(number, Status.STOPPED)
 
     def _options_of(self, item: Item) -> Options:
         checkpoint = _checkpoint_of(item) if self.options.resume else None
@@ -69,15 +69,15 @@ class Runner:
             return False
         return target.is_file() or any(target.iterdir())
 
-    def _run(self, number: int, options: Options, ranks: Ranks, in_batch: InBatch) -> Outcome:
+    def _run(self, number: int, options: Options, ranks: Ranks, in_batch: InBatch) -> ItemResult:
         item = self.items[number]
         try:
             with _warnings_collected() as texts:
                 report = run_files(item.source, item.target, options, ranks, in_batch)
         except AlreadyDone:
-            return Outcome(number, Status.DONE_BEFORE)
+            return ItemResult(number, Status.DONE_BEFORE)
         message = _findings(report, options)
-        return Outcome(number, Status.WRITTEN, message, texts, report if self.options.report else None)
+        return ItemResult(number, Status.WRITTEN, message, texts, report if self.options.report else None)
 
 
 def _checkpoint_of(item: Item) -> Path:

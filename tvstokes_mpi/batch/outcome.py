@@ -27,7 +27,7 @@ class Status(Enum):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ItemResult:
     """What became of the item with this `number`. The `message` says why it failed, or what was found."""
 
     number: int
@@ -41,11 +41,11 @@ class Log:
     """Takes the outcomes on rank 0, and tells the user as they come in."""
 
     def __init__(self, items: list[Item], options: Options) -> None:
-        self.outcomes: dict[int, Outcome] = {}
+        self.outcomes: dict[int, ItemResult] = {}
         self._items = items
         self._options = options
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: ItemResult) -> None:
         self.outcomes[outcome.number] = outcome
         item = self._items[outcome.number]
         name = _name_of(item)

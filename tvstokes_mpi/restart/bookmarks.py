@@ -25,7 +25,7 @@ NAME = "bookmarks"
 
 
 @dataclass
-class Progress:
+class Reached:
     """What the file holds."""
 
     job: Job
@@ -40,7 +40,7 @@ class Progress:
     settings: dict[int, Settings] = field(default_factory=dict)  # of the pieces of a tiled run
     output_marks: dict[str, Mark] = field(default_factory=dict)  # of those that encode and verify the output
 
-    def goes_with(self, now: "Progress") -> bool:
+    def goes_with(self, now: "Reached") -> bool:
         if (self.release, self.format_version) != (now.release, now.format_version):
             return False
         if (self.input_name, self.input_stamp) != (now.input_name, now.input_stamp):
@@ -58,10 +58,10 @@ class Bookmarks:
         self._ranks = ranks
         self._are_kept = are_kept
         self._stampers: dict[str, Callable[[], int]] = {}
-        progress = Progress(job, watch.name, watch.stamp)
+        progress = Reached(job, watch.name, watch.stamp)
         if are_kept and ranks.rank == 0:
             with suppress(OSError, zlib.error, ValueError, TypeError, KeyError):
-                earlier = from_json(Progress, zlib.decompress(self.path.read_bytes()))
+                earlier = from_json(Reached, zlib.decompress(self.path.read_bytes()))
                 if earlier.goes_with(progress):
                     progress = earlier
         self.progress = ranks.share(progress)

@@ -45,27 +45,27 @@ def build_report(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: n
 
 def _of_run(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dtype[Any], ranks: int) -> Report:
     stack = engine.work.stack
-    method = engine.describe(ledger)
+    approach = engine.describe(ledger)
     planes, total = _of_planes(engine, ledger)
     overall = planes[0] if len(planes) == 1 else _of_all_planes(planes, total)
     tiles = None
-    if method.tiling:
+    if approach.tiling:
         tiles = TilesReport(
-            shape=list(method.tiling.core),
-            margin=list(method.tiling.margin),
+            shape=list(approach.tiling.core),
+            margin=list(approach.tiling.margin),
             count=ledger.count,
             gap=max(step["gap"] for step in overall["steps"].values()),
-            seam=method.seam,
+            seam=approach.seam,
         )
     report: Report = {
         "format_version": REPORT_VERSION,
         "shape": list(stack.axes.with_footprint(stack.axes.shape, stack.shape)),
         "ranks": ranks,
-        "grid": list(method.grid),
-        "overlap": list(method.overlap),
-        "projection": method.projection,
+        "grid": list(approach.grid),
+        "overlap": list(approach.overlap),
+        "projection": approach.projection,
         "tiles": tiles,
-        "workers": method.workers,
+        "workers": approach.workers,
         "output_dtype": dtype.name,
         "missing": sum(found.missing for found in surveys),
         **overall,

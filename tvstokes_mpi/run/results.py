@@ -29,7 +29,7 @@ class CellPart:
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolvedPiece:
     """What a rank has of a piece that it has solved, or helped to solve."""
 
     finished: Finished

@@ -35,8 +35,8 @@ from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.progress import STEPS
 from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
+from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
-from tvstokes_mpi.run.method import Method
 from tvstokes_mpi.run.results import read_into
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.tiles.frames import FrameReader
@@ -223,10 +223,10 @@ class TiledEngine:
         settings = self.tiles.settings[piece]
         return list(map(PlaneRecord, settings.noises, settings.parameters, ledger.tallies[piece]))
 
-    def describe(self, ledger: Ledger) -> Method:
+    def describe(self, ledger: Ledger) -> Approach:
         tiling = self.tiles.tiling
         sigmas = [settings.noises[0].sigma for settings in self.tiles.settings]
-        return Method(self._budget.workers(tiling), tiling=tiling, seam=self._seams.worst(ledger.seams, sigmas))
+        return Approach(self._budget.workers(tiling), tiling=tiling, seam=self._seams.worst(ledger.seams, sigmas))
 
 
 def _known(stack: Stack, plane: int, read: Reader, box: Box) -> Array:

@@ -41,10 +41,10 @@ from tvstokes_mpi.planning.workers import planes_at_once
 from tvstokes_mpi.progress import STEPS, Progress
 from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
+from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.feeder import CellFeeder, Feeder
-from tvstokes_mpi.run.method import Method
-from tvstokes_mpi.run.results import CellResults, PlaneResults, Results, Solved
+from tvstokes_mpi.run.results import CellResults, PlaneResults, Results, SolvedPiece
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.solvers.base import Solver
@@ -60,7 +60,7 @@ class _Task:
     planes_before: int  # for the display
 
 
-_Solve = Callable[[_Task, Stack, Hooks], Solved]
+_Solve = Callable[[_Task, Stack, Hooks], SolvedPiece]
 
 
 class WholeEngine:
@@ -235,7 +235,9 @@ class WholeEngine:
         finally:
             self._workspaces.append(workspace)
 
-    def _solve_piece(self, dtype: np.dtype[Any], results: Results, task: _Task, stack: Stack, hooks: Hooks) -> Solved:
+    def _solve_piece(
+        self, dtype: np.dtype[Any], results: Results, task: _Task, stack: Stack, hooks: Hooks
+    ) -> SolvedPiece:
         planes = self.work.pieces[task.unit]
         found = self._found(planes)
         offset = hooks.known_offset()
@@ -258,7 +260,7 @@ class WholeEngine:
             (clipped,) = self._team.sum(np.array([converter.clipped]))
             tally = replace(solution.record.tally, clipped=int(clipped), dithered=converter.dithers)
             records.append(replace(solution.record, tally=tally))
-        return Solved(Finished(task.unit, Digests(image, tau), records=records), unwritten)
+        return SolvedPiece(Finished(task.unit, Digests(image, tau), records=records), unwritten)
 
     def _follower(self, task: _Task, hooks: Hooks) -> OnStep:
         """What shows each step's progress, and lets the hooks restore and save it."""
@@ -308,7 +310,7 @@ class WholeEngine:
         """On rank 0: one for each component of a finished piece."""
         return ledger.records[piece]
 
-    def describe(self, ledger: Ledger) -> Method:
+    def describe(self, ledger: Ledger) -> Approach:
         """On rank 0: how it went about its work."""
         options = self.options
-        return Method(options.workers, self._layout.partition.grid, options.overlap or (), options.projection)
+        return Approach(options.workers, self._layout.partition.grid, options.overlap or (), options.projection)

@@ -14,7 +14,7 @@ _KNOTS = (0, 2, 3, 4, 5)  # minus the logarithm of the primal step size
 
 @dataclass(frozen=True)
 class Pace:
-    """How the step sizes develop. The method converges if `rho` is below 2, and `haste` ends at no more than 1."""
+    """How the step sizes develop. The theory wants `rho` below 2, and a `haste` that ends at no more than 1."""
 
     first_step: float  # of the primal variable
     rho: float  # the over-relaxation

@@ -18,7 +18,7 @@ _ENTRY = re.compile(r"(\d+)|(\d*):(\d*)")
 
 
 @dataclass(frozen=True)
-class Part:
+class Cutout:
     """A part of the `piece` at a `position`. It has one of the `spans` for each of the piece's axes."""
 
     position: Position
@@ -116,16 +116,16 @@ def _around(centre: int, length: int, size: int) -> range:
     return range(start, min(start + length, size))
 
 
-def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: Wish) -> Part:
+def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: Wish) -> Cutout:
     """The part as the user wishes it, and otherwise of the usual size around a `centre`."""
     axes = stack.axes
     spans = []
     for axis, at, length in zip(axes.of_piece, centre, _SIDES[len(centre)], strict=True):
         spans.append(wish.spans.get(axis) or _around(at, length, axes.shape[axis]))
-    return Part(position, piece_at(stack, options, position), tuple(spans))
+    return Cutout(position, piece_at(stack, options, position), tuple(spans))
 
 
-def as_text(part: Part, stack: Stack, options: Options) -> str:
+def as_text(part: Cutout, stack: Stack, options: Options) -> str:
     """The value of --region that names it."""
     spans = dict(zip(stack.axes.of_piece, part.spans, strict=True))
     entries = []

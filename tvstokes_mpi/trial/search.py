@@ -18,7 +18,7 @@ from tvstokes_mpi.plane.undeclared import marker_candidate
 from tvstokes_mpi.planning.pieces import piece_at, piece_shape
 from tvstokes_mpi.run.sharing import asked_among
 from tvstokes_mpi.trial.blocks import Block, Sampler, joined
-from tvstokes_mpi.trial.region import Part, Position, Wish, counting_axes, middle, part_around
+from tvstokes_mpi.trial.region import Cutout, Position, Wish, counting_axes, middle, part_around
 from tvstokes_mpi.workspace import Array
 
 # Bytes that are decoded: for the piece that is shown, and for each other that has a say in its noise model.
@@ -43,7 +43,7 @@ class Search:
         self._stack = stack
         self._options = options
 
-    def choose(self, wish: Wish) -> tuple[Part, Excerpt | None]:
+    def choose(self, wish: Wish) -> tuple[Cutout, Excerpt | None]:
         """The part to show, and the sample of its piece. That may be blank only where the user has named the part."""
         for position in self._candidates(wish):
             excerpt = self.excerpt(position, _BUDGET)

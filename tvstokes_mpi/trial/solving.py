@@ -25,7 +25,7 @@ from tvstokes_mpi.tiles.gathering import Gatherer
 from tvstokes_mpi.tiles.settings import Settings, choose_settings, largest_block, sample_piece
 from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.trial.blocks import read_with_nan
-from tvstokes_mpi.trial.region import Part
+from tvstokes_mpi.trial.region import Cutout
 from tvstokes_mpi.trial.search import Search
 from tvstokes_mpi.workspace import Array, Workspace
 
@@ -63,7 +63,7 @@ class _InMemory:
         self.found = intake.combined(surveys)
 
 
-def shared_models(stack: Stack, options: Options, search: Search, part: Part) -> list[Noise]:
+def shared_models(stack: Stack, options: Options, search: Search, part: Cutout) -> list[Noise]:
     """The noise models that a run gives the part's channel, up to the sample."""
     if options.noise_from:
         return models_from_file(stack, options)[channel_of(stack, part.piece)]
@@ -79,7 +79,7 @@ def shared_models(stack: Stack, options: Options, search: Search, part: Part) ->
     return common_models(samples, options) if samples else []
 
 
-def solve_variants(stack: Stack, options: Options, part: Part, sample: Array, shared: list[Noise]) -> Tried:
+def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, shared: list[Noise]) -> Tried:
     """The `sample` stands for the part's piece."""
     options = replace(options, data_range=options.data_range or stack.data_range)
     weights = weights_of(stack, options)
@@ -125,7 +125,7 @@ def _stronger(settings: Settings, strength: float, options: Options) -> Settings
     return replace(settings, parameters=parameters)
 
 
-def _frame(stack: Stack, part: Part, options: Options, settings: Settings) -> Part:
+def _frame(stack: Stack, part: Cutout, options: Options, settings: Settings) -> Cutout:
     """The part with a tile's margins."""
     block = largest_block([settings]) if options.refine else 0
     has_transform = bool(settings.noises[0].transform)

@@ -15,7 +15,7 @@ import numpy as np
 from tvstokes_mpi.io.disk.trees import Inode, entry_at, walk
 
 
-class Sharing(Enum):
+class Aliasing(Enum):
     """Whether two arrays hold the same data."""
 
     NONE = auto()
@@ -32,26 +32,26 @@ class _Home:
     address: int | None = None  # of an HDF5 dataset in its file
 
 
-def sharing(image: Any, out: Any) -> Sharing:
+def aliasing(image: Any, out: Any) -> Aliasing:
     """Whether writing into `out` would change the `image`."""
     if image is out:
-        return Sharing.SURELY
+        return Aliasing.SURELY
     if isinstance(image, np.ndarray) and isinstance(out, np.ndarray) and np.shares_memory(image, out):
-        return Sharing.SURELY
+        return Aliasing.SURELY
     a, b = _home(image), _home(out)
     if a is None or b is None:
-        return Sharing.PERHAPS
+        return Aliasing.PERHAPS
     if a.inode is None or a.inode != b.inode:
-        return Sharing.NONE
+        return Aliasing.NONE
     if a.span and b.span:
         if a.span.stop <= b.span.start or b.span.stop <= a.span.start:
-            return Sharing.NONE
+            return Aliasing.NONE
         if image.flags.forc and out.flags.forc:
-            return Sharing.SURELY
-        return Sharing.PERHAPS  # they may be interleaved
+            return Aliasing.SURELY
+        return Aliasing.PERHAPS  # they may be interleaved
     if a.span or b.span:
-        return Sharing.PERHAPS
-    return Sharing.SURELY if a.address == b.address else Sharing.NONE
+        return Aliasing.PERHAPS
+    return Aliasing.SURELY if a.address == b.address else Aliasing.NONE
 
 
 def _home(array: Any) -> _Home | None:

@@ -14,7 +14,7 @@ from tvstokes_mpi.io.image import lazy
 from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Region, cut, slabs, whole
-from tvstokes_mpi.io.writing.aliasing import Sharing, sharing
+from tvstokes_mpi.io.writing.aliasing import Aliasing, aliasing
 from tvstokes_mpi.options import OUTPUT_TYPES, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -48,10 +48,10 @@ def safe_to_write(out: Writable, image: object) -> Iterator[Writable]:
 
     That is `out` itself, unless it might be the image under another name. Then the result waits in a temporary file.
     """
-    shared = sharing(image, out)
-    if shared is Sharing.SURELY:
+    shared = aliasing(image, out)
+    if shared is Aliasing.SURELY:
         raise InputError("out cannot be the image itself, as each part of the result needs the noisy pixels around it")
-    if shared is Sharing.NONE or _is_blank(out):
+    if shared is Aliasing.NONE or _is_blank(out):
         yield out
         return
     with tempfile.TemporaryDirectory() as folder:

@@ -6,7 +6,7 @@ from tvstokes_mpi.planning.tiling import Tiling
 
 
 @dataclass(frozen=True)
-class Method:
+class Approach:
     """The defaults are those of a tile, which one rank solves alone."""
 
     workers: int
