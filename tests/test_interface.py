@@ -17,8 +17,6 @@ from tvstokes_mpi.keywords import ArrayOptions, FileOptions
 from tvstokes_mpi.model import report as shapes
 from tvstokes_mpi.options import Options
 
-pytestmark = pytest.mark.quick
-
 ALL = {each.name for each in fields(Options)}
 FOR_FILES = {each.name for each in fields(Options) if each.metadata["files_only"]}
 

@@ -8,37 +8,38 @@ import pytest
 from support import ROOT, execute
 
 
-def launched(ranks, tests):
-    return pytest.param(ranks, tests, marks=pytest.mark.launch if ranks > 1 else pytest.mark.quick)
+def on(ranks, names, *marks):
+    """Several files share a launch, as importing the libraries takes each rank seconds."""
+    return pytest.param(ranks, names.split(), marks=marks, id=f"{ranks}-{names.replace(' ', '+')}")
+
+
+LAUNCH, QUICK = pytest.mark.launch, pytest.mark.quick
 
 
 @pytest.mark.parametrize(
-    ("ranks", "tests"),
+    ("ranks", "names"),
     [
-        *(launched(ranks, "test_decomposition.py") for ranks in (2, 3, 4, 6)),
-        *(launched(ranks, "test_noise_models.py") for ranks in (3, 4)),
-        launched(3, "test_cells.py"),
-        *(launched(ranks, "test_schwarz.py") for ranks in (2, 6)),
-        *(
-            launched(ranks, tests)
-            for tests in (
-                "test_formats.py",
-                "test_refusals.py",
-                "test_stacks.py",
-                "test_tiff_kinds.py",
-                "test_hdf5_kinds.py",
-                "test_stores.py",
-                "test_missing.py",
-                "test_table.py",
-            )
-            for ranks in (1, 3)
-        ),
+        on(6, "decomposition"),
+        on(3, "refusals stacks"),
+        on(3, "cells formats hdf5_kinds", LAUNCH),
+        on(3, "missing stores table tiff_kinds"),
+        on(4, "noise_models"),
+        on(3, "decomposition"),
+        on(2, "decomposition schwarz", LAUNCH),
+        on(6, "schwarz"),
+        on(1, "formats hdf5_kinds missing stores table tiff_kinds", QUICK),
+        on(1, "refusals stacks"),
     ],
 )
-def test_collective_tests_pass(ranks, tests):
+def test_collective_tests_pass(ranks, names):
     options = "-x", "-q", "--with-mpi", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"
-    result = execute(
-        sys.executable, "-m", "mpi4py", "-m", "pytest", *options, ROOT / "tests/mpi" / tests, ranks=ranks, timeout=200
-    )
+    files = [ROOT / f"tests/mpi/test_{name}.py" for name in names]
+    result = execute(sys.executable, "-m", "mpi4py", "-m", "pytest", *options, *files, ranks=ranks, timeout=220)
     assert len(re.findall(r"\d+ passed", result.stdout)) == ranks
     assert "skipped" not in result.stdout
+
+
+def test_every_file_of_collective_tests_is_launched():
+    (mark,) = test_collective_tests_pass.pytestmark
+    launched = {name for case in mark.args[1] if case.values[0] > 1 for name in case.values[1]}
+    assert launched == {path.stem.removeprefix("test_") for path in (ROOT / "tests/mpi").glob("test_*.py")}

@@ -33,8 +33,6 @@ from test_volumes import noisy_volume
 from tvstokes_mpi import InputError, blas, denoise, denoise_file
 from tvstokes_mpi.threads import Threads
 
-pytestmark = pytest.mark.quick
-
 SHAPE = (601, 811)
 IMAGE = noisy_image(SHAPE).astype("f4")
 FRAMES = np.array([noisy_image((131, 149), 0.02 * n + 0.02, n) for n in range(9)], "f4")

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -24,7 +26,11 @@ def once(comm):
 
     def call(function, *arguments, **keywords):
         comm.Barrier()
-        return comm.bcast(function(*arguments, **keywords) if comm.rank == 0 else None)
+        result = function(*arguments, **keywords) if comm.rank == 0 else None
+        arrived = comm.Ibarrier()
+        while not arrived.Test():  # waiting within MPI would take the cores from rank 0
+            time.sleep(0.001)
+        return comm.bcast(result)
 
     return call
 
@@ -40,7 +46,7 @@ def matches_one_process(comm, folder, once):
         once(save, folder / "in.h5", image)
         options["save"] = None if options.get("variant") == "gradient" else "tau"
         report = denoise_file(folder / "in.h5", folder / "out.h5", comm, overwrite=True, **options, **spread or {})
-        alone = denoise(image, **options)
+        alone = once(denoise, image, **options)
         for name, expected in [("denoised", alone.image)] + [("tau", alone.tau)] * bool(options["save"]):
             np.testing.assert_allclose(once(load, folder / "out.h5", name), expected, rtol=0, atol=tolerance)
         assert report["parameters"] == alone.report["parameters"]
