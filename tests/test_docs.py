@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import struct
 import sys
 
 import h5py
@@ -10,10 +11,11 @@ import pytest
 import tensorstore
 import tifffile
 
-from support import ROOT, clean_image, counts, execute, noisy_image, save
+from support import COMMAND, ROOT, clean_image, counts, execute, noisy_image, save
+from tvstokes_mpi import denoise
 from tvstokes_mpi.options import Options, flag
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
 WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text())]
 
@@ -57,3 +59,20 @@ def test_links_and_named_code_exist(page):
 def test_every_option_is_documented():
     text = (ROOT / "docs/command.md").read_text()
     assert [name for name in Options.__annotations__ if f"`{flag(name)}" not in text] == []
+
+
+def test_a_format_can_be_added_as_the_guide_says(tmp_path):
+    formats = shutil.copytree(ROOT / "tvstokes_mpi", tmp_path / "tvstokes_mpi") / "io/formats"
+    ((_, code),) = EXAMPLE.findall((ROOT / "CONTRIBUTING.md").read_text())
+    (formats / "toy.py").write_text(code)
+    table = (formats / "__init__.py").read_text()
+    table = table.replace("import foreign,", "import toy, foreign,").replace("FORMATS = (", "FORMATS = (toy.FORMAT, ")
+    (formats / "__init__.py").write_text(table)
+    image = noisy_image().astype("f4")
+    (tmp_path / "in.toy").write_bytes(struct.pack("<4sII", b"TOY!", *image.shape) + image.tobytes())
+
+    execute(*COMMAND, "denoise", "in.toy", "out.toy", "--checkpoint", "state.h5", cwd=tmp_path, ranks=2)
+    execute(*COMMAND, "batch", "in.toy", "--into", "tiled", "--tile", 40, cwd=tmp_path)
+    for name, options in ("out.toy", {}), ("tiled/in.toy", {"tile": 40}):
+        result = np.fromfile(tmp_path / name, "<f4", offset=12).reshape(image.shape)
+        np.testing.assert_allclose(result, denoise(image, **options).image, atol=1e-4)
