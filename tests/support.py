@@ -7,12 +7,16 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import get_args
 
 import h5py
 import numpy as np
 from scipy import ndimage, sparse
 
+from tvstokes_mpi.keywords import Method
+
 ROOT = Path(__file__).parent.parent
+METHODS = get_args(Method)
 TIMEOUT = 120
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 ENVIRONMENT = os.environ | {

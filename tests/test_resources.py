@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 import tifffile
 
-from support import clean_image, counts, load, messages, noisy_image, save, tvstokes
+from support import METHODS, clean_image, counts, load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
 from tvstokes_mpi.io.disk import blocks
 from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.image.axes import Axes
-from tvstokes_mpi.options import METHODS, VARIANTS, Options
+from tvstokes_mpi.options import VARIANTS, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import arrange

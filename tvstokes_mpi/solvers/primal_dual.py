@@ -39,11 +39,11 @@ class PrimalDual(Solver):
         self.numbers = self._iterates.schedule.numbers()
 
     def start(self, tol: float) -> None:
-        energy = self.problem.energy_per_pixel(self.u, self.p, self._lam)
-        if not coarse.will_be_long(energy, self.problem.energy_of_short_solves, tol):
+        if not has_room_for_coarse_start(self.subdomain.shape):
             return
-        self._iterates.schedule.expect_long_solve()
-        if has_room_for_coarse_start(self.subdomain.shape):
+        energy = self.problem.energy_per_pixel(self.u, self.p, self._lam)
+        if coarse.will_be_long(energy, self.problem.energy_of_short_solves, tol):
+            self._iterates.schedule.expect_long_solve()
             self._workspace.clear(self.u)
             coarse.start_from_coarser(self._iterates, self._workspace)
 

@@ -47,11 +47,11 @@ class VolumeSolver:
     def start(self, tol: float) -> None:
         """Before the first iteration: start from coarser grids, if that is worth it for this tolerance."""
         problem = self._problem
-        energy = self._measure(is_rough=True).energy / self._weight / problem.data.size
-        if not coarse.will_be_long(energy, _ENERGY_OF_SHORT_SOLVES, tol):
+        if min(problem.shape[1:]) < _LEAST_SIDE or problem.data.size < _LEAST_VOXELS:
             return
-        self._iterates.schedule.expect_long_solve()
-        if min(problem.shape[1:]) >= _LEAST_SIDE and problem.data.size >= _LEAST_VOXELS:
+        energy = self._measure(is_rough=True).energy / self._weight / problem.data.size
+        if coarse.will_be_long(energy, _ENERGY_OF_SHORT_SOLVES, tol):
+            self._iterates.schedule.expect_long_solve()
             self._workspace.clear(self.u)
             coarse.start_from_coarser(self._iterates, self._workspace)
 
