@@ -40,6 +40,11 @@ def plane_bytes(shape: Shape, dtype: DTypeLike) -> int:
     return ((shape[0] + 2) * _pitch(shape[1]) + 2 * LANES) * np.dtype(dtype).itemsize + _PAGE
 
 
+def deck_shape(count: int, shape: Shape) -> Shape:
+    """That of the one plane in which those of a deck lie, with a row of margin between them."""
+    return count * (shape[0] + 1), shape[1]
+
+
 class _Buffer(NamedTuple):
     size: int
     is_fresh: bool  # and so holds zeros
@@ -89,6 +94,11 @@ class Workspace:
     def planes(self, shape: Shape, count: int) -> Planes:
         """Several planes of zeros."""
         return tuple(self.plane(shape) for _ in range(count))
+
+    def deck(self, count: int, shape: Shape) -> Array:
+        """Planes of zeros, each with its margins, as one array by plane, row and column."""
+        height, width = shape
+        return self.plane(deck_shape(count, shape)).reshape(count, height + 1, width)[:, :height]
 
     @contextmanager
     def scope(self) -> Iterator[list[Array]]:

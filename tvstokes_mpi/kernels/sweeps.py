@@ -23,6 +23,7 @@ from tvstokes_mpi.kernels.lanes import (
 from tvstokes_mpi.workspace import LANES, RING, Array, Planes
 
 PULL, REACH, DUAL_STEP, PRESSURE_STEP, RHO = range(5)
+TILE = 2304  # the columns of a tile that fits the cache
 
 
 @inline

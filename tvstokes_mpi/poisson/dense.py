@@ -18,12 +18,17 @@ class DensePoisson(Poisson):
 
     def __init__(self, shape: Shape, workspace: Workspace) -> None:
         self.plane = self.block = workspace.plane(shape)
-        self._y, self._x, self._inverse = _matrices(shape, workspace.dtype)
 
     def solve(self) -> None:
-        spectrum = self._y @ self.plane @ self._x.T
-        spectrum *= self._inverse
-        np.matmul(self._y.T, spectrum @ self._x, out=self.plane)
+        solve_dense(self.plane)
+
+
+def solve_dense(planes: Array) -> None:
+    """Replace a plane, or each of a deck, by the solution."""
+    y, x, inverse = _matrices(planes.shape[-2:], planes.dtype)
+    spectrum = y @ planes @ x.T
+    spectrum *= inverse
+    np.matmul(y.T, spectrum @ x, out=planes)
 
 
 @lru_cache(maxsize=4)

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.base import Solver
+from tvstokes_mpi.solvers.deck import DeckSolver
 from tvstokes_mpi.solvers.problems import Measure
 from tvstokes_mpi.solvers.volume import VolumeSolver
 
@@ -22,30 +23,74 @@ def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options,
         progress.seconds += time.perf_counter() - started
     while not progress.finished:
         started = time.perf_counter()
-        due = _next_check(progress, options.tolerance)
-        to_check = max(math.ceil(due - progress.iterations), solver.shortest)
-        count = min(solver.stride, options.cap - progress.iterations, to_check)
+        count, is_due = _next_sweep(solver, progress, options)
         solver.advance(count)
         progress.iterations += count
-        capped = progress.iterations == options.cap
         if options.history and isinstance(solver, Solver):
             progress.history.append({"iteration": progress.iterations, **asdict(solver.observe())})
         if options.stop == "paper" and isinstance(solver, Solver):
             _check_residual(solver, progress, options.tolerance)
-        elif capped or progress.iterations >= due:
-            _check_gap(solver, progress, options.tolerance, capped)
-        progress.finished = progress.converged or capped
+        elif is_due:
+            estimate = solver.estimate()
+            if not _is_short_of_the_end(progress, estimate, options):
+                _enter_certificate(progress, solver.certify(), estimate, options.tolerance)
+        progress.finished = _is_finished(progress, options)
         progress.seconds += time.perf_counter() - started
         if not progress.finished:
             pause()
 
 
-def _check_gap(solver: Solver | VolumeSolver, progress: Progress, tol: float, must_certify: bool) -> None:
-    estimate = solver.estimate()
-    if estimate is not None and estimate * progress.bias > tol and not must_certify:
-        progress.checks.append((progress.iterations, estimate * progress.bias))
-        return
-    measure = solver.certify()
+def iterate_deck(solver: DeckSolver, options: Options) -> list[Progress]:
+    """Take each plane to its own certificate or to the cap, by the same sweeps and checks as `iterate`."""
+    progresses = [Progress() for _ in range(solver.count)]
+    unfinished = list(range(solver.count))
+    while unfinished:
+        counts = [0] * solver.count
+        due = []
+        for k in unfinished:
+            counts[k], is_due = _next_sweep(solver, progresses[k], options)
+            progresses[k].iterations += counts[k]
+            if is_due:
+                due.append(k)
+        solver.advance(counts)
+
+        estimates = dict(zip(due, solver.estimate(due), strict=True))
+        near = []
+        for k in due:
+            if not _is_short_of_the_end(progresses[k], estimates[k], options):
+                near.append(k)
+        if near:
+            for k, measure in zip(near, solver.certify(near), strict=True):
+                _enter_certificate(progresses[k], measure, estimates[k], options.tolerance)
+                progresses[k].finished = _is_finished(progresses[k], options)
+        unfinished = [k for k in unfinished if not progresses[k].finished]
+    return progresses
+
+
+def _next_sweep(solver: Solver | VolumeSolver | DeckSolver, progress: Progress, options: Options) -> tuple[int, bool]:
+    """Its number of iterations, and whether the gap is to be checked after it."""
+    due = _next_check(progress, options.tolerance)
+    to_check = max(math.ceil(due - progress.iterations), solver.shortest)
+    count = min(solver.stride, options.cap - progress.iterations, to_check)
+    return count, progress.iterations + count >= min(due, options.cap)
+
+
+def _is_finished(progress: Progress, options: Options) -> bool:
+    return progress.converged or progress.iterations == options.cap
+
+
+def _is_short_of_the_end(progress: Progress, estimate: float | None, options: Options) -> bool:
+    """Whether the estimate shows that a certificate would be wasted. It then counts as the check."""
+    if estimate is None or progress.iterations == options.cap:
+        return False
+    gap = estimate * progress.bias
+    if gap > options.tolerance:
+        progress.checks.append((progress.iterations, gap))
+        return True
+    return False
+
+
+def _enter_certificate(progress: Progress, measure: Measure, estimate: float | None, tol: float) -> None:
     if estimate:
         progress.bias = measure.gap / estimate
     _record(progress, measure)

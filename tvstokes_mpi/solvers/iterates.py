@@ -14,6 +14,11 @@ _PRESSURE_SHARE = 0.25  # of the dual step size
 _THINNEST = 4  # block that can be coarsened, as a halo of two needs a block of two
 
 
+def schedule_for(has_pressure: bool) -> Schedule:
+    """The step sizes for a plane."""
+    return Schedule(_NORM, _PRESSURE_SHARE if has_pressure else 0.0)
+
+
 class PlaneIterates:
     """The pressure `lam` carries the constraint, so an iteration is a local stencil and needs no projection.
 
@@ -24,11 +29,10 @@ class PlaneIterates:
         self.u = u
         self.p = p
         self.lam = None
-        self.schedule = Schedule(_NORM)
+        self.schedule = schedule_for(problem.pressure is not None)
         state = u + p
         if problem.pressure is not None:
             self.lam = workspace.plane(problem.data.shape)
-            self.schedule = Schedule(_NORM, _PRESSURE_SHARE)
             state += (self.lam,)
         self._problem = problem
         self._strips = Strips(problem, state, workspace)

@@ -21,6 +21,11 @@ def has_room_for_coarse_start(shape: Shape) -> bool:
     return min(shape) >= _LEAST_SIDE and math.prod(shape) >= _LEAST_PIXELS
 
 
+def shortest_sweep(has_pressure: bool) -> int:
+    """With a tangent field, short sweeps fail as many certificates as they save iterations."""
+    return SWEEP if has_pressure else SWEEP // 2
+
+
 class PrimalDual(Solver):
     """The default solver. Its iterations are local, and only the certificate needs a projection."""
 
@@ -34,8 +39,7 @@ class PrimalDual(Solver):
         pressure = problem.pressure
         if lam is not None and pressure is not None:
             problem.by_rows(lambda rows: np.copyto(lam[slice(*rows)], pressure[slice(*rows)]))
-        # With a tangent field, short sweeps fail as many certificates as they save iterations.
-        self.shortest = SWEEP // 2 if lam is None else SWEEP
+        self.shortest = shortest_sweep(lam is not None)
         self.numbers = self._iterates.schedule.numbers()
 
     def start(self, tol: float) -> None:

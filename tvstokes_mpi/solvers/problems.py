@@ -16,14 +16,13 @@ import numpy as np
 from tvstokes_mpi.kernels.gap import gap_sums
 from tvstokes_mpi.kernels.gradients import div_of_change, gradient_component, gradient_gap_sums, sweep_gradients
 from tvstokes_mpi.kernels.stencils import add_grad, subtract_div, tangent_field
-from tvstokes_mpi.kernels.sweeps import sweep
+from tvstokes_mpi.kernels.sweeps import TILE, sweep
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.poisson.base import border_of
 from tvstokes_mpi.poisson.projection import poisson_for, project
 from tvstokes_mpi.solvers.transfers import bin_plane
 from tvstokes_mpi.workspace import Array, Planes, Workspace, left_margin
 
-_TILE = 2304  # columns
 _SAMPLED_PIXELS = 1 << 16  # at least, from which a gap is estimated
 
 
@@ -87,7 +86,7 @@ class Problem(ABC):
     def sweep(self, state: Planes, data: Array, bar: Planes, steps: Array, fronts: tuple[int, int]) -> None:
         """Iterate on some rows of the data, and of the `state`: `u`, `p`, and any pressure."""
         n, lam = self.components, None if self.pressure is None else state[-1]
-        sweep(state[:n], state[n : 3 * n], lam, data, bar, self.scale, steps, _TILE, fronts)
+        sweep(state[:n], state[n : 3 * n], lam, data, bar, self.scale, steps, TILE, fronts)
 
     def coarsened(self, workspace: Workspace) -> Self:
         """Collective: the same on the image binned 2 x 2. It can only be swept, as it has no projection."""
@@ -192,7 +191,7 @@ class GradientFieldSmoothing(Problem):
             self.by_rows(gradient_component, u[c], u[0], self.data, self.scale, c)
 
     def sweep(self, state: Planes, data: Array, bar: Planes, steps: Array, fronts: tuple[int, int]) -> None:
-        sweep_gradients(state[:2], state[2:], data, bar, self.scale, steps, _TILE, fronts)
+        sweep_gradients(state[:2], state[2:], data, bar, self.scale, steps, TILE, fronts)
 
     def _sums(self, u: Planes, p: Planes, lam: Array | None, box: tuple[int, ...], stride: int) -> tuple[float, ...]:
         return gradient_gap_sums(u, p, self.data, self.scale, box, stride)
