@@ -1,7 +1,7 @@
 """One piece from input to result. A piece is a plane, or the three colours of a picture."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.record import PlaneRecord, Tally
@@ -27,6 +27,16 @@ _MOST_ASKED = 8
 _FAINT_NOISE = 1.5  # grey levels; below this, rounding adds about as much error as the solve leaves
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """A piece as the solver wants it: in memory, without hot pixels and holes, and with even noise."""
+
+    channels: Planes
+    noises: list[Noise]  # for each component
+    hot_pixels: list[int]  # removed from each channel
+    counts: list[Counts]  # the way back for each channel, if its noise was made even
+
+
 def denoise_piece(
     stack: Stack,
     piece: Sequence[int],
@@ -41,9 +51,29 @@ def denoise_piece(
     What they hold at missing pixels means nothing. A tile counts hot pixels only in its `core`.
     `shared` are the noise models of the piece's channel, if it has any.
     """
-    subdomain, workspace = steps.subdomain, steps.workspace
     if stack.is_alpha(piece[0]):
-        return [replace(_unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0], steps))]
+        return [replace(unsolved(steps, Noise("white", 0.0)), image=_original(stack, piece[0], steps))]
+    prepared = prepare(stack, piece, found, steps, hooks, shared, core)
+
+    def solve(component: int) -> Solution:
+        return _solve(steps, prepared.noises[component], stack.data_range, hooks)
+
+    solutions = [solve(0)] if len(piece) == 1 else solve_colours(steps, prepared.channels, solve, hooks)
+    finish(stack, piece, steps, prepared, solutions)
+    return solutions
+
+
+def prepare(
+    stack: Stack,
+    piece: Sequence[int],
+    found: Survey,
+    steps: Steps,
+    hooks: Hooks,
+    shared: Sequence[Noise],
+    core: Box | None = None,
+) -> Prepared:
+    """Collective: all that `denoise_piece` does before the solve."""
+    subdomain, workspace = steps.subdomain, steps.workspace
     channels, removed = _load_piece(stack, piece, found, steps, hooks, core)
     noises = hooks.known_noises()
     if not noises:
@@ -59,21 +89,19 @@ def denoise_piece(
         if noises[0].tails:
             for channel in channels:
                 clip_tails(subdomain, workspace, channel, transform.sigma / steps.scale, noises[0].tails)
+    return Prepared(channels, noises, removed, counts)
 
-    def solve(component: int) -> Solution:
-        return _solve(steps, noises[component], stack.data_range, hooks)
 
-    solutions = [solve(0)] if len(piece) == 1 else solve_colours(steps, channels, solve, hooks)
-
+def finish(stack: Stack, piece: Sequence[int], steps: Steps, prepared: Prepared, solutions: list[Solution]) -> None:
+    """Collective: take the solutions back to the input's brightness."""
     was_solved = any(solution.record.parameters for solution in solutions)
     for n, (plane, solution) in enumerate(zip(piece, solutions, strict=True)):
-        tally = replace(solution.record.tally, hot_pixels_removed=removed[n])
+        tally = replace(solution.record.tally, hot_pixels_removed=prepared.hot_pixels[n])
         solution.record = replace(solution.record, tally=tally)
-        if counts:
-            solution.image = counts[n].restore(steps.store(solution.image))
-        if not was_solved and not any(removed):
+        if prepared.counts:
+            solution.image = prepared.counts[n].restore(steps.store(solution.image))
+        if not was_solved and not any(prepared.hot_pixels):
             solution.image = _original(stack, plane, steps)
-    return solutions
 
 
 def sample_piece(stack: Stack, piece: Sequence[int], found: Survey, steps: Steps) -> Sample:
@@ -135,20 +163,26 @@ def _solve(steps: Steps, noise: Noise, data_range: float, hooks: Hooks) -> Solut
     """The two steps on `steps.image`, and the refinement."""
     parameters = hooks.known_parameters() or choose_parameters(steps, noise, data_range)
     if parameters is None:
-        return _unsolved(steps, noise)
+        return unsolved(steps, noise)
     hooks.on_parameters(parameters)
     tangents, first = hooks.known_tangents(steps.field, steps.workspace) or steps.smooth_tangents(parameters)
     hooks.on_tangents(steps.field, tangents, first)
     image, second = steps.reconstruct(tangents, parameters)
-    if steps.options.refine and noise.sigma:
+    return solution_of(steps, PlaneRecord(noise, parameters, Tally(first, second)), image, tangents)
+
+
+def solution_of(steps: Steps, record: PlaneRecord, image: Reader, tangents: Planes) -> Solution:
+    """Collective: from the results of the two steps, refined on request."""
+    assert record.parameters
+    if steps.options.refine and record.noise.sigma:
         with steps.workspace.scope() as kept:
-            kept.append(refine(steps, steps.store(image), noise))
+            kept.append(refine(steps, steps.store(image), record.noise))
         image = steps.reader(kept[0])
-    tau = tau_readers(steps, tangents, parameters.delta * parameters.data_range)
-    return Solution(image, tau, PlaneRecord(noise, parameters, Tally(first, second)))
+    tau = tau_readers(steps, tangents, record.parameters.delta * record.parameters.data_range)
+    return Solution(image, tau, record)
 
 
-def _unsolved(steps: Steps, noise: Noise) -> Solution:
+def unsolved(steps: Steps, noise: Noise) -> Solution:
     """For alpha, and for a plane without noise, where the model's limit is `d0` with `tau = P tau0`."""
     tau = []
     if steps.options.save:

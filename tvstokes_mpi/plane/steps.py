@@ -15,6 +15,7 @@ from tvstokes_mpi.parallel.subdomain import Reader, Subdomain
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.chambolle import Chambolle
+from tvstokes_mpi.solvers.deck import Coefficients
 from tvstokes_mpi.solvers.driver import iterate
 from tvstokes_mpi.solvers.primal_dual import PrimalDual
 from tvstokes_mpi.solvers.problems import GradientFieldSmoothing, ImageReconstruction, Problem, TangentFieldSmoothing
@@ -75,16 +76,30 @@ class Steps:
         given = scale, delta, self.workspace, self.options.projection
         if self.options.variant == GRADIENT:
             return GradientFieldSmoothing(self.field, self.image, *given)
+        return TangentFieldSmoothing(self.field, self.extended_image(), *given)
+
+    def extended_image(self) -> Array:
+        """`d0`, with the image's last row and column repeated."""
         height, width = self.image.shape
         self.d0[height:, :width] = self.image[-1]
         self.d0[:, width:] = self.d0[:, width - 1 : width]
-        return TangentFieldSmoothing(self.field, self.d0, *given)
+        return self.d0
+
+    def tangent_coefficients(self, parameters: Parameters) -> Coefficients:
+        """Those of step 1."""
+        return Coefficients(self._unit(parameters) / parameters.delta, parameters.delta)
+
+    def image_coefficients(self, parameters: Parameters) -> Coefficients:
+        """Those of step 2."""
+        alpha = parameters.alpha
+        return Coefficients(alpha * self._unit(parameters), 1 / alpha, alpha * self.offset / parameters.data_range)
 
     def smooth_tangents(self, parameters: Parameters) -> tuple[Planes, Progress]:
         """Step 1: `tau / delta`."""
         started = time.perf_counter()
         with self.workspace.scope() as kept:
-            problem = self.tangent_problem(self._unit(parameters) / parameters.delta, parameters.delta)
+            numbers = self.tangent_coefficients(parameters)
+            problem = self.tangent_problem(numbers.scale, numbers.weight)
             solver, progress = self._solve("tangent", problem, started)
             self.field.exchange(solver.u)
             kept += solver.u
@@ -93,30 +108,36 @@ class Steps:
     def reconstruct(self, tangents: Planes, parameters: Parameters) -> tuple[Reader, Progress]:
         """Step 2: a reader of the denoised image in the input's units, on this rank's block."""
         started = time.perf_counter()
-        unit = self._unit(parameters)
-        alpha = parameters.alpha
-        g = self._g(tangents[1], parameters.delta / unit) if parameters.variant == "irv2" else None
+        g = None
+        if parameters.variant == "irv2":
+            g = self._g(tangents[1], parameters.delta / self._unit(parameters))
         with self.workspace.scope() as kept:
             f = self.workspace.plane(self.image.shape)
             if g is None:
-                self._subtract_div_xi(f, tangents, parameters)
+                self.write_data_of_step_2(f, tangents, parameters)
             else:
                 np.subtract(self.image[self.subdomain.inner], g(self.subdomain.block), out=f[self.subdomain.inner])
             self.subdomain.exchange([f])
-            shift = alpha * self.offset / parameters.data_range
-            problem = ImageReconstruction(self.subdomain, f, alpha * unit, 1 / alpha, self.workspace, shift)
+            numbers = self.image_coefficients(parameters)
+            problem = ImageReconstruction(
+                self.subdomain, f, numbers.scale, numbers.weight, self.workspace, numbers.shift
+            )
             solver, progress = self._solve("image", problem, started)
             kept += solver.u
-        u = self.subdomain.reader(solver.u[0])
+        return self.result_reader(solver.u[0], parameters, g), progress
+
+    def result_reader(self, u: Array, parameters: Parameters, g: Reader | None = None) -> Reader:
+        """Of the image that belongs to the `u` of step 2."""
+        read = self.subdomain.reader(u)
 
         def denoised(box: Box) -> Array:
-            values = np.multiply(u(box), parameters.data_range / alpha, dtype=np.float64)
+            values = np.multiply(read(box), parameters.data_range / parameters.alpha, dtype=np.float64)
             if g is not None:
                 values += np.multiply(g(box), self.scale, dtype=np.float64)
             values += self.offset
             return values
 
-        return denoised, progress
+        return denoised
 
     def _unit(self, parameters: Parameters) -> float:
         """One unit of `d0`, in the intensities that the parameters are for."""
@@ -130,8 +151,10 @@ class Steps:
         iterate(solver, progress, self.options, pause)
         return solver, progress
 
-    def _subtract_div_xi(self, f: Array, tangents: Planes, parameters: Parameters) -> None:
-        """The paper's normals are backward differences, a pixel away from the forward differences of the image that
+    def write_data_of_step_2(self, f: Array, tangents: Planes, parameters: Parameters) -> None:
+        """Fill `f` with the image and the divergence of the unit normals.
+
+        The paper's normals are backward differences, a pixel away from the forward differences of the image that
         they are paired with. `irv1-aligned` takes them from where the image's differences are.
         """
         factor = 1 / (parameters.alpha * self._unit(parameters))

@@ -7,6 +7,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.noise.blocks import LARGE, SMALL
 from tvstokes_mpi.options import SWEEP, Options
 from tvstokes_mpi.parallel.geometry import Partition
+from tvstokes_mpi.planning.decks import deck_size
 from tvstokes_mpi.workspace import Shape
 
 _SMALLEST_HALO = 2
@@ -31,6 +32,7 @@ class Layout:
     halo: Shape
     teams: int
     options: Options
+    deck: int = 1  # planes that a rank solves together
     batch_room: int = 0  # bytes beside the solve, for what `batches.py` plans
 
 
@@ -61,7 +63,10 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
         projection=_projection(partition, options),
         relaxation=options.relaxation or 1 / 2 ** len(cut_axes),  # one over the number of colours
     )
-    return Layout(partition, (halo[0], halo[1]), teams, complete)
+    deck = 1
+    if not cut_axes:
+        deck = deck_size(partition.shape, math.ceil(planes / teams), options)
+    return Layout(partition, (halo[0], halo[1]), teams, complete, deck)
 
 
 def _grid_and_teams(shape: Shape, planes: int, ranks: int, options: Options) -> tuple[tuple[int, int], int]:

@@ -14,6 +14,7 @@ from tvstokes_mpi.noise.blocks import LARGE
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning.decks import deck_shapes
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.local import group_width
@@ -57,6 +58,8 @@ def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
     shapes = [(height, width)] * count + [(height, max(width, frequencies))]
     if method == "primal-dual":
         shapes += [(min(RING, height), width)] * 2
+    if layout.deck > 1:
+        shapes += deck_shapes(layout.partition.shape, layout.deck)
     if method == "schwarz":
         shapes += [(height, group_width(width, partition.shape[1]))]
     return shapes

@@ -11,6 +11,7 @@ from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import sizing
+from tvstokes_mpi.planning.decks import BUSY_PLANE
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import piece_count
 from tvstokes_mpi.planning.tiling import passing_bytes
@@ -18,14 +19,15 @@ from tvstokes_mpi.solvers.strips import strip_count
 
 THREAD_BYTES = 12 << 20  # its stack, which a limit on data counts whole, and its temporary arrays
 _SHARED_PLANE = 1 << 21  # pixels from which the threads work on one plane together
-_BUSY_PLANE = 1 << 14  # pixels below which a plane is mostly Python's work, which threads only slow down
 
 
 def planes_at_once(layout: Layout, stack: Stack, ranks: int) -> int:
     """More than 1 where threads take planes of their own. A checkpoint could then not be written within a plane."""
     options = layout.options
     count = piece_count(stack, options)
-    if ranks > 1 or options.checkpoint or options.scratch or not _BUSY_PLANE <= math.prod(stack.shape) < _SHARED_PLANE:
+    if ranks > 1 or options.checkpoint or options.scratch:
+        return 1
+    if not BUSY_PLANE <= math.prod(stack.shape) < _SHARED_PLANE:  # threads only slow Python's own work down
         return 1
     return min(options.workers, count) if count >= 2 * strip_count(stack.shape, options.workers) else 1
 

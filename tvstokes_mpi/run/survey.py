@@ -7,9 +7,10 @@ from dataclasses import replace
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Cells
+from tvstokes_mpi.io.image.regions import grown
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import Box, Place, split
+from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, split
 from tvstokes_mpi.plane.assessment import check_size
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.scan import Extras, Scan, SurveyProgress, scan, surveys_from
@@ -60,6 +61,9 @@ def _add_markers(stack: Stack, candidates: list[MarkerCandidate]) -> bool:
 
 def _cells(stack: Stack) -> Cells:
     depths = stack.depths
+    if math.prod(depths) == 1:  # small planes share the Python of a scan
+        one_plane = stack.axes.with_footprint(depths, stack.shape)
+        depths = stack.axes.depths_of(grown(one_plane, stack.axes.shape, TILE_PIXELS))
     while math.prod(depths) > _DEEPEST:
         depths = halved(depths)
     pixels = _CELL_BYTES // (math.prod(depths) * stack.dtype.itemsize)

@@ -15,6 +15,7 @@ from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import alone, decompose
+from tvstokes_mpi.plane.deck import Posed, solve_deck
 from tvstokes_mpi.plane.refinement import refine
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
@@ -29,11 +30,13 @@ from tvstokes_mpi.workspace import Workspace
 _COARSE = 16 << 20
 
 
-def warm_up(ranks: Ranks, options: Options) -> None:
+def warm_up(ranks: Ranks, options: Options, with_decks: bool = False) -> None:
     """Collective: compile the solver, with a word to the user if it is not in the cache."""
     display = Display(options, ranks.rank, planes=1)
     with jit.on_first_compilation(lambda: display.say("compiling for this machine, which takes some seconds once")):
         _warm_up(ranks, options)
+        if with_decks:
+            _in_turn(ranks, _solve_a_deck, options.precision)
 
 
 def _warm_up(ranks: Ranks, options: Options) -> None:
@@ -71,6 +74,13 @@ def _solve_something(method: str, variant: str, precision: str, refined: bool) -
             _change_grids(steps.workspace)
         if refined:
             refine(steps, steps.image, Noise("white", 1.0))
+
+
+@cache
+def _solve_a_deck(precision: str) -> None:
+    steps = Steps(alone((3, 4)), Options(precision=precision, max_iter=1), Workspace(precision))
+    steps.image[:] = np.eye(3, 4)
+    solve_deck([Posed(steps, Noise("white", 1.0), Parameters("irv1", 1.0, 1.0, 1.0, 1.0, 1.0))], room=2)
 
 
 @cache

@@ -26,6 +26,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.conversion import Converter, may_be_counts, rounding_moves_light
+from tvstokes_mpi.plane.deck import SmallPlane, denoise_deck
 from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import denoise_piece, dimmest, is_faint, sample_piece
@@ -44,7 +45,7 @@ from tvstokes_mpi.restart.ledger import Finished, Ledger
 from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.feeder import CellFeeder, Feeder
-from tvstokes_mpi.run.results import CellResults, PlaneResults, Results, SolvedPiece
+from tvstokes_mpi.run.results import CellPart, CellResults, PlaneResults, Results, SolvedPiece
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.solvers.base import Solver
@@ -61,6 +62,10 @@ class _Task:
 
 
 _Solve = Callable[[_Task, Stack, Hooks], SolvedPiece]
+
+
+def _chopped(items: list[T], size: int) -> list[list[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 class WholeEngine:
@@ -132,7 +137,7 @@ class WholeEngine:
         self.shared = shared_models(self._stack, self.options, self._surveys, self._ranks, self._samples)
         tasks = self._ranks.share(self._tasks(ledger, sink))
         if tasks:
-            warm_up(self._ranks, self.options)
+            warm_up(self._ranks, self.options, with_decks=self._layout.deck > 1)
             self._display.begin(tasks[0].planes_before)
         results: Results
         if isinstance(sink, CellSink):
@@ -146,6 +151,8 @@ class WholeEngine:
         solve_piece = partial(self._solve_piece, dtype, results)
         if len(self._workspaces) > 1:
             self._one_for_each_thread(tasks, solve_piece, results)
+        elif self._layout.deck > 1 and not self._stack.description.alpha:
+            self._in_decks(tasks, dtype, results)
         else:
             self._in_turns(tasks, solve_piece, results, checkpoints)
         self._workspaces.clear()  # so that finishing the output has its memory
@@ -194,11 +201,10 @@ class WholeEngine:
 
     def _in_turns(self, tasks: list[_Task], solve: _Solve, results: Results, checkpoints: Checkpoints) -> None:
         """In each turn all ranks solve one piece together, or each solves its own."""
-        teams = self._layout.teams
-        for start in range(0, len(tasks), teams):
-            if start > 0:
+        for number, turn in enumerate(_chopped(tasks, self._layout.teams)):
+            if number > 0:
                 checkpoints.between_units(results.flush)
-            self._take_turn(tasks[start : start + teams], solve, results, checkpoints)
+            self._take_turn(turn, solve, results, checkpoints)
 
     def _take_turn(self, turn: list[_Task], solve: _Solve, results: Results, checkpoints: Checkpoints) -> None:
         task = self._own(turn)
@@ -212,8 +218,47 @@ class WholeEngine:
                 unwritten = solved.unwritten
                 if self._team.rank == 0:
                     finished.append(solved.finished)
+        self._enter(turn, finished, unwritten, results)
+
+    def _enter(self, turn: list[_Task], finished: list[Finished], unwritten: list[CellPart], results: Results) -> None:
         of_all = itertools.chain.from_iterable(self._ranks.collect_at_root(finished))
         results.enter([each.unit for each in turn], of_all, unwritten)
+
+    def _in_decks(self, tasks: list[_Task], dtype: np.dtype[Any], results: Results) -> None:
+        """Each rank has planes of its own, and solves those of several turns together."""
+        turns = _chopped(tasks, self._layout.teams)
+        for some_turns in _chopped(turns, self._layout.deck):
+            fetched = []
+            for turn in some_turns:
+                task = self._own(turn)
+                stack = self._fetch(self.work.pieces[task.unit] if task else None)
+                if task:
+                    fetched.append((task, stack))
+            with self._alone_or_together():
+                solved = self._solve_deck(fetched, dtype, results)
+            for turn, own in itertools.zip_longest(some_turns, solved):
+                if own:
+                    self._enter(turn, [own.finished], own.unwritten, results)
+                else:
+                    self._enter(turn, [], [], results)
+
+    def _solve_deck(
+        self, fetched: list[tuple[_Task, Stack]], dtype: np.dtype[Any], results: Results
+    ) -> list[SolvedPiece]:
+        (workspace,) = self._workspaces
+        with workspace.scope():
+            planes = []
+            for task, stack in fetched:
+                piece = self.work.pieces[task.unit]
+                found = self._found(piece)
+                steps = Steps(self._subdomain, self.options, workspace, found.offset, found.scale)
+                planes.append(SmallPlane(stack, piece[0], found, steps, self.shared[channel_of(stack, piece)]))
+            solutions = denoise_deck(planes, self._layout.deck)
+            solved = []
+            for (task, stack), plane, solution in zip(fetched, planes, solutions, strict=True):
+                solved.append(self._write(dtype, results, task, stack, plane.found, plane.steps, [solution]))
+                self._display.iterating(task.planes_before, STEPS[-1], solution.record.tally.image)
+        return solved
 
     def _one_for_each_thread(self, tasks: list[_Task], solve: _Solve, results: Results) -> None:
         entering = threading.Lock()
@@ -247,13 +292,26 @@ class WholeEngine:
         with self._steps(found, self._follower(task, hooks)) as steps:
             shared = self.shared[channel_of(stack, planes)]
             solutions = denoise_piece(stack, planes, found, steps, hooks, shared)
-            converters = []
-            readers = []
-            for plane, solution in zip(planes, solutions, strict=True):
-                converters.append(self._converter(dtype, stack, plane, solution, found))
-                readers.append(converters[-1].reader(solution.image))
-            image, unwritten = results.write(self._team, Place(planes, self._subdomain.block), readers)
-            tau = self._write_tau(results, planes, solutions, steps)
+            return self._write(dtype, results, task, stack, found, steps, solutions)
+
+    def _write(
+        self,
+        dtype: np.dtype[Any],
+        results: Results,
+        task: _Task,
+        stack: Stack,
+        found: Survey,
+        steps: Steps,
+        solutions: list[Solution],
+    ) -> SolvedPiece:
+        planes = self.work.pieces[task.unit]
+        converters = []
+        readers = []
+        for plane, solution in zip(planes, solutions, strict=True):
+            converters.append(self._converter(dtype, stack, plane, solution, found))
+            readers.append(converters[-1].reader(solution.image))
+        image, unwritten = results.write(self._team, Place(planes, self._subdomain.block), readers)
+        tau = self._write_tau(results, planes, solutions, steps)
 
         records = []
         for solution, converter in zip(solutions, converters, strict=True):
