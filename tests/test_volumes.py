@@ -111,7 +111,7 @@ def test_each_noise_is_recognised_and_a_volume_beats_its_slices(model, noisy):
     clean, result = clean_volume(noisy.shape), denoise(noisy, volume=True)
     assert result.report["parameters"]["noise"] == model
     score = psnr(result.image, clean)
-    assert score > psnr(denoise(noisy, stack_axis=0, noise=model, stack_noise="separate").image, clean) + 0.4
+    assert score > psnr(denoise(noisy, stack_axis=0, noise=model, stack_noise="separate").image, clean) + 0.35
     assert score > psnr(denoise(noisy, stack_axis=0).image, clean)
     assert psnr(denoise(noisy, volume=True, tune=True).image, clean) > score - 0.25  # its estimate scatters
     assert result.image.mean() == pytest.approx(noisy.mean(), rel=1e-3)

@@ -13,7 +13,6 @@ from tvstokes_mpi.kernels.sweeps import RHO
 from tvstokes_mpi.options import SWEEP
 from tvstokes_mpi.poisson.dense import solve_dense
 from tvstokes_mpi.solvers.iterates import schedule_for
-from tvstokes_mpi.solvers.primal_dual import shortest_sweep
 from tvstokes_mpi.solvers.problems import Measure, measured
 from tvstokes_mpi.workspace import RING, Array, Workspace
 
@@ -30,12 +29,11 @@ class Coefficients:
 class DeckSolver:
     """Step 1 if it `is_field`, or else step 2. The deck `data` may have more planes than there are `coefficients`."""
 
-    stride = SWEEP
+    stride = shortest = SWEEP
 
     def __init__(self, data: Array, coefficients: list[Coefficients], is_field: bool, workspace: Workspace) -> None:
         room, height, width = data.shape
         self.count = count = len(coefficients)
-        self.shortest = shortest_sweep(is_field)
 
         def new_deck() -> Array:
             return workspace.deck(room, (height, width))[:count]

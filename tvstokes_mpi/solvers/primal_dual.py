@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tvstokes_mpi.kernels.stencils import add_grad
-from tvstokes_mpi.options import SWEEP, Options
+from tvstokes_mpi.options import GRADIENT, SWEEP, Options
 from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.solvers import coarse
 from tvstokes_mpi.solvers.base import Solver
@@ -21,11 +21,6 @@ def has_room_for_coarse_start(shape: Shape) -> bool:
     return min(shape) >= _LEAST_SIDE and math.prod(shape) >= _LEAST_PIXELS
 
 
-def shortest_sweep(has_pressure: bool) -> int:
-    """With a tangent field, short sweeps fail as many certificates as they save iterations."""
-    return SWEEP if has_pressure else SWEEP // 2
-
-
 class PrimalDual(Solver):
     """The default solver. Its iterations are local, and only the certificate needs a projection."""
 
@@ -39,7 +34,8 @@ class PrimalDual(Solver):
         pressure = problem.pressure
         if lam is not None and pressure is not None:
             problem.by_rows(lambda rows: np.copyto(lam[slice(*rows)], pressure[slice(*rows)]))
-        self.shortest = shortest_sweep(lam is not None)
+        # With a tangent field, short sweeps fail nearly as many certificates as they save iterations.
+        self.shortest = SWEEP // 2 if options.variant == GRADIENT else SWEEP
         self.numbers = self._iterates.schedule.numbers()
 
     def start(self, tol: float) -> None:

@@ -20,6 +20,7 @@ from tvstokes_mpi.kernels.sweeps import TILE, sweep
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.poisson.base import border_of
 from tvstokes_mpi.poisson.projection import poisson_for, project
+from tvstokes_mpi.solvers.schedule import SHORT, SHORT_FOR_GRADIENTS
 from tvstokes_mpi.solvers.transfers import bin_plane
 from tvstokes_mpi.workspace import Array, Planes, Workspace, left_margin
 
@@ -51,6 +52,7 @@ class Problem(ABC):
 
     components: int
     is_constrained = True
+    pace = SHORT  # unless it starts from coarser grids
     energy_of_short_solves: float  # see `coarse.will_be_long`
     _coarse_gain = 1  # on a grid of half the size `F` must double, as differences of the data do by themselves
 
@@ -162,6 +164,7 @@ class GradientFieldSmoothing(Problem):
     """Step 1 of the variant `gradient`, on the image's grid. The projection works in `u[0]`, and so takes no plane."""
 
     components = 2
+    pace = SHORT_FOR_GRADIENTS
     energy_of_short_solves = 2.6
 
     def __init__(

@@ -22,6 +22,7 @@ class Pace:
 
 
 SHORT = Pace(first_step=1.5, rho=1.8, haste=(1, 1, 1, 1, 1))
+SHORT_FOR_GRADIENTS = Pace(first_step=1.5, rho=1.8, haste=(0.8, 0.8, 0.8, 0.8, 0.8))  # 7% fewer iterations in a plane
 # Slow while `u` has far to go, and then quick for a while, which smooths the ripples out of it. The numbers come from a
 # search for the fewest iterations, on photographs and real frames at strengths of 0.6 to 2.
 LONG = Pace(first_step=1.25, rho=1.95, haste=(0.4, 0.6, 1.3, 1, 0.8))
@@ -33,9 +34,9 @@ class Schedule:
     `norm` bounds the operator's squared norm. A pressure takes its share of the dual step size.
     """
 
-    def __init__(self, norm: float, pressure_share: float = 0.0) -> None:
-        self.pace = SHORT
-        self.t = SHORT.first_step
+    def __init__(self, norm: float, pressure_share: float = 0.0, pace: Pace = SHORT) -> None:
+        self.pace = pace
+        self.t = pace.first_step
         self.forgets_primal = False  # whether the next iteration takes `u` from the dual alone
         self._norm = norm
         self._pressure_share = pressure_share
@@ -59,9 +60,10 @@ class Schedule:
         return {"t": self.t, "is_long": float(self.pace is LONG)}
 
     def restore(self, numbers: dict[str, float]) -> None:
-        """The reverse of `numbers`."""
+        """The reverse of `numbers`, for a new schedule."""
         self.t = numbers["t"]
-        self.pace = LONG if numbers["is_long"] else SHORT
+        if numbers["is_long"]:
+            self.pace = LONG
 
 
 @lru_cache(maxsize=256)

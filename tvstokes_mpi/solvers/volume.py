@@ -29,7 +29,7 @@ class VolumeSolver:
     """Solves one step. `weight` is delta or 1 / alpha, for the energy's unit."""
 
     stride = SWEEP
-    shortest = SWEEP // 2  # a shorter sweep is bound by memory
+    shortest = 2
 
     def __init__(self, problem: VolumeProblem, weight: float, workspace: Workspace) -> None:
         self._problem = problem
