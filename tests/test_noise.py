@@ -98,13 +98,21 @@ def back_projection():
     return [transform.iradon(each, angles, filter_name="hann") for each in (noisy, scan)]
 
 
+def ramp_filtered():
+    """Its noise is strongest at the middle frequencies, so the low and the high ones are alike."""
+    angles = np.arange(0, 180, 0.4)
+    scan = transform.radon(data.shepp_logan_phantom(), angles, circle=False)
+    noisy = np.random.default_rng(0).normal(scan, 1.5)
+    return [transform.iradon(each, angles, circle=False) for each in (noisy, scan)]
+
+
 def jpeg():
     noisy = (CAMERA + blurred_noise(CAMERA.shape, 0.05, (0.5, 0.5))).clip(0, 1)
     Image.fromarray((255 * noisy).round().astype("u1")).save(file := io.BytesIO(), "jpeg", quality=80)
     return np.asarray(Image.open(file)) / 255, CAMERA
 
 
-@pytest.mark.parametrize("make", [back_projection, jpeg, lambda: (counts(30 * CAMERA) / 30, CAMERA)])
+@pytest.mark.parametrize("make", [back_projection, ramp_filtered, jpeg, lambda: (counts(30 * CAMERA) / 30, CAMERA)])
 def test_an_instruments_noise_is_removed_about_as_well_as_by_tuned_tv_and_better_when_refined(make):
     noisy, clean = make()
     plain, refined = (psnr(denoise(noisy, refine=refine).image, clean) - best_tv(noisy, clean) for refine in (0, 1))

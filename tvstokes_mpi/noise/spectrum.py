@@ -14,6 +14,7 @@ from tvstokes_mpi.workspace import Array
 
 _MIDDLES = rings.RINGS @ FREQUENCY  # the mean frequency of each ring
 _LOW, _HIGH = band(1, 4), band(8)
+_MIDDLE, _FINEST = band(5, 9), band(10)
 NEGLIGIBLE = 0.2  # in the logarithm of a variance; it moves the solver's level by a tenth
 _MOST_DISCOUNT = 0.5
 _LEAST = 1e-9  # of the mean, for any coefficient
@@ -40,7 +41,9 @@ class Spectrum:
     def is_flat(self) -> bool:
         """Whether white noise would do, as far as one can tell. Texture also lifts the high frequencies a little."""
         unsure = self.error + self.error**2  # the larger an error is, the less that figure itself can be trusted
-        return -2 * NEGLIGIBLE - unsure < tilt(self.likely) < NEGLIGIBLE + unsure
+        least = -2 * NEGLIGIBLE - unsure
+        most = NEGLIGIBLE + unsure
+        return least < tilt(self.likely) < most and least < _hump(self.likely) < most
 
     @property
     def discount(self) -> float:
@@ -51,6 +54,14 @@ class Spectrum:
 def tilt(power: Array) -> float:
     """The logarithm of the low frequencies over the high ones; 0 for white noise."""
     return math.log((power @ _LOW) / (power @ _HIGH))
+
+
+def _hump(power: Array) -> float:
+    """The same for the middle frequencies over the finest, from which the level of white noise is taken.
+
+    Noise can be strongest in the middle and so have no tilt, as after a back-projection with a plain ramp filter.
+    """
+    return math.log((power @ _MIDDLE) / (power @ _FINEST))
 
 
 def estimate(patches: Patches) -> Spectrum | None:
