@@ -112,7 +112,7 @@ def test_the_benchmark_of_many_files_gives_its_ratios():
 
 def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
     found = rows(script("benchmarks/volumes", "--quick", "--out", tmp_path))
-    assert [len(row) for row in found] == [7] * 2 + [3] * 3 + [4] * 8 and all(float(row[2]) > 0 for row in found)
+    assert [len(row) for row in found] == [7] * 2 + [3] * 2 + [4] * 8 and all(float(row[2]) > 0 for row in found)
 
 
 def test_the_benchmark_of_bookkeeping_stops_and_resumes():

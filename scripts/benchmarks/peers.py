@@ -98,12 +98,10 @@ def frames_of(race: Race) -> dict[str, np.ndarray]:
         files = [path for kind in ("confocal", "widefield", "ct_") for path in sorted(race.frames.glob(f"{kind}*.npz"))]
         return {path.stem: np.load(path)["noisy"] for path in files}
     side = min(race.side, 512)
-    return {
-        "simulated fluorescence": instruments.photons(instruments.specimen("membranes", (side, side), 1.5, 1000), 20)[
-            0
-        ],
-        "simulated CT": instruments.back_projected(photograph((side, side)), "shepp-logan", 0.06)[0],
-    }
+    membranes = instruments.specimen("membranes", (side, side), 1.5, 1000)
+    fluorescence, _ = instruments.photons(membranes, 20)
+    ct, _ = instruments.back_projected(photograph((side, side)), "shepp-logan", 0.06)
+    return {"simulated fluorescence": fluorescence, "simulated CT": ct}
 
 
 def same_parameters(image: np.ndarray) -> dict:
@@ -134,11 +132,11 @@ def real_noise(race: Race) -> None:
 
 
 def volume(race: Race) -> None:
-    half = max(100 * race.side // 2048, 24)
-    clean = np.pad(instruments.volume("tissue", (half,) * 3, 1000), [(0, half)] * 3, "symmetric")
+    side = min(race.side // 4, 200)
+    clean = np.pad(instruments.volume("tissue", (100,) * 3, 1000), [(0, 100)] * 3, "symmetric")[:side, :side, :side]
     image = add_noise(clean, 0.1).astype(np.float32)
     times = race.times(image, [{"volume": True}], peers_for(image, 0.1))
-    print(table(header_with_peers(race, "ns a voxel"), [[f"{2 * half}³", *(f"{each:.0f}" for each in times)]]))
+    print(table(header_with_peers(race, "ns a voxel"), [[f"{side}³", *(f"{each:.0f}" for each in times)]]))
 
 
 def cases(race: Race) -> None:

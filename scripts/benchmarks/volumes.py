@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from skimage.restoration import denoise_tv_chambolle
 
 from toolkit import instruments, tuned_tv
 from toolkit.common import add_noise, best_times, photograph, psnr, save_noisy_photograph, table
@@ -74,15 +73,7 @@ def time_file(source: str, options: dict) -> None:
 
 
 def speed(arguments: argparse.Namespace) -> None:
-    side, large, tile, repeats = (96, 300, 100, 1) if arguments.quick else (200, 8192, 2048, 4)
-    clean = np.pad(instruments.volume("tissue", (side // 2,) * 3, 1000), [(0, side - side // 2)] * 3, "symmetric")
-    noisy = add_noise(clean, 0.1).astype("f4")
-    denoise(noisy[:9, :9, :9], volume=True)
-    rows = {
-        f"scikit-image's 3-D TV / `--volume`, {side}³": best_times(
-            [lambda: denoise_tv_chambolle(noisy, 0.06), lambda: denoise(noisy, volume=True)], repeats
-        )
-    }
+    large, tile, repeats = (300, 100, 1) if arguments.quick else (8192, 2048, 4)
     with tempfile.TemporaryDirectory() as folder:
         source = save_noisy_photograph(Path(folder, "in.h5"), (large, large))
 
@@ -90,8 +81,10 @@ def speed(arguments: argparse.Namespace) -> None:
             return lambda: float(launch(ranks, __file__, "--job", json.dumps([str(source), options])).split()[-1])
 
         whole, one, two = best_times([run(1), run(1, tile=tile), run(2, tile=tile)], repeats)
-    rows[f"whole solve / tiles of {tile}², {large}² from file to file"] = [whole, one]
-    rows["those tiles on one rank / on two"] = [one, two]
+    rows = {
+        f"whole solve / tiles of {tile}², {large}² from file to file": (whole, one),
+        "those tiles on one rank / on two": (one, two),
+    }
     print(
         table(["what", "seconds", "ratio"], [[k, f"{a:.3g} / {b:.3g}", f"{a / b:.2f}"] for k, (a, b) in rows.items()])
     )
