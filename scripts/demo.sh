@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Set up, denoise a photograph on two ranks, and draw it before and after. Takes a folder for the results.
+# Set up, denoise a micrograph with simulated noise on two ranks, and draw it before and after. Takes a folder for the results.
 set -euo pipefail
 # shellcheck source=scripts/environment.sh
 source "$(dirname "$0")/environment.sh"
@@ -11,17 +11,20 @@ mkdir -p "$out"
 python - "$out" <<'PYTHON'
 import sys
 
-import h5py
 import numpy as np
-from skimage import data
+import tifffile
+from skimage import color, data
 
-clean = data.camera() / 255
-for name, image in ("clean", clean), ("noisy", clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)):
-    with h5py.File(f"{sys.argv[1]}/{name}.h5", "w") as file:
-        file["image"] = image
+# A section of tissue, as a camera would see it in dim light: up to 40 photons a pixel, a gain of 8, and read noise.
+photons = 40 * (1 - color.rgb2gray(data.immunohistochemistry())) ** 2
+random = np.random.default_rng(0)
+noisy = 100 + 8 * random.poisson(photons) + random.normal(0, 6, photons.shape)
+for name, image in ("clean", 100 + 8 * photons), ("noisy", noisy):
+    tifffile.imwrite(f"{sys.argv[1]}/{name}.tif", np.rint(image).astype(np.uint16))
 PYTHON
 
-mpiexec -n 2 tvstokes denoise "$out/noisy.h5" "$out/denoised.h5" --preview "$out/before-after.png" --overwrite
-echo "before: $(tvstokes compare "$out/clean.h5" "$out/noisy.h5" | grep PSNR)"
-echo "after:  $(tvstokes compare "$out/clean.h5" "$out/denoised.h5" | grep PSNR)"
-echo "See $out/before-after.png"
+tvstokes try "$out/noisy.tif" "$out/strengths.png" --overwrite
+mpiexec -n 2 tvstokes denoise "$out/noisy.tif" "$out/denoised.tif" --refine --preview "$out/before-after.png" --overwrite
+echo "before: $(tvstokes compare "$out/clean.tif" "$out/noisy.tif" | grep PSNR)"
+echo "after:  $(tvstokes compare "$out/clean.tif" "$out/denoised.tif" | grep PSNR)"
+echo "See $out/strengths.png and $out/before-after.png"
