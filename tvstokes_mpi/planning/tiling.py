@@ -13,7 +13,7 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.plane.counts import SPACING
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
-from tvstokes_mpi.workspace import RING, Shape, plane_bytes
+from tvstokes_mpi.workspace import RING, Array, Shape, plane_bytes
 
 TYPICAL_REACH = 1.6  # the larger of delta and 1 / alpha, in units of the noise
 
@@ -55,9 +55,6 @@ class Tiling:
     def _core(self, axis: int, n: int) -> range:
         return range(n * self.core[axis], min((n + 1) * self.core[axis], self.shape[axis]))
 
-    def _frame(self, axis: int, n: int) -> range:
-        return self.frame_around(axis, self._core(axis, n))
-
     def frame_around(self, axis: int, core: range) -> range:
         start = max(core.start - self.margin[axis], 0)
         return range(start // self.step * self.step, min(core.stop + self.margin[axis], self.shape[axis]))
@@ -68,17 +65,26 @@ class Tiling:
         core = list(map(self._core, axes, map(int, np.unravel_index(tile, self.counts))))
         return core, list(map(self.frame_around, axes, core))
 
-    def frames_along(self, axis: int) -> list[range]:
-        return [self._frame(axis, n) for n in range(self.counts[axis])]
+    def _frames_along(self, axis: int) -> tuple[Array, Array]:
+        """Where they start and stop. They may be many thousands."""
+        size = self.shape[axis]
+        cores = np.arange(0, size, self.core[axis])
+        starts = np.maximum(cores - self.margin[axis], 0) // self.step * self.step
+        stops = np.minimum(cores + self.core[axis] + self.margin[axis], size)
+        return starts, stops
+
+    def frame_lengths(self, axis: int) -> Array:
+        starts, stops = self._frames_along(axis)
+        return np.asarray(stops - starts)
 
     @property
     def largest_frame(self) -> Sizes:
-        return tuple(max(map(len, self.frames_along(axis))) for axis in range(len(self.shape)))
+        return tuple(int(self.frame_lengths(axis).max()) for axis in range(len(self.shape)))
 
     @property
     def values(self) -> int:
         """Of all frames."""
-        return math.prod(sum(map(len, self.frames_along(axis))) for axis in range(len(self.shape)))
+        return math.prod(int(self.frame_lengths(axis).sum()) for axis in range(len(self.shape)))
 
     def keeps_columns(self, chunk_width: int) -> bool:
         """Whether a rank keeps the chunks that a tile shares with the next in its row, as they are few enough."""
@@ -89,12 +95,10 @@ class Tiling:
         size = self.shape[axis]
         if keeps_columns and axis == len(self.shape) - 1 and self.keeps_columns(chunk):
             return size
-        length = 0
-        for frame in self.frames_along(axis):
-            start = frame.start // chunk * chunk
-            stop = min(math.ceil(frame.stop / chunk) * chunk, size)
-            length += stop - start
-        return length
+        starts, stops = self._frames_along(axis)
+        starts = starts // chunk * chunk
+        stops = np.minimum((stops + chunk - 1) // chunk * chunk, size)
+        return int((stops - starts).sum())
 
     def decodings(self, chunks: Sizes, keeps_columns: bool = True) -> float:
         """How often the mean chunk is decoded."""
@@ -170,11 +174,11 @@ def fastest(
         return product
 
     tiles = over_all(lambda cut, axis: cut.counts[axis])
-    work = over_all(lambda cut, axis: sum(map(len, cut.frames_along(axis)))) + _PER_TILE * tiles
+    work = over_all(lambda cut, axis: cut.frame_lengths(axis).sum()) + _PER_TILE * tiles
     work += _PER_ROW * over_all(_broken_rows)
     for each in chunks:
         work += _PER_DECODED * over_all(lambda cut, axis: cut.decoded_along(axis, each[axis]))  # noqa: B023
-    largest = over_all(lambda cut, axis: max(map(len, cut.frames_along(axis))))
+    largest = over_all(lambda cut, axis: cut.frame_lengths(axis).max())
     # The last rank to finish may be a whole tile behind the mean.
     seconds = np.maximum(work / tiles * np.ceil(tiles * pieces / ranks), largest)
     too_large = _LARGEST[len(axes)]
