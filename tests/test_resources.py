@@ -23,6 +23,7 @@ from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 
 def peak_bytes(*arguments, **options):
     denoise(noisy_image(), refine=True)  # compiling is not the run's memory
+    denoise(np.array([noisy_image()] * 2), stack_axis=0)
     tracemalloc.start()
     try:
         denoise_file(*arguments, **options)

@@ -119,10 +119,13 @@ def test_alpha_passes_through(comm, folder, once, expected, source, target, chan
 
 
 def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch):
-    solved, denoise_piece = [], whole.denoise_piece
-    monkeypatch.setattr(
-        whole, "denoise_piece", lambda stack, piece, *rest: solved.extend(piece) or denoise_piece(stack, piece, *rest)
-    )
+    solved, denoise_deck = [], whole.denoise_deck
+
+    def watched(planes, room):
+        solved.extend(plane.number for plane in planes)
+        return denoise_deck(planes, room)
+
+    monkeypatch.setattr(whole, "denoise_deck", watched)
     once(save, folder / "in.h5", PLANES)
     assert denoise_file(folder / "in.h5", folder / "out.h5", comm, stack_axis=0, save="tau")["grid"] == [1, 1]
     assert solved == list(range(comm.rank, 8, comm.size))
