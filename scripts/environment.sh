@@ -2,6 +2,7 @@
 # Sourced by the other scripts: makes a virtual environment in the checkout, installs into it and activates it.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+unset PYTHONDONTWRITEBYTECODE # so that what is used gets compiled once; pip would take minutes to compile it all
 
 activate() {
     [[ -x $1/bin/pip ]] || "${PYTHON:-python3}" -m venv "$1"
@@ -11,7 +12,7 @@ activate() {
 # The MPICH wheel with ordinary h5py. Takes the extras to install.
 set_up_mpich() {
     activate "$ROOT/.venv"
-    pip install --quiet --editable "${ROOT}[mpich,$1]"
+    pip install --quiet --no-compile --editable "${ROOT}[mpich,$1]"
 }
 
 # The same on the newest Python that this machine has, on the PATH or in pyenv. That gets the newest libraries too.
@@ -23,7 +24,7 @@ set_up_newest() {
         done | sort --numeric-sort | tail -n 1
     )
     PYTHON=${python#* } activate "$ROOT/.venv-newest"
-    pip install --quiet --editable "${ROOT}[mpich,$1]"
+    pip install --quiet --no-compile --editable "${ROOT}[mpich,$1]"
 }
 
 # Debian's Open MPI with a parallel h5py built against it. Takes the extras to install.
@@ -33,11 +34,11 @@ set_up_openmpi() {
     activate "$ROOT/.venv-openmpi"
     ln -sf /usr/bin/mpiexec.openmpi "$ROOT/.venv-openmpi/bin/mpiexec" # whatever other launcher is on the PATH
     if ! python -c 'import h5py, sys; sys.exit(not h5py.get_config().mpi)' 2>/dev/null; then
-        pip install --quiet --upgrade mpi4py numpy cython pkgconfig packaging setuptools
+        pip install --quiet --no-compile --upgrade mpi4py numpy cython pkgconfig packaging setuptools
         CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi CFLAGS="-O0 -g0" pip install --quiet \
             --force-reinstall --no-deps --no-cache-dir --no-build-isolation --no-binary h5py h5py
     fi
-    pip install --quiet --editable "${ROOT}[$1]"
+    pip install --quiet --no-compile --editable "${ROOT}[$1]"
     python -c 'import h5py, sys; sys.exit(None if h5py.get_config().mpi else "h5py is not parallel")'
 }
 

@@ -1,21 +1,33 @@
 #!/usr/bin/env bash
-# Set up and run all tests, on the MPICH wheel. Arguments go to pytest.
-# With --openmpi first, run those that start MPI jobs on Debian's Open MPI and a parallel h5py instead.
-# With --newest first, run a quick part of them on the newest Python that this machine has.
+# Set up and run the tests, on the MPICH wheel. Arguments go to pytest. One of these may come first:
+#   --all      also run those that are marked `slow`
+#   --openmpi  run those that start MPI jobs, on Debian's Open MPI with a parallel h5py
+#   --newest   run a quick part on the newest Python that this machine has
 set -euo pipefail
 # shellcheck source=scripts/environment.sh
 source "$(dirname "$0")/environment.sh"
 cd "$ROOT"
-unset PYTHONDONTWRITEBYTECODE # or each of the thousands of processes would compile the package anew
 
-if [[ ${1:-} == --openmpi ]]; then
+case ${1:-} in
+--all)
+    set_up_mpich test
+    marks=""
+    shift
+    ;;
+--openmpi)
     set_up_openmpi test
-    exec python -m pytest -n 2 --dist worksteal -m launch "${@:2}"
-fi
-if [[ ${1:-} == --newest ]]; then
+    marks="launch and not slow"
+    shift
+    ;;
+--newest)
     set_up_newest test
     python --version
-    exec python -m pytest -n 2 --dist worksteal -m quick "${@:2}"
-fi
-set_up_mpich test
-exec python -m pytest -n 2 --dist worksteal "$@"
+    marks="quick"
+    shift
+    ;;
+*)
+    set_up_mpich test
+    marks="not slow"
+    ;;
+esac
+exec python -m pytest -n 2 --dist worksteal -m "$marks" "$@"

@@ -123,7 +123,6 @@ def test_an_exception_on_one_rank_ends_the_job(source, target):
     assert result.stderr.count("RuntimeError: injected fault") == 1 and list(target.parent.iterdir()) == [source]
 
 
-@pytest.mark.launch
 def test_schwarz_resumes_on_its_own_grid_only(source, target, state, tmp_path):
     words = "--method", "schwarz", "--tol", 0.01
     tvstokes("denoise", source, tmp_path / "whole.h5", *words, ranks=2)
@@ -211,7 +210,6 @@ def test_a_stored_checkpoint_of_format_2_still_opens(target, state):
     np.testing.assert_allclose(load(target), load(stored / "output.h5"), rtol=0, atol=1e-2)
 
 
-@pytest.mark.launch
 def test_a_checkpoint_of_format_1_goes_on_with_white_noise_and_separate_colours(target, state, tmp_path):
     """It stopped in the first plane of an RGB picture of photons, and is stopped once more on the way."""
     stored = ROOT / "tests/data/format-1"
@@ -225,8 +223,7 @@ def test_a_checkpoint_of_format_1_goes_on_with_white_noise_and_separate_colours(
     assert denoise_file(stored / "photons.png", tmp_path / "anew.h5")["parameters"]["noise"] == "poisson"
 
 
-@pytest.mark.launch
-@pytest.mark.parametrize(("channels", "stop"), [(1, 0.5), (3, 0.5), (3, 0.98)])
+@pytest.mark.parametrize(("channels", "stop"), [(1, 0.5), pytest.param(3, 0.5, marks=pytest.mark.slow), (3, 0.98)])
 def test_photons_hot_pixels_and_colours_resume_on_other_ranks(source, target, state, channels, stop):
     frame = counts(np.dstack([20 * clean_image((120, 130)) ** (n + 2) for n in range(channels)])).astype("f4")
     frame[60, 70], frame[9, 9, 0] = 500, np.nan
@@ -248,7 +245,7 @@ def test_photons_hot_pixels_and_colours_resume_on_other_ranks(source, target, st
 
 
 @pytest.mark.launch
-@pytest.mark.parametrize(("ranks", "shape"), [(1, (1, 3000, 3000)), (2, (3000, 8, 8))])
+@pytest.mark.parametrize(("ranks", "shape"), [(1, (1, 3000, 3000)), (2, (1500, 64, 64))])
 def test_a_signal_in_the_first_pass_is_heeded_before_its_end(source, target, state, ranks, shape):
     """The pass would end in a refusal, for the NaN in the last pixel."""
     image = np.random.default_rng(0).random(shape)
@@ -273,7 +270,6 @@ def test_the_finished_planes_of_a_format_1_checkpoint_are_taken_over(tmp_path, s
     assert list(tmp_path.iterdir()) == [target]
 
 
-@pytest.mark.launch
 @pytest.mark.parametrize("step", ["tangent", "image"])
 def test_the_variant_gradient_resumes_on_other_ranks(source, target, state, interrupt, step):
     interrupt(step, variant="gradient")

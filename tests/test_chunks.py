@@ -83,7 +83,7 @@ def test_hdf5s_own_reading_serves_chunks_that_were_never_written_or_skip_a_filte
     [
         ("Zarr in cubes of 64", ["--stack-axis", 0], 3),
         ("Zarr in cubes of 64", ["--volume", "--tile", "128x128x64"], 1),
-        ("deflated slices", ["--volume", "--tile", "70x300x448"], 1),
+        pytest.param("deflated slices", ["--volume", "--tile", "70x300x448"], 1, marks=pytest.mark.slow),
         ("plain slices", ["--volume", "--tile", "70x150x448"], 2),
     ],
 )

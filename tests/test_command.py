@@ -188,6 +188,7 @@ def test_doctor_covers_each_topic_and_finds_a_foreign_launcher(tmp_path):
     assert re.search("PROBLEM +launcher", result.stdout) and "OMP_NUM_THREADS=4" in result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.launch
 def test_one_rank_fills_an_empty_cache_and_a_damaged_cache_does_no_harm(source, target, tmp_path):
     variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}

@@ -13,20 +13,21 @@ def on(ranks, names, *marks):
     return pytest.param(ranks, names.split(), marks=marks, id=f"{ranks}-{names.replace(' ', '+')}")
 
 
-LAUNCH, QUICK = pytest.mark.launch, pytest.mark.quick
+LAUNCH, QUICK, SLOW = pytest.mark.launch, pytest.mark.quick, pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("ranks", "names"),
     [
-        on(6, "decomposition"),
+        on(6, "decomposition", SLOW),
+        on(4, "decomposition schwarz"),
         on(3, "refusals stacks"),
         on(3, "cells formats hdf5_kinds", LAUNCH),
         on(3, "missing stores table tiff_kinds"),
         on(4, "noise_models"),
-        on(3, "decomposition"),
+        on(3, "decomposition", SLOW),
         on(2, "decomposition schwarz", LAUNCH),
-        on(6, "schwarz"),
+        on(6, "schwarz", SLOW),
         on(1, "formats hdf5_kinds missing stores table tiff_kinds", QUICK),
         on(1, "refusals stacks"),
     ],

@@ -22,6 +22,7 @@ def rows(text):
     return [line.strip("| ").split(" | ") for table in tables for line in table.splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_pictures", [False, True])
 def test_the_comparison_of_variants_writes_its_tables(tmp_path, own_pictures):
     Image.fromarray((clean_image((20, 30)) * 255).astype("u1")).save(tmp_path / "mine.PNG")
@@ -34,17 +35,20 @@ def test_the_comparison_of_variants_writes_its_tables(tmp_path, own_pictures):
     assert names == ({"mine.PNG"} if own_pictures else {"ramps", "camera"})
 
 
+@pytest.mark.slow
 def test_the_validation_runs_on_nine_ranks_and_draws(tmp_path):
     runs = rows(script("experiments/validate_decomposition", "--quick", "--out", tmp_path))
     assert len(runs) == 5 and all(0 < float(run[3]) < 0.03 for run in runs)
     assert len(list(tmp_path.glob("validation-*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_gives_every_ratio(tmp_path):
     ratios = [row for row in rows(script("benchmarks/speed", "--quick")) if " / " in row[0]]
     assert len(ratios) == 15 and all(float(row[2]) > 0 for row in ratios)
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_peers_times_all_of_them():
     found = rows(script("benchmarks/peers", "--quick", "--against", ROOT))
     assert [len(row) for row in found] == [7] * 3 + [5] * 3 + [3] * 13
@@ -58,16 +62,19 @@ def test_the_baseline_finds_the_minimiser_that_scikit_image_does(shape):
     np.testing.assert_allclose(result, denoise_tv_chambolle(image, weight=0.2, eps=0, max_num_iter=3000), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_tolerances_draws_every_one(tmp_path):
     found = np.array(rows(script("benchmarks/tolerance", "--quick", "--out", tmp_path)), float)
     assert found.shape == (7, 7) and found[:, 2::2].min() > 25 and (tmp_path / "tolerance.png").exists()
 
 
+@pytest.mark.slow
 def test_the_quality_benchmark_runs():
     table = {row[0]: row[1:] for row in reversed(rows(script("benchmarks/quality", "--quick")))}
     assert all(float(table[name][0]) > 25 for name in ("0.02", "back-projected, Hann"))
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_real_frames_scores_kinds_and_volumes_and_draws_them(tmp_path):
     light = 50 * clean_image()
     np.savez(tmp_path / "lamp_1.npz", noisy=counts(light).astype("u1"), clean=light)
@@ -100,21 +107,25 @@ def test_measured_and_predicted_scaling_share_a_table(tmp_path):
     assert rows(predicted)[-1][1:3] == ["200,000²", "4096"] and "predicted" in predicted
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_files_gives_its_ratios():
     found = rows(script("benchmarks/files", "--quick", "--only", "speed"))
     assert len(found) == 6 and all(float(cell.split("=")[1]) > 0 for row in found for cell in row[1:])
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_many_files_gives_its_ratios():
     found = rows(script("benchmarks/batch", "--count", 4, "--rounds", 1))
     assert len(found) == 3 and all(float(cell) > 0 for row in found for cell in row[1:])
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
     found = rows(script("benchmarks/volumes", "--quick", "--out", tmp_path))
     assert [len(row) for row in found] == [7] * 2 + [3] * 2 + [4] * 8 and all(float(row[2]) > 0 for row in found)
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_bookkeeping_stops_and_resumes():
     (row,) = rows(script("benchmarks/bookkeeping", "--quick"))
     assert row[0] == "100" and all(float(cell) > 0 for cell in row)

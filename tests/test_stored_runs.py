@@ -46,7 +46,6 @@ def assert_same_entry(found, expected):
         assert found["steps"][name]["checks"][0] == pytest.approx(step["checks"][0], rel=1e-3)
 
 
-@pytest.mark.launch
 def test_finished_tiles_and_their_records_are_taken_over(stopped, tmp_path):
     source, target, state = stopped("movie", "out.tif")
     words = "--volume", "--tile", 9, "--output-dtype", "uint16", "--checkpoint", state, "--resume", "--report", "-"
