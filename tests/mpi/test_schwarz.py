@@ -17,7 +17,7 @@ OVERLAP = (4, 3)
 
 @pytest.fixture
 def grid(comm):
-    return {2: (1, 2), 6: (3, 2)}[comm.size]
+    return {2: (1, 2), 4: (2, 2), 6: (3, 2)}[comm.size]
 
 
 @pytest.fixture
