@@ -180,14 +180,14 @@ def test_plan_reads_a_file_and_refuses_nonsense(source):
 
 
 def test_plan_counts_what_each_plane_of_a_long_stack_costs(tmp_path, target):
-    source = save(tmp_path / "in.h5", np.random.default_rng(0).random((600, 16, 16), "f4"))
-    few = peak_bytes(save(tmp_path / "few.h5", load(source, "image")[:100]), tmp_path / "few out.h5", stack_axis=0)
+    """Both stacks are long enough for their records to set the peak. For 100 planes the solve does."""
+    source = save(tmp_path / "in.h5", np.random.default_rng(0).random((800, 16, 16), "f4"))
+    half = save(tmp_path / "few.h5", load(source, "image")[:400])
+    few = peak_bytes(half, tmp_path / "few out.h5", stack_axis=0, report=tmp_path / "few.json")
     peak = peak_bytes(source, target, stack_axis=0, report=tmp_path / "report.json")
-    plans = [
-        json.loads(tvstokes("plan", path, "--stack-axis", 0, "--json").stdout) for path in (source, tmp_path / "few.h5")
-    ]
+    plans = [json.loads(tvstokes("plan", path, "--stack-axis", 0, "--json").stdout) for path in (source, half)]
     assert 0.7 < (plans[0]["memory_per_rank"] - plans[1]["memory_per_rank"]) / (peak - few) < 1.7
-    assert plans[0]["seconds"] > 600 * 1e-3
+    assert plans[0]["seconds"] > 800 * 1e-3
 
 
 @pytest.mark.parametrize("colours", [1, 3])
