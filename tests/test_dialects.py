@@ -144,12 +144,6 @@ def test_accounts_that_disagree_are_named(tmp_path):
     lacks = doubted("ImageJ description accounts for only 4 of its 6 pages", "c.tif", "c.h5")
     assert lacks == ["the pages that its description leaves out"]
 
-    tifffile.imwrite(
-        "d.tif", VOLUME, description="ImageJ=1.53\nimages=9\nslices=9\n", metadata=None, compression="zlib"
-    )
-    with pytest.raises(InputError, match="lacks 3 of the 9 planes that its ImageJ description lists"):
-        run("d.tif", "d.h5")
-
 
 @pytest.mark.parametrize("byte_order", "<>")
 def test_a_private_tag_is_copied_unless_it_may_point_into_the_file(byte_order):

@@ -5,33 +5,84 @@ It may have OME-XML, ImageJ's description, a maker's header and the tags for its
 
 import math
 from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.tiff import imagej, micromanager
-from tvstokes_mpi.io.formats.tiff.opening import all_levels, planes_in
+from tvstokes_mpi.io.formats.tiff.opening import absent_planes, open_file, planes_in, unlisted_pages
 from tvstokes_mpi.io.formats.tiff.tags import CENTIMETRE, X_AND_Y_RESOLUTION
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.description import Axis, Description, by_roles
 
 _SOURCES = {"ome": "OME-XML", "imagej": "ImageJ description", "mmstack": "Micro-Manager index"}
 _IMAGEJ_COUNTS = {"C": "channels", "Z": "slices", "T": "frames"}
+_UNDESCRIBED = ("generic", "uniform")  # tifffile's kinds of series for pages that it takes as they come
 _CLOSE = 0.01
+_MOST_PADDING = 16  # bytes
 
 
-def source_of(series: Any) -> str:
+def _source_of(series: Any) -> str:
     """The account from which a series has its shape."""
     return _SOURCES.get(series.kind, "description")
 
 
-def unlisted_pages(file: Any) -> int:
-    """How many of the file's pages belong to none of its series."""
-    listed = sum(map(planes_in, all_levels(file)))
-    return max(len(file.pages) - listed, 0)
+def by_fitting_account(file: Any, path: Path, files: ExitStack) -> tuple[Any, str]:
+    """The file as it is best opened. And if its description does not fit its pages, the words for that."""
+    series = file.series[0]
+    listed = _planes_listed(file, series)
+    if listed > 1 and _is_one_whole_page(file):
+        # Programs that split a stack into files leave its description in each.
+        doubt = f"the description is of {listed} planes and the file has one, so the description is not used"
+        return open_file(path, files, is_imagej=False, is_shaped=False), doubt
+    if listed > len(file.pages) and _needs_a_page_each(series):
+        source = _SOURCES["imagej"] if file.is_imagej else "description"
+        raise InputError(_lacking(path, listed - len(file.pages), listed, source))
+    if series.kind in _UNDESCRIBED and (file.is_ome or file.is_imagej):
+        source = _SOURCES["ome" if file.is_ome else "imagej"]
+        return file, f"the {source} is damaged or does not fit the pages, so they are read as a plain stack"
+    return file, ""
+
+
+def _planes_listed(file: Any, series: Any) -> int:
+    """By ImageJ's description, even if tifffile has set that aside, or by tifffile's own. Else 0."""
+    if series.kind in ("imagej", "shaped"):
+        return planes_in(series)
+    if series.kind in _UNDESCRIBED and file.is_imagej:
+        by_axes = math.prod(file.imagej_metadata.get(key, 1) for key in _IMAGEJ_COUNTS.values())
+        return int(max(file.imagej_metadata.get("images", 1), by_axes))
+    return 0
+
+
+def _needs_a_page_each(series: Any) -> bool:
+    """A description may also stand for planes that follow each other behind the first page."""
+    return series.kind in _UNDESCRIBED or series.dataoffset is None
+
+
+def _is_one_whole_page(file: Any) -> bool:
+    """ImageJ's stacks of over 4 GiB have one page too. But if one is cut off, more pixels follow that page's."""
+    page = file.pages.first
+    if len(file.pages) > 1 or page.subifds:
+        return False
+    end = page.dataoffsets[-1] + page.databytecounts[-1]
+    after_pixels = page.offset if page.offset >= end else file.filehandle.size  # the tags come first or last
+    return bool(0 <= after_pixels - end <= _MOST_PADDING)
+
+
+def check_planes(series: Any, path: Path) -> None:
+    """Refuse a series that lists planes which are in no file."""
+    if absent := absent_planes(series):
+        raise InputError(_lacking(path, absent, planes_in(series), _source_of(series)))
+
+
+def _lacking(path: Path, absent: int, listed: int, source: str) -> str:
+    return f"{path} lacks {absent} of the {listed} planes that its {source} lists; it may be cut off"
 
 
 def disagreements(file: Any, series: Any, about: Description) -> Iterator[str]:
     """Where other accounts differ from `about`, which describes this series of the file."""
-    source = source_of(series)
+    source = _source_of(series)
     if unlisted := unlisted_pages(file):
         yield f"its {source} accounts for only {len(file.pages) - unlisted} of its {len(file.pages)} pages"
     if len(file.series) > 1 and not file.is_micromanager:  # the others are about the first series alone

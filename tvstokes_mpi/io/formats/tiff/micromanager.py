@@ -15,14 +15,14 @@ _AS_PAGES = dict.fromkeys(("is_mmstack", "is_ndtiff", "is_ome", "is_imagej"), Fa
 
 
 def by_best_account(file: Any, path: Path, files: ExitStack) -> tuple[Any, str]:
-    """The file as it is best opened. And if that leaves its axes unknown, the reason."""
+    """A file with an index, as it is best opened. And if that leaves its axes unknown, the reason."""
     indexed = file.series[0]
     if indexed.kind == "mmstack" and file.is_ome:
         with suppress(ValueError):
             by_xml = open_file(path, files, is_mmstack=False)
             if _is_whole(by_xml) and sum(each.size for each in by_xml.series) >= indexed.size:
                 return by_xml, ""
-    if indexed.kind in ("mmstack", "ndtiff") and (absent := absent_planes(indexed)):
+    if absent := absent_planes(indexed):
         gap = f"{absent} of the {len(indexed)} planes in Micro-Manager's index were never acquired"
         return open_file(path, files, **_AS_PAGES), f"{gap}, so the pages of this one file are read as a plain stack"
     return file, ""

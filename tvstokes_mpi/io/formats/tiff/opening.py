@@ -11,13 +11,9 @@ from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.tiff import ome
 
 
-class _Logged(ValueError):
-    """An error that tifffile only logged."""
-
-
 @contextmanager
-def logged_errors_raised() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and carries on with those it has."""
+def _log_withheld() -> Iterator[list[str]]:
+    """Keep this thread's part of tifffile's log from the user. The list gets its errors."""
     errors: list[str] = []
     logger = logging.getLogger("tifffile")
     thread = threading.get_ident()
@@ -31,28 +27,50 @@ def logged_errors_raised() -> Iterator[None]:
 
     logger.addFilter(withhold)
     try:
-        yield
+        yield errors
     finally:
         logger.removeFilter(withhold)
+
+
+@contextmanager
+def logged_errors_raised() -> Iterator[None]:
+    """tifffile logs a tag that it cannot read, and carries on without it."""
+    with _log_withheld() as errors:
+        yield
     if errors:
-        raise _Logged(errors[0])
+        raise ValueError(errors[0])
 
 
 def open_file(path: Path, files: ExitStack, **flags: bool | str) -> Any:
-    """A `TiffFile` whose series are known. `flags` are tifffile's, which overrule its idea of the dialect."""
+    """A `TiffFile` whose series are known. `flags` are tifffile's, which overrule its idea of the dialect.
+
+    tifffile makes do with the pages that it finds. What it then logs differs between its versions, and a program may
+    have turned its log off. So we check the chain of pages here, and the descriptions in `accounts.py`.
+    """
     tifffile = require("tifffile", f"reading {path}")
-    try:
-        with logged_errors_raised():
-            file = files.enter_context(tifffile.TiffFile(path, **flags))
-            if "omexml" not in flags and (xml := ome.from_companion(file, path)):
-                return open_file(path, files, **flags, omexml=xml)
-            ome.check_files(file, path)
-            file.series  # noqa: B018 (reads the pages)
-    except _Logged as error:
-        if "shaped series" not in str(error) or "is_shaped" in flags:
-            raise
-        return open_file(path, files, **flags, is_shaped=False)  # another program has added pages
+    with logged_errors_raised():
+        file = files.enter_context(tifffile.TiffFile(path, **flags))
+        if "omexml" not in flags and (xml := ome.from_companion(file, path)):
+            return open_file(path, files, **flags, omexml=xml)
+        ome.check_files(file, path)
+    with _log_withheld():
+        _check_chain(file)
+        kinds = [series.kind for series in file.series]
+    if "shaped" in kinds and unlisted_pages(file):  # another program has added pages
+        return open_file(path, files, **flags, is_shaped=False)
     return file
+
+
+def _check_chain(file: Any) -> None:
+    """Each page has the offset of the next, and the last has 0."""
+    if file.is_scanimage and not file.is_bigtiff:  # see scanimage.py
+        return
+    place = file.pages.next_page_offset
+    if place is None:
+        return
+    file.filehandle.seek(place)
+    if file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
+        raise ValueError(f"its chain of pages breaks off at page {len(file.pages) + 1}")
 
 
 @contextmanager
@@ -84,6 +102,12 @@ def all_levels(file: Any) -> list[Any]:
 def planes_in(series: Any) -> int:
     """The pages that its shape calls for."""
     return int(series.size // max(series.keyframe.size, 1))
+
+
+def unlisted_pages(file: Any) -> int:
+    """How many of the file's pages belong to none of its series."""
+    listed = sum(map(planes_in, all_levels(file)))
+    return max(len(file.pages) - listed, 0)
 
 
 def absent_planes(series: Any) -> int:

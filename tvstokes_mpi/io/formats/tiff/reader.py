@@ -14,12 +14,11 @@ from tvstokes_mpi.io.formats.tiff import accounts, colours, gdal_files, meaning,
 from tvstokes_mpi.io.formats.tiff.choice import choose, joined, main_series, plane_of
 from tvstokes_mpi.io.formats.tiff.meaning import native_of
 from tvstokes_mpi.io.formats.tiff.opening import (
-    absent_planes,
     is_elsewhere,
     kept_open,
     logged_errors_raised,
     open_file,
-    planes_in,
+    unlisted_pages,
 )
 from tvstokes_mpi.io.formats.tiff.segments import SegmentedArray
 from tvstokes_mpi.io.image.arrays import Computed, Readable
@@ -38,7 +37,9 @@ def _open(path: Path, files: ExitStack) -> tuple[Any, str]:
         raise ValueError("it has no page")
     if file.series[0].kind == "scanimage":
         return scanimage.by_all_pages(file, path, files)
-    return micromanager.by_best_account(file, path, files)
+    if file.series[0].kind in ("mmstack", "ndtiff"):
+        return micromanager.by_best_account(file, path, files)
+    return accounts.by_fitting_account(file, path, files)
 
 
 def list_images(path: Path) -> list[Choice]:
@@ -86,12 +87,7 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
 
 
 def _check_readable(series: Any, path: Path) -> None:
-    absent = absent_planes(series)
-    if series.kind == "imagej" and series.dataoffset is None:
-        absent = max(planes_in(series) - len(series.parent.pages), 0)
-    if absent:
-        listed = planes_in(series)
-        raise InputError(f"{path} lacks {absent} of the {listed} planes that its {accounts.source_of(series)} lists")
+    accounts.check_planes(series, path)
     if series.keyframe.dtype is None:
         raise InputError(f"{path} has samples of {series.keyframe.bitspersample} bits, which tifffile does not read")
 
@@ -128,7 +124,7 @@ def _other_pages(file: Any, series: Any, chosen: list[int]) -> list[str]:
         is_overview = has_overviews and other.keyframe.is_reduced
         if number not in chosen and not other.keyframe.is_mask and not is_overview:
             names.append("the file's other images")
-    if accounts.unlisted_pages(file):
+    if unlisted_pages(file):
         names.append("the pages that its description leaves out")
     return names
 
