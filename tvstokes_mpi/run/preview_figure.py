@@ -23,7 +23,7 @@ class _Picture:
     black: float
     white: float
     aspect: float = 1.0
-    interpolation: str = "auto"
+    interpolation: str = "antialiased"
 
 
 def shades_of(values: Array, black: float, white: float) -> Array:
