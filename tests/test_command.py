@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import h5py
 import hdf5plugin
+import numba
 import numpy as np
 import pytest
 from skimage import data
@@ -202,6 +203,7 @@ def test_one_rank_fills_an_empty_cache_and_a_damaged_cache_does_no_harm(source, 
     np.testing.assert_allclose(load(tmp_path / "again.h5"), load(target), atol=1e-4)
 
 
+@pytest.mark.skipif(numba.version_info.short < (0, 62), reason="Numba has no variable for the places of its cache")
 def test_it_runs_where_no_cache_can_be_written(source, target):
     variables = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": "/proc/none"}
     assert "every run compiles" in tvstokes("doctor", env=variables).stdout
