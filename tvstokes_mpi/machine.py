@@ -17,6 +17,8 @@ PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _CGROUP_MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 _SPARE_FILES = 64  # for the output, scratch files, imports and MPI's connections
 _REUSED_BYTES = 12 << 20
+_UNTOUCHED_DATA = 56 << 20  # BLAS's buffer, and the stacks of two helping threads
+_THREAD_ARENA = 64 << 20  # the addresses that glibc sets aside for a thread's allocations
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,16 @@ def memory_limits() -> Iterator[Limit]:
         "this node", "node", available * 1024 if available else os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
     )
     yield from _cgroup_limits()
-    status = _table(PROC / "self/status")
-    for kind, key, name in ((resource.RLIMIT_DATA, "VmData", "ulimit -d"), (resource.RLIMIT_AS, "VmSize", "ulimit -v")):
-        size = resource.getrlimit(kind)[0]
-        if size != resource.RLIM_INFINITY:
-            yield Limit(name, f"{os.getpid()}:{key}", size - status.get(key, 0) * 1024)
+    yield from _process_limit("ulimit -d", resource.RLIMIT_DATA, "VmData", _UNTOUCHED_DATA)
+    yield from _process_limit("ulimit -v", resource.RLIMIT_AS, "VmSize", _UNTOUCHED_DATA + _THREAD_ARENA)
+
+
+def _process_limit(name: str, kind: int, key: str, untouched: int) -> Iterator[Limit]:
+    """Such a limit also counts the `untouched` bytes that a run will reserve and hardly use."""
+    size, _ = resource.getrlimit(kind)
+    if size != resource.RLIM_INFINITY:
+        used = _table(PROC / "self/status").get(key, 0) * 1024
+        yield Limit(name, f"{os.getpid()}:{key}", size - used - untouched)
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

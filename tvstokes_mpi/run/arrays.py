@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -38,8 +39,8 @@ from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.engine import start_engine
 from tvstokes_mpi.run.report import build_report
 from tvstokes_mpi.run.result import Result
+from tvstokes_mpi.run.room import fitting_plan
 from tvstokes_mpi.run.survey import survey_planes
-from tvstokes_mpi.run.warmup import own_bytes
 from tvstokes_mpi.threads import Threads
 from tvstokes_mpi.workspace import Array
 
@@ -95,15 +96,9 @@ def _run(
     stack.name = "the image"
     stack.place(partition.block(ranks.rank), partition.shape)
     options = with_colour_chosen(options, stack)
-    plan = decide(
-        stack,
-        options,
-        ranks,
-        own_bytes(ranks, options),
-        held=_result_bytes(stack, options, out),
-        partition=partition,
-        out_chunks=lazy.chunks_of(out),
-    )
+    held = _result_bytes(stack, options, out)
+    decision = partial(decide, stack, options, ranks, held=held, partition=partition, out_chunks=lazy.chunks_of(out))
+    plan = fitting_plan(stack, options, ranks, decision, held)
 
     with ExitStack() as cleanup:
         image = None

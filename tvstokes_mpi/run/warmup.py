@@ -8,7 +8,6 @@ import numpy as np
 
 from tvstokes_mpi.io.disk.digest import digest
 from tvstokes_mpi.kernels import jit
-from tvstokes_mpi.machine import give_back_memory, resident_bytes
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import GRADIENT, Options
@@ -19,15 +18,12 @@ from tvstokes_mpi.plane.deck import Posed, solve_deck
 from tvstokes_mpi.plane.refinement import refine
 from tvstokes_mpi.plane.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
-from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES
 from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.solvers.transfers import bin_plane, enlarge_dual
 from tvstokes_mpi.volume.refinement import refine as refine_volume
 from tvstokes_mpi.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace
-
-_COARSE = 16 << 20
 
 
 def warm_up(ranks: Ranks, options: Options, with_decks: bool = False) -> None:
@@ -101,14 +97,3 @@ def _change_grids(workspace: Workspace) -> None:
     plane, binned = workspace.plane(fine.shape), workspace.plane(coarse.shape)
     bin_plane(binned, coarse, plane, fine, workspace.threads)
     enlarge_dual((plane,), fine, (binned,), coarse, workspace.threads)
-
-
-def own_bytes(ranks: Ranks, options: Options) -> int:
-    """Collective: what the interpreter takes of --memory. It is measured once all is compiled, in coarse steps."""
-    if options.memory is None:
-        return INTERPRETER_BYTES
-    warm_up_digest(ranks)
-    warm_up(ranks, options)
-    give_back_memory()
-    resident = int(ranks.max(np.array([resident_bytes()]))[0])
-    return max(-(-resident // _COARSE) * _COARSE, INTERPRETER_BYTES)

@@ -1,6 +1,7 @@
 """Phase 2: decide how to solve, make the quick checks, and claim the output and the checkpoint for this run."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from tvstokes_mpi.io.disk.passes import Passes
@@ -19,7 +20,7 @@ from tvstokes_mpi.restart.journal import journals_in
 from tvstokes_mpi.restart.kept_work import ALL_SOLVED
 from tvstokes_mpi.run.names import already_done, check_names, is_surely_done
 from tvstokes_mpi.run.phases.opening import Opened
-from tvstokes_mpi.run.warmup import own_bytes
+from tvstokes_mpi.run.room import fitting_plan
 from tvstokes_mpi.threads import Threads
 
 
@@ -60,9 +61,8 @@ def plan(opened: Opened) -> Planned:
     stack = opened.stack
     with ranks.together():
         chunking = output.chunking(output.expected_dtype)
-    chosen = decide(
-        stack, opened.options, ranks, own_bytes(ranks, opened.options), was_tiled=was_tiled, chunking=chunking
-    )
+    decision = partial(decide, stack, opened.options, ranks, was_tiled=was_tiled, chunking=chunking)
+    chosen = fitting_plan(stack, opened.options, ranks, decision)
     options = chosen.options
 
     job = Job.of(options, output, is_tiled=isinstance(chosen, Budget))
