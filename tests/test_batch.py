@@ -128,7 +128,9 @@ def test_the_ranks_share_a_large_image():
     large = frames(dtype="f4", shape=(1030, 1040))
     save("in/large.h5", large)
     save("in/small.h5", IMAGES[0])
-    report = json.loads(tvstokes("batch", "in/*", "--into", "out", "--report", "-", "--tol", 0.1, ranks=3).stdout)
+    result = tvstokes("batch", "in/*", "--into", "out", "--report", "-", "--tol", 0.1, ranks=3)
+    assert "[1/2] wrote out/small.h5" in result.stderr and "[2/2] wrote out/large.h5" in result.stderr
+    report = json.loads(result.stdout)
     assert [each["report"]["ranks"] for each in report["images"]] == [3, 1]
     np.testing.assert_allclose(load("out/large.h5"), denoise(large, tol=0.1).image, atol=0.01)
 

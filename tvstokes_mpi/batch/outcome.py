@@ -44,9 +44,12 @@ class Log:
         self.outcomes: dict[int, ItemResult] = {}
         self._items = items
         self._options = options
+        self._finished = 0
 
     def add(self, outcome: ItemResult) -> None:
         self.outcomes[outcome.number] = outcome
+        if outcome.status is not Status.LARGE:  # which only waits for all ranks
+            self._finished += 1
         item = self._items[outcome.number]
         name = _name_of(item)
         for text in outcome.warnings:
@@ -54,7 +57,7 @@ class Log:
         if outcome.status is Status.FAILED:
             _write(f"failed: {name}: {outcome.message}")
         elif outcome.status is Status.WRITTEN and not self._options.quiet:
-            _write(f"[{len(self.outcomes)}/{len(self._items)}] wrote {item.target}: {outcome.message}")
+            _write(f"[{self._finished}/{len(self._items)}] wrote {item.target}: {outcome.message}")
 
     def numbers_with(self, status: Status) -> list[int]:
         return sorted(number for number, outcome in self.outcomes.items() if outcome.status is status)
