@@ -16,7 +16,7 @@ case ${1:-} in
     ;;
 --openmpi)
     set_up_openmpi test
-    marks="launch and not slow"
+    marks="launch"
     shift
     ;;
 --newest)

@@ -190,7 +190,6 @@ def test_doctor_covers_each_topic_and_finds_a_foreign_launcher(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.launch
 def test_one_rank_fills_an_empty_cache_and_a_damaged_cache_does_no_harm(source, target, tmp_path):
     variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
     first = tvstokes("denoise", source, target, ranks=3, env=variables)

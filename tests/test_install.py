@@ -10,6 +10,7 @@ from support import ROOT, execute, load, noisy_image
 from tvstokes_mpi import denoise
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_a_wheel_and_a_git_url_install_and_run_without_an_mpi_library(tmp_path, source, target):
     copy, tools = tmp_path / "project", tmp_path / "venv/bin"

@@ -21,9 +21,9 @@ LAUNCH, QUICK, SLOW = pytest.mark.launch, pytest.mark.quick, pytest.mark.slow
     [
         on(6, "decomposition", SLOW),
         on(4, "decomposition schwarz"),
-        on(3, "refusals stacks"),
-        on(3, "cells formats hdf5_kinds", LAUNCH),
-        on(3, "missing stores table tiff_kinds"),
+        on(3, "cells refusals stacks"),
+        on(3, "cells formats hdf5_kinds", LAUNCH, SLOW),
+        on(3, "missing stores table tiff_kinds", LAUNCH, SLOW),
         on(4, "noise_models"),
         on(3, "decomposition", SLOW),
         on(2, "decomposition schwarz", LAUNCH),

@@ -98,6 +98,7 @@ def test_the_traffic_model_matches_the_counts():
     np.testing.assert_allclose(sent[:, 1::2], sent[:, ::2], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_measured_and_predicted_scaling_share_a_table(tmp_path):
     (tmp_path / "runs").write_text("".join(script("scaling", "measure", "weak", 100, ranks=n) for n in (1, 2)))
     measured, predicted = (
