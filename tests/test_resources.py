@@ -153,13 +153,13 @@ def test_a_data_limit_is_refused_at_once(tmp_path, target):
 
 
 def test_under_the_least_data_limit_that_allows_a_whole_solve_it_finishes(source, target):
-    save(source, np.random.default_rng(0).random((2500, 2500), "f4"))
+    save(source, np.random.default_rng(0).random((3000, 3000), "f4"))
 
     def run_within(mebibytes):
         limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_DATA, (mebibytes << 20,) * 2)}
         return tvstokes("denoise", source, target, "--tol", 0.1, "--overwrite", **limit).stderr
 
-    limit, steps = 360, 0
+    limit, steps = 400, 0
     while found := re.search(r"needs ([\d.]+) MiB, and ulimit -d leaves ([\d.]+) MiB", run_within(limit)):
         limit += math.ceil(float(found[1]) - float(found[2])) + 2
         steps += 1
