@@ -56,8 +56,14 @@ class Tiling:
         return range(n * self.core[axis], min((n + 1) * self.core[axis], self.shape[axis]))
 
     def frame_around(self, axis: int, core: range) -> range:
-        start = max(core.start - self.margin[axis], 0)
-        return range(start // self.step * self.step, min(core.stop + self.margin[axis], self.shape[axis]))
+        start, stop = self._frame_bounds(axis, core.start, core.stop)
+        return range(int(start), int(stop))
+
+    def _frame_bounds(self, axis: int, start: int | Array, stop: int | Array) -> tuple[Array, Array]:
+        """Where the frame around a core starts and stops. Arrays give that for many cores."""
+        margin = self.margin[axis]
+        first = np.maximum(start - margin, 0) // self.step * self.step
+        return first, np.minimum(stop + margin, self.shape[axis])
 
     def spans(self, tile: int) -> tuple[list[range], list[range]]:
         """A tile's core and its frame. Tiles count in reading order."""
@@ -67,11 +73,8 @@ class Tiling:
 
     def _frames_along(self, axis: int) -> tuple[Array, Array]:
         """Where they start and stop. They may be many thousands."""
-        size = self.shape[axis]
-        cores = np.arange(0, size, self.core[axis])
-        starts = np.maximum(cores - self.margin[axis], 0) // self.step * self.step
-        stops = np.minimum(cores + self.core[axis] + self.margin[axis], size)
-        return starts, stops
+        cores = np.arange(0, self.shape[axis], self.core[axis])
+        return self._frame_bounds(axis, cores, cores + self.core[axis])
 
     def frame_lengths(self, axis: int) -> Array:
         starts, stops = self._frames_along(axis)
