@@ -38,10 +38,17 @@ def size_text(size: float) -> str:
 
 def _table(path: Path) -> dict[str, int]:
     """A file of names and numbers, or nothing where the system has no such file."""
-    with suppress(OSError):
-        rows = (line.split() for line in path.read_text().splitlines())
-        return {row[0].rstrip(":"): int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
-    return {}
+    try:
+        lines = path.read_text().splitlines()
+    except OSError:
+        return {}
+    numbers = {}
+    for line in lines:
+        words = line.split()
+        if len(words) > 1 and words[1].isdigit():
+            name = words[0].rstrip(":")
+            numbers[name] = int(words[1])
+    return numbers
 
 
 def memory_limits() -> Iterator[Limit]:
@@ -95,7 +102,9 @@ def _numbers(*files: Path) -> list[int]:
 def _cgroup_limits() -> Iterator[Limit]:
     """The page cache gives way, so it does not count as used."""
     for folder in _cgroups("memory"):
-        sizes = [size for name in _CGROUP_MEMORY_FILES for size in _numbers(folder / name)]
+        sizes = []
+        for name in _CGROUP_MEMORY_FILES:
+            sizes += _numbers(folder / name)
         if sizes:
             statistics = _table(folder / "memory.stat")
             used = statistics.get("anon", statistics.get("total_rss", 0))

@@ -85,20 +85,30 @@ class Log:
     def report(self) -> dict[str, object]:
         entries = []
         for number, outcome in sorted(self.outcomes.items()):
-            item = self._items[number]
-            entries.append(
-                {
-                    "input": str(item.source),
-                    "series": item.choice and item.choice.series,
-                    "dataset": item.choice and item.choice.dataset,
-                    "output": str(Path(item.target)),
-                    "status": outcome.status.value,
-                    "error": outcome.message if outcome.status is Status.FAILED else None,
-                    "warnings": outcome.warnings,
-                    "report": outcome.report,
-                }
-            )
+            entries.append(_entry(self._items[number], outcome))
         return {"format_version": REPORT_VERSION, "images": entries}
+
+
+def _entry(item: Item, outcome: ItemResult) -> dict[str, object]:
+    """What the batch's report says of one image."""
+    series = None
+    dataset = None
+    if item.choice:
+        series = item.choice.series
+        dataset = item.choice.dataset
+    error = None
+    if outcome.status is Status.FAILED:
+        error = outcome.message
+    return {
+        "input": str(item.source),
+        "series": series,
+        "dataset": dataset,
+        "output": str(Path(item.target)),
+        "status": outcome.status.value,
+        "error": error,
+        "warnings": outcome.warnings,
+        "report": outcome.report,
+    }
 
 
 def _name_of(item: Item) -> str:
