@@ -1,6 +1,5 @@
 """One image of a batch, on one rank or on all. Whatever goes wrong with it becomes its outcome."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from tvstokes_mpi import signals
 from tvstokes_mpi.batch.items import Item
 from tvstokes_mpi.batch.outcome import ItemResult, Status
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
+from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -39,7 +39,7 @@ class Runner:
         try:
             if self._is_kept(item):
                 return ItemResult(number, Status.KEPT)
-            if self.options.resume and os.path.lexists(_checkpoint_of(item)):
+            if self.options.resume and exists(_checkpoint_of(item)):
                 return ItemResult(number, Status.LARGE)
             return self._run(number, options, Ranks(), InBatch(self.largest))
         except TooLarge:
@@ -65,7 +65,7 @@ class Runner:
     def _is_kept(self, item: Item) -> bool:
         """Whether something has the output's name that has no receipt, as on a disk that cannot hold one."""
         target = Path(item.target)
-        if self.options.overwrite or not target.exists() or read_receipt(target, on_output=True):
+        if self.options.overwrite or not exists(target) or read_receipt(target, on_output=True):
             return False
         return target.is_file() or any(target.iterdir())
 

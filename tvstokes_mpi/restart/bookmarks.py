@@ -61,7 +61,7 @@ class Bookmarks:
         progress = Reached(job, watch.name, watch.stamp)
         if are_kept and ranks.rank == 0:
             with suppress(OSError, zlib.error, ValueError, TypeError, KeyError):
-                earlier = from_json(Reached, zlib.decompress(self.path.read_bytes()))
+                earlier = from_json(Reached, zlib.decompress(files.load(self.path)))
                 if earlier.goes_with(progress):
                     progress = earlier
         self.progress = ranks.share(progress)
@@ -101,5 +101,5 @@ class Bookmarks:
             if self._ranks.rank == 0:
                 with suppress(OSError, InputError):
                     self._claim.confirm()
-                    self.path.unlink()
+                    files.unlink(self.path)
             raise

@@ -29,6 +29,7 @@ FORMAT_VERSION = 3
 
 def open_own(path: Path) -> h5py.File:
     """A file that no other run writes, so it needs none of the locks that fail on NFS and Lustre."""
+    files.OpenFile.for_reading(path).close()  # which drops what this node has cached of an older one
     return h5py.File(path, "r", locking=False)
 
 
@@ -54,13 +55,16 @@ class CheckpointFile:
         self.ranks = ranks
         self._claim = Claim(path, "checkpoint", ranks, cleanup)
         self._claim.keeps_contents = False
+        self._written = 0
         if ranks.rank == 0:
             with suppress(OSError):
                 self._claim.clear()
 
     def write(self, header: Checkpoint, parts: dict[str, Part]) -> None:
         """Replace the checkpoint in one step, once the new one has been read back whole from the disk."""
-        hidden = self._claim.file("checkpoint", ".h5")
+        self._written += 1
+        # Under a name that was used before, another node would still find the last checkpoint, and write into that.
+        hidden = self._claim.file("checkpoint", f"-{self._written}.h5")
         try:
             self._write_hidden(hidden, header, parts)
             with self.ranks.together(), opening(self.path, "write"):
@@ -75,25 +79,25 @@ class CheckpointFile:
 
     def _write_hidden(self, hidden: Path, header: Checkpoint, parts: dict[str, Part]) -> None:
         ranks = self.ranks
-        shared = ranks.size > 1
         datasets: Datasets = {name: (Axes(part.shape, 0, 1), part.values.dtype) for name, part in parts.items()}
         draft, offsets = blocks.lay_out(datasets)
         reserve(ranks, hidden, self.path, draft.size, surely=False)
         with ranks.together(), opening(self.path, "write"):
             if ranks.rank == 0:
-                _save(draft, hidden, shared)
+                _save(draft, hidden)
 
         plane_files = {
             name: blocks.PlaneFile(hidden, self.path, name, *datasets[name], offsets[name]) for name in parts
         }
         checksums = {
-            name: write_block(ranks, plane_files[name], 0, part.box, part.read, shared) for name, part in parts.items()
+            name: write_block(ranks, plane_files[name], 0, part.box, part.read, ranks.size > 1)
+            for name, part in parts.items()
         }
         with ranks.together(), opening(self.path, "write"):
             if ranks.rank == 0:
                 text = to_json(replace(header, checksums=checksums))
                 draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, text))
-                _save(draft, hidden, shared)
+                _save(draft, hidden)
 
         blocks.flush_all(ranks, [hidden], self.path)
         for name, plane_file in plane_files.items():
@@ -120,8 +124,8 @@ class CheckpointFile:
         self.ranks.barrier()
 
 
-def _save(draft: Draft, path: Path, shared: bool) -> None:
-    with files.OpenFile.for_writing(path, shared) as file:
+def _save(draft: Draft, path: Path) -> None:
+    with files.OpenFile.for_writing(path) as file:
         draft.save(file)
 
 

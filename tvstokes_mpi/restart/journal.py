@@ -4,6 +4,7 @@ Nothing in it is trusted: a later run takes a unit over only if the stage still 
 So a line that is lost or damaged costs only its unit's work.
 """
 
+import itertools
 import time
 import zlib
 from collections.abc import Iterator
@@ -115,8 +116,11 @@ def _line(text: bytes) -> bytes:
 def _lines(path: Path) -> Iterator[bytes]:
     """The texts of the lines that match their checksums. Room that was not used, or was lost, reads as zeros."""
     rest = b""
-    with suppress(OSError), path.open("rb") as file:
-        while block := file.read(_BLOCK):
+    with suppress(OSError), files.OpenFile.for_reading(path) as file:
+        for offset in itertools.count(0, _BLOCK):
+            block = file.get(offset, _BLOCK)
+            if not block:
+                return
             *lines, rest = (rest + block.replace(b"\0", b"")).split(b"\n")
             for line in lines:
                 _, _, text = line.partition(b" ")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.io.disk.caches import exists, refresh
 from tvstokes_mpi.io.disk.trees import stamp
 from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.restart.job import Job
@@ -42,7 +43,7 @@ class Receipt:
 
     def covers(self, role: str, path: Path) -> bool:
         """Whether this is the file that was published in that role, untouched."""
-        return path.exists() and self.stamps.get(role) == stamp(path, across_renaming=True)
+        return exists(path) and self.stamps.get(role) == stamp(path, across_renaming=True)
 
     def write(self, folder: Path, output: Path | None) -> None:
         """Into the hidden folder, and if one is given onto the `output`, which has room for only a few KiB."""
@@ -60,9 +61,10 @@ def read_receipt(target: Path, on_output: bool) -> Receipt | None:
     """
     content = b""
     with suppress(OSError):
-        content = (partial_name(target) / NAME).read_bytes()
+        content = files.load(partial_name(target) / NAME)
     if on_output and not content:
         with suppress(OSError, AttributeError):
+            refresh(target)
             content = os.getxattr(target, _ATTRIBUTE)
     with suppress(zlib.error, ValueError, TypeError, KeyError):
         receipt = from_json(Receipt, zlib.decompress(content))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -54,7 +55,7 @@ def read_checkpoint(options: Options, ranks: Ranks) -> Resumed | None:
     """Collective: the one that --resume names. None if there is none, or if it was stopped before any work."""
     resumed = None
     with ranks.together():
-        if ranks.rank == 0 and options.resume and options.checkpoint and options.checkpoint.exists():
+        if ranks.rank == 0 and options.resume and options.checkpoint and exists(options.checkpoint):
             resumed = _read(options.checkpoint)
     resumed = ranks.share(resumed)
     if resumed and resumed.header.has_work:

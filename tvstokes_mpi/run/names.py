@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tvstokes_mpi.errors import AlreadyDone, InputError
+from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.io.writing.targets import Targets, check_targets, check_writable
@@ -70,7 +71,7 @@ def is_surely_done(job: Job, output: Output, options: Options, receipts: Receipt
     is_done = False
     may_count = receipts.counts_under_overwrite or not options.overwrite
     is_asked = receipts.is_read_from_output and may_count and options.report != STANDARD_OUTPUT
-    if ranks.rank == 0 and is_asked and not partial_name(output.target).exists():  # which a killed run leaves to clear
+    if ranks.rank == 0 and is_asked and not exists(partial_name(output.target)):  # which a killed run leaves to clear
         receipt = read_receipt(output.target, on_output=True)
         if receipt and receipt.input_stamp == receipts.input_stamp and not job.difference(receipt.job):
             is_done = all(receipt.covers(role, path) for role, path in results_of(output, options).items())

@@ -95,7 +95,7 @@ def write_block(ranks: Ranks, planes: PlaneFile, plane: int, block: Box, read: R
     with (
         ranks.together(naming=True),
         opening(planes.target, "write"),
-        OpenFile.for_writing(planes.path, shared) as file,
+        OpenFile.for_writing_only(planes.path) as file,
     ):
         for box, strip in strips():
             planes.plane(file, plane).write(box.slices, strip)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tvstokes_mpi.io.disk.codec import FileCodec
-from tvstokes_mpi.io.disk.files import Lost, NewFiles, OpenFile
+from tvstokes_mpi.io.disk.files import Lost, NewFiles, load, unlink
 from tvstokes_mpi.io.image.arrays import ChunkedArray, WritableArray
 from tvstokes_mpi.io.image.regions import Region, cut, shape_of, within
 from tvstokes_mpi.workspace import Array
@@ -29,7 +29,7 @@ class ChunkFiles(ChunkedArray, WritableArray):
             part = np.ascontiguousarray(values[within(chunk, region)], self.dtype)
             name = self.codec.name_of(chunk)
             if self._is_all_fill(part):
-                (self._folder / name).unlink(missing_ok=True)
+                unlink(self._folder / name)
                 continue
             data = self.codec.encode(part, chunk)
             with self._files.create(self._folder, name) as file:
@@ -45,8 +45,7 @@ class ChunkFiles(ChunkedArray, WritableArray):
 
     def read_chunk(self, chunk: Region) -> Array:
         try:
-            with OpenFile.for_reading(self._folder / self.codec.name_of(chunk)) as file:
-                data = file.get(0, file.size())
+            data = load(self._folder / self.codec.name_of(chunk))
         except FileNotFoundError:
             if self.codec.fill is None:
                 raise Lost from None

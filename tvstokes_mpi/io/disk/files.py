@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from tvstokes_mpi.io.disk import caches
 from tvstokes_mpi.machine import file_system, files_to_keep_open
 
 MOST_OPEN = 1024  # files of one kind
@@ -28,23 +29,35 @@ class OpenFile:
 
     @classmethod
     def for_reading(cls, path: Path) -> "OpenFile":
-        return cls(os.open(path, os.O_RDONLY))
+        return cls._open(path, os.O_RDONLY)
 
     @classmethod
-    def for_writing(cls, path: Path, shared: bool = False, flags: int = 0) -> "OpenFile":
-        """`shared` says that other ranks write the file too.
+    def for_writing(cls, path: Path, flags: int = 0) -> "OpenFile":
+        """Open a file for reading and writing, while no other rank writes it."""
+        return cls._open(path, os.O_RDWR | flags)
 
-        Linux's NFS client widens a write to whole pages, from a cache that may predate another node's write to them.
-        `nfs_can_extend_write` does not do so for synchronous writes.
+    @classmethod
+    def for_writing_only(cls, path: Path) -> "OpenFile":
+        """Open a file of which other ranks write other parts.
+
+        Linux's NFS client may widen a write to the whole of a page that it has cached, and so undo another node's
+        write to that page. It fetches no pages for a file that is open only for writing.
         """
-        if shared and file_system(path.parent).startswith("nfs"):
-            flags |= os.O_DSYNC
-        return cls(os.open(path, os.O_RDWR | flags, _NEW_FILE))
+        return cls._open(path, os.O_WRONLY)
 
     @classmethod
     def new(cls, path: Path) -> "OpenFile":
-        """An empty one, in place of any that has this name."""
+        """Open an empty file, in place of any that has this name."""
         return cls.for_writing(path, flags=os.O_CREAT | os.O_TRUNC)
+
+    @classmethod
+    def _open(cls, path: Path, flags: int) -> "OpenFile":
+        """Open the file that has this name now, with what other nodes have flushed into it."""
+        may_be_stale = caches.refresh(path)
+        file = cls(os.open(path, flags, _NEW_FILE))
+        if may_be_stale:
+            caches.drop_pages(file.descriptor)
+        return file
 
     def __enter__(self) -> "OpenFile":
         return self
@@ -87,45 +100,49 @@ class OpenFile:
     def flush(self) -> None:
         """Wait until what this node has written is on the disk, and have what is read next come from there."""
         os.fsync(self.descriptor)
-        if hasattr(os, "posix_fadvise"):
-            with suppress(OSError):
-                os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        caches.drop_pages(self.descriptor)
 
 
 class OpenFiles:
-    """Keeps the last `most` files open, since opening one is a request to a parallel file system's busiest server."""
+    """Keeps the last `most` files open, since opening one is a request to a parallel file system's busiest server.
 
-    def __init__(self, most: int, shared: bool) -> None:
+    The files lie in or below the `folder`. `shared` says that other ranks write them too.
+    """
+
+    def __init__(self, folder: Path, most: int, shared: bool) -> None:
         self._most = files_to_keep_open(most)
-        self._shared = shared
-        self._files: dict[Path, OpenFile] = {}
-        self._unflushed: set[Path] = set()
+        self._writes_apart = shared and file_system(folder).startswith("nfs")  # see `OpenFile.for_writing_only`
+        self._files: dict[tuple[Path, bool], OpenFile] = {}  # by path, and by whether they are only for writing
+        self._unflushed: set[OpenFile] = set()
         self._lock = threading.Lock()
 
     def get(self, path: Path, to_write: bool = False) -> OpenFile:
-        """An existing file. One that is asked for `to_write` is flushed before it is closed."""
+        """Return an existing file. One that is asked for `to_write` may not be read, and is flushed before closing."""
+        is_write_only = to_write and self._writes_apart
+        key = path, is_write_only
         with self._lock:
-            file = self._files.pop(path, None) or OpenFile.for_writing(path, self._shared)
-            self._files[path] = file
+            file = self._files.pop(key, None)
+            if file is None:
+                file = OpenFile.for_writing_only(path) if is_write_only else OpenFile.for_writing(path)
+            self._files[key] = file
             if to_write:
-                self._unflushed.add(path)
+                self._unflushed.add(file)
             if len(self._files) > self._most:
                 oldest = next(iter(self._files))
-                self._flush(oldest)
-                del self._files[oldest]
+                self._flush(self._files.pop(oldest))
             return file
 
-    def _flush(self, path: Path) -> None:
-        if path in self._unflushed:
-            self._files[path].flush()
-            self._unflushed.remove(path)
+    def _flush(self, file: OpenFile) -> None:
+        if file in self._unflushed:
+            file.flush()
+            self._unflushed.remove(file)
 
     def flush(self) -> None:
-        for path in list(self._unflushed):
-            self._flush(path)
+        for file in list(self._unflushed):
+            self._flush(file)
 
     def close(self) -> None:
-        """Without flushing. Files can be asked for again."""
+        """Close the files without flushing. They can be asked for again."""
         self._files.clear()
         self._unflushed.clear()
 
@@ -177,7 +194,7 @@ def flush_folder(path: Path) -> None:
 
 def save(path: Path, content: bytes) -> None:
     """Make a file, and check that the disk holds it."""
-    path.unlink(missing_ok=True)
+    unlink(path)
     with OpenFile.new(path) as file:
         file.put(0, content)
         file.flush()
@@ -185,8 +202,21 @@ def save(path: Path, content: bytes) -> None:
             raise Lost
 
 
+def load(path: Path) -> bytes:
+    """Read a small file, which another node may have written."""
+    with OpenFile.for_reading(path) as file:
+        return file.get(0, file.size())
+
+
+def unlink(path: Path) -> None:
+    """Delete a file if it is there, whichever node made it."""
+    caches.refresh(path)
+    path.unlink(missing_ok=True)
+
+
 def remove(path: Path) -> None:
     """Delete a file of ours, or a folder with all in it, if it is there."""
+    caches.refresh(path)
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from tvstokes_mpi.io.disk.caches import current_status
 from tvstokes_mpi.io.disk.digest import MODULUS
 
 _MOST_LINKS = 40  # in one path, as in Linux
@@ -36,7 +37,7 @@ class Entry:
 def entry_at(path: Path) -> Entry:
     """The entry of the file or folder at a path."""
     try:
-        return Entry(path, path.stat())
+        return Entry(path, current_status(path))
     except OSError:
         return Entry(path, None)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.caches import current_status
 from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
 from tvstokes_mpi.io.disk.passes import STEP_BYTES
 from tvstokes_mpi.io.failures import opening
@@ -67,7 +68,7 @@ def _name_of_copy(stack: Stack) -> bytes:
     name = hashlib.blake2b(digest_size=16)
     with opening(asked[0]):
         for path in asked:
-            status = path.stat()
+            status = current_status(path)
             name.update(repr((status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
         # Two disks that one script filled at the same moment can agree in all that.
         largest = max(asked, key=lambda path: path.stat().st_size)

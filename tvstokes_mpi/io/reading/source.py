@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.caches import refresh
 from tvstokes_mpi.io.failures import Unreadable, reading
 from tvstokes_mpi.io.formats import FORMATS, foreign, input_format
 from tvstokes_mpi.io.formats.base import Choice
@@ -17,6 +18,7 @@ def open_stack(path: Path, options: Options, files: ExitStack, needs_pixels: boo
 
     No pixel is read yet, unless the format cannot be read in part.
     """
+    refresh(path)
     found = input_format(path)
     for choice in ("dataset", "series"):
         if getattr(options, choice) is not None and choice not in found.choices:

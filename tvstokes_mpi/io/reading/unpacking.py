@@ -70,7 +70,7 @@ def make_room(stack: Stack, path: Path, passes: Passes, keep_free: int) -> bool:
 
 def unpack(stack: Stack, path: Path, passes: Passes, cleanup: ExitStack) -> None:
     """Collective: copy the input into that file, and read it from there from now on."""
-    files = OpenFiles(1, shared=passes.ranks.size > 1)
+    files = OpenFiles(path.parent, 1, shared=passes.ranks.size > 1)
     cleanup.callback(files.close)
     axes = stack.axes
     order = [*axes.others, axes.y, axes.x]

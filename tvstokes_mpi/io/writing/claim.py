@@ -17,7 +17,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.disk.files import remove
+from tvstokes_mpi.io.disk.caches import exists, refresh
+from tvstokes_mpi.io.disk.files import load, remove
 from tvstokes_mpi.io.disk.trees import walk
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.writing.publishing import partial_name
@@ -77,17 +78,18 @@ class Claim:
 
     def _read_owner(self) -> _Owner:
         with suppress(OSError, ValueError, TypeError):
-            return _Owner(**json.loads(self._owner.read_bytes()))
+            return _Owner(**json.loads(load(self._owner)))
         return _Owner()
 
     def _is_ours(self) -> bool:
         return self._read_owner().name == self.name
 
     def _take(self, cleanup: ExitStack) -> None:
+        refresh(self.folder)
         if self.folder.is_file():  # half a checkpoint, from a release that made it without a folder
             self.folder.unlink()
         self.folder.mkdir(exist_ok=True)
-        if self._owner.exists() and not self._owner_lives():
+        if exists(self._owner) and not self._owner_lives():
             self._owner.unlink(missing_ok=True)
         try:
             file = cleanup.enter_context(self._owner.open("xb", buffering=0))
@@ -150,9 +152,7 @@ class Claim:
             if time.monotonic() > deadline:
                 raise InputError(f"{self._title} must be on a file system that all nodes share, and it is not")
             time.sleep(_POLL_SECONDS)
-            for folder in (self.folder.parent, self.folder):
-                with suppress(OSError):  # opening a folder makes NFS forget that a name in it was absent
-                    os.scandir(folder).close()
+            refresh(self.folder)
 
     def _release(self) -> None:
         """Any rank may be the only one that gets this far."""

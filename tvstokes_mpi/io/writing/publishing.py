@@ -3,9 +3,11 @@
 import errno
 import hashlib
 import os
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from tvstokes_mpi.io.disk.caches import refresh
 from tvstokes_mpi.io.disk.files import flush_folder, save
 from tvstokes_mpi.io.failures import opening
 
@@ -29,6 +31,7 @@ def partial_name(path: Path) -> Path:
 def publish(finished: Path, target: Path, replace: bool) -> None:
     """Give a finished file its name in one step. Without `replace`, raises FileExistsError if that is taken by now."""
     target = real(target)
+    refresh(target)
     if finished.is_dir():
         _publish_folder(finished, target, replace)
     elif replace:
@@ -41,6 +44,7 @@ def publish(finished: Path, target: Path, replace: bool) -> None:
 def save_whole(target: Path, content: bytes, replace: bool) -> None:
     """Write a small file, which appears under its name in one step."""
     hidden = partial_name(target)
+    hidden = hidden.with_name(f"{hidden.name}-{uuid.uuid4().hex[:8]}")  # as another run may write the same target
     try:
         with opening(target, "write"):
             save(hidden, content)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tvstokes_mpi.io.disk.files import Lost
+from tvstokes_mpi.io.disk.files import Lost, unlink
 from tvstokes_mpi.io.disk.passes import STEP_BYTES
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.image.arrays import WritableArray
@@ -48,8 +48,9 @@ class CellSink:
         region = Grid(axes.shape, self.cell).around(axes.region_of(place))
         planes = axes.planes_in(region)
         with opening(self._target, "write"):
-            if self.placeholder:
-                self.placeholder.unlink(missing_ok=True)
+            if placeholder := self.placeholder:
+                unlink(placeholder)
+                self.placeholder = None
             if planes != list(place.planes):
                 merged = self._held(region)
                 merged[np.searchsorted(planes, place.planes)] = values

@@ -5,6 +5,7 @@ from collections.abc import Container
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.disk.trees import first_needed
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats.base import Writer
@@ -22,7 +23,7 @@ def check_targets(targets: Targets, replaceable: Container[str], writer: Writer)
     _check_not_input(targets, writer)
     for role, path in targets.items():
         with opening(path, "write"):
-            if path.exists():
+            if exists(path):
                 _check_existing(role, path, role in replaceable, writer)
             if not real(path).parent.is_dir():
                 raise InputError(f"cannot write {path}: there is no folder {path.parent}")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.disk.room import check_quota, check_room
 from tvstokes_mpi.io.writing.claim import Claim
@@ -103,7 +104,7 @@ def _check_disk(run: Planned) -> None:
     checkpoint = run.options.checkpoint
     if checkpoint and isinstance(run.plan, Layout) and not _is_all_solved(run):
         for_checkpoints = checkpoint_bytes(run.plan)
-        if not checkpoint.exists():
+        if not exists(checkpoint):
             for_checkpoints *= 2
         checkpoint_folder = real(checkpoint).parent
         needs.append((checkpoint_folder, for_checkpoints, "checkpoints"))
@@ -116,6 +117,6 @@ def _check_disk(run: Planned) -> None:
 
 def _is_all_solved(run: Planned) -> bool:
     folder = run.claim.folder
-    if not (folder / ALL_SOLVED).exists():
+    if not exists(folder / ALL_SOLVED):
         return False
     return any(not run.job.difference(journal.header.job) for journal in journals_in(folder))

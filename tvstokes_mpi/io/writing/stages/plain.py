@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tvstokes_mpi.io.disk import blocks
+from tvstokes_mpi.io.disk import blocks, caches
 from tvstokes_mpi.io.disk.blocks import STRIP_PIXELS, PlaneFile
 from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
 from tvstokes_mpi.io.disk.draft import Draft
@@ -42,7 +42,7 @@ class PlainStage(Stage):
             super().__init__(settings, ".folder" if self._names else ".file")
         else:
             super().__init__(settings, ".rearranged")
-        self._files = OpenFiles(min(len(self._names) + 1, MOST_OPEN), shared=self.ranks.size > 1)
+        self._files = OpenFiles(self.claim.folder, min(len(self._names) + 1, MOST_OPEN), shared=self.ranks.size > 1)
         self._draft, self._offsets = self._lay_out(self.outcome)
         self._size = self.ranks.share(self._draft.size)
         self.arrays = {name: self._array(name) for name in self._offsets}
@@ -84,7 +84,7 @@ class PlainStage(Stage):
     def _can_take_over(self, earlier: Path) -> bool:
         if self._names:
             return earlier.is_dir()
-        status = earlier.stat()
+        status = caches.current_status(earlier)
         is_published = status.st_nlink > 1  # under its second name, so it is never written to again
         return not is_published and status.st_size >= self._size
 
@@ -167,6 +167,7 @@ class PlainStage(Stage):
 
     def _check_still_ours(self) -> None:
         """A file that is kept open could still be written after another run has taken it over."""
+        caches.refresh(self.path)
         self.path.stat()
 
     def _write_alone(self, name: str, plane: int, box: Box, read: Reader) -> int:

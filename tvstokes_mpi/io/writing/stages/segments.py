@@ -42,7 +42,7 @@ class SegmentStage(FolderStage):
         self.arrays = {name: self._reordered(name, self._bundles[name]) for name in _RESULTS if name in self._bundles}
         self.smaller_levels = tuple(bundles for name, bundles in self._bundles.items() if name not in _RESULTS)
         self._output = self.path / _OUTPUT
-        self._open = OpenFiles(1 + len(self._bundles), shared=self.ranks.size > 1)
+        self._open = OpenFiles(self.claim.folder, 2 + len(self._bundles), shared=self.ranks.size > 1)
 
     def _own_share_of_files(self) -> Iterator[str]:
         if self.ranks.rank == 0:
@@ -88,7 +88,7 @@ class SegmentStage(FolderStage):
                     checksum = zlib.crc32(content, checksum)
                 copying = f"copying to {checksum:08x}"
                 if not self.passes.has_begun(copying):
-                    self._output.unlink(missing_ok=True)  # and not emptied, as it may have been published
+                    files.unlink(self._output)  # and not emptied, as it may have been published
                     OpenFile.new(self._output).close()
         return draft, self.ranks.share(copying)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from tvstokes_mpi.io.disk.bundles import Bundle, Bundles
 from tvstokes_mpi.io.disk.codec import Codec
-from tvstokes_mpi.io.disk.files import MOST_OPEN, Lost, NewFiles, OpenFile
+from tvstokes_mpi.io.disk.files import MOST_OPEN, Lost, NewFiles, OpenFile, unlink
 from tvstokes_mpi.io.disk.passes import STEP_BYTES, STEPS_PER_TURN
 from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.image.regions import Region, Sizes, cut, whole, within
@@ -141,4 +141,4 @@ class SliceStage(FolderStage):
         cells = range(made.start // depth * self._per_layer, layers * self._per_layer)
         with self.writing():
             for cell in cells[self.ranks.rank :: self.ranks.size]:
-                (self.path / bundles.name_of(cell)).unlink(missing_ok=True)
+                unlink(self.path / bundles.name_of(cell))
