@@ -23,8 +23,10 @@ fi
 TVSTOKES_JOB=${SLURM_ARRAY_JOB_ID:-${SLURM_JOB_ID:-}}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 
 # When one rank dies the others must too, or they would wait for it until the time limit.
+# From Slurm 22.05 on, srun does not take --cpus-per-task over from the job.
 tvstokes_srun() {
-    srun --mpi="$TVSTOKES_MPI" --kill-on-bad-exit=1 --export=ALL "$@"
+    srun --mpi="$TVSTOKES_MPI" --kill-on-bad-exit=1 --export=ALL \
+        ${SLURM_CPUS_PER_TASK:+--cpus-per-task="$SLURM_CPUS_PER_TASK"} "$@"
 }
 
 # Copy messages to standard error, and print the exit status that the command's last one stands for.

@@ -71,12 +71,23 @@ def world() -> Any:
             os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
         with warnings.catch_warnings():  # mpi4py would warn of a foreign launcher on every rank; we say it once
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            mpi.Init_thread(mpi.THREAD_MULTIPLE)  # at lower levels MPICH never yields
+            mpi.Init_thread(_thread_level(mpi))
     size = announced_size()
     if size and mpi.COMM_WORLD.Get_size() == 1:
         started = f"the launcher started {size[1]} processes ({size[0]})"
         raise InputError(f"{started}, but {library()} sees each as a job of its own. {_REMEDY}")
     return mpi.COMM_WORLD
+
+
+def _thread_level(mpi: Any) -> int:
+    """Only the main thread calls MPI. Asking for more can cost a site's fast network, whose library may lack threads.
+
+    MPICH alone needs the highest level where its ranks are to yield their cores, which below that they never do.
+    """
+    must_yield = os.environ.get("MPIR_CVAR_ENABLE_HEAVY_YIELD", "0").lower() in ("1", "yes", "true", "on")
+    if must_yield and library().startswith("MPICH"):
+        return int(mpi.THREAD_MULTIPLE)
+    return int(mpi.THREAD_FUNNELED)
 
 
 def cartesian_grid(comm: Any) -> tuple[int, int] | None:
