@@ -1,5 +1,6 @@
 """Writes that fail or vanish, and disks that fill up. Nothing wrong is published, and nothing solved is lost."""
 
+import itertools
 import json
 import os
 import re
@@ -61,7 +62,7 @@ def test_a_write_that_fails_is_never_published(source, target, grid):
 @pytest.mark.launch
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_a_plane_that_mpi_io_has_lost_is_written_again_from_memory(source, target):
-    lifted = "io.disk.blocks:stored_digest", 1, 1, "fsize=-1"
+    lifted = "io.disk.blocks:_is_stored", 1, 1, "fsize=-1"
     words = "denoise", save(source, IMAGE * 500), target, "--grid", "2x1", "--output-dtype", "uint8", "--report", "-"
     result = with_fault(CAST, 1, 1, "fsize=50000", "and", *lifted, *words, ranks=2)
     expected = denoise(IMAGE * 500, output_dtype="uint8")
@@ -182,17 +183,37 @@ def test_a_disk_that_fills_before_the_solve_is_a_clear_error(mounts, source, tar
     assert re.search(f"{purpose}.*No space left", the_error(result))
 
 
-@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
-def test_room_is_claimed_in_few_calls_and_nfs_is_written_synchronously(mounts, source, tmp_path):
+def writes_under_nfs(mounts, tmp_path, *words):
+    """Run on two ranks, and return the stage's calls of open, and each process's writes as offsets and sizes."""
+    if not shutil.which("strace"):
+        pytest.skip("needs strace")
     (tmp_path / "disk").mkdir()
-    view, log = mounts.view(tmp_path / "view", tmp_path / "disk", "-o", "subtype=nfs"), tmp_path / "calls"
-    tracing = [*mounts.enter, "strace", "-f", "-y", "--seccomp-bpf", "-e", "pwrite64,openat", "-o", log]
-    tvstokes(
-        "denoise", save(source, np.tile(STACK, (1, 4, 4))), view / "out.h5", "--stack-axis", 0, ranks=2, within=tracing
-    )
-    calls = [line for line in log.read_text().splitlines() if "/staged" in line]
-    assert sum("pwrite64" in line for line in calls) < 50  # the file has nearly 1000 blocks
-    assert sum("O_DSYNC" in line for line in calls) >= 2  # once on each rank
+    view = mounts.view(tmp_path / "view", tmp_path / "disk", "-o", "subtype=nfs")
+    tracing = "strace", "-ff", "-y", "-s0", "--seccomp-bpf", "-e", "pwrite64,openat", "-o", tmp_path / "calls"
+    tvstokes("denoise", words[0], view / "out.h5", *words[1:], ranks=2, within=[*mounts.enter, *tracing])
+    opens, writes = [], []
+    for log in tmp_path.glob("calls.*"):
+        text = "\n".join(line for line in log.read_text().splitlines() if "/staged" in line)
+        opens += re.findall(r"openat.*", text)
+        if found := re.findall(r"pwrite64\(.*, (\d+), (\d+)\)", text):
+            writes.append([(int(offset), int(size)) for size, offset in found])
+    return opens, writes
+
+
+def test_each_rank_reserves_and_writes_one_range_of_a_stack(mounts, source, tmp_path):
+    _, writes = writes_under_nfs(mounts, tmp_path, save(source, np.tile(STACK, (1, 5, 5))), "--stack-axis", 0)
+    assert len(writes) == 2
+    for of_rank in writes:
+        long = [(offset, size) for offset, size in of_rank if size > 50_000]
+        jumps = sum(sum(before) != after[0] for before, after in itertools.pairwise(long))
+        assert len(long) >= 8 and len(of_rank) < 30 and jumps == 1  # from the zeros to the pixels
+
+
+def test_under_nfs_tiles_are_written_neither_synchronously_nor_through_cached_pages(mounts, source, tmp_path):
+    opens, _ = writes_under_nfs(mounts, tmp_path, save(source, IMAGE), "--tile", 100)
+    assert not [line for line in opens if "SYNC" in line]
+    assert sum("O_WRONLY" in line for line in opens) == 4  # on each rank, for the zeros and for the tiles
+    np.testing.assert_allclose(load(tmp_path / "disk/out.h5"), denoise(IMAGE, tile=100).image, atol=1e-4)
 
 
 @pytest.mark.skipif(os.geteuid() or not shutil.which("mkfs.btrfs"), reason="needs root and btrfs-progs")

@@ -19,14 +19,14 @@ LAUNCH, QUICK, SLOW = pytest.mark.launch, pytest.mark.quick, pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "names"),
     [
-        on(6, "decomposition", SLOW),
-        on(4, "decomposition schwarz"),
+        on(6, "bands decomposition", SLOW),
+        on(4, "bands decomposition schwarz"),
         on(3, "cells refusals stacks"),
         on(3, "cells formats hdf5_kinds", LAUNCH, SLOW),
         on(3, "missing stores table tiff_kinds", LAUNCH, SLOW),
         on(4, "noise_models"),
         on(3, "decomposition", SLOW),
-        on(2, "decomposition schwarz", LAUNCH),
+        on(2, "bands decomposition schwarz", LAUNCH),
         on(6, "schwarz", SLOW),
         on(1, "formats hdf5_kinds missing stores table tiff_kinds", QUICK),
         on(1, "refusals stacks"),

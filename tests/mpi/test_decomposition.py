@@ -7,7 +7,7 @@ from support import PAPER, noisy_image, projection_matrix
 from tvstokes_mpi import InputError, denoise, denoise_block
 from tvstokes_mpi.io.disk import blocks
 from tvstokes_mpi.options import VARIANTS
-from tvstokes_mpi.parallel import mpi
+from tvstokes_mpi.parallel import bands, mpi
 from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.subdomain import decompose
@@ -86,6 +86,8 @@ def test_tuning_does_not_depend_on_the_rank_count(matches_one_process):
 def test_transfers_are_split_under_a_limit(matches_one_process, grids, monkeypatch):
     monkeypatch.setattr(mpi, "TRANSFER_LIMIT", 1000)
     monkeypatch.setattr(blocks, "STRIP_PIXELS", 50)
+    monkeypatch.setattr(bands, "_STRIP_PIXELS", 50)
+    monkeypatch.setattr(bands, "STRIPE_BYTES", 256)
     matches_one_process(noisy_image((41, 43)), 1e-4, {"grid": grids[len(grids) // 2]})
 
 

@@ -105,6 +105,13 @@ def split(size: int, parts: int) -> Spans:
     return lay_out([length + 1] * longer + [length] * (parts - longer))
 
 
+def share_of(size: int, parts: int, number: int) -> range:
+    """Return one of the spans that `split` gives, without making the others."""
+    length, longer = divmod(size, parts)
+    start = number * length + min(number, longer)
+    return range(start, start + length + (number < longer))
+
+
 @dataclass(frozen=True)
 class Partition:
     """An image cut along rows and columns into blocks. Ranks own them in reading order."""

@@ -121,6 +121,12 @@ class MpiRanks(Ranks):
                 comm.Free()
 
     @contextmanager
+    def grouped(self, key: int) -> Iterator[Ranks]:
+        group = self.comm.Split(key, self.rank)
+        yield type(self)(group) if group.Get_size() > 1 else Ranks()
+        group.Free()
+
+    @contextmanager
     def aborting(self) -> Iterator[None]:
         try:
             yield

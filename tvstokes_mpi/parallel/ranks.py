@@ -112,6 +112,11 @@ class Ranks:
         yield self, self
 
     @contextmanager
+    def grouped(self, key: int) -> Iterator["Ranks"]:
+        """Give the ranks that pass the same `key`, in their order."""
+        yield self
+
+    @contextmanager
     def aborting(self) -> Iterator[None]:
         """End every rank if this one meets an exception that the others may not have met."""
         yield

@@ -81,7 +81,7 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     passing = [_halo_bytes(layout), _projection_bytes(layout), _sample_bytes(layout.options), _deepened_bytes(layout)]
     if stack:
         lasting += _record_bytes(layout, stack)
-        passing.append(decoding_bytes(stack, layout.partition.block(0).shape))
+        passing.append(decoding_bytes(stack, layout.partition.block(0).shape, bands=layout.partition.grid[1]))
     return _TILE_BYTES + lasting + max(passing)
 
 
@@ -130,14 +130,14 @@ def strip_bytes(width: int, options: Options) -> int:
     return _SAVED_PLANES["primal-dual"] * patch + 2 * ring
 
 
-def decoding_bytes(stack: Stack, block: tuple[int, ...]) -> int:
-    """What reading a block takes: a chunk as stored, decoded and handed over, and `Stack.rereader`'s row."""
+def decoding_bytes(stack: Stack, block: tuple[int, ...], bands: int = 1) -> int:
+    """What reading a block takes: a chunk as stored, decoded and handed over, and `Stack.rereader`'s rows."""
     if not stack.stored.chunks:
         return 0
     chunk = math.prod(stack.stored.chunks) if stack.stored.is_encoded else math.prod(map(min, stack.unit, block))
     row = 0
     if stack.may_have_gaps or stack.description.alpha:
-        row = min(stack.unit[0], block[0]) * block[1]
+        row = min(bands * stack.unit[0], block[0]) * block[1]
     return 3 * chunk * stack.dtype.itemsize + row * (stack.dtype.itemsize + 2)
 
 

@@ -90,8 +90,7 @@ class CheckpointFile:
             name: blocks.PlaneFile(hidden, self.path, name, *datasets[name], offsets[name]) for name in parts
         }
         checksums = {
-            name: write_block(ranks, plane_files[name], 0, part.box, part.read, ranks.size > 1)
-            for name, part in parts.items()
+            name: write_block(ranks, plane_files[name], 0, part.box, part.read) for name, part in parts.items()
         }
         with ranks.together(), opening(self.path, "write"):
             if ranks.rank == 0:

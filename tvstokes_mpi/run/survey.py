@@ -10,7 +10,7 @@ from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.regions import grown
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, split
+from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, share_of
 from tvstokes_mpi.plane.assessment import check_size
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.scan import Extras, Scan, SurveyProgress, scan, surveys_from
@@ -82,7 +82,7 @@ def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras:
     has_own_blocks = stack.held != Box.of(stack.shape)
     while progress.cell == cell and progress.cells < len(cells):
         turn = range(progress.cells, min(progress.cells + _CELLS_PER_TURN * ranks.size, len(cells)))
-        share = range(len(turn)) if has_own_blocks else split(len(turn), ranks.size)[ranks.rank]
+        share = range(len(turn)) if has_own_blocks else share_of(len(turn), ranks.size, ranks.rank)
         own = SurveyProgress()
         with ranks.together():
             passes.check_for_signal()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.parallel.geometry import chop, split
+from tvstokes_mpi.parallel.geometry import chop, share_of
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.plane import intake
 from tvstokes_mpi.plane.intake import Survey
@@ -69,8 +69,8 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
     teams = ranks.size // team.size
     ahead = _planes_ahead(budget, math.ceil(stack.axes.count / teams))
 
-    def share_of(numbers: range) -> range:
-        own = split(len(numbers), teams)[ranks.rank // team.size]
+    def own_among(numbers: range) -> range:
+        own = share_of(len(numbers), teams, ranks.rank // team.size)
         return numbers[own.start : own.stop]
 
     def alone_or_together() -> AbstractContextManager[None]:
@@ -82,7 +82,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
     def take_samples(asked: list[Piece]) -> Iterator[tuple[int, Sample]]:
         gatherer = Gatherer(team, stack, ahead, known.samples)
         with alone_or_together():
-            for n in share_of(range(len(asked))):
+            for n in own_among(range(len(asked))):
                 sample, _ = sample_piece(gatherer, asked[n], found_in(asked[n]), options)
                 if team.rank == 0:
                     yield n, sample
@@ -94,7 +94,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
         gatherer = Gatherer(team, stack, ahead, known.samples)
         own = {}
         with alone_or_together():
-            for n in share_of(turn):
+            for n in own_among(turn):
                 models = shared[channel_of(stack, pieces[n])]
                 own[n] = choose_settings(gatherer, pieces[n], found_in(pieces[n]), options, weights, threads, models)
         for part in ranks.collect(own if team.rank == 0 else {}):

@@ -21,7 +21,7 @@ from tvstokes_mpi.io.writing.verification import Digests, tau_planes
 from tvstokes_mpi.machine import reuse_freed_memory
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.parallel.geometry import Place
+from tvstokes_mpi.parallel.geometry import Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.plane import intake
@@ -66,6 +66,13 @@ _Solve = Callable[[_Task, Stack, Hooks], SolvedPiece]
 
 def _chopped(items: list[T], size: int) -> list[list[T]]:
     return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def _in_stretches(units: list[int], teams: int) -> list[int]:
+    """Order units so that each team, which takes one in each turn, gets consecutive ones: one range of the output."""
+    stretches = [units[span.start : span.stop] for span in split(len(units), teams)]
+    turns = itertools.zip_longest(*stretches)
+    return [unit for unit in itertools.chain.from_iterable(turns) if unit is not None]
 
 
 class WholeEngine:
@@ -185,6 +192,8 @@ class WholeEngine:
         if self._ranks.rank > 0:
             return []
         units = list(ledger.unfinished())
+        if not (isinstance(sink, CellSink) or self._batching.read):
+            units = _in_stretches(units, self._layout.teams)
         ones = (1,) * len(self._stack.axes.shape)
         written = self._stack.axes.depths_of(sink.cell) if isinstance(sink, CellSink) else ones
         for depths in (written, batches.covering(written, self._batching.read or ones)):

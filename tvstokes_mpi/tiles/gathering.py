@@ -8,7 +8,7 @@ import numpy as np
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image.cells import Groups
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.parallel.geometry import Box, Place, split
+from tvstokes_mpi.parallel.geometry import Box, Place, share_of
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.tiles.rectangles import Key, Rectangles
 from tvstokes_mpi.workspace import Array
@@ -65,7 +65,7 @@ class Gatherer:
         parts = wanted.blank(stack)
         places = list(self._places(wanted))
         with ranks.together():
-            for n in split(len(places), ranks.size)[ranks.rank]:
+            for n in share_of(len(places), ranks.size, ranks.rank):
                 place, chosen = places[n]
                 values = stack.read_place(place)
                 with reading(stack.name):

@@ -1,6 +1,7 @@
-"""Planes that lie uncompressed in a file. Each rank writes only its block, and all read back what is there."""
+"""Planes that lie uncompressed in a file. Each rank writes one range of a plane, and all read back what is there."""
 
 import math
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,12 +18,13 @@ from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.image.axes import Axes
-from tvstokes_mpi.parallel.geometry import Box, chop, split
+from tvstokes_mpi.parallel.bands import Run, runs_to_write
+from tvstokes_mpi.parallel.geometry import Box, chop, share_of
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.workspace import Array
 
-STRIP_PIXELS = 1 << 17  # per transfer, which keeps each far below the 2 GiB at which MPI-IO and HDF5 fail
+STRIP_PIXELS = 1 << 17  # that are read or written at a time
 
 Datasets = dict[str, tuple[Axes, np.dtype[Any]]]
 
@@ -49,6 +51,15 @@ class PlaneFile:
         return RawArray(file, self.start(plane), self.axes.plane_shape, self.dtype)
 
 
+@dataclass(frozen=True)
+class _Written:
+    """Some bytes that a file should hold."""
+
+    offset: int
+    size: int
+    checksum: int
+
+
 def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None) -> tuple[Draft, dict[str, int]]:
     """An HDF5 file with these datasets, and their offsets, which do not depend on what `amend` then adds."""
     draft = Draft()
@@ -65,67 +76,106 @@ def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None
     return draft, offsets
 
 
-def write_block(ranks: Ranks, planes: PlaneFile, plane: int, block: Box, read: Reader, shared: bool) -> int:
+def write_block(ranks: Ranks, planes: PlaneFile, plane: int, block: Box, read: Reader) -> int:
     """Collective: write this rank's block of a plane, and return the plane's digest.
 
-    `shared` says that other ranks write the file too.
-
-    Several ranks write through MPI-IO, which gathers short rows into long writes. It may lose a write without a word,
-    so the plane is read back while it is still in memory. If it is not there, plain writes mend that or say why not.
+    Several ranks write through MPI-IO. That may lose a write without a word, so the plane is read back while it is
+    still in memory. If it is not there, plain writes mend that or say why not.
     """
-    height, width = block.shape
-    # MPI-IO takes what precedes a colon for a file system's name, and MPICH's aborts where it cannot lock.
-    unfit = ranks.size == 1 or ":" in str(planes.path) or not files.has_locks(planes.path)
-    wanted, negated_rows, plainly = ranks.max(np.array([math.ceil(height * width / STRIP_PIXELS), -height, unfit]))
-    # Every rank makes the same calls, and none of them is empty.
-    spans = split(height, int(min(wanted, -negated_rows)))
-    boxes, shares = [Box(block.rows[span.start : span.stop], block.columns) for span in spans], {}
+    shares = {}
 
-    def strips() -> Iterator[tuple[Box, Array]]:
-        for box in boxes:
-            strip = np.ascontiguousarray(read(box), planes.dtype)
-            shares[box] = digest(strip, box)
-            yield box, strip
+    def read_and_digest(box: Box) -> Array:
+        values = np.asarray(read(box), planes.dtype)
+        shares[box] = digest(values, box)
+        return values
 
-    if not plainly:
-        _write_collectively(ranks, planes, plane, block, strips())
-        meant = totals(ranks, [sum(shares.values())])
-        if stored_digest(ranks, planes, plane) == meant[0]:
-            return meant[0]
-    with (
-        ranks.together(naming=True),
-        opening(planes.target, "write"),
-        OpenFile.for_writing_only(planes.path) as file,
-    ):
-        for box, strip in strips():
-            planes.plane(file, plane).write(box.slices, strip)
+    def runs() -> Iterator[Run]:
+        width = planes.axes.plane_shape[1]
+        return runs_to_write(ranks, block, read_and_digest, width, planes.dtype, planes.start(plane))
+
+    if not (_suits_mpi_io(ranks, planes.path) and _write_through_mpi_io(ranks, planes, plane, runs())):
+        _write_plainly(ranks, planes, plane, runs())
     return totals(ranks, [sum(shares.values())])[0]
 
 
-def _write_collectively(
-    ranks: Ranks, planes: PlaneFile, plane: int, block: Box, strips: Iterator[tuple[Box, Array]]
-) -> None:
-    """A rank that meets an error goes on, since the others would wait for it."""
+def _suits_mpi_io(ranks: Ranks, path: Path) -> bool:
+    """Collective. MPI-IO takes what precedes a colon for a file system's name, and MPICH's aborts without locks."""
+    is_unfit = ranks.size == 1 or ":" in str(path) or not files.has_locks(path)
+    return not ranks.max(np.array([int(is_unfit)]))[0]
+
+
+def _write_plainly(ranks: Ranks, planes: PlaneFile, plane: int, runs: Iterator[Run]) -> None:
+    """Collective: write this rank's runs with the system's own calls, which report every failure."""
+    failure = None
+    try:
+        with OpenFile.for_writing_only(planes.path) as file:
+            for run in runs:
+                file.put(planes.start(plane) + run.start * planes.dtype.itemsize, run.values.view(np.uint8))
+    except OSError as error:
+        failure = error
+    for _ in runs:  # the other ranks wait for this one's pixels
+        pass
+    with ranks.together(naming=True), opening(planes.target, "write"):
+        if failure:
+            raise failure
+
+
+def _write_through_mpi_io(ranks: Ranks, planes: PlaneFile, plane: int, runs: Iterator[Run]) -> bool:
+    """Collective: write this rank's runs, and return whether every rank finds its own in the file afterwards."""
     from tvstokes_mpi.parallel import mpi_file
 
-    if not (planes.dataset and h5py.get_config().mpi):
-        shape, itemsize = planes.axes.plane_shape, planes.dtype.itemsize
-        mpi_file.write_block(ranks, planes.path, planes.start(plane), shape, itemsize, block, (s for _, s in strips))
-        return
-    file = h5py.File(planes.path, "r+", driver="mpio", **mpi_file.h5py_keywords(ranks))
+    written: list[_Written] = []
+
+    def noted() -> Iterator[Run]:
+        for run in runs:
+            offset = planes.start(plane) + run.start * planes.dtype.itemsize
+            written.append(_Written(offset, run.values.nbytes, zlib.crc32(run.values.data)))
+            yield run
+
+    if planes.dataset and h5py.get_config().mpi:
+        _write_through_h5py(mpi_file.communicator(ranks), planes, plane, noted())
+    else:
+        mpi_file.write_runs(ranks, planes.path, planes.start(plane), noted())
+    is_lost = not _is_stored(planes.path, written)
+    return not ranks.max(np.array([int(is_lost)]))[0]
+
+
+def _write_through_h5py(comm: Any, planes: PlaneFile, plane: int, runs: Iterator[Run]) -> None:
+    """Collective. A rank that meets an error goes on, since the others would wait for it."""
+    file = h5py.File(planes.path, "r+", driver="mpio", comm=comm)
     dataset = file[planes.dataset]
-    with dataset.collective:
-        for box, strip in strips:
+    for run in runs:
+        for box, values in _as_boxes(run, planes.axes.plane_shape[1]):
             with suppress(OSError):
-                dataset[planes.axes.index(plane, *box.slices)] = strip
+                dataset[planes.axes.index(plane, *box.slices)] = values
     with suppress(OSError, RuntimeError):
         file.close()  # collective, so not in a `with`: a rank that fails must not wait for the others
+
+
+def _as_boxes(run: Run, width: int) -> Iterator[tuple[Box, Array]]:
+    """Cut a run into the end of a row, whole rows, and the start of a row."""
+    done = 0
+    while left := len(run.values) - done:
+        row, column = divmod(run.start + done, width)
+        if column == 0 and left >= width:
+            box = Box(range(row, row + left // width), range(width))
+        else:
+            box = Box(range(row, row + 1), range(column, min(column + left, width)))
+        count = math.prod(box.shape)
+        yield box, run.values[done : done + count].reshape(box.shape)
+        done += count
+
+
+def _is_stored(path: Path, written: list[_Written]) -> bool:
+    with suppress(OSError), OpenFile.for_reading(path) as file:
+        return all(zlib.crc32(file.get(each.offset, each.size)) == each.checksum for each in written)
+    return False
 
 
 def stored_digest(ranks: Ranks, planes: PlaneFile, plane: int) -> int:
     """Collective: the digest of a plane as it is in the file. Each rank reads one band of it."""
     height, width = planes.axes.plane_shape
-    band = split(height, ranks.size)[ranks.rank]
+    band = share_of(height, ranks.size, ranks.rank)
     share = 0
     with (
         ranks.together(naming=True),

@@ -9,7 +9,7 @@ import numpy as np
 
 from tvstokes_mpi.io.disk.digest import MODULUS
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.parallel.geometry import split
+from tvstokes_mpi.parallel.geometry import share_of
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
@@ -96,7 +96,7 @@ class Passes:
         mark = self.marks.setdefault(f"{name} in {count} steps", Mark())
         while mark.steps < count:
             turn = range(mark.steps, min(mark.steps + per_turn * ranks.size, count))
-            share = split(len(turn), ranks.size)[ranks.rank]
+            share = share_of(len(turn), ranks.size, ranks.rank)
             found = Findings()
             with ranks.together(naming=True), opening(self.target, "write"):
                 self.check_for_signal()

@@ -13,6 +13,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.machine import size_text
+from tvstokes_mpi.parallel.geometry import share_of
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import ZEROS, allocate
 
@@ -50,7 +51,7 @@ def check_size_limit(ranks: Ranks, target: Path, size: int) -> None:
 def reserve(ranks: Ranks, path: Path, target: Path, size: int, surely: bool) -> None:
     """Collective: make the file `path`, for `target`, with real disk blocks. Messages name the latter.
 
-    Where the file system cannot just set blocks aside, `surely` has all ranks write zeros into them.
+    Where the file system cannot just set blocks aside, `surely` has each rank write zeros into one range.
     """
     allocated = False
     check_size_limit(ranks, target, size)
@@ -59,11 +60,12 @@ def reserve(ranks: Ranks, path: Path, target: Path, size: int, surely: bool) -> 
             with OpenFile.new(path) as file:
                 allocated = allocate(file.descriptor, size)
                 os.ftruncate(file.descriptor, size)
-    pieces = range(0)
-    if surely and not ranks.share(allocated):
-        pieces = range(ranks.rank * ZEROS, size, ranks.size * ZEROS)
-    with ranks.together(naming=True), opening(target, "write"), OpenFile.for_writing(path) as file:
-        _write_zeros(file, pieces, size)
+    if not surely or ranks.share(allocated):
+        return
+    offsets = range(0, size, ZEROS)
+    own = share_of(len(offsets), ranks.size, ranks.rank)
+    with ranks.together(naming=True), opening(target, "write"), OpenFile.for_writing_only(path) as file:
+        _write_zeros(file, offsets[own.start : own.stop], size)
 
 
 def reserve_alone(path: Path, size: int) -> None:
@@ -76,3 +78,4 @@ def reserve_alone(path: Path, size: int) -> None:
 def _write_zeros(file: OpenFile, offsets: Iterable[int], size: int) -> None:
     for offset in offsets:
         file.put(offset, bytes(min(ZEROS, size - offset)))
+    file.flush()  # or they might reach the server after another node's pixels

@@ -244,22 +244,34 @@ class Stack:
     def rereader(self, plane: int, block: Box) -> Callable[[Box], tuple[Array, Array | None]]:
         """Values and gaps of boxes in a block that was read before. A failure now is no bad input, and ends the job.
 
-        It keeps a row of the file's chunks, so that boxes from top to bottom decode each about once.
+        It keeps a row of the file's chunks, so that boxes from top to bottom decode each about once. The ranks in
+        a row of the process grid each want a band of the block, side by side. So it keeps a row for each of those.
         """
-        band = Box.of((0, 0))
-        values = np.zeros(0)
-        gaps = None
+        most = math.ceil(self.shape[1] / len(block.columns))
+        rows: dict[Box, tuple[Array, Array | None]] = {}
         lock = threading.Lock()
 
+        def row_with(box: Box) -> Box:
+            for row in list(rows):
+                if box & row == box:
+                    return row
+            for row in list(rows):
+                is_passed = row.rows.start <= box.rows.start <= row.rows.stop
+                if is_passed:
+                    del rows[row]
+            if len(rows) >= most:
+                del rows[next(iter(rows))]
+            stop = math.ceil(box.rows.stop / self.unit[0]) * self.unit[0]
+            row = Box(range(box.rows.start, stop), block.columns) & block
+            rows[row] = self._with_gaps(plane, row)
+            return row
+
         def read(box: Box) -> tuple[Array, Array | None]:
-            nonlocal band, values, gaps
             if self.unit[0] == 1:
                 return self._with_gaps(plane, box)
             with lock:
-                if box & band != box:
-                    stop = math.ceil(box.rows.stop / self.unit[0]) * self.unit[0]
-                    band = Box(range(box.rows.start, stop), block.columns) & block
-                    values, gaps = self._with_gaps(plane, band)
-                return values[box.within(band)], None if gaps is None else gaps[box.within(band)]
+                row = row_with(box)
+                values, gaps = rows[row]
+                return values[box.within(row)], None if gaps is None else gaps[box.within(row)]
 
         return read

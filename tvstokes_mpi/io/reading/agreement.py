@@ -12,7 +12,7 @@ from tvstokes_mpi.io.disk.passes import STEP_BYTES
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.parallel.geometry import split
+from tvstokes_mpi.parallel.geometry import share_of
 from tvstokes_mpi.parallel.ranks import Ranks
 
 _GLIMPSE = 1 << 16  # bytes
@@ -47,7 +47,7 @@ def check_same_pixels(stack: Stack, copy: Copy, ranks: Ranks, check_for_signal: 
     cells = Cells(axes, axes.with_footprint(stack.depths, stack.unit), pixels)
     share = 0
     with ranks.together(naming=True):
-        for cell in split(len(cells), copy.viewers)[copy.number]:
+        for cell in share_of(len(cells), copy.viewers, copy.number):
             check_for_signal()
             place = cells.place_of(cell)
             share += sum(digests_by_plane(place, stack.read_place(place)))

@@ -158,7 +158,7 @@ class PlainStage(Stage):
         planes, number = self._plane_file(name, plane)
         with team.together(naming=True), opening(self.output.target, "write"):
             self._files.get(planes.path, to_write=True)
-        return blocks.write_block(team, planes, number, block, read, shared=True)
+        return blocks.write_block(team, planes, number, block, read)
 
     def write_tile(self, box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
         with opening(self.output.target, "write"):
