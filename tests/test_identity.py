@@ -15,7 +15,7 @@ import pytest
 import tifffile
 import zarr
 
-from support import clean_image, contents, messages, names, noisy_image, tvstokes, with_fault
+from support import clean_image, contents, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file
 from tvstokes_mpi.errors import AlreadyDone
 from tvstokes_mpi.options import Affects, Options
@@ -302,9 +302,62 @@ def test_an_input_that_changes_during_the_run_publishes_nothing(tmp_path, name, 
 @pytest.mark.launch
 @pytest.mark.parametrize("moment", ["run.whole:denoise_piece", "run.files:publish"])
 def test_every_rank_hears_of_a_changed_input_up_to_the_last_moment(source, target, moment):
-    result = with_fault(moment, 1, 0, f"sh=touch {source}", "denoise", source, target, "--quiet", ranks=3, status=2)
+    other = save(source.with_name("other.h5"), noisy_image(seed=1))
+    change = f"sh=dd if={other} of={source} conv=notrunc"
+    result = with_fault(moment, 1, 0, change, "denoise", source, target, "--quiet", ranks=3, status=2)
     (message,) = messages(result)
-    assert "was changed while this run" in message and not target.exists()
+    assert re.search("was changed while this run.*the input's pixels", message) and not target.exists()
+
+
+def written_anew(path):
+    shutil.copy(path, path.with_name("new"))
+    path.with_name("new").replace(path)
+
+
+@pytest.mark.parametrize(
+    "touch",
+    [lambda path: os.link(path, "backup"), os.utime, written_anew],
+    ids=["hard link", "touch", "the same bytes"],
+)
+@pytest.mark.parametrize(("name", "file"), [("slices", "a2.tif"), ("planes", "0/c/0/0/0/0"), ("tiles", "0/zarr.json")])
+def test_an_input_whose_times_alone_change_costs_no_work(tmp_path, monkeypatch, name, file, touch):
+    monkeypatch.chdir(tmp_path)
+    case = CASES[name]
+    case.source.write(tmp_path / "in")
+    denoise_file("in", f"plain-{case.target}", **case.options)
+    with at_chance(1, lambda: touch(tmp_path / "in" / file)) as chances:
+        denoise_file("in", case.target, checkpoint="state", checkpoint_every=0, **case.options)
+    assert next(chances) > 1
+    assert contents(tmp_path / case.target) == contents(tmp_path / f"plain-{case.target}")
+
+
+@pytest.fixture
+def right_and_wrong(tmp_path):
+    """The input, a copy of it, and a file of other pixels."""
+    for name, seed in ("in", 0), ("right", 0), ("wrong", 1):
+        np.save(tmp_path / f"{name}.npy", noisy_image((90, 100), seed=seed))
+    return tmp_path / "in.npy", tmp_path / "right.npy", tmp_path / "wrong.npy"
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.launch)])
+def test_an_input_that_held_other_pixels_for_a_while_publishes_nothing(right_and_wrong, target, ranks):
+    source, right, wrong = right_and_wrong
+    tile = "run.tiled:denoise_tile"
+    spoil, mend = (f"sh=dd if={each} of={source} conv=notrunc" for each in (wrong, right))
+    faults = tile, 1, ranks - 1, spoil, "and", "run.tiled:TiledEngine._solve_tile", 2, ranks - 1, mend
+    if ranks > 1:  # so that rank 0 leaves the other a second tile
+        faults += "and", tile, 1, 0, "sh=sleep 0.5"
+    result = with_fault(*faults, "denoise", source, target, "--tile", 30, ranks=ranks, status=2)
+    assert "held other pixels for a while" in result.stderr and not target.exists()
+
+
+def test_a_killed_runs_work_outlasts_a_link_to_its_input(right_and_wrong, target, tmp_path):
+    source, *_ = right_and_wrong
+    words, tile = ("denoise", source, target, "--tile", 30), "run.tiled:denoise_tile"
+    with_fault(tile, 5, 0, "sh=sleep 0.5", "and", tile, 6, 0, "SIGKILL", *words, status=-9)
+    os.link(source, tmp_path / "backup.npy")
+    assert "has solved 5 tiles" in tvstokes(*words).stderr
+    np.testing.assert_array_equal(load(target), denoise(np.load(source), tile=30).image)
 
 
 def test_other_files_may_be_written_within_the_inputs_store(tmp_path):
@@ -314,11 +367,9 @@ def test_other_files_may_be_written_within_the_inputs_store(tmp_path):
     assert (tmp_path / "in/out.zarr").exists()
 
 
-def test_tiles_that_were_solved_while_the_input_held_other_pixels_are_not_taken_over(tmp_path):
+def test_tiles_that_were_solved_while_the_input_held_other_pixels_are_not_taken_over(right_and_wrong, tmp_path):
     """The run is killed before it can notice, and the input is then put right."""
-    np.save(right := tmp_path / "right.npy", noisy_image((90, 100)))
-    np.save(wrong := tmp_path / "wrong.npy", noisy_image((90, 100), seed=1))
-    shutil.copy(right, source := tmp_path / "in.npy")
+    source, right, wrong = right_and_wrong
     words, tile = ("denoise", source, tmp_path / "out.npy", "--tile", 30), "run.tiled:denoise_tile"
     faults = tile, 2, 0, f"sh=cp {wrong} {source}; sleep 0.2", "and", tile, 5, 0, "sh=sleep 0.2", "and"
     with_fault(*faults, tile, 6, 0, "SIGKILL", *words, status=-9)

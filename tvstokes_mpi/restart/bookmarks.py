@@ -53,7 +53,6 @@ class Bookmarks:
 
     def __init__(self, job: Job, watch: InputWatch, claim: Claim, ranks: Ranks, are_kept: bool) -> None:
         self.path = claim.folder / NAME
-        self._watch = watch
         self._claim = claim
         self._ranks = ranks
         self._are_kept = are_kept
@@ -79,7 +78,6 @@ class Bookmarks:
         """A failure only costs a later run some time."""
         if not self._are_kept:
             return
-        self._watch.check()
         for stem, take_stamp in self._stampers.items():
             self.progress.stamps[stem] = take_stamp()
         if self._ranks.rank == 0:

@@ -7,7 +7,7 @@ So a line that is lost or damaged costs only its unit's work.
 import itertools
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,9 +45,14 @@ def journal_bytes(planes: int, tiles: int) -> int:
 
 
 class Journal:
-    """Rank 0's end of a journal. The file must exist, and should have its room."""
+    """Rank 0's end of a journal. The file must exist, and should have its room.
 
-    def __init__(self, path: Path, header: Header) -> None:
+    While `is_input_untouched` says so, entries are vouched for as they are written. They then outlast a kill even if
+    the input is touched afterwards.
+    """
+
+    def __init__(self, path: Path, header: Header, is_input_untouched: Callable[[], bool]) -> None:
+        self._is_input_untouched = is_input_untouched
         self._path = path
         self._end = 0
         self._unwritten = [_line(to_json(header))]
@@ -57,6 +62,8 @@ class Journal:
         """A failure here must not end the run. It comes up again at the next `commit`."""
         self._unwritten.append(_line(to_json(finished)))
         if time.monotonic() - self._written_at >= _WRITE_SECONDS:
+            if self._is_input_untouched():
+                self._unwritten.append(_line(_COMMITTED))
             with suppress(OSError):
                 self._write()
 

@@ -35,7 +35,7 @@ class KeptWork:
         self._ranks = stage.ranks
         self._header = header
         self.journal_path = stage.claim.file(journal.STEM)
-        self._journal = Journal(self.journal_path, header)
+        self._journal = Journal(self.journal_path, header, watch.is_surely_untouched)
         self.ledger = Ledger(work, on_entry=self._journal.append)
 
         planes = work.stack.axes.count

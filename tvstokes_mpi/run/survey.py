@@ -34,7 +34,7 @@ def survey_planes(
     check_size(stack.shape, options)
     _add_markers(stack, progress.candidates)
     while True:  # one marker may hide another
-        surveys = _survey_once(stack, passes, progress, extras)
+        surveys = survey_once(stack, passes, progress, extras)
         candidates = list(progress.candidates)
         if options.missing != ():
             candidates += [found.candidate for found in surveys if found.candidate]
@@ -71,7 +71,8 @@ def _cells(stack: Stack) -> Cells:
     return Cells(axes, axes.with_footprint(depths, stack.unit), pixels)
 
 
-def _survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras: Extras) -> list[Survey]:
+def survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras: Extras) -> list[Survey]:
+    """Collective: survey each plane, with the markers that are known so far."""
     ranks = passes.ranks
     planes = range(stack.axes.count)
     cells = _cells(stack)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import stat
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from tvstokes_mpi.io.disk.caches import current_status
 from tvstokes_mpi.io.disk.digest import MODULUS
 
 _MOST_LINKS = 40  # in one path, as in Linux
+_COARSEST_TICK = 2.0  # seconds, of any file system's clock
 
 Inode = tuple[int, int]  # with its device
 
@@ -53,11 +55,12 @@ def walk(path: Path, above: tuple[Inode | None, ...] = ()) -> Iterator[Entry]:
             yield from walk(path / child.name, (*above, entry.inode))
 
 
-def stamp(path: Path, across_renaming: bool = False) -> int:
-    """A number that changes when a file at or below the path is written, added or removed. Stamps add up.
+def stamp(path: Path, across_renaming: bool = False, must_be_settled: bool = False) -> int:
+    """Return a number that changes when a file at or below the path is written, added, removed or replaced.
 
-    A program can set a file's time of modification back, but not its time of change. Renaming sets the latter too,
-    so it is left out of a stamp that must hold `across_renaming`.
+    Stamps add up. A program can set a file's time of modification back, but not its time of change. Renaming sets the
+    latter too, so it is left out of a stamp that must hold `across_renaming`. If the files `must_be_settled`, one that
+    could still be written without a change in its times gives a stamp that equals no other.
     """
     total = 0
     for entry in walk(path):
@@ -65,9 +68,17 @@ def stamp(path: Path, across_renaming: bool = False) -> int:
         if entry.status and not entry.is_folder:
             facts += [entry.status.st_size, entry.status.st_mtime_ns]
             if not across_renaming:
-                facts += [path.name, entry.status.st_ctime_ns]
+                facts += [path.name, entry.status.st_ctime_ns, entry.status.st_ino]
+            if must_be_settled and _is_within_a_tick(entry.status):
+                facts.append(time.time_ns())
         total += int.from_bytes(hashlib.blake2b(ascii(facts).encode(), digest_size=8).digest())
     return total % MODULUS
+
+
+def _is_within_a_tick(status: os.stat_result) -> bool:
+    """Return whether a file has just been changed, on a file system that counts whole seconds, as Lustre does."""
+    counts_seconds = status.st_ctime_ns % 10**9 == 0
+    return counts_seconds and abs(time.time() - status.st_ctime) < _COARSEST_TICK
 
 
 def first_needed(candidates: Iterable[Path], sources: Iterable[Path]) -> Path | None:

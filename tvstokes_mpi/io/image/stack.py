@@ -114,6 +114,12 @@ class Stack:
         self.stored.order = None
         self.stored.keep_open = None
 
+    def wrap_arrays(self, wrap: Callable[[Readable], Readable]) -> None:
+        """From now on, read the pixels and any mask through the arrays that `wrap` makes of them."""
+        self.stored.array = wrap(self.stored.array)
+        if self._mask is not None:
+            self._mask = wrap(self._mask)
+
     @property
     def unit(self) -> tuple[int, int]:
         """The rows and columns that are best read together: those of one chunk."""

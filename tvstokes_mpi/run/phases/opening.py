@@ -44,6 +44,7 @@ class Opened:
     ranks: Ranks
     cleanup: ExitStack  # what is undone when the run ends, in whatever way
     check_for_signal: Callable[[], None]  # for long loops within `Ranks.together` that have nothing to save
+    source: Path
     options: Options
     stack: Stack
     copy: Copy
@@ -71,7 +72,7 @@ def open_files(
         raise TooLarge
     _check_same_on_all_ranks(input_facts(stack), stack, ranks)
     copy = find_copy(stack, ranks)
-    watch = InputWatch(stack.stored, copy, ranks)
+    watch = InputWatch(stack, copy, ranks)
 
     stack.description.dropped += ranks.share(_side_files(source, stack, options) if ranks.rank == 0 else [])
 
@@ -92,7 +93,7 @@ def open_files(
         is_read_from_output=is_in_batch or options.resume,
         counts_under_overwrite=is_in_batch and options.resume,
     )
-    return Opened(ranks, cleanup, check_for_signal, options, stack, copy, watch, output, resumed, receipts)
+    return Opened(ranks, cleanup, check_for_signal, source, options, stack, copy, watch, output, resumed, receipts)
 
 
 def _side_files(source: Path, stack: Stack, options: Options) -> list[str]:

@@ -25,6 +25,7 @@ from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.engine import Engine, start_engine
 from tvstokes_mpi.run.names import already_done, check_names, results_of
 from tvstokes_mpi.run.phases.planning import Planned
+from tvstokes_mpi.run.recheck import Recheck
 from tvstokes_mpi.run.survey import survey_planes
 from tvstokes_mpi.run.tile_plan import Known, sample_collector
 from tvstokes_mpi.run.warmup import warm_up_digest
@@ -49,9 +50,12 @@ def survey(run: Planned) -> Surveyed:
     """Raises AlreadyDone if an earlier run of this job has published everything."""
     display = Display(run.options, run.ranks.rank, run.stack.axes.count)
     run.cleanup.callback(display.clear)
+    as_opened = run.stack.stored.array  # an unpacked copy may take its place
     try:
         surveys, known = _read_pixels(run)
         job = run.job.with_pixels(surveys)
+        if run.stack.stored.array is as_opened:
+            run.watch.log_reads()
         tiles = _earlier_tiles(run, job)
         engine = start_engine(run.stack, run.plan, surveys, run.passes, run.cleanup, display, tiles, known)
         known.samples.clear()
@@ -67,6 +71,7 @@ def survey(run: Planned) -> Surveyed:
     if run.resumed:
         run.resumed.check(job, run.output, run.ranks)
     metadata = run.output.rehearse(dtype, run.ranks)
+    run.watch.settle_doubts_by(Recheck(run.source, run.options, run.output, run.passes, job, metadata).compare)
     if run.published:
         _deal_with_published(run, job, metadata)
     return Surveyed(
