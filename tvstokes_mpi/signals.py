@@ -13,7 +13,11 @@ received: set[int] = set()
 def listen() -> None:
     """From now on, note these signals instead of dying of them."""
     for number in _SIGNALS:
-        signal.signal(number, lambda number, frame: received.add(number))
+        signal.signal(number, _note)
+
+
+def _note(number: int, frame: object) -> None:
+    received.add(number)
 
 
 def interrupt_on_sigterm() -> None:
@@ -34,6 +38,7 @@ def listening() -> Iterator[None]:
     try:
         yield
     finally:
-        received.clear()
+        if _note not in previous.values():  # or else the caller listens too, as a batch does
+            received.clear()
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -4,8 +4,13 @@ import multiprocessing
 import os
 import signal
 import threading
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from dataclasses import replace
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from multiprocessing import connection
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 
 from tvstokes_mpi.batch.one import Runner
 from tvstokes_mpi.batch.outcome import ItemResult, Log, Status
@@ -13,8 +18,7 @@ from tvstokes_mpi.parallel.dealer import Dealer, Task
 from tvstokes_mpi.parallel.ranks import Ranks
 
 _POLL_SECONDS = 0.002
-
-_runner: Runner  # that of a worker process
+_WORKER_DIED = "a worker process died; give the command again with --workers 1"
 
 
 def among_ranks(runner: Runner, log: Log, ranks: Ranks) -> None:
@@ -43,54 +47,73 @@ def _while_dealing(runner: Runner, number: int, dealer: Dealer[ItemResult]) -> I
     return future.result()
 
 
+@dataclass(frozen=True)
+class _Worker:
+    """A forked process, and the parent's end of the pipe to it."""
+
+    process: BaseProcess
+    pipe: Connection
+
+
 def among_processes(runner: Runner, log: Log, count: int) -> None:
     """Hand the images to forked processes. A small file is mostly Python's work, which threads could not share."""
-    own = replace(runner, options=replace(runner.options, workers=1))
-    left = list(reversed(range(len(runner.items))))
-    while left and not runner.is_stopped():  # once, unless a worker dies
-        with ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _begin_working, (own,)) as pool:
-            _keep_busy(pool, 2 * count, left, runner, log)
+    for_workers = replace(runner, options=replace(runner.options, workers=1))
+    left = deque(range(len(runner.items)))
+    idle: list[_Worker] = []
+    busy: dict[_Worker, int] = {}  # with the number of its image
+    try:
+        while True:
+            while left and len(busy) < count and not runner.is_stopped():
+                worker = idle.pop() if idle else _start_worker(for_workers)
+                busy[worker] = left.popleft()
+                with suppress(OSError):  # one that has died shows below
+                    worker.pipe.send(busy[worker])
+            if not busy:
+                return
+            answered = connection.wait([worker.pipe for worker in busy])
+            for worker in [each for each in busy if each.pipe in answered]:
+                number = busy.pop(worker)
+                try:
+                    outcome = worker.pipe.recv()
+                    idle.append(worker)
+                except (EOFError, OSError):
+                    outcome = ItemResult(number, Status.FAILED, _WORKER_DIED)
+                    _dismiss(worker)
+                log.add(outcome)
+    finally:
+        for worker in (*idle, *busy):
+            _dismiss(worker)
 
 
-def _keep_busy(pool: ProcessPoolExecutor, most: int, left: list[int], runner: Runner, log: Log) -> None:
-    """With up to `most` images at a time, from the end of those `left`, until there are none or the pool is broken."""
-    begun: dict[Future[ItemResult], int] = {}
-    is_broken = False
-    while True:
-        try:
-            while left and len(begun) < most and not is_broken and not runner.is_stopped():
-                begun[pool.submit(_work_on, left[-1])] = left[-1]
-                left.pop()
-        except BrokenExecutor:
-            is_broken = True
-        if not begun:
-            return
-        for future in wait(begun, return_when=FIRST_COMPLETED).done:
-            number = begun.pop(future)
-            try:
-                log.add(future.result())
-            except BrokenExecutor:
-                is_broken = True
-                log.add(
-                    ItemResult(number, Status.FAILED, "a worker process died; give the command again with --workers 1")
-                )
+def _start_worker(runner: Runner) -> _Worker:
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_work, args=(runner, theirs))
+    process.start()
+    theirs.close()
+    return _Worker(process, ours)
 
 
-def _begin_working(runner: Runner) -> None:
-    """Signals are for the parent, which lets the workers finish their images. They end when it does."""
-    global _runner
-    _runner = runner
-    for number in (signal.SIGINT, signal.SIGUSR1):
+def _dismiss(worker: _Worker) -> None:
+    """Let a worker finish the image that it has, and wait for its end."""
+    with suppress(EOFError, OSError):
+        worker.pipe.send(None)
+        while True:
+            worker.pipe.recv()
+    worker.pipe.close()
+    worker.process.join()
+
+
+def _work(runner: Runner, pipe: Connection) -> None:
+    """Solve the images that the parent sends. Signals are left to it, as a scheduler sends them to all processes."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # by which the pool ends the others when one has died
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    for image in iter(pipe.recv, None):
+        pipe.send(runner.alone(image))
 
 
 def _end_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
-
-
-def _work_on(number: int) -> ItemResult:
-    return _runner.alone(number)
