@@ -149,10 +149,29 @@ def test_a_signal_stops_a_batch_between_its_images(workers):
     assert f"{60 - len(done)} written, {len(done)} done by an earlier run" in tvstokes(*words, "--overwrite").stderr
 
 
-def test_a_worker_that_dies_costs_only_the_images_that_were_begun():
+def test_a_schedulers_signal_to_all_processes_fails_no_image():
+    write_tiffs(60)
+    process = start(*COMMAND, "batch", "in/*.tif", "--into", "out", "--resume", "--workers", 2, start_new_session=True)
+    wait_for(Path("out/3.tif").exists)
+    os.killpg(process.pid, signal.SIGTERM)
+    result = finish(process)
+    assert result.returncode == 75 and "failed" not in result.stderr
+    assert f"{len(names(Path('out')))} written" in messages(result)[-1]
+
+
+def test_two_batches_at_once_say_so_and_leave_just_the_results():
+    write_tiffs(60)
+    processes = [start(*COMMAND, "batch", "in/*.tif", "--into", "out", "--report", "r.json") for _ in range(2)]
+    lines = [line for process in processes for line in messages(finish(process))]
+    assert all("another run is writing" in line for line in lines if line.startswith("tvstokes: failed"))
+    assert sum("] wrote" in line for line in lines) == 60
+    assert names(Path("out")) == names(Path("in")) and names(Path()) == ["in", "out", "r.json"]
+
+
+def test_a_worker_that_dies_costs_only_the_image_that_it_had_begun():
     write_tiffs(40)
     words = "batch", "in/*.tif", "--into", "out", "--workers", 2
     result = with_fault("run.phases.encoding:_side_files", 12, 0, "SIGKILL", *words, status=2)
-    assert "a worker process died" in result.stderr and len(list(Path("out").glob("*.tif"))) >= 32
+    assert "a worker process died" in result.stderr and len(list(Path("out").glob("*.tif"))) >= 36
     tvstokes(*words[:-1], 1)
     assert len(names(Path("out"))) == 40

@@ -9,6 +9,7 @@ from pathlib import Path
 from tvstokes_mpi.batch.items import Item
 from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
+from tvstokes_mpi.run.names import NO_RECEIPT
 
 REPORT_VERSION = 1
 
@@ -45,6 +46,7 @@ class Log:
         self._items = items
         self._options = options
         self._finished = 0
+        self._lacks_receipts = False
 
     def add(self, outcome: ItemResult) -> None:
         self.outcomes[outcome.number] = outcome
@@ -53,7 +55,11 @@ class Log:
         item = self._items[outcome.number]
         name = _name_of(item)
         for text in outcome.warnings:
-            _write(f"warning: {name}: {text}")
+            if not text.startswith(NO_RECEIPT):
+                _write(f"warning: {name}: {text}")
+            elif not self._lacks_receipts:  # which is a fault of the disk, and the same for every image
+                self._lacks_receipts = True
+                _write(f"warning: {text}")
         if outcome.status is Status.FAILED:
             _write(f"failed: {name}: {outcome.message}")
         elif outcome.status is Status.WRITTEN and not self._options.quiet:

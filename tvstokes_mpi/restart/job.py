@@ -16,7 +16,7 @@ from tvstokes_mpi.options import Affects, Options, flag
 from tvstokes_mpi.plane.intake import Survey
 
 _LONGEST_TEXT = 80  # characters of a fact; a longer one is kept as its digest
-_DIGEST = "sha256:"
+DIGEST = "sha256:"
 
 
 class Topic(Enum):
@@ -88,7 +88,7 @@ def first_difference(earlier: Iterable[Fact], now: Iterable[Fact]) -> str | None
         old = then.get(fact.name, fact.text)
         if old == fact.text:
             continue
-        if old.startswith(_DIGEST) or fact.text.startswith(_DIGEST):
+        if old.startswith(DIGEST) or fact.text.startswith(DIGEST):
             return f"{fact.topic.value}: there is a change in {fact.name}"
         return f"{fact.topic.value}: {fact.name} was {old} and is now {fact.text}"
     return None
@@ -128,7 +128,7 @@ def option_fact(name: str, value: object) -> Fact:
 
 def pixels_fact(digest: str) -> Fact:
     """The digest of the input's pixels, as a fact of a job."""
-    return Fact(Topic.INPUT, "the input's pixels", _DIGEST + digest.removeprefix(_DIGEST))
+    return Fact(Topic.INPUT, "the input's pixels", DIGEST + digest.removeprefix(DIGEST))
 
 
 def output_type_fact(name: str) -> Fact:
@@ -186,4 +186,4 @@ def _text(value: object) -> str:
 
 
 def _digest(content: bytes) -> str:
-    return _DIGEST + hashlib.sha256(content).hexdigest()
+    return DIGEST + hashlib.sha256(content).hexdigest()

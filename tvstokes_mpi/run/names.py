@@ -7,13 +7,14 @@ from tvstokes_mpi.errors import AlreadyDone, InputError
 from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.io.writing.publishing import partial_name
-from tvstokes_mpi.io.writing.targets import Targets, check_targets, check_writable
+from tvstokes_mpi.io.writing.targets import Targets, check_free, check_places, check_writable
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.restart.job import Job, Topic
 from tvstokes_mpi.restart.receipt import read_receipt
 
 STANDARD_OUTPUT = Path("-")
+NO_RECEIPT = "no receipt can be stored in an extended attribute of the output"
 
 
 @dataclass(frozen=True)
@@ -38,29 +39,41 @@ def results_of(output: Output, options: Options) -> Targets:
     return results
 
 
+def check_before_claiming(output: Output, options: Options, ranks: Ranks) -> None:
+    """Collective: refuse names beside which no hidden folder may be made."""
+    with ranks.together():
+        if ranks.rank == 0:
+            targets = _targets_of(output, options)
+            check_places(targets, output.writer)
+            check_free(targets, replaceable=targets, writer=output.writer)
+            check_writable(targets)
+
+
 def check_names(
     job: Job, metadata: str | None, output: Output, options: Options, receipts: Receipts, ranks: Ranks
 ) -> set[str]:
     """Collective: refuse names that are taken. Returns the roles of those that an earlier run of this job published.
 
-    `metadata` is the digest from `Output.rehearse`, once that is known.
+    The run must hold its claim, or another could publish meanwhile. `metadata` is the digest from `Output.rehearse`,
+    once that is known.
     """
     published: set[str] = set()
     with ranks.together():
-        if ranks.rank == 0:
-            targets = results_of(output, options)
-            if not options.overwrite:
-                published = _published_earlier(job, metadata, targets, options, receipts)
+        if ranks.rank == 0 and (receipts.counts_under_overwrite or not options.overwrite):
+            published = _published_earlier(job, metadata, results_of(output, options), options, receipts)
+        if ranks.rank == 0 and not options.overwrite:
             replaceable = set(published)
-            if options.checkpoint:
-                targets["checkpoint"] = options.checkpoint
             if options.resume:
                 replaceable.add("checkpoint")
-            if options.overwrite:
-                replaceable = set(targets)
-            check_targets(targets, replaceable, output.writer)
-            check_writable(targets)
+            check_free(_targets_of(output, options), replaceable, output.writer)
     return ranks.share(published)
+
+
+def _targets_of(output: Output, options: Options) -> Targets:
+    targets = results_of(output, options)
+    if options.checkpoint:
+        targets["checkpoint"] = options.checkpoint
+    return targets
 
 
 def is_surely_done(job: Job, output: Output, options: Options, receipts: Receipts, ranks: Ranks) -> bool:
@@ -73,7 +86,7 @@ def is_surely_done(job: Job, output: Output, options: Options, receipts: Receipt
     is_asked = receipts.is_read_from_output and may_count and options.report != STANDARD_OUTPUT
     if ranks.rank == 0 and is_asked and not exists(partial_name(output.target)):  # which a killed run leaves to clear
         receipt = read_receipt(output.target, on_output=True)
-        if receipt and receipt.input_stamp == receipts.input_stamp and not job.difference(receipt.job):
+        if receipt and receipt.input_stamp == receipts.input_stamp and not receipt.difference(job):
             is_done = all(receipt.covers(role, path) for role, path in results_of(output, options).items())
     return ranks.share(is_done)
 
@@ -93,10 +106,10 @@ def _published_earlier(
         return set()
     published = {role for role, path in results.items() if receipt.covers(role, path)}
 
-    difference = job.difference(receipt.job)
+    difference = receipt.difference(job)
     if not difference and metadata not in (None, receipt.metadata):
         difference = f"{Topic.INPUT.value}: there is a change in the input's metadata"
-    if difference and "output" in published:
+    if difference and "output" in published and not options.overwrite:
         raise InputError(f"the output {target} exists; pass --overwrite to replace it. It was made {difference}")
     if difference:
         return set()

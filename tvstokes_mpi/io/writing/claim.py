@@ -15,8 +15,9 @@ import uuid
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import IO
 
-from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.errors import Checkpointed, InputError
 from tvstokes_mpi.io.disk.caches import exists, refresh
 from tvstokes_mpi.io.disk.files import load, remove
 from tvstokes_mpi.io.disk.trees import walk
@@ -29,6 +30,7 @@ _BEAT_SECONDS = 1.0
 _SILENCE_SECONDS = 15.0  # after which a run on another node counts as dead
 _APPEARANCE_SECONDS = 3.0  # for a new file to show on other nodes
 _POLL_SECONDS = 0.1
+_ATTEMPTS = 10
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class Claim:
         self.name = ranks.share(uuid.uuid4().hex[:16])
         self.keeps_contents = True  # whether what the folder holds must outlive this run
         self._owner = self.folder / "owner"
-        cleanup.callback(self._release)
+        self._is_taker = ranks.rank == 0
+        cleanup.push(self._release)
         with ranks.together(), opening(target, "write"):
             if ranks.rank == 0:
                 self._take(cleanup)
@@ -88,11 +91,10 @@ class Claim:
         refresh(self.folder)
         if self.folder.is_file():  # half a checkpoint, from a release that made it without a folder
             self.folder.unlink()
-        self.folder.mkdir(exist_ok=True)
         if exists(self._owner) and not self._owner_lives():
             self._owner.unlink(missing_ok=True)
         try:
-            file = cleanup.enter_context(self._owner.open("xb", buffering=0))
+            file = cleanup.enter_context(self._create_owner())
         except FileExistsError:
             message = f"another run is writing {self._title}"
             if node := self._read_owner().node:
@@ -101,6 +103,16 @@ class Claim:
         with suppress(OSError):
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         self._start_heartbeat(file.fileno(), cleanup)
+
+    def _create_owner(self) -> IO[bytes]:
+        """Another run that ends, or is refused, removes the folder if it finds it empty. Then this begins again."""
+        for _ in range(_ATTEMPTS):
+            with suppress(FileExistsError):
+                self.folder.mkdir()
+            with suppress(FileNotFoundError):
+                return self._owner.open("xb", buffering=0)
+            refresh(self.folder)
+        return self._owner.open("xb", buffering=0)
 
     def _start_heartbeat(self, descriptor: int, cleanup: ExitStack) -> None:
         owner = _Owner(self.name, socket.gethostname(), process_mark())
@@ -131,7 +143,7 @@ class Claim:
         first = self._read_owner()
         deadline = time.monotonic() + _SILENCE_SECONDS
         while (running := is_running(first.process)) is not False:
-            if self._read_owner() != first:
+            if self._read_owner() != first or not exists(self._owner):
                 return True
             if time.monotonic() > deadline:
                 return running or self._is_locked()  # suspended
@@ -154,8 +166,11 @@ class Claim:
             time.sleep(_POLL_SECONDS)
             refresh(self.folder)
 
-    def _release(self) -> None:
-        """Any rank may be the only one that gets this far."""
+    def _release(self, kind: type[BaseException] | None, *_: object) -> None:
+        """Rank 0 does this, unless another meets an exception of a `kind` that may end the job before rank 0 can."""
+        is_joint = kind is None or issubclass(kind, InputError | Checkpointed)
+        if is_joint and not self._is_taker:
+            return
         with suppress(OSError):
             if self._is_ours():
                 if not self.keeps_contents:

@@ -14,19 +14,22 @@ from tvstokes_mpi.io.writing.publishing import real
 Targets = dict[str, Path]  # by role: "output", "report", "noise model", "preview" or "checkpoint"
 
 
-def check_targets(targets: Targets, replaceable: Container[str], writer: Writer) -> None:
-    """Refuse names that could not be written, or only in place of something that must stay.
-
-    `replaceable` are the roles whose files the user has allowed to be replaced.
-    """
+def check_places(targets: Targets, writer: Writer) -> None:
+    """Refuse names that no run could write, whatever has them now."""
     _check_apart(targets)
     _check_not_input(targets, writer)
+    for path in targets.values():
+        with opening(path, "write"):
+            if not exists(path) and not real(path).parent.is_dir():
+                raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+
+
+def check_free(targets: Targets, replaceable: Container[str], writer: Writer) -> None:
+    """Refuse names that something has which must stay. The user lets the files of the `replaceable` roles go."""
     for role, path in targets.items():
         with opening(path, "write"):
             if exists(path):
                 _check_existing(role, path, role in replaceable, writer)
-            if not real(path).parent.is_dir():
-                raise InputError(f"cannot write {path}: there is no folder {path.parent}")
 
 
 def check_writable(targets: Targets) -> None:

@@ -19,7 +19,7 @@ from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import journals_in
 from tvstokes_mpi.restart.kept_work import ALL_SOLVED
-from tvstokes_mpi.run.names import already_done, check_names, is_surely_done
+from tvstokes_mpi.run.names import already_done, check_before_claiming, check_names, is_surely_done
 from tvstokes_mpi.run.phases.opening import Opened
 from tvstokes_mpi.run.room import fitting_plan
 from tvstokes_mpi.threads import Threads
@@ -69,11 +69,12 @@ def plan(opened: Opened) -> Planned:
     job = Job.of(options, output, is_tiled=isinstance(chosen, Budget))
     if not resumed and is_surely_done(job, output, options, opened.receipts, ranks):
         raise already_done(output)
+    check_before_claiming(output, options, ranks)
+    claim = Claim(output.target, "output", ranks, opened.cleanup)
     published = check_names(job, None, output, options, opened.receipts, ranks)
     if resumed:
         resumed.check(job, output, ranks)
 
-    claim = Claim(output.target, "output", ranks, opened.cleanup)
     checkpoint_file = None
     if options.checkpoint:
         checkpoint_file = CheckpointFile(options.checkpoint, ranks, opened.cleanup)

@@ -5,6 +5,7 @@ same job knows these files for its own.
 """
 
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,10 +13,10 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.writing import publishing
-from tvstokes_mpi.io.writing.targets import check_targets
+from tvstokes_mpi.io.writing.targets import check_free, check_places
 from tvstokes_mpi.restart.receipt import Receipt
 from tvstokes_mpi.run.cautions import warn_of
-from tvstokes_mpi.run.names import STANDARD_OUTPUT, results_of
+from tvstokes_mpi.run.names import NO_RECEIPT, STANDARD_OUTPUT, results_of
 from tvstokes_mpi.run.phases.encoding import Encoded
 
 
@@ -51,8 +52,7 @@ def _publish_side_files(run: Encoded) -> None:
                 files.save(hidden[role], run.side_files[role])
         run.claim.confirm()
         receipt = Receipt.of(run.job, run.metadata, hidden | {"output": run.hidden_output}, run.receipts.input_stamp)
-        with opening(run.output.target, "write"):
-            receipt.write(run.claim.folder, run.hidden_output if run.receipts.is_left_on_output else None)
+        _leave(receipt, run)
         for role, path in targets.items():
             with opening(path, "write"):
                 publishing.publish(hidden[role], path, run.options.overwrite)
@@ -60,6 +60,19 @@ def _publish_side_files(run: Encoded) -> None:
         for path in hidden.values():
             with suppress(OSError):
                 path.unlink()
+
+
+def _leave(receipt: Receipt, run: Encoded) -> None:
+    with opening(run.output.target, "write"):
+        receipt.save(run.claim.folder)
+    if not run.receipts.is_left_on_output:
+        return
+    try:
+        receipt.attach_to(run.hidden_output)
+    except OSError as error:
+        warnings.warn(
+            f"{NO_RECEIPT} ({error.strerror}), so the same command will not know the output for its own", stacklevel=1
+        )
 
 
 def _publish_output(run: Encoded) -> Path:
@@ -79,8 +92,10 @@ def _publish_output(run: Encoded) -> Path:
 
 def _is_still_free(run: Encoded) -> bool:
     replaceable = ["output"] if run.options.overwrite else []
+    targets = {"output": run.output.target}
     try:
-        check_targets({"output": run.output.target}, replaceable, run.output.writer)
+        check_places(targets, run.output.writer)
+        check_free(targets, replaceable, run.output.writer)
     except InputError:
         return False
     return True
