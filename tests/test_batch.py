@@ -1,7 +1,9 @@
 """`tvstokes batch`."""
 
+import cProfile
 import json
 import os
+import pstats
 import signal
 from pathlib import Path
 
@@ -17,6 +19,9 @@ import dialects
 from samples import assert_denoised, frames
 from support import COMMAND, contents, finish, load, messages, names, save, start, tvstokes, wait_for, with_fault
 from tvstokes_mpi import denoise
+from tvstokes_mpi.batch.command import Batch, run_batch
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
 
 IMAGES = frames(9)
 
@@ -121,6 +126,55 @@ def test_all_series_positions_and_wells_are_taken():
     assert names(Path("out")) == [f"{stem}.ome.tif" for stem in stems]
     assert_denoised(tifffile.imread("out/a_MMStack_s1.ome.tif"), movie[:, 1])
     assert_denoised(tifffile.imread("out/plate_B_2_0.ome.tif"), IMAGES[1])
+
+
+def test_all_series_get_distinct_names_and_none_is_left_out_in_silence():
+    with h5py.File("in/m.h5", "w") as file:
+        file["a/b"], file["a_b"], file["a_b_2"], file["mask"] = IMAGES[:4]
+        file["angles"] = np.arange(5)
+    with tifffile.TiffWriter("in/cells.ome.tif", ome=True) as writer:
+        for side in (64, 32, 64):
+            writer.write(frames(shape=(side, side)))
+    zarr.open_group("in/z.zarr", mode="w").create_array("image", data=IMAGES[0])
+    zarr.open_group("in/z.zarr").create_array("thumbnail", data=IMAGES[1])
+    result = tvstokes("batch", "in/*", "--into", "out", "--series", "all", "--quiet", "--report", "-")
+    tiffs = ["cells_s0.ome.tif", "cells_s2.ome.tif"]
+    assert names(Path("out")) == [*tiffs, "m_a_b.h5", "m_a_b_2.h5", "m_a_b_3.h5", "z.zarr"]
+    assert_denoised(np.array([load(f"out/m_a_b{end}.h5") for end in ("", "_3", "_2")]), IMAGES[:3])
+    for line, name in zip(messages(result), ["series 1", "/mask", "/thumbnail"], strict=True):
+        assert f"--series all leaves out {name}," in line
+    images = {image["output"]: image for image in json.loads(result.stdout)["images"]}
+    assert images["out/cells_s0.ome.tif"]["left_out"] == ["series 1"]
+    assert images["out/m_a_b_2.h5"]["report"]["not_kept"] == ["the dataset angles", "the dataset mask"]
+
+
+def write_many(path, count):
+    image = frames(shape=(12, 12))
+    if path.suffix == ".tif":
+        with tifffile.TiffWriter(path, ome=True) as writer:
+            for _ in range(count):
+                writer.write(image)
+    elif path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file["x"] = np.arange(12.0)
+            for n in range(count):
+                file[f"image{n}"] = image
+                file[f"image{n}"].attrs.update(signal=1, axes="x:x")
+    else:
+        group = zarr.open_group(path, mode="w")
+        for n in range(count):
+            group.create_array(f"image{n}", data=image)
+
+
+@pytest.mark.parametrize("ending", [".ome.tif", ".h5", ".zarr"])
+def test_an_image_takes_no_more_calls_in_a_file_of_ten_times_as_many(ending):
+    calls = []
+    for count in (2, 8, 80):  # the first only warms up
+        write_many(path := Path(f"in/{count}{ending}"), count)
+        with cProfile.Profile() as profile:
+            run_batch(Batch([str(path)], Path("out"), None, True, Options(overwrite=True, sigma=1.0)), Ranks())
+        calls.append(pstats.Stats(profile).total_calls / count)
+    assert len(names(Path("out"))) == 90 and calls[2] < 1.01 * calls[1]
 
 
 @pytest.mark.launch

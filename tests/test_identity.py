@@ -286,7 +286,7 @@ def with_its_time_set_back(path):
         ("slices", lambda path: shutil.copy(path / "a2.tif", path / "a3.tif")),
         ("tiles", lambda path: zarr.open_array(path / "0").set_basic_selection((0, 2, 25, 28), 5)),
         ("planes", lambda path: (path / "0/c/0/0/0/0").unlink()),
-        ("planes", lambda path: zarr.open_group(path).attrs.update(note="corrected")),
+        ("tiles", lambda path: zarr.open_group(path).attrs.update(note="corrected")),
     ],
     ids=["a slice is rewritten", "a slice is added", "a chunk is rewritten", "a chunk is removed", "its metadata"],
 )

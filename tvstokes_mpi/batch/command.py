@@ -1,13 +1,14 @@
 """A whole batch: the ranks take small images as they become free, and then share each large one."""
 
 import sys
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from tvstokes_mpi.batch import dealing
-from tvstokes_mpi.batch.items import Item, check_names, items_of, sources_of
+from tvstokes_mpi.batch.items import Containers, Item, check_names, items_of, sources_of
 from tvstokes_mpi.batch.one import Runner
 from tvstokes_mpi.batch.outcome import Log, Status
 from tvstokes_mpi.errors import Checkpointed, InputError
@@ -45,12 +46,24 @@ class Batch:
 def run_batch(batch: Batch, ranks: Ranks) -> None:
     """Collective. At the end, it raises `InputError` if any image has failed, or `Checkpointed` after a signal."""
     options = batch.options
-    items = _prepare(batch, ranks)[batch.part :: batch.parts]
+    of_all_parts = _prepare(batch, ranks)
+    items = of_all_parts[batch.part :: batch.parts]
     processes = 1
     if ranks.size == 1 and not options.memory and len(items) >= _FEWEST_EACH * options.workers:
         processes = options.workers
-    runner = Runner(items, options, _largest_alone(len(items), options, ranks, processes))
     log = Log(items, options)
+    if ranks.rank == 0:
+        log.warn_of_left_out()
+    with closing(Containers(of_all_parts)) as containers:
+        runner = Runner(items, options, _largest_alone(len(items), options, ranks, processes), containers)
+        _run_all(runner, log, ranks, processes)
+    with ranks.together():
+        if ranks.rank == 0:
+            _conclude(log, len(items), options)
+
+
+def _run_all(runner: Runner, log: Log, ranks: Ranks, processes: int) -> None:
+    options = runner.options
     warm_up(ranks, options)  # or each process would compile for itself
     warm_up_digest(ranks)
     if processes > 1:
@@ -65,9 +78,6 @@ def run_batch(batch: Batch, ranks: Ranks) -> None:
             log.add(outcome)
         if outcome.status is Status.STOPPED:
             break
-    with ranks.together():
-        if ranks.rank == 0:
-            _conclude(log, len(items), options)
 
 
 def _prepare(batch: Batch, ranks: Ranks) -> list[Item]:

@@ -1,14 +1,16 @@
 """What a batch has to do: its inputs, the name of each one's output, and the refusal of names that would cost data."""
 
 import os
-from contextlib import ExitStack, suppress
+from collections import Counter
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.trees import entry_at, first_needed
 from tvstokes_mpi.io.formats import by_ending, input_format
-from tvstokes_mpi.io.formats.base import Choice
+from tvstokes_mpi.io.formats.base import Choice, Images
+from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.formats.slices.names import is_pattern, matches_of
 from tvstokes_mpi.io.reading.source import list_images, open_stack
 from tvstokes_mpi.io.writing.publishing import real
@@ -26,6 +28,14 @@ class Item:
     source: Path
     target: str
     choice: Choice | None = None
+    left_out: tuple[str, ...] = ()  # for a file's first item: the images of that file which no item has
+
+    @property
+    def name(self) -> str:
+        """The image, in words for a message."""
+        if self.choice is None:
+            return str(self.source)
+        return f"{self.source} ({self.choice.dataset or self.choice.label})"
 
     def options_from(self, options: Options) -> Options:
         if self.choice is None:
@@ -59,13 +69,62 @@ def items_of(source: Path, folder: Path, ending: str | None, takes_all: bool) ->
     """The items of one input: the file, or each of its images. One that cannot be read is refused in its turn."""
     stem, own_ending = _split_name(source)
     ending = ending or own_ending
-    choices = []
+    images = Images()
     if takes_all:
         with suppress(InputError):
-            choices = list_images(source)
-    if len(choices) < 2:
-        return [Item(source, f"{folder / stem}{ending}")]
-    return [Item(source, f"{folder / stem}_{choice.label}{ending}", choice) for choice in choices]
+            images = list_images(source)
+    items = [Item(source, f"{folder / stem}{ending}")]
+    if len(images.main) > 1:
+        labels = _distinct([choice.label for choice in images.main])
+        pairs = zip(labels, images.main, strict=True)
+        items = [Item(source, f"{folder / stem}_{label}{ending}", choice) for label, choice in pairs]
+    items[0] = replace(items[0], left_out=tuple(images.others))
+    return items
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Return the labels, with a number after each that an earlier one has too."""
+    taken = set(labels)
+    counts: Counter[str] = Counter()
+    distinct = []
+    for label in labels:
+        counts[label] += 1
+        if counts[label] == 1:
+            distinct.append(label)
+            continue
+        while f"{label}_{counts[label]}" in taken:
+            counts[label] += 1
+        distinct.append(f"{label}_{counts[label]}")
+        taken.add(distinct[-1])
+    return distinct
+
+
+class Containers:
+    """Keeps the file of the last item open, for its further images."""
+
+    def __init__(self, items: list[Item]) -> None:
+        self._datasets: dict[Path, list[str]] = {}
+        for item in items:
+            if item.choice and item.choice.dataset:
+                self._datasets.setdefault(item.source, []).append(item.choice.dataset)
+        self._last: Container | None = None
+        self._version: object = None  # of its file
+
+    def of(self, item: Item) -> Container | None:
+        """Return the container of an item that is one of several in its file."""
+        status = entry_at(item.source).status if item.choice else None
+        version = status and (item.source, status.st_ino, status.st_size, status.st_ctime_ns)
+        if version != self._version:
+            self.close()
+        if version and not self._last:
+            self._last = Container(item.source, self._datasets.get(item.source, ()))
+            self._version = version
+        return self._last
+
+    def close(self) -> None:
+        if self._last:
+            self._last.close()
+        self._last = self._version = None
 
 
 def _split_name(source: Path) -> tuple[str, str]:
@@ -106,7 +165,7 @@ def check_names(items: list[Item], folder: Path, options: Options) -> None:
         target = Path(item.target)
         place = real(target)
         if other := taken.get(place):
-            raise InputError(f"{other.source} and {item.source} would both become {target}; give each its own batch")
+            raise InputError(f"{other.name} and {item.name} would both become {target}; give each its own batch")
         taken[place] = item
         if source := places.get(place) or inodes.get(entry_at(target).inode):
             raise InputError(f"the result of {item.source} would be {target}, which is the input {source}")
@@ -120,8 +179,10 @@ def _check_no_part_is_replaced(items: list[Item], options: Options) -> None:
     if not existing:
         return
     parts = {item.source for item in items}
-    for item in items:
-        with suppress(InputError), ExitStack() as files:
-            parts.update(open_stack(item.source, item.options_from(options), files).stored.files)
+    with closing(Containers(items)) as containers:
+        for item in items:
+            with suppress(InputError), ExitStack() as files:
+                stack = open_stack(item.source, item.options_from(options), files, container=containers.of(item))
+                parts.update(stack.stored.files)
     if needed := first_needed(existing, parts):
         raise InputError(f"the output {needed} is part of an input, and that is never replaced")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tvstokes_mpi import signals
-from tvstokes_mpi.batch.items import Item
+from tvstokes_mpi.batch.items import Containers, Item
 from tvstokes_mpi.batch.outcome import ItemResult, Status
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.io.disk.caches import exists
@@ -27,6 +27,7 @@ class Runner:
     items: list[Item]
     options: Options
     largest: float
+    containers: Containers
 
     def is_stopped(self) -> bool:
         """Whether a signal has asked this process to take no further image."""
@@ -41,7 +42,7 @@ class Runner:
                 return ItemResult(number, Status.KEPT)
             if self.options.resume and exists(_checkpoint_of(item)):
                 return ItemResult(number, Status.LARGE)
-            return self._run(number, options, Ranks(), InBatch(self.largest))
+            return self._run(number, options, Ranks(), InBatch(self.containers.of(item), self.largest))
         except TooLarge:
             return ItemResult(number, Status.LARGE)
         except InputError as error:
@@ -51,8 +52,9 @@ class Runner:
 
     def together(self, number: int, ranks: Ranks) -> ItemResult:
         """Collective."""
+        item = self.items[number]
         try:
-            return self._run(number, self._options_of(self.items[number]), ranks, InBatch())
+            return self._run(number, self._options_of(item), ranks, InBatch(self.containers.of(item)))
         except InputError as error:
             return ItemResult(number, Status.FAILED, str(error))
         except Checkpointed:

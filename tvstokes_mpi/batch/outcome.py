@@ -48,12 +48,17 @@ class Log:
         self._finished = 0
         self._lacks_receipts = False
 
+    def warn_of_left_out(self) -> None:
+        for item in self._items:
+            if item.left_out:
+                _write(f"warning: {_of_left_out(item)}")
+
     def add(self, outcome: ItemResult) -> None:
         self.outcomes[outcome.number] = outcome
         if outcome.status is not Status.LARGE:  # which only waits for all ranks
             self._finished += 1
         item = self._items[outcome.number]
-        name = _name_of(item)
+        name = item.name
         for text in outcome.warnings:
             if not text.startswith(NO_RECEIPT):
                 _write(f"warning: {name}: {text}")
@@ -81,7 +86,7 @@ class Log:
             parts.append(f"{left} left to do")
         noun = "image" if len(self._items) == 1 else "images"
         text = f"of {len(self._items)} {noun}, {', '.join(parts) or 'none to do'}"
-        failed = [_name_of(self._items[number]) for number in self.numbers_with(Status.FAILED)]
+        failed = [self._items[number].name for number in self.numbers_with(Status.FAILED)]
         if failed:
             text += f": {', '.join(failed[:_MOST_NAMED])}"
         if len(failed) > _MOST_NAMED:
@@ -113,12 +118,19 @@ def _entry(item: Item, outcome: ItemResult) -> dict[str, object]:
         "status": outcome.status.value,
         "error": error,
         "warnings": outcome.warnings,
+        "left_out": list(item.left_out),
         "report": outcome.report,
     }
 
 
-def _name_of(item: Item) -> str:
-    return f"{item.source} ({item.choice.label})" if item.choice else str(item.source)
+def _of_left_out(item: Item) -> str:
+    names = ", ".join(item.left_out[:_MOST_NAMED])
+    if len(item.left_out) > _MOST_NAMED:
+        names += f" and {len(item.left_out) - _MOST_NAMED} more"
+    return (
+        f"of {item.source}, --series all leaves out {names}, as a mask, a thumbnail or the like; "
+        "tvstokes denoise takes any image by --series or --dataset"
+    )
 
 
 def _write(text: str) -> None:

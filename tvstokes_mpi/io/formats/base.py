@@ -152,6 +152,14 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Images:
+    """A file's `main` images, and the names of the `others`, which seem to be masks, thumbnails or the like."""
+
+    main: list[Choice] = field(default_factory=list)
+    others: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Format:
     """A kind of file, as an entry in the table of formats.
 
@@ -164,7 +172,7 @@ class Format:
     open: Callable[[Path, Options, ExitStack], Stored]
     writer: type[Writer] | None
     choices: tuple[str, ...] = ()  # the options that choose among a file's images
-    list_images: Callable[[Path], list[Choice]] | None = None  # all but masks, thumbnails and a pyramid's lower levels
+    list_images: Callable[[Path], Images] | None = None
 
 
 def begins_with(*signatures: bytes) -> Callable[[Path, bytes], bool]:

@@ -1,22 +1,25 @@
 """Opening an input of any format."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.caches import refresh
 from tvstokes_mpi.io.failures import Unreadable, reading
 from tvstokes_mpi.io.formats import FORMATS, foreign, input_format
-from tvstokes_mpi.io.formats.base import Choice
+from tvstokes_mpi.io.formats.base import Images
+from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options import Options, flag
 
 
-def open_stack(path: Path, options: Options, files: ExitStack, needs_pixels: bool = True) -> Stack:
+def open_stack(
+    path: Path, options: Options, files: ExitStack, needs_pixels: bool = True, container: Container | None = None
+) -> Stack:
     """The image in a file, which stays open until `files` is closed.
 
-    No pixel is read yet, unless the format cannot be read in part.
+    No pixel is read yet, unless the format cannot be read in part. A batch gives the file's `container`.
     """
     refresh(path)
     found = input_format(path)
@@ -24,7 +27,7 @@ def open_stack(path: Path, options: Options, files: ExitStack, needs_pixels: boo
         if getattr(options, choice) is not None and choice not in found.choices:
             takers = " and ".join(each.name for each in FORMATS if choice in each.choices and each.endings)
             raise InputError(f"{flag(choice)} is for {takers} files, and {path} is {found.name}")
-    with _reading(path):
+    with _reading(path), container.active() if container else nullcontext():
         stored = found.open(path, options, files)
     if stored.is_unwritten and needs_pixels:
         raise InputError(f"{stored.name} has no chunk at all, so its pixels were never written, or not copied with it")
@@ -34,11 +37,11 @@ def open_stack(path: Path, options: Options, files: ExitStack, needs_pixels: boo
     return Stack(stored, options)
 
 
-def list_images(path: Path) -> list[Choice]:
+def list_images(path: Path) -> Images:
     """The images of a file, or none for a format that holds just one."""
     found = input_format(path)
     with _reading(path):
-        return found.list_images(path) if found.list_images else []
+        return found.list_images(path) if found.list_images else Images()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tvstokes_mpi import signals
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.agreement import Copy, find_copy
 from tvstokes_mpi.io.reading.side_files import unused_side_files
@@ -30,6 +31,7 @@ from tvstokes_mpi.run.sharing import models_from_file
 class InBatch:
     """Marks a run as one of a batch. It ends with `TooLarge` for an image of more than `most_values`."""
 
+    container: Container | None  # if its file has several images
     most_values: float = math.inf
 
 
@@ -67,7 +69,7 @@ def open_files(
             raise InputError(f"--save-noise has nothing to keep, as {resumed.path} gives each plane its own model")
 
     with ranks.together(naming=True):
-        stack = open_stack(source, options, cleanup)
+        stack = open_stack(source, options, cleanup, container=in_batch.container if in_batch else None)
     if in_batch and math.prod(stack.axes.shape) > in_batch.most_values:
         raise TooLarge
     _check_same_on_all_ranks(input_facts(stack), stack, ranks)

@@ -6,7 +6,8 @@ from pathlib import Path
 import h5py
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.formats.base import Choice, Format
+from tvstokes_mpi.io.formats.base import Choice, Format, Images
+from tvstokes_mpi.io.formats.container import opened_once
 from tvstokes_mpi.io.formats.hdf5 import leftovers, meaning, pixels, search, sources
 from tvstokes_mpi.io.formats.hdf5.members import open_file
 from tvstokes_mpi.io.formats.hdf5.writer import NETCDF_ENDINGS, NEXUS_ENDINGS, Hdf5Writer
@@ -28,11 +29,15 @@ def _recognises(path: Path, start: bytes) -> bool:
     return False
 
 
+def _open_file(path: Path, files: ExitStack) -> h5py.File:
+    return files.enter_context(open_file(path))
+
+
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     with path.open("rb") as raw:
         if not _recognises(path, raw.read(len(_SIGNATURE))):
             raise InputError(f"cannot read {path}: it is not an HDF5 file, whatever its name says")
-    file = files.enter_context(open_file(path))
+    file = opened_once(_open_file, path, files)
     name, dataset = search.find(file, path, options.dataset)
     title = f"{name} in {path}"
     if dataset.shape is None:
@@ -57,9 +62,10 @@ def _open(path: Path, options: Options, files: ExitStack) -> Stored:
     return stored
 
 
-def _list_images(path: Path) -> list[Choice]:
+def _list_images(path: Path) -> Images:
     with open_file(path) as file:
-        return [Choice.of_dataset(name) for name in search.images_in(file, path)]
+        names = search.images_in(file, path)
+        return Images(list(map(Choice.of_dataset, names)), search.other_images(file, names))
 
 
 FORMAT = Format(

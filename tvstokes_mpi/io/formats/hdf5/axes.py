@@ -5,6 +5,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
+from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.hdf5 import emd
 from tvstokes_mpi.io.formats.hdf5.members import datasets_among, member_of, text
 from tvstokes_mpi.io.formats.hdf5.pointers import axis_names_in, base_name, is_only_a_dimension, scales_of
@@ -65,15 +66,20 @@ def _numbered_names(dataset: h5py.Dataset, group: h5py.Group) -> list[str]:
     names = [""] * dataset.ndim
     if "signal" not in dataset.attrs:
         return names
+    for axis, name in _by_axis_number(group).items():
+        if 0 <= axis < dataset.ndim and group[name].size - dataset.shape[axis] in (0, 1):  # centres, or edges
+            names[axis] = name
+    return names
+
+
+@once_per_file
+def _by_axis_number(group: h5py.Group) -> dict[int, str]:
     numbered = {}
     for name in group:
         number = text(getattr(member_of(group, name), "attrs", {}).get("axis"))
         if number.isdigit():
             numbered[int(number) - 1] = name
-    for axis, name in numbered.items():
-        if 0 <= axis < dataset.ndim and group[name].size - dataset.shape[axis] in (0, 1):  # centres, or edges
-            names[axis] = name
-    return names
+    return numbered
 
 
 def _has_plane(axes: list[Axis]) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import h5py
 
+from tvstokes_mpi.io.formats.container import is_taken, once_per_file
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
 from tvstokes_mpi.io.formats.hdf5.members import member_of
 
@@ -21,7 +22,7 @@ def left_behind(native: Native, name: str) -> Iterator[str]:
     for depth, on_the_way in enumerate(parts):
         place = "".join(f"/{part}" for part in parts[:depth])
         group = file[place or "/"]
-        others = [each for each in group if each != on_the_way]
+        others = [each for each in _not_taken(group, place) if each != on_the_way]
         for each in others[:_MOST_LOOKED_AT]:
             member = member_of(group, each)
             if member in used or (is_ours and each in ("entry", "plane_parameters")):
@@ -33,3 +34,8 @@ def left_behind(native: Native, name: str) -> Iterator[str]:
         is_copied = depth == 0 and (native.is_netcdf or is_ours)
         if not is_copied and any(key not in _SIGNPOSTS and not key.endswith("_indices") for key in group.attrs):
             yield f"the attributes of {place or '/'}"
+
+
+@once_per_file
+def _not_taken(group: h5py.Group, place: str) -> list[str]:
+    return [name for name in group if not is_taken(f"{place}/{name}")]

@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.hdf5.axes import MOST_COPIED, Coordinates, axes_of
 from tvstokes_mpi.io.formats.hdf5.members import Attributes, attributes_of, datasets_among, text
 from tvstokes_mpi.io.formats.hdf5.pointers import (
@@ -86,11 +87,16 @@ def _choose_companions(native: Native, coordinates: Coordinates) -> list[str]:
     return left
 
 
+@once_per_file
+def _names_of_datasets(group: h5py.Group) -> dict[h5py.Dataset, str]:
+    return {each: name for name, each in datasets_among(group, group).items()}
+
+
 def _take_along(native: Native, wanted: list[h5py.Dataset]) -> list[str]:
     """Make companions of these and of all that they point at. Returns the names of those that do not fit."""
     if not wanted:
         return []
-    names_in_group = {each: name for name, each in datasets_among(native.group, native.group).items()}
+    names_in_group = _names_of_datasets(native.group)
     left: list[str] = []
     room = MOST_COPIED
     for each in wanted:  # which grows meanwhile

@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.hdf5 import bigdataviewer, imaris, velox
 from tvstokes_mpi.io.formats.hdf5.dialect import Dialect
 from tvstokes_mpi.io.formats.hdf5.members import member_of, text, walk
@@ -92,6 +93,7 @@ def _holds_text(dataset: h5py.Dataset) -> bool:
     return False
 
 
+@once_per_file
 def dialect_of(file: h5py.File) -> Dialect | None:
     """The instrument's dialect that a file has, if any."""
     return next((each for each in _DIALECTS if each.images(file)), None)
@@ -130,6 +132,18 @@ def images_in(file: h5py.File, path: Path) -> list[str]:
     if not images and len(datasets) != 1:
         raise InputError(f"{path} has no dataset with a 2-D image{_listing(members)}")
     return list(images or datasets)
+
+
+def other_images(file: h5py.File, main: list[str]) -> list[str]:
+    """Return the names of the further datasets that could be images. An instrument's dialect knows its own."""
+    if dialect_of(file):
+        return []
+    taken = {member_of(file, name) for name in main}
+    others = []
+    for name, member in walk(file):
+        if isinstance(member, h5py.Dataset) and member not in taken and _could_be_an_image(member):
+            others.append(name)
+    return others
 
 
 def _could_be_an_image(dataset: h5py.Dataset) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
-from tvstokes_mpi.io.formats.base import Choice
+from tvstokes_mpi.io.formats.base import Images
 from tvstokes_mpi.io.formats.slices.choice import Chosen, choose, find_slices, other_files
 from tvstokes_mpi.io.formats.slices.names import by_template, slices_at
 from tvstokes_mpi.io.formats.tiff import reader as tiff
@@ -115,7 +115,7 @@ def _traits(stored: Stored) -> dict[str, str]:
     }
 
 
-def list_images(path: Path) -> list[Choice]:
+def list_images(path: Path) -> Images:
     """The images that each slice has."""
     return tiff.list_images(find_slices(path)[0])
 

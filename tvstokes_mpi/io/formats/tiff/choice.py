@@ -15,14 +15,16 @@ def plane_of(series: Any) -> tuple[int, int]:
     return series.keyframe.imagelength, series.keyframe.imagewidth
 
 
+def is_full_image(series: Any) -> bool:
+    """Return whether the file marks a series neither as a reduced copy nor as a mask."""
+    return not series.keyframe.is_reduced and not series.keyframe.is_mask
+
+
 def main_series(file: Any) -> list[int]:
     """The numbers of those that are no masks, thumbnails or labels."""
     every = file.series
     largest = max(map(plane_of, every), key=math.prod)
     most_pages = max(len(each) for each in every if plane_of(each) == largest)
-
-    def is_full_image(series: Any) -> bool:
-        return not series.keyframe.is_reduced and not series.keyframe.is_mask
 
     def is_named_as_accessory(series: Any) -> bool:
         return is_accessory(series.name) and plane_of(series) != largest

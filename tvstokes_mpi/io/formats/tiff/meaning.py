@@ -6,7 +6,7 @@ from typing import Any
 
 from tvstokes_mpi.io.formats.tiff import geo, imagej, micromanager, ome, overviews
 from tvstokes_mpi.io.formats.tiff.ome import Document
-from tvstokes_mpi.io.formats.tiff.opening import is_elsewhere
+from tvstokes_mpi.io.formats.tiff.opening import is_one_of_a_set
 from tvstokes_mpi.io.formats.tiff.tags import (
     CENTIMETRE,
     FOR_YCBCR,
@@ -120,7 +120,7 @@ def _native(file: Any, series: Any) -> Native:
         native.tile = page.tilelength, page.tilewidth
     if page.compression in _DEFLATE:
         native.predictor = int(page.predictor)
-    native.is_one_of_a_set = any(is_elsewhere(each, file) for each in file.series)
+    native.is_one_of_a_set = is_one_of_a_set(file)
     if photometric == YCBCR:
         native.tags = [copy_of(page.tags[code], file.byteorder) for code in FOR_YCBCR if code in page.tags]
     fractions = [page.tags.valueof(code) for code in X_AND_Y_RESOLUTION]
@@ -164,7 +164,7 @@ def _describe_by_dialect(about: Description, file: Any, series: Any, numbers: li
         about.dropped.append("ScanImage's settings")
 
     if file.series[numbers[0]].kind == "ome":
-        native.ome = ome.describe(about, file.ome_metadata, numbers, [each.name for each in file.series])
+        native.ome = ome.describe(about, file, numbers)
         if file.is_imagej and imagej.has_settings(imagej.metadata_of(file)):
             about.dropped.append(imagej.SETTINGS)
     elif file.is_imagej:

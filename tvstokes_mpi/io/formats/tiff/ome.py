@@ -14,6 +14,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.base import Provenance
+from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.text import NOT_IN_XML, escaped
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
@@ -29,10 +30,9 @@ _WITH_MAPS = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 
 @dataclass(frozen=True)
 class Document:
-    """OME-XML, and the numbers of the images in it that make up ours."""
+    """OME-XML with just the images that make up ours."""
 
     xml: str
-    images: list[int]
 
 
 def _root(file: Any) -> Element:
@@ -63,14 +63,31 @@ def check_files(file: Any, path: Path) -> None:
             raise InputError(f"{path} is one of a set of OME-TIFF files, of which {path.parent / name} is missing")
 
 
-def describe(about: Description, xml: str, series: list[int], names: list[str]) -> Document:
-    """Add what the XML says to a description. `series` are the numbers of the chosen ones, and `names` those of all."""
-    images = ElementTree.fromstring(xml).findall("{*}Image")
-    with_pixels = [n for n, image in enumerate(images) if image.find("{*}Pixels/{*}TiffData") is not None]
-    if len(with_pixels) != len(names):
-        with_pixels = [n for n in with_pixels if images[n].get("Name", "") in names]
-    chosen = [with_pixels[n] for n in series]
-    pixels = images[chosen[0]].findall("{*}Pixels")[0]
+@dataclass(frozen=True)
+class _Contents:
+    """A file's XML. The lists have places among the `root`'s children."""
+
+    root: Element
+    of_series: list[int]  # the image of each
+    shared: list[int]  # all that is no image
+
+
+@once_per_file
+def _contents(file: Any) -> _Contents:
+    root = ElementTree.fromstring(file.ome_metadata)
+    images = [n for n, child in enumerate(root) if child.tag.rpartition("}")[2] == "Image"]
+    with_pixels = [n for n in images if root[n].find("{*}Pixels/{*}TiffData") is not None]
+    if len(with_pixels) != len(file.series):
+        names = {each.name for each in file.series}
+        with_pixels = [n for n in with_pixels if root[n].get("Name", "") in names]
+    return _Contents(root, with_pixels, sorted(set(range(len(root))) - set(images)))
+
+
+def describe(about: Description, file: Any, series: list[int]) -> Document:
+    """Add what the XML says of the series with these numbers to a description, and return their part of the XML."""
+    contents = _contents(file)
+    chosen = [contents.of_series[n] for n in series]
+    pixels = contents.root[chosen[0]].findall("{*}Pixels")[0]
     spacings = {"T": (number(pixels.get("TimeIncrement")), pixels.get("TimeIncrementUnit", "s"))}
     for role in "XYZ":
         spacings[role] = number(pixels.get(f"PhysicalSize{role}")), pixels.get(f"PhysicalSize{role}Unit", "um")
@@ -80,7 +97,10 @@ def describe(about: Description, xml: str, series: list[int], names: list[str]) 
     if any(channels) and "S" not in about.roles:
         about.channel_names = channels
     about.extras.append(THE_REST)
-    return Document(xml, chosen)
+    own = Element(contents.root.tag, contents.root.attrib)
+    own.text = contents.root.text
+    own.extend(contents.root[n] for n in sorted(contents.shared + chosen))
+    return Document(ElementTree.tostring(own, "unicode"))
 
 
 def roles_for(axes: list[Axis]) -> str | None:
@@ -124,15 +144,14 @@ def created(
     if len(names) == channels:  # tifffile would write them without escaping all that XML needs
         for channel, name in zip(root.iterfind(".//{*}Channel"), names, strict=False):
             channel.set("Name", escaped(name, NOT_IN_XML))
-    return Document(ElementTree.tostring(root, "unicode"), images=[0])
+    return Document(ElementTree.tostring(root, "unicode"))
 
 
 def rewritten(document: Document, pages: int, dtype: np.dtype[Any], provenance: Provenance) -> str:
     """The XML for one file that has our images alone, in that many pages."""
     root = ElementTree.fromstring(document.xml)
     namespace = root.tag[1:].partition("}")[0]
-    images = root.findall("{*}Image")
-    kept = [images[n] for n in document.images]
+    kept = root.findall("{*}Image")
     _remove_all_but(root, kept)
     pages_of_each = pages // len(kept)
     for n, image in enumerate(kept):
@@ -149,8 +168,8 @@ def rewritten(document: Document, pages: int, dtype: np.dtype[Any], provenance: 
 
 
 def _remove_all_but(root: Element, kept: list[Element]) -> None:
-    """Remove the other images, an earlier annotation of ours, and all that says where the pixels were."""
-    gone = {image.get("ID") for image in root.iterfind("{*}Image")}
+    """Remove references to other images, an earlier annotation of ours, and all that says where the pixels were."""
+    gone = {image.get("ID") for image in root.iterfind(".//{*}ImageRef")}
     gone -= {image.get("ID") for image in kept}
     gone |= {note.get("ID") for note in root.iterfind(f".//*[@Namespace='{_OURS}']")}
 

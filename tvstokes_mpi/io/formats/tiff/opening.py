@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.io.failures import require
+from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.tiff import ome
 
 
@@ -91,6 +92,12 @@ def is_elsewhere(series: Any, file: Any) -> bool:
     return bool(series.is_multifile or series.keyframe.parent is not file)
 
 
+@once_per_file
+def is_one_of_a_set(file: Any) -> bool:
+    """Return whether its metadata places planes in other files too."""
+    return any(is_elsewhere(each, file) for each in file.series)
+
+
 def all_levels(file: Any) -> list[Any]:
     """Every series of a file, and the lower levels of each."""
     levels = []
@@ -104,6 +111,7 @@ def planes_in(series: Any) -> int:
     return int(series.size // max(series.keyframe.size, 1))
 
 
+@once_per_file
 def unlisted_pages(file: Any) -> int:
     """How many of the file's pages belong to none of its series."""
     listed = sum(map(planes_in, all_levels(file)))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.tiff.opening import all_levels
 from tvstokes_mpi.io.formats.tiff.pages import Pages
 from tvstokes_mpi.io.formats.tiff.tags import GEOREFERENCING
@@ -33,6 +34,7 @@ def is_cog(file: Any) -> bool:
     return _COG_LAYOUT in file.filehandle.read(min(first.offset, 2 * len(COG_TEXT)))
 
 
+@once_per_file
 def shapes_in(file: Any) -> list[tuple[int, int]]:
     """The rows and columns of each overview of a GeoTIFF, from the largest down."""
     first = file.pages.first

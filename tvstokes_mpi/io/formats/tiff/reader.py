@@ -9,9 +9,10 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import check_whole, require
-from tvstokes_mpi.io.formats.base import Choice
+from tvstokes_mpi.io.formats.base import Choice, Images
+from tvstokes_mpi.io.formats.container import once_per_file, opened_once
 from tvstokes_mpi.io.formats.tiff import accounts, colours, gdal_files, meaning, micromanager, overviews, scanimage
-from tvstokes_mpi.io.formats.tiff.choice import choose, joined, main_series, plane_of
+from tvstokes_mpi.io.formats.tiff.choice import choose, is_full_image, joined, main_series, plane_of
 from tvstokes_mpi.io.formats.tiff.meaning import native_of
 from tvstokes_mpi.io.formats.tiff.opening import (
     is_elsewhere,
@@ -42,17 +43,19 @@ def _open(path: Path, files: ExitStack) -> tuple[Any, str]:
     return accounts.by_fitting_account(file, path, files)
 
 
-def list_images(path: Path) -> list[Choice]:
-    """The series that are images in their own right."""
+def list_images(path: Path) -> Images:
+    """List the series. Those that the file itself marks as masks or reduced copies are no images."""
     with ExitStack() as files:
         file, _ = _open(path, files)
         numbers = main_series(file)
-    return [Choice.of_series(number, numbers[-1]) for number in numbers]
+        left = set(range(len(file.series))) - set(numbers)
+        others = [f"series {number}" for number in sorted(left) if is_full_image(file.series[number])]
+    return Images([Choice.of_series(number, numbers[-1]) for number in numbers], others)
 
 
 def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
     """The series of that number, or else the main one."""
-    file, doubt = _open(path, files)
+    file, doubt = opened_once(_open, path, files)
     chosen = choose(file, path, number)
     for each in chosen:
         _check_readable(file.series[each], path)
@@ -120,13 +123,27 @@ def _other_pages(file: Any, series: Any, chosen: list[int]) -> list[str]:
     names = []
     if series.is_pyramidal and not has_overviews:
         names.append(overviews.NAME)
-    for number, other in enumerate(file.series):
-        is_overview = has_overviews and other.keyframe.is_reduced
-        if number not in chosen and not other.keyframe.is_mask and not is_overview:
-            names.append("the file's other images")
+    if not _images_in(file, has_overviews) <= set(chosen):
+        names.append("the file's other images")
     if unlisted_pages(file):
         names.append("the pages that its description leaves out")
     return names
+
+
+@once_per_file
+def _images_in(file: Any, has_overviews: bool) -> set[int]:
+    """Return the numbers of the series that are neither masks nor overviews."""
+    numbers = set()
+    for number, series in enumerate(file.series):
+        is_overview = has_overviews and series.keyframe.is_reduced
+        if not series.keyframe.is_mask and not is_overview:
+            numbers.add(number)
+    return numbers
+
+
+@once_per_file
+def _masks_in(file: Any) -> list[Any]:
+    return [each for each in file.series if each.keyframe.is_mask]
 
 
 def _add_markers_beside(stored: Stored, path: Path) -> None:
@@ -139,8 +156,7 @@ def _add_markers_beside(stored: Stored, path: Path) -> None:
 
 def _add_mask(stored: Stored, file: Any, series: Any, path: Path, files: ExitStack) -> None:
     """That within the file, or else that of a side file."""
-    masks = [each for each in file.series if each.keyframe.is_mask]
-    masks = [each for each in masks if each.shape == plane_of(series)]
+    masks = [each for each in _masks_in(file) if each.shape == plane_of(series)]
     if masks and masks[0] is not series:
         stored.mask = _pixels(masks[0], path, file, files).array
     elif beside := gdal_files.mask_file(path):

@@ -10,7 +10,8 @@ from typing import Any
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import require, without_warnings
-from tvstokes_mpi.io.formats.base import Choice
+from tvstokes_mpi.io.formats.base import Choice, Images
+from tvstokes_mpi.io.formats.container import opened_once
 from tvstokes_mpi.io.formats.zarr import keys, ome, search, xarray
 from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE, parts_of
 from tvstokes_mpi.io.formats.zarr.stores import NODE_FILES, FolderStore, Store, ZipStore, is_folder_store
@@ -46,7 +47,8 @@ def library(purpose: str) -> ModuleType:
     return zarr
 
 
-def _open_store(zarr: ModuleType, path: Path, files: ExitStack) -> Store:
+def _open_store(path: Path, files: ExitStack) -> Store:
+    zarr = library(f"reading {path}")
     if path.is_file() and zipfile.is_zipfile(path):
         return ZipStore(zarr, path, files)
     if not is_folder_store(path):
@@ -54,18 +56,19 @@ def _open_store(zarr: ModuleType, path: Path, files: ExitStack) -> Store:
     return FolderStore(zarr, path)
 
 
-def list_images(path: Path) -> list[Choice]:
-    """The main images of a store."""
+def list_images(path: Path) -> Images:
+    """List the images of a store."""
     with ExitStack() as files, without_warnings():
-        images = dict(search.images_in(_open_store(library(f"reading {path}"), path, files).root))
-        return [Choice.of_dataset(name) for name in search.main_images(images)]
+        images = dict(search.images_in(_open_store(path, files).root))
+        main = search.main_images(images)
+    return Images(list(map(Choice.of_dataset, main)), sorted(set(images) - set(main)))
 
 
 def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
     """Open the image in a store that the options ask for, or else the only one."""
     zarr = library(f"reading {path}")
     with without_warnings():  # of foreign files in the store, and of codecs beyond the standard
-        store = _open_store(zarr, path, files)
+        store = opened_once(_open_store, path, files)
         name, node = search.choose(store.root, path, options)
         if search.is_array(store.root):
             about = _describe_alone(zarr, node, path)

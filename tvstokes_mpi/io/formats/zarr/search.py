@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.formats.container import is_taken, once_per_file
 from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, listing, several_images, without
 from tvstokes_mpi.io.formats.zarr import ome
 from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE
@@ -92,7 +93,7 @@ def left_behind(store: Store, group: Any, used: Iterable[Any]) -> list[str]:
     names = []
     for folder in sorted(on_the_way):
         inner = folder.relative_to(top)
-        for name in sorted(store.names_in("/".join(folder.parts))):
+        for name in _not_taken(store, folder):
             if name in METADATA_FILES or name.startswith(".") or folder / name in arrays | on_the_way:
                 continue
             names.append(_NAMES.get(name, f"/{inner / name} in the store"))
@@ -100,3 +101,9 @@ def left_behind(store: Store, group: Any, used: Iterable[Any]) -> list[str]:
         if node is not None and node.path != group.path and set(node.attrs) - {OUR_ATTRIBUTE}:
             names.append(ome.name_of_layout(node.attrs) or f"the attributes of /{'/'.join(inner.parts)}")
     return names
+
+
+@once_per_file
+def _not_taken(store: Store, folder: PurePosixPath) -> list[str]:
+    inner = "/" / folder.relative_to(store.root.path)
+    return sorted(name for name in store.names_in("/".join(folder.parts)) if not is_taken(str(inner / name)))
