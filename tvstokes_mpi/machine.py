@@ -129,11 +129,17 @@ def resident_bytes() -> int:
     return _table(PROC / "self/status").get("VmRSS", 0) * 1024
 
 
+@cache
+def c_library() -> ctypes.CDLL:
+    """Load the C library, once: each `CDLL` makes a class, which only the garbage collector can free."""
+    return ctypes.CDLL(None, use_errno=True)
+
+
 def give_back_memory() -> None:
     """Return to the system what has been freed. The C library would keep much of it."""
     gc.collect()
     with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        c_library().malloc_trim(0)
 
 
 @cache
@@ -143,7 +149,7 @@ def reuse_freed_memory() -> None:
     glibc returns freed memory at once until it has seen a block this large go, as most NumPy programs soon show it.
     """
     with suppress(AttributeError):
-        library = ctypes.CDLL(None)
+        library = c_library()
         library.malloc.restype = ctypes.c_void_p
         library.free(ctypes.c_void_p(library.malloc(ctypes.c_size_t(_REUSED_BYTES))))
 

@@ -17,6 +17,7 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike, NDArray
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.machine import c_library
 from tvstokes_mpi.threads import ALONE, Threads
 
 Array: TypeAlias = NDArray[Any]
@@ -189,7 +190,7 @@ def allocate(descriptor: int, size: int) -> bool:
 
     Where it cannot, `posix_fallocate` would write a byte into each block, in one call or two for every 4 KiB.
     """
-    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
+    fallocate = getattr(c_library(), "fallocate", None)
     while fallocate and size > 0 and fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)):
         if (code := ctypes.get_errno()) in (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL):
             return False

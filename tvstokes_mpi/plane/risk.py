@@ -8,7 +8,6 @@ Unser, 2008), which costs a second solve.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -64,7 +63,7 @@ class Risk(ABC):
         self._default = default
         self._refined = options.refine
         self._caution = caution_for(noise, options)
-        self._terms = lru_cache(maxsize=None)(self._measure)
+        self._measured: dict[tuple[Parameters, int], Array] = {}
 
     @abstractmethod
     def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
@@ -82,6 +81,11 @@ class Risk(ABC):
         """That of refining in blocks of this side, above that of the noise's own. Neither is the safer choice."""
         misfit, trace = self._terms(parameters, side) - self._terms(parameters, self._noise.block)
         return float(np.sum(misfit + 2 * trace))
+
+    def _terms(self, parameters: Parameters, block: int) -> Array:
+        if (parameters, block) not in self._measured:
+            self._measured[parameters, block] = self._measure(parameters, block)
+        return self._measured[parameters, block]
 
     def _measure(self, parameters: Parameters, block: int) -> Array:
         """The two terms of the risk, in each cell."""
