@@ -142,10 +142,16 @@ def path(value: object) -> Path:
     return Path(value)
 
 
+class FileText(str):
+    """A file's text. The name of its `source` is only for messages, and counts in no comparison."""
+
+    source: str
+
+
 def content(value: object) -> str:
     """A small file's text, so that a run goes by that and not by its name. A dictionary stands for its JSON."""
     if isinstance(value, Mapping):
-        with suppress(TypeError, ValueError):
+        with suppress(TypeError, ValueError, RecursionError):
             return json.dumps(dict(value))
     try:
         with path(value).open("rb") as file:
@@ -154,7 +160,9 @@ def content(value: object) -> str:
         raise Unfit(f"a file that can be read ({error.strerror})") from None
     if 0 < len(data) <= _LARGEST_FILE:
         with suppress(UnicodeError):
-            return data.decode(json.detect_encoding(data))
+            text = FileText(data.decode(json.detect_encoding(data)))
+            text.source = str(path(value))
+            return text
     raise Unfit("a file from --save-noise")
 
 

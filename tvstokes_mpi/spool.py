@@ -4,9 +4,10 @@ import os
 import pickle
 import tempfile
 import weakref
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import IO, Generic, TypeVar
+from typing import IO, Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -60,3 +61,22 @@ class Spool(Generic[T]):
         if os.pwrite(self._file.fileno(), self._rest, self._filed) == len(self._rest):
             self._filed += len(self._rest)
             self._rest = bytearray()
+
+
+class SpooledList(Sequence[T]):
+    """The values at some `positions` of a spool, in that order. It is pickled as a plain list."""
+
+    def __init__(self, spool: Spool[T], positions: Iterable[int]) -> None:
+        self._spool = spool
+        self._positions = array("q", positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return SpooledList(self._spool, self._positions[index])
+        return self._spool.at(self._positions[index])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (), None, iter(self)

@@ -14,6 +14,7 @@ from tvstokes_mpi.workspace import Array
 
 _FEWEST_BRIGHT = 100  # patches
 _DARKEST = 0.02  # the share of the patches that lie below the darkest ground
+_LEAST_SIGMA = 0.613  # times the gain: the level of the stabilised noise without any light
 _FARTHEST = 1000  # times the spread, that the transform may shift values by and still leave float32 its digits
 
 
@@ -45,8 +46,8 @@ def estimate(patches: Patches, line: Line | None, options: Options, offset: floa
         mean = offset
         darkest = options.dark_level or 0.0
     gain, dark, read = options.gain, options.dark_level, options.read_noise
-    if dark is not None and line is not None and dark > offset + scale * float(patches.values.max()):
-        raise InputError(f"--dark-level {dark:.6g} is above the image's values, which have a mean of {mean:.4g}")
+    if dark is not None and line is not None:
+        _refuse_dark_level_above(dark, patches, offset, scale)
     if gain is None or dark is None or read is None:
         if line is not None:
             slope, zero = _from_line(patches, line, options, offset, scale)
@@ -63,17 +64,44 @@ def estimate(patches: Patches, line: Line | None, options: Options, offset: floa
         if read is None:
             read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
     sigma = options.sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
-    photons = Photons(gain, dark, read, max(sigma, 0.613 * gain), darkest)
+    photons = Photons(gain, dark, read, max(sigma, _LEAST_SIGMA * gain), darkest)
+    _refuse_disproportion(photons, mean, offset, scale)
+    return photons
+
+
+def check_given(photons: Photons, patches: Patches, offset: float, scale: float) -> None:
+    """Refuse a detector from a file where `estimate` would refuse its numbers as flags."""
+    _refuse_absurd_numbers(photons)
+    if photons.sigma < 0.99 * _LEAST_SIGMA * photons.gain:
+        raise InputError(
+            f"a noise level of {photons.sigma:.4g} is out of all proportion to a gain of {photons.gain:.4g}"
+        )
+    mean = offset
+    if len(patches):
+        mean += scale * float(patches.means.mean())
+        _refuse_dark_level_above(photons.dark_level, patches, offset, scale)
+    _refuse_disproportion(photons, mean, offset, scale)
+    if photons.darkest - offset > _FARTHEST * max(scale, photons.sigma):
+        raise InputError(f"a darkest ground of {photons.darkest:.4g} is far above the image's values")
+
+
+def _refuse_dark_level_above(dark: float, patches: Patches, offset: float, scale: float) -> None:
+    if dark > offset + scale * float(patches.values.max()):
+        mean = offset + scale * float(patches.means.mean())
+        raise InputError(f"--dark-level {dark:.6g} is above the image's values, which have a mean of {mean:.4g}")
+
+
+def _refuse_disproportion(photons: Photons, mean: float, offset: float, scale: float) -> None:
+    gain, dark = photons.gain, photons.dark_level
     keeps_digits = abs(photons.anchor - offset) < _FARTHEST * max(scale, photons.sigma)
     if not keeps_digits or not 1e-15 < photons.sigma / scale < 1e15:
         raise InputError(
             f"a gain of {gain:.4g}, a dark level of {dark:.4g} and a noise level of {photons.sigma:.4g} are out of all "
             f"proportion to an image with a mean of {mean:.4g}; give them in the image's units"
         )
-    return photons
 
 
-def _refuse_absurd_numbers(options: Options) -> None:
+def _refuse_absurd_numbers(options: Options | Photons) -> None:
     given = list(filter(None, (options.gain, options.dark_level, options.read_noise, options.sigma)))
     if options.gain:
         given.append(1 / options.gain)

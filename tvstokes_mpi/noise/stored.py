@@ -6,14 +6,21 @@ from dataclasses import asdict, fields
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.noise import detector
 from tvstokes_mpi.noise.curve import Curve
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.noise.photons import Photons
+from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options import NOISES
 
 FORMAT, VERSION = "tvstokes_mpi noise", 1
+
+_LARGEST_RATIO = 1e15  # between two levels or powers of one noise
+_FARTHEST = 1e6  # times the image's values, at which a curve's table would have no cell left for them
 
 
 def to_document(channels: list[list[Noise]]) -> dict[str, Any]:
@@ -47,6 +54,10 @@ def from_text(text: str) -> list[list[Noise]]:
         return _from_document(json.loads(text))
     except json.JSONDecodeError as error:
         reason = f"it is not JSON ({error})"
+    except RecursionError:
+        reason = "its lists are nested too deeply"
+    except (ValueError, OverflowError):
+        reason = "it holds a number with too many digits"
     except KeyError as error:
         reason = f"{error} is missing"
     except (TypeError, AttributeError):
@@ -63,7 +74,9 @@ def _require(condition: object, reason: str) -> None:
 
 def _from_document(document: Any) -> list[list[Noise]]:
     _require(document.get("format") == FORMAT, "it was not written by --save-noise")
-    _require(document["version"] == VERSION, f"it has version {document['version']}, which needs a newer tvstokes_mpi")
+    version = document["version"]
+    _require(type(version) is int and version > 0, f"its version is {version!r}, which is no whole number above 0")
+    _require(version <= VERSION, f"it has version {version}, which needs a newer tvstokes_mpi")
     channels = [list(map(_from_entry, models)) for models in document["channels"]]
     for first, *others in filter(None, channels):
         _require(all(each.transform == first.transform for each in others), "its colours differ in their curve")
@@ -78,19 +91,21 @@ def _from_entry(entry: Any) -> Noise:
     _require(entry["doubt"] in (None, *NOISES), f"there is no noise {entry['doubt']!r}")
     shape = None
     if entry["spectrum"] is not None:
-        shape = [_positive(each, "spectrum") for each in entry["spectrum"]]
+        shape = [_ratio(each, "spectrum") for each in entry["spectrum"]]
         _require(len(shape) == PATCH**2, f"`spectrum` needs {PATCH**2} numbers")
     photons = _photons(entry["photons"]) if entry["photons"] else None
     curve = _curve(entry["curve"]) if entry["curve"] else None
-    tails = None if entry["tails"] is None else _positive(entry["tails"], "tails")
+    tails = None if entry["tails"] is None else _ratio(entry["tails"], "tails")
     sigma = _not_negative(entry["sigma"], "sigma")
     error = _not_negative(entry["error"], "error")
+    _require(error < math.log(_LARGEST_RATIO), "`error` is out of all proportion")
     return Noise(name, sigma, shape=shape, photons=photons, doubt=entry["doubt"], error=error, curve=curve, tails=tails)
 
 
 def _photons(entry: Any) -> Photons:
     photons = Photons(*(_number(entry[field.name], field.name) for field in fields(Photons)))
     _positive(photons.gain, "gain")
+    _not_negative(photons.read_noise, "read_noise")
     _positive(photons.sigma, "sigma")
     return photons
 
@@ -100,7 +115,10 @@ def _curve(entry: Any) -> Curve:
     levels = [_positive(each, "sigma") for each in entry["sigma"]]
     _require(len(brightness) == len(levels) > 0, "`curve` needs a sigma for each brightness")
     _require(all(first <= second for first, second in pairwise(brightness)), "`brightness` must ascend")
-    return Curve(brightness, levels, _positive(entry["even"], "even"))
+    even = _positive(entry["even"], "even")
+    for level in levels:
+        _ratio(level / even, "curve")
+    return Curve(brightness, levels, even)
 
 
 def _number(value: Any, name: str) -> float:
@@ -116,3 +134,37 @@ def _not_negative(value: Any, name: str) -> float:
 def _positive(value: Any, name: str) -> float:
     _require(_number(value, name) > 0, f"`{name}` must be above 0")
     return float(value)
+
+
+def _ratio(value: Any, name: str) -> float:
+    _require(1 / _LARGEST_RATIO < _positive(value, name) < _LARGEST_RATIO, f"`{name}` is out of all proportion")
+    return float(value)
+
+
+def check_suits(models: list[Noise], sample: Sample) -> None:
+    """Refuse models from a file whose numbers are out of all proportion to a plane, as those of flags would be."""
+    if not any(np.nan_to_num(squares).any() for squares in sample.lattice):  # a blank plane has no scale
+        return
+    transform = models[0].transform
+    try:
+        if isinstance(transform, Photons):
+            detector.check_given(transform, sample.pooled, sample.offset, sample.scale)
+        elif transform:
+            _check_curve(transform, sample)
+        for model in models:
+            _check_level(model, sample)
+    except InputError as error:
+        raise InputError(f"the model of --noise-from does not suit this image: {error}") from None
+
+
+def _check_level(model: Noise, sample: Sample) -> None:
+    """A level of 0 says that there is no noise."""
+    if model.sigma and not _LARGEST_RATIO**-2 < model.sigma / sample.scale < _LARGEST_RATIO:
+        raise InputError(f"a noise level of {model.sigma:.4g} is out of all proportion to the image's values")
+
+
+def _check_curve(curve: Curve, sample: Sample) -> None:
+    farthest = max(abs(each - sample.offset) for each in curve.brightness)
+    is_near = farthest < _FARTHEST * max(sample.scale, curve.sigma, abs(sample.offset))
+    if not is_near or not 1 / _LARGEST_RATIO < curve.sigma / sample.scale < _LARGEST_RATIO:
+        raise InputError("its curve is out of all proportion to the image's values")

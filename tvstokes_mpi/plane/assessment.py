@@ -13,6 +13,7 @@ from tvstokes_mpi.noise.patches import PATCH, PATCHES
 from tvstokes_mpi.noise.picture import for_picture
 from tvstokes_mpi.noise.recognition import recognise
 from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.noise.stored import check_suits
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import lattice, sample, scatter, squares, thresholds
@@ -48,6 +49,8 @@ def decide(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[Noi
     noises = []
     with ranks.together():
         if ranks.rank == 0:
+            if shared and options.noise_from:
+                check_suits(list(shared), patches)
             if shared and (options.sharing == "shared" or agrees(shared[0], patches, options)):
                 models = list(shared)
             else:

@@ -83,6 +83,14 @@ def rounding_moves_light(
     return test
 
 
+def not_finite(stack: Stack, dtype: np.dtype[Any]) -> InputError:
+    """Return the refusal of a result that has NaN or infinite values where the input has none."""
+    return InputError(
+        f"the result for {stack.name} is not finite in {dtype}, although the input is; "
+        "check that the parameters and any noise model are in the image's units, and that the output's type holds them"
+    )
+
+
 class Converter:
     """Casts a plane's values to a type, gives its missing pixels back, and counts the values that were clipped."""
 
@@ -101,6 +109,7 @@ class Converter:
             self._low = max(self._low, least)
             self._high = min(self._high, greatest)
         self._clipped: dict[Box, int] = {}  # by box, as a failed write is repeated
+        self.is_finite = True  # whether all known pixels are, so far
 
     @property
     def clipped(self) -> int:
@@ -144,13 +153,22 @@ class Converter:
     def _cast(self, values: Array, box: Box) -> Array:
         is_exact = np.can_cast(values.dtype, self.dtype) and not self._markers.is_bounded
         if is_exact or (self._low, self._high) == (-math.inf, math.inf):
-            result = values.astype(self.dtype, copy=bool(self._markers))
+            with np.errstate(over="ignore"):
+                result = values.astype(self.dtype, copy=bool(self._markers))
         else:
             rounded = values.astype(np.float64) if self.dtype.kind == "f" else np.rint(values, dtype=np.float64)
             self._clipped[box] = int(np.count_nonzero(rounded < self._low) + np.count_nonzero(rounded > self._high))
-            result = np.clip(rounded, self._low, self._high).astype(self.dtype)
+            with np.errstate(over="ignore", invalid="ignore"):
+                result = np.clip(rounded, self._low, self._high).astype(self.dtype)
+            self._note_whether_finite(rounded)
+        if self.dtype.kind == "f":
+            self._note_whether_finite(result)
         self._move_off_markers(result, values)
         return result
+
+    def _note_whether_finite(self, values: Array) -> None:
+        if not np.isfinite(values).all():
+            self.is_finite = False
 
     def _move_off_markers(self, result: Array, exact: Array) -> None:
         """A known pixel must not come to look missing."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.planning.work import Work
+from tvstokes_mpi.spool import Spool
 from tvstokes_mpi.tiles.seams import SeamSample
 
 
@@ -37,8 +38,9 @@ class Ledger:
         self.count = 0
         self.values = 0
         self.digests = Digests()
-        self.records: dict[int, list[PlaneRecord]] = {}  # by piece
-        self.tallies: dict[int, list[Tally]] = {}  # likewise, summed over its tiles
+        self._records: Spool[list[PlaneRecord]] = Spool()
+        self._positions: dict[int, int] = {}  # of each piece's records in that spool
+        self.tallies: dict[int, list[Tally]] = {}  # by piece, summed over its tiles
         self.seams: list[SeamSample] = []
 
     def __contains__(self, unit: int) -> bool:
@@ -50,6 +52,10 @@ class Ledger:
     @property
     def is_complete(self) -> bool:
         return self.count == self.work.count and self.values == self.work.values
+
+    def records_of(self, piece: int) -> list[PlaneRecord]:
+        """Return those of a piece that was solved whole."""
+        return self._records.at(self._positions[piece])
 
     def add(self, finished: Finished) -> None:
         unit = finished.unit
@@ -63,7 +69,7 @@ class Ledger:
 
         piece = self.work.piece_of(unit)
         if finished.records:
-            self.records[piece] = finished.records
+            self._positions[piece] = self._records.append(finished.records)
         elif piece in self.tallies:
             self.tallies[piece] = [a + b for a, b in zip(self.tallies[piece], finished.tallies, strict=True)]
         else:

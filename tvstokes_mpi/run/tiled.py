@@ -24,7 +24,7 @@ from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.shares import Shares
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.conversion import Converter, may_be_counts
+from tvstokes_mpi.plane.conversion import Converter, may_be_counts, not_finite
 from tvstokes_mpi.plane.intake import Survey
 from tvstokes_mpi.plane.pipeline import dimmest, seems_faint
 from tvstokes_mpi.planning.batches import Batching, with_whole_pieces
@@ -206,6 +206,8 @@ class TiledEngine:
                 batch.dealer.poll(nearly_done=is_last)
 
         digest = write(place.box, converted())
+        if not all(converter.is_finite for converter in converters):
+            raise not_finite(stack, batch.dtype)
         clipped = [converter.clipped for converter in converters]
         if self.options.volume:
             clipped = [sum(clipped)]

@@ -25,7 +25,7 @@ from tvstokes_mpi.parallel.geometry import Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.conversion import Converter, may_be_counts, rounding_moves_light
+from tvstokes_mpi.plane.conversion import Converter, may_be_counts, not_finite, rounding_moves_light
 from tvstokes_mpi.plane.deck import SmallPlane, denoise_deck
 from tvstokes_mpi.plane.hooks import Hooks
 from tvstokes_mpi.plane.intake import Survey
@@ -324,7 +324,9 @@ class WholeEngine:
 
         records = []
         for solution, converter in zip(solutions, converters, strict=True):
-            (clipped,) = self._team.sum(np.array([converter.clipped]))
+            clipped, failures = self._team.sum(np.array([converter.clipped, not converter.is_finite]))
+            if failures:
+                raise not_finite(stack, dtype)
             tally = replace(solution.record.tally, clipped=int(clipped), dithered=converter.dithers)
             records.append(replace(solution.record, tally=tally))
         return SolvedPiece(Finished(task.unit, Digests(image, tau), records=records), unwritten)
@@ -375,7 +377,7 @@ class WholeEngine:
 
     def records(self, ledger: Ledger, piece: int) -> list[PlaneRecord]:
         """On rank 0: one for each component of a finished piece."""
-        return ledger.records[piece]
+        return ledger.records_of(piece)
 
     def describe(self, ledger: Ledger) -> Approach:
         """On rank 0: how it went about its work."""
