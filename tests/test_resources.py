@@ -21,6 +21,7 @@ from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
+from tvstokes_mpi.run.files import run_files
 
 
 def peak_bytes(*arguments, **options):
@@ -174,7 +175,7 @@ def test_blocks_are_written_beyond_4_gib(tmp_path):
     with OpenFile.new(path) as file:
         draft.save(file)
     planes = blocks.PlaneFile(path, path, "a", *dataset, offsets["a"])
-    blocks.write_block(Ranks(), planes, 0, corner, lambda box: np.full(box.shape, 7), shared=False)
+    blocks.write_block(Ranks(), planes, 0, corner, lambda box: np.full(box.shape, 7))
     with h5py.File(path) as file:
         assert file["a"][-11:, -6:].sum() == file["a"][corner.slices].sum() == 350
 
@@ -196,15 +197,19 @@ def test_plan_reads_a_file_and_refuses_nonsense(source):
         assert cause in tvstokes("plan", source, *words, status=2).stderr
 
 
-def test_plan_counts_what_each_plane_of_a_long_stack_costs(tmp_path, target):
-    """Both stacks are long enough for their records to set the peak. For 100 planes the solve does."""
-    source = save(tmp_path / "in.h5", np.random.default_rng(0).random((800, 16, 16), "f4"))
-    half = save(tmp_path / "few.h5", load(source, "image")[:400])
-    few = peak_bytes(half, tmp_path / "few out.h5", stack_axis=0, report=tmp_path / "few.json")
-    peak = peak_bytes(source, target, stack_axis=0, report=tmp_path / "report.json")
-    plans = [json.loads(tvstokes("plan", path, "--stack-axis", 0, "--json").stdout) for path in (source, half)]
-    assert 0.7 < (plans[0]["memory_per_rank"] - plans[1]["memory_per_rank"]) / (peak - few) < 1.7
-    assert plans[0]["seconds"] > 800 * 1e-3
+def test_plan_counts_what_each_plane_of_a_long_stack_costs(tmp_path):
+    """Both stacks are long enough for what their planes leave to set the peak of the command."""
+    peaks, plans = [], []
+    for count in (10, 1000, 2000):  # the first only warms up
+        source = save(tmp_path / f"{count}.h5", np.random.default_rng(0).random((count, 8, 8), "f4"))
+        options = Options(stack_axis=(0,), sigma=0.3, max_iter=1, tol=0.99, report=tmp_path / f"{count}.json")
+        tracemalloc.start()
+        run_files(source, f"{tmp_path}/{count} out.h5", options, Ranks())
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        plans.append(json.loads(tvstokes("plan", source, "--stack-axis", 0, "--json").stdout))
+    assert 0.7 < (plans[2]["memory_per_rank"] - plans[1]["memory_per_rank"]) / (peaks[2] - peaks[1]) < 1.7
+    assert plans[2]["seconds"] > 2000 * 1e-3
 
 
 @pytest.mark.parametrize("colours", [1, 3])

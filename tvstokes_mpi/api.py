@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, Unpack
@@ -10,7 +10,6 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.reading.arrays import load
 from tvstokes_mpi.keywords import ArrayOptions, FileOptions, PathLike, SharedOptions
@@ -19,8 +18,10 @@ from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.run.agreed import agreed_options
 from tvstokes_mpi.run.arrays import run_arrays
 from tvstokes_mpi.run.files import run_files
+from tvstokes_mpi.run.report import completed
 from tvstokes_mpi.run.result import Result
 from tvstokes_mpi.workspace import Array
 
@@ -187,7 +188,7 @@ def denoise_block(block: ArrayLike, comm: Communicator | None, **options: Unpack
     """
     ranks = ranks_of(comm)
     with ranks.aborting():
-        checked = _agreed(options, ranks, files=False)
+        checked = agreed_options(options, ranks, files=False)
         checked = replace(checked, grid=checked.grid or launcher.cartesian_grid(comm))
         return run_arrays(block, checked, ranks)
 
@@ -243,7 +244,8 @@ def denoise_file(
     """
     ranks = ranks_of(comm)
     with ranks.aborting():
-        return run_files(Path(source), os.fspath(target), _agreed(options, ranks, files=True), ranks)
+        agreed = agreed_options(options, ranks, files=True)
+        return completed(run_files(Path(source), os.fspath(target), agreed, ranks, holds_report=True), ranks)
 
 
 @_showing(SharedOptions)
@@ -275,15 +277,3 @@ def denoise_tv_stokes(
         array = np.maximum(array / np.iinfo(array.dtype).max, -1)
     options.setdefault("output_dtype", "float32" if array.dtype.itemsize <= 4 else "float64")
     return denoise(array, sigma=sigma, channel_axis=channel_axis, **options).image
-
-
-def _agreed(given: Mapping[str, object], ranks: Ranks, files: bool) -> Options:
-    """Collective: the checked options. Ranks that went ahead with different ones would wait for each other for ever."""
-    with ranks.together():
-        options = Options.check(given, files)
-    own = replace(options, scratch=None, workers=1)  # each node may have its own
-    first = ranks.share(own)
-    with ranks.together():
-        if own != first:
-            raise InputError(f"rank {ranks.rank} was given other options than rank 0")
-    return options

@@ -18,11 +18,11 @@ from tvstokes_mpi.io.writing import publishing
 from tvstokes_mpi.io.writing.targets import check_writable
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.planning.sizing import room_for_each
+from tvstokes_mpi.planning.site import ThisSite
 from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.run.json_text import json_parts
 from tvstokes_mpi.run.names import STANDARD_OUTPUT
-from tvstokes_mpi.run.report import as_json
-from tvstokes_mpi.run.warmup import warm_up, warm_up_digest
+from tvstokes_mpi.run.warmup import load_kernels
 
 _LARGEST_ALONE = 1 << 24  # values, which take a few seconds
 _LARGEST_BESIDE_IDLE_RANKS = 1 << 20
@@ -64,8 +64,7 @@ def run_batch(batch: Batch, ranks: Ranks) -> None:
 
 def _run_all(runner: Runner, log: Log, ranks: Ranks, processes: int) -> None:
     options = runner.options
-    warm_up(ranks, options)  # or each process would compile for itself
-    warm_up_digest(ranks)
+    load_kernels(ranks, options)  # or each process would compile for itself
     if processes > 1:
         dealing.among_processes(runner, log, processes)
     else:
@@ -128,16 +127,16 @@ def _largest_alone(count: int, options: Options, ranks: Ranks, processes: int) -
     if options.grid:
         return 0
     largest = _LARGEST_ALONE if count >= _FEWEST_EACH * ranks.size else _LARGEST_BESIDE_IDLE_RANKS
-    return min(largest, room_for_each(ranks) / processes / _BYTES_PER_VALUE)
+    return min(largest, ThisSite(ranks).room_for_each() / processes / _BYTES_PER_VALUE)
 
 
 def _conclude(log: Log, count: int, options: Options) -> None:
     if options.report == STANDARD_OUTPUT:
-        sys.stdout.write(as_json(log.report()).decode())
+        sys.stdout.writelines(part.decode() for part in json_parts(log.report()))
     elif options.report:
-        publishing.save_whole(options.report, as_json(log.report()), replace=True)
+        publishing.save_whole(options.report, json_parts(log.report()), replace=True)
     unfinished = log.numbers_with(Status.STOPPED) + log.numbers_with(Status.LARGE)
-    if unfinished or len(log.outcomes) < count:
+    if unfinished or len(log.statuses) < count:
         raise Checkpointed(f"stopped by a signal; {log.summary()}; the same command goes on from there")
     if log.numbers_with(Status.FAILED):
         raise InputError(log.summary())

@@ -75,7 +75,9 @@ class Runner:
         item = self.items[number]
         try:
             with _warnings_collected() as texts:
-                report = run_files(item.source, item.target, options, ranks, in_batch)
+                report = run_files(
+                    item.source, item.target, options, ranks, in_batch, holds_report=bool(self.options.report)
+                )
         except AlreadyDone:
             return ItemResult(number, Status.DONE_BEFORE)
         message = _findings(report, options)

@@ -10,6 +10,7 @@ from tvstokes_mpi.batch.items import Item
 from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.run.names import NO_RECEIPT
+from tvstokes_mpi.spool import Spool, SpooledList
 
 REPORT_VERSION = 1
 
@@ -42,7 +43,9 @@ class Log:
     """Takes the outcomes on rank 0, and tells the user as they come in."""
 
     def __init__(self, items: list[Item], options: Options) -> None:
-        self.outcomes: dict[int, ItemResult] = {}
+        self.statuses: dict[int, Status] = {}  # by the item's number
+        self._entries: Spool[dict[str, object]] = Spool()  # of the report
+        self._positions: dict[int, int] = {}  # of each item's entry in that spool
         self._items = items
         self._options = options
         self._finished = 0
@@ -54,10 +57,12 @@ class Log:
                 _write(f"warning: {_of_left_out(item)}")
 
     def add(self, outcome: ItemResult) -> None:
-        self.outcomes[outcome.number] = outcome
+        self.statuses[outcome.number] = outcome.status
         if outcome.status is not Status.LARGE:  # which only waits for all ranks
             self._finished += 1
         item = self._items[outcome.number]
+        if self._options.report:
+            self._positions[outcome.number] = self._entries.append(_entry(item, outcome))
         name = item.name
         for text in outcome.warnings:
             if not text.startswith(NO_RECEIPT):
@@ -71,10 +76,10 @@ class Log:
             _write(f"[{self._finished}/{len(self._items)}] wrote {item.target}: {outcome.message}")
 
     def numbers_with(self, status: Status) -> list[int]:
-        return sorted(number for number, outcome in self.outcomes.items() if outcome.status is status)
+        return sorted(number for number, each in self.statuses.items() if each is status)
 
     def summary(self) -> str:
-        counts = Counter(outcome.status for outcome in self.outcomes.values())
+        counts = Counter(self.statuses.values())
         words = {
             Status.WRITTEN: "written",
             Status.DONE_BEFORE: "done by an earlier run",
@@ -94,9 +99,7 @@ class Log:
         return text
 
     def report(self) -> dict[str, object]:
-        entries = []
-        for number, outcome in sorted(self.outcomes.items()):
-            entries.append(_entry(self._items[number], outcome))
+        entries = SpooledList(self._entries, (self._positions[number] for number in sorted(self._positions)))
         return {"format_version": REPORT_VERSION, "images": entries}
 
 

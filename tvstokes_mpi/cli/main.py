@@ -4,6 +4,8 @@ import gc
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TextIO
 
 from tvstokes_mpi import signals
@@ -13,14 +15,16 @@ from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.parallel import launcher
 
 _BAD_INPUT, _TRY_AGAIN = 2, 75
-_ALLOCATIONS_PER_COLLECTION = 200_000  # the imports make many objects and no garbage
+# Between two runs of the garbage collector. The imports make many objects and no garbage. Later on, libraries leave
+# some cycles for each file that they open.
+_ALLOCATIONS_WHILE_IMPORTING, _ALLOCATIONS_WHILE_RUNNING = 200_000, 2000
 
 
 def main(words: list[str] | None = None) -> int:
     """Run a command and return its exit status."""
     signals.listen()
     limit_threads()
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    gc.set_threshold(_ALLOCATIONS_WHILE_IMPORTING)
     warnings.formatwarning = lambda message, *_, **__: f"tvstokes: warning: {message}\n"
     try:
         return _dispatch(parse(sys.argv[1:] if words is None else words))
@@ -61,24 +65,15 @@ def _dispatch(arguments: dict[str, Any]) -> int:
     comm = launcher.world()
     if command in ("try", "denoise", "batch"):
         arguments["workers"] = arguments["workers"] or default_workers()
-    if command == "denoise":
-        from tvstokes_mpi.api import denoise_file
-
-        denoise_file(arguments.pop("input"), arguments.pop("output"), comm, **arguments)
-    elif command == "try":
-        from tvstokes_mpi.cli.trial import trial
-
-        trial(arguments, comm)
-    elif command == "batch":
-        from tvstokes_mpi.cli.batch import batch
-
-        batch(arguments, comm)
-    elif command == "compare":
-        from tvstokes_mpi.cli.compare import compare
-
-        compare(arguments, comm)
-    else:
-        from tvstokes_mpi.cli.plan import plan
-
-        plan(arguments)
+    run = _load(command)
+    gc.freeze()  # what the imports made stays, and need not be looked at again
+    gc.set_threshold(_ALLOCATIONS_WHILE_RUNNING)
+    run(arguments, comm)
     return 0
+
+
+def _load(command: str) -> Callable[[dict[str, Any], Any], None]:
+    """Import a command's function, which has the name of its module."""
+    name = "trial" if command == "try" else command
+    function: Callable[[dict[str, Any], Any], None] = getattr(import_module(f"tvstokes_mpi.cli.{name}"), name)
+    return function

@@ -21,12 +21,15 @@ from tvstokes_mpi.io.writing.output import Chunking, Output
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel import launcher
-from tvstokes_mpi.planning import batches, scaling, sizing
+from tvstokes_mpi.parallel.communicator import Communicator
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning import scaling, sizing
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import piece_count, with_colour_chosen
-from tvstokes_mpi.planning.strategy import batch_room
+from tvstokes_mpi.planning.site import Site
+from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, exact_bytes, within_bound
 from tvstokes_mpi.restart.journal import journal_bytes
 from tvstokes_mpi.run import file_timing
 from tvstokes_mpi.run.display import duration
@@ -71,8 +74,8 @@ class _Figures:
     checkpoint_seconds: float
 
 
-def plan(arguments: dict[str, Any]) -> None:
-    """Print what a job would need."""
+def plan(arguments: dict[str, Any], comm: Communicator | None) -> None:
+    """Print what a job would need. Every rank that was launched works it out alone."""
     image, target, shape, ranks, as_json = map(arguments.pop, ("input", "output", "shape", "ranks", "json"))
     sizes = _sizes(image or shape or "", shape is not None)
     if len(sizes) == 3:
@@ -101,24 +104,34 @@ def plan(arguments: dict[str, Any]) -> None:
 
 
 def _answer(question: _Question, options: Options, ranks: int, has_workers: bool) -> tuple[_Figures, bool]:
-    """The figures, and whether what was asked for fits. `ranks` is 0 where the user has not said."""
-    stack = question.stack
-    memory = question.memory
-    fits = True
-    if not (options.volume or options.tile):
-        if not ranks:
-            ranks = math.prod(options.grid) if options.grid else _fewest(stack, options, memory)
-        layout = arrange(stack.shape, stack.axes.count, ranks, options)
-        fits = memory is None or _per_rank(stack, layout) <= memory
-        if fits or options.against_tiles:
-            return _whole_figures(question, layout, ranks), fits
+    """Return the figures, and whether what was asked for fits. `ranks` is 0 where the user has not said."""
+    wants_tiles = options.volume or options.tile is not None
+    if not ranks and not wants_tiles:
+        ranks = math.prod(options.grid) if options.grid else _fewest(question, options)
     ranks = ranks or 1
-    workers = options.workers
+    if options.against_tiles and not wants_tiles and not _fits_whole(question, options, ranks):
+        unbounded = _decided(replace(question, memory=None), options, ranks)
+        assert isinstance(unbounded, Layout)
+        return _whole_figures(question, unbounded, ranks), False
+    chosen = _decided(question, options, ranks)
+    if isinstance(chosen, Layout):
+        return _whole_figures(question, chosen, ranks), True
     if ranks == 1 and not has_workers:
-        workers = default_workers()
-    options = replace(options, memory=memory, grid=None, overlap=None, workers=workers)
-    room = None if memory is None else memory - sizing.INTERPRETER_BYTES
-    return _tiled_figures(question, Budget(stack, options, ranks, room, chunking=question.chunking)), fits
+        chosen = replace(chosen, options=replace(chosen.options, workers=default_workers()))
+    return _tiled_figures(question, chosen), wants_tiles
+
+
+def _decided(question: _Question, options: Options, ranks: int) -> Plan:
+    """Return the plan of a run on so many ranks, on a machine with memory to spare."""
+    options = replace(options, memory=question.memory)
+    own = sizing.interpreter_bytes(ranks, options)
+    return decide(question.stack, options, Site(ranks, Ranks()), own, chunking=question.chunking)
+
+
+def _fits_whole(question: _Question, options: Options, ranks: int) -> bool:
+    stack = question.stack
+    need = exact_bytes(arrange(stack.shape, stack.axes.count, ranks, options), stack)
+    return within_bound(need, replace(options, memory=question.memory), sizing.interpreter_bytes(ranks, options))
 
 
 def _sizes(text: str, is_shape: bool) -> tuple[int, ...]:
@@ -139,30 +152,24 @@ def _stand_in(sizes: tuple[int, ...], options: Options) -> Stack:
     return Stack(Stored(array, "the image", Description(by_roles(roles))), replace(Options(), volume=options.volume))
 
 
-def _per_rank(stack: Stack, layout: Layout) -> int:
-    return sizing.INTERPRETER_BYTES + stack.stored.resident + sizing.memory_bytes(layout, stack)
-
-
-def _fewest(stack: Stack, options: Options, room: int | None) -> int:
+def _fewest(question: _Question, options: Options) -> int:
     """Memory does not fall steadily with the rank count, so counts are tried in turn: all small ones, then rounder."""
-    if room is None:
+    if question.memory is None:
         return 1
     count = 1
     while count <= _MOST_RANKS:
         with suppress(InputError):
-            if _per_rank(stack, arrange(stack.shape, stack.axes.count, count, options)) <= room:
+            if _fits_whole(question, options, count):
                 return count
         count += 1 << max(count.bit_length() - 7, 0)
-    own = size_text(sizing.INTERPRETER_BYTES)
-    raise InputError(f"no number of ranks fits in {size_text(room)} each; the interpreter alone takes {own}")
+    own = size_text(sizing.interpreter_bytes(1, options))
+    raise InputError(f"no number of ranks fits in {size_text(question.memory)} each; the interpreter alone takes {own}")
 
 
 def _whole_figures(question: _Question, layout: Layout, ranks: int) -> _Figures:
     stack = question.stack
     options = layout.options
-    need = _per_rank(stack, layout) - sizing.INTERPRETER_BYTES
-    room = batch_room(need, replace(options, memory=question.memory), sizing.INTERPRETER_BYTES)
-    batching = batches.for_whole_solve(layout, stack, question.chunking, room)
+    batching = batching_of(layout, stack, question.chunking)
 
     hardware = scaling.Hardware()
     rounds = math.ceil(piece_count(stack, options) / layout.teams)
@@ -176,7 +183,7 @@ def _whole_figures(question: _Question, layout: Layout, ranks: int) -> _Figures:
         figures,
         grid=list(layout.partition.grid),
         projection=options.projection,
-        memory_per_rank=_per_rank(stack, layout) + batching.memory,
+        memory_per_rank=figures.interpreter_memory + exact_bytes(layout, stack) + batching.memory,
         scratch_disk_per_rank=sizing.workspace_bytes(layout),
         seconds=figures.seconds if options.method == "primal-dual" else None,
     )
@@ -193,9 +200,10 @@ def _tiled_figures(question: _Question, budget: Budget) -> _Figures:
     pause = for_a_tile / 2 if budget.ranks > 1 else 0.0  # as ranks wait for the last tile in hand
     checkpoints = 2 * _CHECKPOINT_BYTES + journal_bytes(planes=0, tiles=count)
     threads = (options.workers - 1) * budget.thread_bytes(cut)
+    figures = _with_files(question, options, batching, budget.ranks, solving, pause, checkpoints)
     return replace(
-        _with_files(question, options, batching, budget.ranks, solving, pause, checkpoints),
-        memory_per_rank=sizing.INTERPRETER_BYTES + budget.bytes_for(cut, batching) + threads,
+        figures,
+        memory_per_rank=figures.interpreter_memory + budget.bytes_for(cut, batching) + threads,
         tiles={"shape": list(cut.core), "margin": list(cut.margin), "count": count},
     )
 
@@ -227,7 +235,7 @@ def _with_files(
         grid=[1, 1],
         projection="block-dct",
         memory_per_rank=0,
-        interpreter_memory=sizing.INTERPRETER_BYTES,
+        interpreter_memory=sizing.interpreter_bytes(ranks, options),
         output_disk=output_disk,
         input_disk=input_disk,
         checkpoint_disk=checkpoints,

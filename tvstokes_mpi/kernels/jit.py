@@ -1,6 +1,9 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import os
+import sys
+import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -11,6 +14,7 @@ import numba
 from numba import njit
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 
 from tvstokes_mpi import workspace
 
@@ -81,6 +85,39 @@ class _FirstCompilation(event.Listener):
 def on_first_compilation(call: Callable[[], None]) -> AbstractContextManager[Any]:
     """Within this, `call` hears when the first kernel is compiled. Loading one from the cache does not count."""
     return event.install_listener("numba:compile", _FirstCompilation(call))
+
+
+class _NotCached(BaseException):
+    """Ends a call that would compile. Numba would wrap a plain `Exception`."""
+
+
+def _refuse_to_compile() -> None:
+    raise _NotCached
+
+
+def call_compiling_apart(function: Callable[[], None]) -> None:
+    """Call a function. If its kernels are not in the cache, a child process calls it first, to put them there.
+
+    The compiler keeps over 100 MiB for good. This way a process has the same memory on its first run as on any other.
+    """
+    with suppress(_NotCached), on_first_compilation(_refuse_to_compile):
+        return function()
+    if sys.platform == "linux":
+        with suppress(OSError):
+            _call_in_child(function)
+    return function()
+
+
+def _call_in_child(function: Callable[[], None]) -> None:
+    # No other thread may hold the compiler's lock, and the child uses nothing else of theirs.
+    with global_compiler_lock, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        child = os.fork()
+    if child == 0:
+        try:
+            function()
+        finally:
+            os._exit(0)  # what has failed here fails again in the parent
+    os.waitpid(child, 0)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -3,6 +3,7 @@
 Where the planes of a stack differ in a parameter or in their noise, its value for the whole run is None.
 """
 
+from collections.abc import Iterator
 from typing import NotRequired, TypedDict
 
 from tvstokes_mpi import keywords
@@ -123,6 +124,6 @@ def planes_of(report: Report) -> list[PlaneReport]:
     return [report]
 
 
-def solved_planes(report: Report) -> list[PlaneReport]:
+def solved_planes(report: Report) -> Iterator[PlaneReport]:
     """The reports of the planes in which there was noise to remove."""
-    return [plane for plane in planes_of(report) if plane["parameters"]["delta"]]
+    return (plane for plane in planes_of(report) if plane["parameters"]["delta"])

@@ -163,7 +163,7 @@ class Budget:
         stack = self.stack
         frame = cut.largest_frame
         pieces = piece_count(stack, self.options)
-        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.SHARED_RECORD_BYTES + cut.count // 8)
+        records = _SURVEY_BYTES * stack.axes.count + pieces * (sizing.RECORD_BYTES + cut.count // 8)
         solving = tiling.frame_bytes(frame, self.options) + sizing.decoding_bytes(stack, frame[-2:])
         solving += self._batch_bytes(cut, batching)
         if self.out_chunks:

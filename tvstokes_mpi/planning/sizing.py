@@ -2,39 +2,50 @@
 
 import itertools
 import math
-from collections import Counter
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.room import check_room
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.machine import Limit, memory_limits, size_text
+from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.noise.blocks import LARGE
 from tvstokes_mpi.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.decks import deck_shapes
 from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.local import group_width
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 from tvstokes_mpi.solvers.strips import REACH
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 
-INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, Numba and MPI loaded, and the JIT cache warm
 SLIGHT_BYTES = 16 << 20  # for less, asking the system about its limits would take a good part of the run
 LEAST_ROOM = 48 << 20  # for the samples of the noise, and for the passes over the files
 SPARE_BYTES = 12 << 20  # for what the allocator keeps
 
+_INTERPRETER_BYTES = 160 << 20  # Python with NumPy, SciPy, h5py, the formats' libraries and the kernels loaded
+_MPI_BYTES = _MATPLOTLIB_BYTES = 16 << 20
 _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
-_RECORD_BYTES, SHARED_RECORD_BYTES = 10_500, 13_500  # of each plane: on a single rank, and on each of several
+_PLANE_BYTES = 2000  # that each plane of a stack leaves in memory: its survey, and its place in the lists of work
+RECORD_BYTES = 13_500  # of a plane's settings and report, where those are held in memory
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}
 _SAVED_PLANES = {"primal-dual": 7, "chambolle": 4, "schwarz": 8}
+
+
+def interpreter_bytes(ranks: int, options: Options) -> int:
+    """Return what each of so many ranks takes before it reads a pixel."""
+    size = _INTERPRETER_BYTES
+    if ranks > 1:
+        size += _MPI_BYTES
+    if options.preview:
+        size += _MATPLOTLIB_BYTES
+    return size
 
 
 def _colour_planes(options: Options) -> int:
@@ -80,7 +91,7 @@ def memory_bytes(layout: Layout, stack: Stack | None = None) -> int:
     lasting = NOISE_BYTES if layout.options.scratch else workspace_bytes(layout)
     passing = [_halo_bytes(layout), _projection_bytes(layout), _sample_bytes(layout.options), _deepened_bytes(layout)]
     if stack:
-        lasting += _record_bytes(layout, stack)
+        lasting += stack.axes.count * _PLANE_BYTES
         passing.append(decoding_bytes(stack, layout.partition.block(0).shape, bands=layout.partition.grid[1]))
     return _TILE_BYTES + lasting + max(passing)
 
@@ -141,9 +152,9 @@ def decoding_bytes(stack: Stack, block: tuple[int, ...], bands: int = 1) -> int:
     return 3 * chunk * stack.dtype.itemsize + row * (stack.dtype.itemsize + 2)
 
 
-def _record_bytes(layout: Layout, stack: Stack) -> int:
-    is_alone = layout.teams * math.prod(layout.partition.grid) == 1
-    return stack.axes.count * (_RECORD_BYTES if is_alone else SHARED_RECORD_BYTES)
+def report_bytes(stack: Stack, options: Options) -> int:
+    """Return what the report takes as a program gets it. The tiles of a volume count their own."""
+    return 0 if options.volume else stack.axes.count * RECORD_BYTES
 
 
 def checkpoint_bytes(layout: Layout) -> int:
@@ -156,41 +167,25 @@ def checkpoint_bytes(layout: Layout) -> int:
     )
 
 
-def _limits(ranks: Ranks) -> tuple[list[tuple[Limit, int]], int]:
-    """Collective: each limit with the number of ranks that share it, and the number on this node."""
-    limits = list(memory_limits())
-    neighbours = ranks.collect_on_node({limit.owner for limit in limits})
-    sharers = Counter(itertools.chain.from_iterable(neighbours))
-    return [(limit, sharers[limit.owner]) for limit in limits], len(neighbours)
-
-
-def room_for_each(ranks: Ranks) -> int:
-    """Collective: the memory that every rank can still take."""
-    limits, _ = _limits(ranks)
-    own = min(limit.room // count for limit, count in limits)
-    (most_negative,) = ranks.max(np.array([-own]))
-    return -int(most_negative)
-
-
-def check_fit(layout: Layout, stack: Stack, ranks: Ranks, extra: int = 0) -> None:
+def check_fit(layout: Layout, stack: Stack, site: Site, extra: int = 0) -> None:
     """Collective: refuse a run that would exhaust a node, a cgroup, a process limit or the scratch disk."""
     need = memory_bytes(layout, stack) + extra
     scratch = layout.options.scratch
-    if need < SLIGHT_BYTES and ranks.size == 1 and not scratch:
+    if need < SLIGHT_BYTES and site.size == 1 and not scratch:
         return
-    limits, neighbours = _limits(ranks)
-    with ranks.together():
+    limits, neighbours = site.limits()
+    with site.ranks.together():
         for limit, count in limits:
             if need * count > limit.room:
                 whose = f"{count} ranks need" if count > 1 else "it needs"
                 remedy = "more ranks on more nodes" + ("" if scratch else ", or --scratch DIR")
                 image = f"a {stack.shape[0]} x {stack.shape[1]} image"
-                if 2 * _record_bytes(layout, stack) > need:
+                if 2 * (stack.axes.count * _PLANE_BYTES + min(extra, report_bytes(stack, layout.options))) > need:
                     image, remedy = f"the records of {stack.axes.count} planes", "several shorter stacks"
                 raise InputError(
                     f"not enough memory for {image}: "
                     f"{whose} {size_text(need * count)}, and {limit.name} leaves {size_text(max(limit.room, 0))}. "
                     f"Use {remedy}; `tvstokes plan` sizes the job"
                 )
-        if scratch:
+        if scratch and limits:
             check_room(scratch, workspace_bytes(layout) * neighbours, "scratch files")

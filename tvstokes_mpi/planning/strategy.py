@@ -10,11 +10,11 @@ from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import batches, sizing, workers
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout, arrange
+from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.planning.sizing import LEAST_ROOM, SPARE_BYTES
 
 _USABLE = 0.8  # of what the machine has free
@@ -57,7 +57,7 @@ def within_bound(need: int, options: Options, own: int) -> bool:
 def decide(
     stack: Stack,
     options: Options,
-    ranks: Ranks,
+    site: Site,
     own: int,
     held: int = 0,
     was_tiled: bool | None = None,
@@ -65,7 +65,7 @@ def decide(
     out_chunks: Sizes | None = None,
     chunking: Chunking | None = None,
 ) -> Plan:
-    """Collective: the exact solve wherever it fits, and else tiles.
+    """Collective: the exact solve wherever it fits, and else tiles. Both a run and `tvstokes plan` ask this.
 
     The interpreter takes `own` bytes, and the caller's results take `held`. `was_tiled` is of a run that this one
     continues. A `partition` is that of blocks that are cut already.
@@ -74,12 +74,12 @@ def decide(
     refusal = ""
     stays_tiled = was_tiled and not options.against_tiles
     if not (options.volume or options.tile or stays_tiled):
-        with ranks.together():
-            layout = arrange(stack.shape, stack.axes.count, ranks.size, options, partition)
+        with site.ranks.together():
+            layout = arrange(stack.shape, stack.axes.count, site.size, options, partition)
         try:
-            return _whole(layout, stack, ranks, own, held, chunking)
+            return _whole(layout, stack, site, own, held, chunking)
         except InputError as error:
-            if options.scratch or (partition and ranks.size > 1):
+            if options.scratch or (partition and site.size > 1):
                 raise
             refusal = str(error)
         if options.against_tiles:
@@ -90,12 +90,14 @@ def decide(
                 f"delete {options.checkpoint} to start afresh"
             )
 
-    room = int(_USABLE * sizing.room_for_each(ranks)) + stack.stored.resident
+    room = _USABLE * site.room_for_each() + stack.stored.resident
     if options.memory:
         room = min(room, options.memory - own)
     reason, _, _ = refusal.partition(". ")
     tiled = replace(options, grid=None, overlap=None)
-    budget = Budget(stack, tiled, ranks.size, room, held, reason, out_chunks, chunking)
+    budget = Budget(
+        stack, tiled, site.size, None if math.isinf(room) else int(room), held, reason, out_chunks, chunking
+    )
     try:
         budget.checked(budget.typical_cut)
     except InputError:
@@ -105,26 +107,26 @@ def decide(
     return budget
 
 
-def _whole(layout: Layout, stack: Stack, ranks: Ranks, own: int, held: int, chunking: Chunking | None) -> Layout:
+def _whole(layout: Layout, stack: Stack, site: Site, own: int, held: int, chunking: Chunking | None) -> Layout:
     """Collective: the layout with as large batches, then as many threads, as fit. Refuses one that cannot fit."""
     options = layout.options
-    sizing.check_fit(layout, stack, ranks, held)
+    sizing.check_fit(layout, stack, site, held)
     need = exact_bytes(layout, stack, held)
     if not within_bound(need, options, own):
         raise InputError(f"the whole solve needs {size_text(own + need)} on each rank, too much for --memory")
     bound = math.inf
     if options.memory:
         bound = options.memory - own - _EXACT_LEEWAY * need
-    room = batch_room(need, options, own)
+    room = _batch_room(need, options, own)
     if batches.for_whole_solve(layout, stack, chunking, room).memory > sizing.SLIGHT_BYTES:
-        room = min(room, _USABLE * sizing.room_for_each(ranks) - need)
+        room = min(room, _USABLE * site.room_for_each() - need)
     taken = batches.for_whole_solve(layout, stack, chunking, room).memory
     layout = replace(layout, batch_room=taken if options.memory else int(max(room, 0)))
     with_coding = workers.shares_coding(stack, chunking)
-    return workers.for_layout(layout, stack, ranks, need + taken, bound - taken - LEAST_ROOM, with_coding)
+    return workers.for_layout(layout, stack, site, need + taken, bound - taken - LEAST_ROOM, with_coding)
 
 
-def batch_room(need: int, options: Options, own: int) -> float:
+def _batch_room(need: int, options: Options, own: int) -> float:
     """What a whole solve that takes `need` bytes may hold of its files, if the machine has that much."""
     if options.memory:
         return options.memory - own - _EXACT_LEEWAY * need - sizing.NOISE_BYTES - SPARE_BYTES

@@ -9,11 +9,11 @@ from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.options import Options
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning import sizing
 from tvstokes_mpi.planning.decks import BUSY_PLANE
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import piece_count
+from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.planning.tiling import passing_bytes
 from tvstokes_mpi.solvers.strips import strip_count
 
@@ -52,13 +52,13 @@ def within(spare: float, each: int, options: Options) -> Options:
     return replace(options, workers=int(min(options.workers, 1 + max(spare, 0) / each)))
 
 
-def for_layout(layout: Layout, stack: Stack, ranks: Ranks, need: int, bound: float, with_coding: bool) -> Layout:
+def for_layout(layout: Layout, stack: Stack, site: Site, need: int, bound: float, with_coding: bool) -> Layout:
     """Collective. The solve takes `need` bytes, and --memory leaves `bound` beside that."""
-    if layout.options.workers == 1 and ranks.size == 1:
+    if layout.options.workers == 1 and site.size == 1:
         return layout
-    spare = min(0.8 * sizing.room_for_each(ranks) - need, bound)
+    spare = min(0.8 * site.room_for_each() - need, bound)
     each = thread_bytes(layout.partition.block(0).grown(layout.halo).shape, layout.options, with_coding)
-    if planes_at_once(replace(layout, options=replace(layout.options, workers=2)), stack, ranks.size) > 1:
+    if planes_at_once(replace(layout, options=replace(layout.options, workers=2)), stack, site.size) > 1:
         each += sizing.memory_bytes(layout) + sizing.NOISE_BYTES
         if with_coding:  # a plane on its way from a cell, and to another
             each += math.prod(stack.shape) * (stack.dtype.itemsize + np.dtype(layout.options.precision).itemsize)

@@ -31,13 +31,14 @@ from tvstokes_mpi.plane.scan import Extras, SurveyProgress
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_chosen
+from tvstokes_mpi.planning.sizing import report_bytes
 from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threads
 from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Ledger
 from tvstokes_mpi.run.cautions import warn_of
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.engine import start_engine
-from tvstokes_mpi.run.report import build_report
+from tvstokes_mpi.run.report import build_report, completed
 from tvstokes_mpi.run.result import Result
 from tvstokes_mpi.run.room import fitting_plan
 from tvstokes_mpi.run.survey import survey_planes
@@ -97,7 +98,7 @@ def _run(
     stack.place(partition.block(ranks.rank), partition.shape)
     options = with_colour_chosen(options, stack)
     held = _result_bytes(stack, options, out)
-    decision = partial(decide, stack, options, ranks, held=held, partition=partition, out_chunks=lazy.chunks_of(out))
+    decision = partial(decide, stack, options, held=held, partition=partition, out_chunks=lazy.chunks_of(out))
     plan = fitting_plan(stack, options, ranks, decision, held)
 
     with ExitStack() as cleanup:
@@ -127,13 +128,14 @@ def _whole(stack: Stack) -> Array:
 
 
 def _result_bytes(stack: Stack, options: Options, out: Writable | None) -> int:
-    """Of the arrays that the run makes for its caller."""
+    """Of the arrays and the report that the run makes for its caller."""
     arrays = 0
     if out is None:
         arrays += 1
     if options.save:
         arrays += 2
-    return arrays * math.prod(stack.axes.shape) * np.dtype(options.output_dtype or options.precision).itemsize
+    itemsize = np.dtype(options.output_dtype or options.precision).itemsize
+    return arrays * math.prod(stack.axes.shape) * itemsize + report_bytes(stack, options)
 
 
 def _solve(
@@ -173,7 +175,7 @@ def _solve(
     display.summarise(report)
     if ranks.rank == 0:
         warn_of(report, surveys, stack.dtype)
-    return Result(cast(Array, image), report, tau)
+    return Result(cast(Array, image), completed(report, ranks), tau)
 
 
 def _partition(stack: Stack, grid: tuple[int, int], ranks: Ranks) -> Partition:

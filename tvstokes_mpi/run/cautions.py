@@ -65,14 +65,17 @@ def _cautions(report: Report, surveys: list[Survey], source: np.dtype[Any]) -> I
 
 
 def _of_noise(report: Report) -> Iterator[Warning]:
-    solved = solved_planes(report)
-    if any(_may_be_the_picture(plane["noise"]) for plane in solved if "component" not in plane):
+    may_be_the_picture = False
+    level = 0.0
+    for plane in solved_planes(report):
+        if "component" not in plane and _may_be_the_picture(plane["noise"]):
+            may_be_the_picture = True
+        level = max(level, plane["parameters"]["sigma"] or 0)
+    if may_be_the_picture:
         yield UserWarning(
             "what was taken for noise may be most of the picture's variance, and has nothing at the finest scales; "
             "if this is a smooth picture without noise, it has lost contrast"
         )
-    levels = [plane["parameters"]["sigma"] for plane in solved]
-    level = max(filter(None, levels), default=0)
     if "int" in report["output_dtype"] and 0 < level < _INVISIBLE and not report["dithered"]:
         yield UserWarning(
             f"the noise level is only {level:.2g}, so next to nothing was removed from these whole numbers; "

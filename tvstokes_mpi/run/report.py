@@ -1,9 +1,8 @@
-"""The report of a run, as users get it: a dictionary, and its JSON. docs/command.md has the keys."""
+"""The report of a run, as users get it: a dictionary. docs/command.md has the keys."""
 
-import io
-import json
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,26 +27,36 @@ from tvstokes_mpi.planning.pieces import pieces_by_channel, weights_of
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.ledger import Ledger
 from tvstokes_mpi.run.engine import Engine
+from tvstokes_mpi.spool import Spool, SpooledList
 from tvstokes_mpi.version import __version__
 
 REPORT_VERSION = 1
 
-T = TypeVar("T", ParametersReport, NoiseReport)
-
 
 def build_report(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dtype[Any], ranks: Ranks) -> Report:
-    """Collective: the report of a run whose work is all in rank 0's ledger."""
-    report = None
-    if ranks.rank == 0:
-        report = _of_run(engine, ledger, surveys, dtype, ranks.size)
-    return cast(Report, ranks.share(report))
+    """Collective: the report of a run whose work is all in rank 0's ledger.
+
+    Only rank 0 has its `planes`, and not in memory. `completed` makes the report that a program gets.
+    """
+    if ranks.rank > 0:
+        return cast(Report, ranks.share(None))
+    report = _of_run(engine, ledger, surveys, dtype, ranks.size)
+    ranks.share({key: value for key, value in report.items() if key != "planes"})
+    return report
+
+
+def completed(report: Report, ranks: Ranks) -> Report:
+    """Collective: return the report with its `planes` as a plain list, on every rank."""
+    planes = ranks.share(list(report.get("planes", ())))
+    if planes:
+        report["planes"] = planes
+    return report
 
 
 def _of_run(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dtype[Any], ranks: int) -> Report:
     stack = engine.work.stack
     approach = engine.describe(ledger)
-    planes, total = _of_planes(engine, ledger)
-    overall = planes[0] if len(planes) == 1 else _of_all_planes(planes, total)
+    planes, overall = _of_planes(engine, ledger)
     tiles = None
     if approach.tiling:
         tiles = TilesReport(
@@ -73,22 +82,16 @@ def _of_run(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dty
         "versions": _versions(),
     }
     if len(planes) > 1:
-        report["planes"] = planes
+        report["planes"] = cast(list[PlaneReport], planes)
     return report
 
 
-def as_json(document: object) -> bytes:
-    """Encoded piece by piece, as `json.dumps` would hold several times as much for a long stack."""
-    text = io.BytesIO()
-    text.writelines(piece.encode() for piece in json.JSONEncoder(indent=2).iterencode(document))
-    text.write(b"\n")
-    return text.getvalue()
-
-
-def _of_planes(engine: Engine, ledger: Ledger) -> tuple[list[PlaneReport], Tally]:
-    """An entry for each plane or volume, in their order, and the sum of their tallies."""
+def _of_planes(engine: Engine, ledger: Ledger) -> tuple[Sequence[PlaneReport], PlaneReport]:
+    """Return an entry for each plane or volume, in their order, and one for all of them."""
     options = engine.options
-    entries = {}
+    spool: Spool[PlaneReport] = Spool()
+    positions = {}  # in the spool, by plane
+    common: PlaneReport | None = None  # to the planes that were solved
     total = Tally()
     for piece, planes in enumerate(engine.work.pieces):
         records = engine.records(ledger, piece)
@@ -99,19 +102,21 @@ def _of_planes(engine: Engine, ledger: Ledger) -> tuple[list[PlaneReport], Tally
             if options.volume:
                 entry["parameters"]["volume"] = True
                 entry["parameters"]["spacing"] = [1 / weight for weight in weights_of(engine.work.stack, options)]
-            entries[planes[n]] = entry
+            positions[planes[n]] = spool.append(entry)
             total += record.tally
-    return [entries[plane] for plane in sorted(entries)], total
-
-
-def _of_all_planes(planes: list[PlaneReport], total: Tally) -> PlaneReport:
-    """What those that were solved have in common."""
-    solved = [entry for entry in planes if entry["parameters"]["delta"]]
-    if not solved:
-        solved = planes[:1]
-    parameters = _in_common([entry["parameters"] for entry in solved])
-    noise = _in_common([entry["noise"] for entry in solved])
-    return {"parameters": parameters, "noise": noise, **_of_tally(total, with_course=False)}
+            if entry["parameters"]["delta"]:
+                common = common or entry
+                _keep_common(common["parameters"], entry["parameters"])
+                _keep_common(common["noise"], entry["noise"])
+    entries = SpooledList(spool, (positions[plane] for plane in sorted(positions)))
+    if len(entries) == 1:
+        return entries, entries[0]
+    common = common or entries[0]
+    return entries, {
+        "parameters": common["parameters"],
+        "noise": common["noise"],
+        **_of_tally(total, with_course=False),
+    }
 
 
 def _noise_model(engine: Engine, ledger: Ledger) -> dict[str, object] | None:
@@ -127,13 +132,11 @@ def _noise_model(engine: Engine, ledger: Ledger) -> dict[str, object] | None:
     return stored.to_document(channels)
 
 
-def _in_common(dictionaries: list[T]) -> T:
-    """With None for each value that differs between them."""
-    common = dict(dictionaries[0])
+def _keep_common(common: Any, other: Mapping[str, object]) -> None:
+    """Set each value to None that the other does not have too."""
     for name, value in common.items():
-        if any(each.get(name) != value for each in dictionaries):
+        if other.get(name) != value:
             common[name] = None
-    return cast(T, common)
 
 
 def entry_of_plane(record: PlaneRecord, options: Options) -> PlaneReport:

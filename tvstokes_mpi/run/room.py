@@ -6,43 +6,46 @@ from collections.abc import Callable
 import numpy as np
 
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.machine import give_back_memory, resident_bytes
+from tvstokes_mpi.machine import resident_bytes
 from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning.decks import deck_size
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.sizing import INTERPRETER_BYTES, SLIGHT_BYTES, room_for_each
+from tvstokes_mpi.planning.site import Site, ThisSite
+from tvstokes_mpi.planning.sizing import SLIGHT_BYTES, SPARE_BYTES, interpreter_bytes
 from tvstokes_mpi.planning.strategy import Plan, exact_bytes
-from tvstokes_mpi.run.warmup import warm_up, warm_up_digest
+from tvstokes_mpi.run.warmup import load_kernels
 
 _COARSE = 16 << 20
 _COMPILER_BYTES = 256 << 20  # more than compiling takes, which is about 160 MiB; loading from the cache takes 50
 
 
-def fitting_plan(stack: Stack, options: Options, ranks: Ranks, decide: Callable[[int], Plan], held: int = 0) -> Plan:
-    """Collective: what `decide` gives, which is told the interpreter's bytes. The caller's results take `held`.
+def fitting_plan(
+    stack: Stack, options: Options, ranks: Ranks, decide: Callable[[Site, int], Plan], held: int = 0
+) -> Plan:
+    """Collective: return what `decide` gives, for this machine and the interpreter's bytes. The caller takes `held`.
 
-    The kernels are compiled first only where their memory may matter, so that most refusals need not wait for that.
+    The kernels are loaded first only where their memory may matter, so that most refusals need not wait for that.
     """
+    site = ThisSite(ranks)
+    with_decks = deck_size(stack.shape, stack.axes.count, options) > 1 and not options.volume
     if options.memory is not None:
-        _compile(ranks, options)
-        return decide(_measured_interpreter(ranks))
-    plan = decide(INTERPRETER_BYTES)
-    if _is_close_to_a_limit(_most_bytes(plan, stack, held), ranks):
-        _compile(ranks, options)
-        plan = decide(INTERPRETER_BYTES)
+        load_kernels(ranks, options, with_decks)
+        return decide(site, _own_bytes(ranks, options))
+    plan = decide(site, interpreter_bytes(ranks.size, options))
+    if _is_close_to_a_limit(_most_bytes(plan, stack, held), site):
+        load_kernels(ranks, options, with_decks)
+        plan = decide(site, interpreter_bytes(ranks.size, options))
     return plan
 
 
-def _compile(ranks: Ranks, options: Options) -> None:
-    warm_up_digest(ranks)
-    warm_up(ranks, options)
-    give_back_memory()
-
-
-def _measured_interpreter(ranks: Ranks) -> int:
-    """The bytes of the heaviest rank, in coarse steps."""
+def _own_bytes(ranks: Ranks, options: Options) -> int:
+    """Return what `tvstokes plan` assumes, unless a rank holds clearly more, as with a caller's own arrays."""
     resident = int(ranks.max(np.array([resident_bytes()]))[0])
-    return max(math.ceil(resident / _COARSE) * _COARSE, INTERPRETER_BYTES)
+    assumed = interpreter_bytes(ranks.size, options)
+    if resident <= assumed + SPARE_BYTES:
+        return assumed
+    return math.ceil(resident / _COARSE) * _COARSE
 
 
 def _most_bytes(plan: Plan, stack: Stack, held: int) -> int:
@@ -52,8 +55,7 @@ def _most_bytes(plan: Plan, stack: Stack, held: int) -> int:
     return plan.room
 
 
-def _is_close_to_a_limit(need: int, ranks: Ranks) -> bool:
-    if need < SLIGHT_BYTES and ranks.size == 1:
+def _is_close_to_a_limit(need: int, site: Site) -> bool:
+    if need < SLIGHT_BYTES and site.size == 1:
         return False
-    spare = room_for_each(ranks) - need
-    return bool(ranks.max(np.array([spare < _COMPILER_BYTES], int))[0])
+    return site.room_for_each() - need < _COMPILER_BYTES

@@ -1,102 +1,171 @@
 """What a run did, in a few lines for people."""
 
+import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from tvstokes_mpi.model.report import CurveReport, PlaneReport, Report, planes_of, solved_planes
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
-from tvstokes_mpi.options import DETECTOR, Options, flag
-
-Flags = dict[str, object]  # by the option's name; None and False stand for a flag that is left out
+from tvstokes_mpi.options import Options
+from tvstokes_mpi.run import flags
 
 _MOST_NAMED = 16  # of what is not kept
 _EVEN = 1.2  # times the lowest level
 _UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
 
 
+@dataclass
+class _Span:
+    """The least and the greatest of some numbers."""
+
+    least: float = math.inf
+    greatest: float = -math.inf
+
+    def add(self, value: float | None) -> None:
+        if value is not None:
+            self.least = min(self.least, value)
+            self.greatest = max(self.greatest, value)
+
+    def __bool__(self) -> bool:
+        return self.least <= self.greatest
+
+    def __format__(self, form: str) -> str:
+        least, greatest = format(self.least, form), format(self.greatest, form)
+        return least if least == greatest else f"{least} to {greatest}"
+
+
+@dataclass
+class _Kind:
+    """What the planes with one noise `model` have. It is gathered plane by plane, as a stack's need not fit memory."""
+
+    model: str
+    count: int = 0
+    sigma: _Span = field(default_factory=_Span)
+    gain: _Span = field(default_factory=_Span)
+    dark_level: _Span = field(default_factory=_Span)
+    read_noise: _Span = field(default_factory=_Span)
+    correlation_y: _Span = field(default_factory=_Span)
+    correlation_x: _Span = field(default_factory=_Span)
+    error: float = 0.0  # the largest
+    curve: CurveReport | None = None  # the first
+    has_tails: bool = False
+
+    def add(self, plane: PlaneReport) -> None:
+        used, noise = plane["parameters"], plane["noise"]
+        self.count += 1
+        self.sigma.add(used["sigma"])
+        self.gain.add(used["gain"])
+        self.dark_level.add(used["dark_level"])
+        self.read_noise.add(used["read_noise"])
+        if noise["correlation"]:
+            self.correlation_y.add(noise["correlation"][0])
+            self.correlation_x.add(noise["correlation"][1])
+        self.error = max(self.error, noise["error"] or 0.0)
+        self.curve = self.curve or noise["curve"]
+        if noise["tails"]:
+            self.has_tails = True
+
+    @property
+    def is_discounted(self) -> bool:
+        """Whether `auto` took a lower level than `--noise white` would."""
+        return self.model == "white" and self.error >= NEGLIGIBLE
+
+    def in_words(self, options: Options) -> str:
+        is_given = options.sigma or options.gain or options.noise_from
+        text = f"noise level {self.sigma:.4g} ({'given' if is_given else 'estimated'}), {self.model}"
+        if self.model == "poisson":
+            text += f" with gain {self.gain:.4g}, dark level {self.dark_level:.6g} and read noise {self.read_noise:.4g}"
+        if self.curve:
+            text += ": " + _course(self.curve)
+        if self.has_tails:
+            text += "; lone pixels stand out, and are clipped"
+        if self.correlation_y:
+            text += f"; neighbours correlate by {self.correlation_y:z.2f} along y and {self.correlation_x:z.2f} along x"
+        return text
+
+
 def summary(report: Report, options: Options) -> Iterator[str]:
-    """The noise that was found, and the flags that repeat the run."""
+    """Yield lines on the noise that was found, and the flags that repeat the run."""
     if options.hot_pixels == "remove":
         count = report["hot_pixels_removed"]
         yield f"replaced {count} hot or dead {'pixel' if count == 1 else 'pixels'}"
-    yield from _of_noise(report, options)
-    yield from _how_to_repeat(report, options)
-
-
-def _of_noise(report: Report, options: Options) -> Iterator[str]:
     planes = planes_of(report)
-    solved = solved_planes(report)
-    for model in dict.fromkeys(plane["parameters"]["noise"] for plane in solved):
-        some = [plane for plane in solved if plane["parameters"]["noise"] == model]
-        text = noise_in_words(some, options)
-        if len(some) < len(planes):
-            text += f", in {len(some)} of {len(planes)} planes"
+    kinds = _kinds_among(solved_planes(report))
+    for kind in kinds:
+        text = kind.in_words(options)
+        if kind.count < len(planes):
+            text += f", in {kind.count} of {len(planes)} planes"
         yield text
-    if any(_error_of(plane) > _UNSURE for plane in solved):
+    if any(kind.error > _UNSURE for kind in kinds):
         yield "with so few flat areas, noise is hard to tell from texture; check the result, and adjust --strength"
     if any(plane["noise"]["doubt"] for plane in planes):
         yield "the noise may be correlated, but the evidence is weak; if noise remains, try --noise correlated"
-    if options.noise_from:
-        yield "the noise model is that of --noise-from, which the flags below need too"
+    yield from _how_to_repeat(report, kinds, options)
 
 
-def _how_to_repeat(report: Report, options: Options) -> Iterator[str]:
+def _kinds_among(planes: Iterable[PlaneReport]) -> list[_Kind]:
+    kinds: dict[str, _Kind] = {}
+    for plane in planes:
+        model = str(plane["parameters"]["noise"])
+        if model not in kinds:
+            kinds[model] = _Kind(model)
+        kinds[model].add(plane)
+    return list(kinds.values())
+
+
+def _how_to_repeat(report: Report, kinds: list[_Kind], options: Options) -> Iterator[str]:
     planes = planes_of(report)
-    solved = solved_planes(report)
-    title = "tuned" if options.tune else "used"
-    if not solved:
+    if not kinds:
         rest = "the rest" if report["hot_pixels_removed"] else "the image"
         yield f"no noise found, so {rest} is unchanged; --sigma overrides the estimate"
-    elif len(planes) == 1:
-        yield f"{title}: {_typed(_of_plane(planes[0], options) | _stages(options))}"
-    elif options.tune and options.colour != "joint":
+        return
+    if len(planes) == 1:
+        title = "tuned" if options.tune else "used"
+        yield f"{title}: {flags.of_single_plane(planes[0], kinds[0].is_discounted, options)}"
+        return
+    if options.tune and options.colour != "joint":
         for number, plane in enumerate(planes, 1):
             if plane["parameters"]["delta"]:
-                yield f"{title} for plane {number}: {_typed(_of_plane(plane, options) | _stages(options))}"
-    else:
-        yield f"used: {_typed(_of_stack(solved, options) | _stages(options))}"
+                (kind,) = _kinds_among([plane])
+                yield f"tuned for plane {number}: {flags.of_plane_in_stack(plane, kind.is_discounted, options)}"
+    yield f"used: {flags.of_stack(_common_model(kinds, options), options)}"
+
+
+def _common_model(kinds: list[_Kind], options: Options) -> str | None:
+    """Return the noise model of all planes, if to name it would change nothing."""
+    kind, *others = kinds
+    if others or kind.is_discounted:
+        return None
+    if options.colour == "joint" and kind.model in ("white", "correlated"):  # `auto` judges each component by itself
+        return None
+    return kind.model
 
 
 def losses(target: Path | str, not_kept: list[str]) -> str:
-    """What an output lacks of its input."""
+    """Say what an output lacks of its input."""
     text = f"{target} cannot keep: {', '.join(not_kept[:_MOST_NAMED])}"
     if len(not_kept) > _MOST_NAMED:
         text += f", and {len(not_kept) - _MOST_NAMED} more, which --report lists"
     return text
 
 
-def noise_in_words(planes: list[PlaneReport], options: Options) -> str:
-    """One line for planes that have the same kind of noise."""
-    used = [plane["parameters"] for plane in planes]
-    noises = [plane["noise"] for plane in planes]
-    model = used[0]["noise"]
-    is_given = options.sigma or options.gain or options.noise_from
-    level = span(each["sigma"] for each in used)
-    text = f"noise level {level} ({'given' if is_given else 'estimated'}), {model}"
-    if model == "poisson":
-        gain = span(each["gain"] for each in used)
-        dark_level = span((each["dark_level"] for each in used), ".6g")
-        read_noise = span(each["read_noise"] for each in used)
-        text += f" with gain {gain}, dark level {dark_level} and read noise {read_noise}"
-    if curves := [noise["curve"] for noise in noises if noise["curve"]]:
-        text += ": " + _course(curves[0])
-    if any(noise["tails"] for noise in noises):
-        text += "; lone pixels stand out, and are clipped"
-    if pairs := [noise["correlation"] for noise in noises if noise["correlation"]]:
-        y, x = (span(values, "z.2f") for values in zip(*pairs, strict=True))
-        text += f"; neighbours correlate by {y} along y and {x} along x"
-    return text
+def noise_in_words(plane: PlaneReport, options: Options) -> str:
+    """Describe a plane's noise in one line."""
+    (kind,) = _kinds_among([plane])
+    return kind.in_words(options)
 
 
-def span(values: Iterable[float | None], form: str = ".4g") -> str:
-    """Some numbers in words: from the least to the greatest, or just one if they look the same."""
-    known = [value for value in values if value is not None]
-    least, greatest = format(min(known), form), format(max(known), form)
-    return least if least == greatest else f"{least} to {greatest}"
+def span(values: Iterable[float | None]) -> str:
+    """Put some numbers in words: from the least to the greatest, or just one if they look the same."""
+    found = _Span()
+    for value in values:
+        found.add(value)
+    return f"{found:.4g}"
 
 
 def _course(curve: CurveReport) -> str:
-    """How the level goes with brightness."""
+    """Say how the level goes with brightness."""
     levels = curve["sigma"]
     if max(levels) < _EVEN * min(levels):
         return "about the same at every brightness"
@@ -104,69 +173,3 @@ def _course(curve: CurveReport) -> str:
     if max(levels) > _EVEN * max(levels[0], levels[-1]):
         text += f", with {max(levels):.3g} in between"
     return text
-
-
-def _of_plane(plane: PlaneReport, options: Options) -> Flags:
-    """The strength is part of these numbers, but the refinement needs it too, and the very level."""
-    used = plane["parameters"]
-    flags: Flags = {"noise": used["noise"], "sigma": options.sigma}
-    if used["gain"] or (options.refine and _is_discounted(plane)):
-        flags["sigma"] = used["sigma"]
-    flags |= {name: used.get(name) for name in (*DETECTOR, "variant")}
-    flags |= {name: f"{used.get(name):.6g}" for name in ("delta", "alpha", "epsilon")}
-    if options.refine and options.strength != 1:
-        flags["strength"] = options.strength
-    return flags
-
-
-def _of_stack(planes: list[PlaneReport], options: Options) -> Flags:
-    """Each plane has numbers of its own, so only what was given can be repeated."""
-    flags: Flags = {"noise": _common_name(planes, options) or options.noise_model}
-    for name in ("sigma", *DETECTOR, "variant", "delta", "alpha", "epsilon", "tune", "colour", "stack_noise"):
-        flags[name] = getattr(options, name)
-    if options.save_noise and options.sharing == "auto":  # with that file, the default would be another
-        flags["stack_noise"] = "auto"
-    if options.strength != 1:
-        flags["strength"] = options.strength
-    return flags
-
-
-def _common_name(planes: list[PlaneReport], options: Options) -> str | None:
-    """That of all planes' model, if to give it would change nothing."""
-    name, *others = {plane["parameters"]["noise"] for plane in planes}
-    if others or any(map(_is_discounted, planes)):
-        return None
-    if options.colour == "joint" and name in ("white", "correlated"):  # `auto` judges each component by itself
-        return None
-    return name
-
-
-def _error_of(plane: PlaneReport) -> float:
-    return plane["noise"]["error"] or 0.0
-
-
-def _is_discounted(plane: PlaneReport) -> bool:
-    """Whether `auto` took a lower level than `--noise white` would."""
-    return plane["parameters"]["noise"] == "white" and _error_of(plane) >= NEGLIGIBLE
-
-
-def _stages(options: Options) -> Flags:
-    flags: Flags = {"volume": options.volume}
-    if options.spacing:
-        flags["spacing"] = ",".join(f"{each:g}" for each in options.spacing)
-    flags["data_range"] = options.data_range
-    if options.hot_pixels == "remove":
-        flags["hot_pixels"] = "remove"
-    flags["refine"] = options.refine
-    return flags
-
-
-def _typed(flags: Flags) -> str:
-    """As on a command line."""
-    words = []
-    for name, value in flags.items():
-        if value is True:
-            words.append(flag(name))
-        elif value is not None and value is not False:
-            words += [flag(name), str(value).removesuffix(".0")]
-    return " ".join(words)

@@ -1,6 +1,7 @@
 """Compiling the kernels before the clock starts, on one rank before the others."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from tvstokes_mpi.io.disk.digest import digest
 from tvstokes_mpi.kernels import jit
+from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options import GRADIENT, Options
@@ -33,6 +35,17 @@ def warm_up(ranks: Ranks, options: Options, with_decks: bool = False) -> None:
         _warm_up(ranks, options)
         if with_decks:
             _in_turn(ranks, _solve_a_deck, options.precision)
+
+
+def load_kernels(ranks: Ranks, options: Options, with_decks: bool = False) -> None:
+    """Collective: load all kernels of a run, and leave none of the compiler's memory in this process."""
+
+    def load() -> None:
+        warm_up_digest(Ranks())
+        warm_up(Ranks(), replace(options, quiet=options.quiet or ranks.rank > 0), with_decks)
+
+    _in_turn(ranks, jit.call_compiling_apart, load)
+    give_back_memory()
 
 
 def _warm_up(ranks: Ranks, options: Options) -> None:

@@ -57,7 +57,7 @@ def try_region(source: Path, target: Path, wanted: str | None, options: Options,
     record = entry_of_plane(PlaneRecord(tried.settings.noises[0], tried.settings.parameters[0]), options)
     heading = [f"{stack.name}, --region {region.as_text(part, stack, options)}", "no noise found, so nothing changes"]
     if tried.settings.parameters[0]:
-        heading[1] = noise_in_words([record], options)
+        heading[1] = noise_in_words(record, options)
     aspect = None
     if options.volume:
         depth, _, width = weights_of(stack, options)

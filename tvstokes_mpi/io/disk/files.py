@@ -6,7 +6,8 @@ import os
 import shutil
 import threading
 import weakref
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from tvstokes_mpi.machine import file_system, files_to_keep_open
 MOST_OPEN = 1024  # files of one kind
 
 _NEW_FILE = 0o666
+_BUFFER_BYTES = 1 << 18
 _MOST_UNFLUSHED = 4096  # files
 
 
@@ -192,13 +194,20 @@ def flush_folder(path: Path) -> None:
         flush(path)
 
 
-def save(path: Path, content: bytes) -> None:
-    """Make a file, and check that the disk holds it."""
+def save(path: Path, content: bytes | Iterable[bytes]) -> None:
+    """Make a file of some bytes, or of their parts, and check that the disk holds it."""
     unlink(path)
+    size = checksum = 0
     with OpenFile.new(path) as file:
-        file.put(0, content)
+        with open(file.descriptor, "wb", _BUFFER_BYTES, closefd=False) as buffered:
+            for part in [content] if isinstance(content, bytes) else content:
+                size += buffered.write(part)
+                checksum = zlib.crc32(part, checksum)
         file.flush()
-        if file.get(0, len(content) + 1) != content:
+        found = 0
+        for offset in range(0, size, _BUFFER_BYTES):
+            found = zlib.crc32(file.get(offset, _BUFFER_BYTES), found)
+        if found != checksum or file.size() != size:
             raise Lost
 
 

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import uuid
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def publish(finished: Path, target: Path, replace: bool) -> None:
     flush_folder(target.parent)
 
 
-def save_whole(target: Path, content: bytes, replace: bool) -> None:
+def save_whole(target: Path, content: bytes | Iterable[bytes], replace: bool) -> None:
     """Write a small file, which appears under its name in one step."""
     hidden = partial_name(target)
     hidden = hidden.with_name(f"{hidden.name}-{uuid.uuid4().hex[:8]}")  # as another run may write the same target

@@ -1,5 +1,6 @@
 """Phase 5: prove that the stage is whole, give the output its final form, and make the report and the preview."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,8 +10,8 @@ from tvstokes_mpi.io.writing.encoding import encode_into
 from tvstokes_mpi.io.writing.stages import ENCODED, direct_stage
 from tvstokes_mpi.io.writing.stages.base import Stage
 from tvstokes_mpi.run import preview, preview_figure
+from tvstokes_mpi.run.json_text import json_parts
 from tvstokes_mpi.run.phases.solving import Solved
-from tvstokes_mpi.run.report import as_json
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Encoded(Solved):
     """A run whose files are complete. Only their names are left to give."""
 
     hidden_output: Path
-    side_files: dict[str, bytes]  # on rank 0: what the report, the noise model and the preview hold, by role
+    side_files: dict[str, Iterable[bytes]]  # on rank 0, by role: the parts of the report, noise model and preview
 
 
 def encode(run: Solved) -> Encoded:
@@ -52,14 +53,14 @@ def _encoded_copy(run: Solved) -> Stage:
     return stage
 
 
-def _side_files(run: Solved, stage: Stage) -> dict[str, bytes]:
-    contents = {}
+def _side_files(run: Solved, stage: Stage) -> dict[str, Iterable[bytes]]:
+    contents: dict[str, Iterable[bytes]] = {}
     if run.options.report and run.ranks.rank == 0:
-        contents["report"] = as_json(run.report)
+        contents["report"] = json_parts(run.report)
     if run.options.save_noise and run.ranks.rank == 0:
-        contents["noise model"] = as_json(run.report["noise_model"])
+        contents["noise model"] = json_parts(run.report["noise_model"])
     if run.options.preview:
         views = preview.gather(run.ranks, run.stack, stage.as_stack(), run.options)
         if run.ranks.rank == 0:
-            contents["preview"] = preview_figure.draw(views, run.report)
+            contents["preview"] = [preview_figure.draw(views, run.report)]
     return contents

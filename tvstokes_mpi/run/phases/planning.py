@@ -12,7 +12,7 @@ from tvstokes_mpi.io.writing.publishing import real
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.sizing import checkpoint_bytes
+from tvstokes_mpi.planning.sizing import checkpoint_bytes, report_bytes
 from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threads
 from tvstokes_mpi.restart.bookmarks import Bookmarks
 from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
@@ -53,7 +53,7 @@ class Planned(Opened):
         self.claim.keeps_contents = False
 
 
-def plan(opened: Opened) -> Planned:
+def plan(opened: Opened, holds_report: bool) -> Planned:
     """Collective: decide how to solve, and refuse what cannot work."""
     ranks, output, resumed = opened.ranks, opened.output, opened.resumed
     was_tiled = None
@@ -62,8 +62,9 @@ def plan(opened: Opened) -> Planned:
     stack = opened.stack
     with ranks.together():
         chunking = output.chunking(output.expected_dtype)
-    decision = partial(decide, stack, opened.options, ranks, was_tiled=was_tiled, chunking=chunking)
-    chosen = fitting_plan(stack, opened.options, ranks, decision)
+    held = report_bytes(stack, opened.options) if holds_report else 0
+    decision = partial(decide, stack, opened.options, held=held, was_tiled=was_tiled, chunking=chunking)
+    chosen = fitting_plan(stack, opened.options, ranks, decision, held)
     options = chosen.options
 
     job = Job.of(options, output, is_tiled=isinstance(chosen, Budget))

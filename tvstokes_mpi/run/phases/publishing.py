@@ -37,7 +37,7 @@ def publish(run: Encoded) -> None:
 
     if run.ranks.rank == 0:
         if run.options.report == STANDARD_OUTPUT:
-            sys.stdout.write(run.side_files["report"].decode())
+            sys.stdout.writelines(part.decode() for part in run.side_files["report"])
         warn_of(run.report, run.surveys, run.stack.dtype)
     run.display.say(f"wrote {target} as {run.dtype}")
 

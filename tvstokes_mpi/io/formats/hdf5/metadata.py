@@ -42,7 +42,8 @@ def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bo
     file.attrs["signal"] = "denoised"
     _name_axes(image, stack, about)
     if outcome.report and "planes" in outcome.report:
-        file["plane_parameters"] = json.dumps([plane["parameters"] for plane in outcome.report["planes"]])
+        texts = ", ".join(json.dumps(plane["parameters"]) for plane in outcome.report["planes"])
+        file["plane_parameters"] = f"[{texts}]"
     _add_for_nexus(file, axes, native, nexus)
 
 
