@@ -8,12 +8,12 @@ import tifffile
 
 from support import ENVIRONMENT, ROOT, execute, names, noisy_image, save
 
-SRUN = 'while [ "${1#--}" != "$1" ]; do shift; done; exec "$@"'
+SRUN = 'echo "$@" >srun.log; while [ "${1#--}" != "$1" ]; do shift; done; exec "$@"'
 
 
 @pytest.fixture
 def array_job(tmp_path):
-    def run(*words, task=None):
+    def run(*words, task=None, **of_job):
         """It is the only task, or the first or the last of the array 1-3:2."""
         tools = tmp_path / "tools"
         tools.mkdir(exist_ok=True)
@@ -21,7 +21,7 @@ def array_job(tmp_path):
             (tools / name).write_text(f"#!/bin/sh\n{text}\n")
             (tools / name).chmod(0o755)
         array = {"ID": task, "MIN": 1, "MAX": 3, "STEP": 2, "COUNT": 2} if task else {"ID": 0, "MIN": 0, "MAX": 0}
-        variables = {f"SLURM_ARRAY_TASK_{name}": str(value) for name, value in array.items()}
+        variables = {f"SLURM_ARRAY_TASK_{name}": str(value) for name, value in array.items()} | of_job
         variables |= {"SLURM_JOB_ID": "7", "PATH": f"{tools}:{ENVIRONMENT['PATH']}"}
         variables |= {"TVSTOKES_ROOT": str(ROOT), "TVSTOKES_VENV": str(Path(sys.executable).parent.parent)}
         return execute("bash", ROOT / "slurm/array.sbatch", *words, env=variables, cwd=tmp_path)
@@ -46,3 +46,8 @@ def test_the_tasks_share_the_files_and_keep_what_exists(array_job, tmp_path):
     (tmp_path / "results/c.h5").write_text("kept")
     array_job("results", *inputs, "--", "--strength", 2, task=1)
     assert names(tmp_path / "results") == inputs and (tmp_path / "results/c.h5").read_text() == "kept"
+
+
+def test_the_cores_of_each_task_are_passed_on_to_srun(array_job, tmp_path):
+    array_job("results", save(tmp_path / "a.h5", noisy_image()), SLURM_CPUS_PER_TASK="4")
+    assert "--cpus-per-task=4" in (tmp_path / "srun.log").read_text().split()

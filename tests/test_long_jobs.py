@@ -42,9 +42,9 @@ def growth(words_for, count):
         ((2, 96, 96), "out.tif", "--tune --refine --variant irv1 --compression gzip"),
         ((10, 24, 24), "out.npy", "--history --tol 0 --max-iter 100 --report r.json"),
         ((4, 3, 48, 48), "out.zarr", "--channel-axis 1 --colour joint --hot-pixels remove --missing 20"),
-        ((6, 64, 64), "out.mrc", "--tile 40 --checkpoint state --checkpoint-every 0"),
-        ((2, 24, 32, 32), "out.h5", "--volume --memory 300M"),
-        ((1, 24, 32, 32), "out.zarr", "--volume --refine --tune --tile 24 --workers 2"),
+        ((8, 48, 48), "out.mrc", "--tile 24x48 --checkpoint state --checkpoint-every 0.05"),
+        ((8, 12, 24, 24), "out.h5", "--volume --memory 300M"),  # the noise comes from up to 8
+        ((1, 16, 24, 24), "out.zarr", "--volume --refine --tile 16 --workers 2 --stack-noise separate"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -169,15 +169,15 @@ def test_under_the_least_data_limit_that_allows_a_whole_solve_it_finishes(source
 
 
 def test_blocks_are_written_beyond_4_gib(tmp_path):
-    path, corner = tmp_path / "wide.h5", Box(range(69_990, 70_000), range(69_995, 70_000))
-    dataset = Axes((70_000, 70_000), 0, 1), np.dtype("f4")
+    path, whole = tmp_path / "long.h5", Box.of((70, 50))
+    dataset = Axes((400_000, 70, 50), 1, 2), np.dtype("f4")
     draft, offsets = blocks.lay_out({"a": dataset})
     with OpenFile.new(path) as file:
         draft.save(file)
     planes = blocks.PlaneFile(path, path, "a", *dataset, offsets["a"])
-    blocks.write_block(Ranks(), planes, 0, corner, lambda box: np.full(box.shape, 7))
+    blocks.write_block(Ranks(), planes, 399_999, whole, lambda box: np.full(box.shape, 7))
     with h5py.File(path) as file:
-        assert file["a"][-11:, -6:].sum() == file["a"][corner.slices].sum() == 350
+        assert file["a"][-2:].sum() == file["a"][-1].sum() == 7 * 70 * 50
 
 
 def test_plan_finds_the_fewest_ranks_that_fit():

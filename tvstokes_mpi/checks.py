@@ -99,11 +99,11 @@ def pair(wanted: str, one_for_both: bool) -> Check[tuple[int, int]]:
 
 
 def several(check_each: Check[T]) -> Check[tuple[T, ...]]:
-    """A check for one value, or a list of them."""
+    """A check for one value, or a list of them. One that is repeated counts once."""
 
     def check(value: object) -> tuple[T, ...]:
         values = value if isinstance(value, list | tuple) else [value]
-        return tuple(map(check_each, values))
+        return tuple(dict.fromkeys(map(check_each, values)))
 
     return check
 
@@ -120,7 +120,8 @@ def size(value: object) -> int:
 
 def markers(value: object) -> tuple[float, ...]:
     """Values that stand for missing pixels, or the word none."""
-    if str(value) in ("none", "['none']"):
+    words = value if isinstance(value, list) else [value]
+    if set(map(str, words)) == {"none"}:
         return ()
     return several(_marker)(value)
 

@@ -128,7 +128,7 @@ def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch)
     monkeypatch.setattr(whole, "denoise_deck", watched)
     once(save, folder / "in.h5", PLANES)
     assert denoise_file(folder / "in.h5", folder / "out.h5", comm, stack_axis=0, save="tau")["grid"] == [1, 1]
-    assert solved == list(range(comm.rank, 8, comm.size))
+    assert solved == np.array_split(range(8), comm.size)[comm.rank].tolist()
     alone = denoise(PLANES, stack_axis=0, save="tau")
     np.testing.assert_allclose(load(folder / "out.h5", "tau"), alone.tau, atol=1e-3)
 

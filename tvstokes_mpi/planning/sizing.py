@@ -31,7 +31,7 @@ _TILE_BYTES = 3 << 20  # temporary arrays of the work that goes tile by tile
 NOISE_BYTES = 6 << 20  # the noise estimate, which is over before planes in memory are touched
 _JOINT_NOISE_BYTES = 24 << 20
 _TUNING_BYTES = 40 << 20
-_PLANE_BYTES = 2000  # that each plane of a stack leaves in memory: its survey, and its place in the lists of work
+_PLANE_BYTES = 2500  # that each plane of a stack leaves in memory: its survey, and its parameters for an HDF5 output
 RECORD_BYTES = 13_500  # of a plane's settings and report, where those are held in memory
 # Planes over the frame at the peak, beside the Poisson solver's. Step 2 of chambolle with irv2 needs no more.
 _PLANES = {"primal-dual": 8, "chambolle": 7, "schwarz": 19}

@@ -42,4 +42,4 @@ class ReadLog:
 
 
 def _checksum(values: Array) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).data)
+    return zlib.crc32(np.ravel(values).view(np.uint8).data)
