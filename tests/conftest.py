@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from disks import Mounts
@@ -5,7 +7,9 @@ from support import noisy_image, save
 
 
 def pytest_ignore_collect(collection_path, config):
-    """The tests in mpi/ are launched by test_on_ranks.py."""
+    """The tests in mpi/ are launched by test_on_ranks.py, and those in network/ by test_nodes.py."""
+    if collection_path.name == "network" and "CLIENTS" not in os.environ:
+        return True
     return True if collection_path.name == "mpi" and not config.getoption("--with-mpi") else None
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import socket
+import sys
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from support import (
     COMMAND,
     FAULTY,
     MPIEXEC,
+    ROOT,
     execute,
     finish,
     load,
@@ -150,3 +152,20 @@ def test_it_works_without_file_locks(source, target, tmp_path, grid):
     words = "--grid", grid, "--checkpoint", tmp_path / "state", "--checkpoint-every", 0
     tvstokes("denoise", source, target, *words, ranks=2, env=without_locks(tmp_path))
     np.testing.assert_allclose(load(target), denoise(noisy_image()).image, atol=1e-4)
+
+
+@pytest.mark.launch
+def test_runs_hold_on_two_clients_of_a_network_file_system():
+    gluster = ROOT / "scripts/gluster.sh"
+    if execute(gluster, "check", status=None).returncode:
+        pytest.skip("needs root, FUSE and glusterfs-server")
+    options = "-x", "-q", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"
+    result = execute(gluster, "run", sys.executable, "-m", "pytest", *options, ROOT / "tests/network", timeout=220)
+    assert "passed" in result.stdout and "skipped" not in result.stdout
+
+
+@pytest.mark.launch
+def test_the_command_asks_mpi_for_no_more_than_funneled_threads():
+    code = "from tvstokes_mpi.parallel import launcher; launcher.world(); from mpi4py import MPI; "
+    code += "raise SystemExit(MPI.Query_thread() != MPI.THREAD_FUNNELED)"
+    execute(sys.executable, "-c", code, ranks=2, env={"MPIR_CVAR_ENABLE_HEAVY_YIELD": "0"})
