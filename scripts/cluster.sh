@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Run a command on the login node of a private Slurm with the nodes alpha and beta:  cluster.sh srun -N 2 hostname
 # Each node has its own network, host name and shared memory, and its own disk at $CLUSTER/local.
+# All nodes see $CLUSTER/shared. Where gluster.sh works, each does so as a client of GlusterFS with its own caches.
 # Needs root, and Debian's slurm-wlm, munge and iproute2. Nothing of it can be reached from outside, or outlives it.
 set -euo pipefail
 
@@ -13,7 +14,7 @@ CLUSTER=$(mktemp -d)
 export CLUSTER SLURM_CONF=$CLUSTER/slurm.conf
 trap 'umount --lazy "$CLUSTER"; rmdir "$CLUSTER"' EXIT
 mount -t tmpfs -o mode=755 tmpfs "$CLUSTER"
-mkdir "$CLUSTER"/{local,state,sysfs}
+mkdir "$CLUSTER"/{local,shared,state,sysfs}
 declare -A address=([login]=192.168.90.1 [alpha]=192.168.90.2 [beta]=192.168.90.3)
 
 {
@@ -25,6 +26,15 @@ hostname login
 ip link set lo up
 ip link add switch up type bridge
 ip address add "${address[login]}/24" dev switch
+
+GLUSTER=$(dirname "$0")/gluster.sh
+if "$GLUSTER" check; then
+    "$GLUSTER" serve "$CLUSTER/server"
+else
+    echo "The nodes share a local folder, as GlusterFS cannot be mounted here." >&2
+    GLUSTER=true
+fi
+export GLUSTER
 
 cat >"$SLURM_CONF" <<CONF
 ClusterName=trial
@@ -68,12 +78,14 @@ boot() {
     mount -t tmpfs tmpfs "$CLUSTER/local"
     mkdir "$CLUSTER/$1.spool"
     nsenter --target 1 --net ip link set "to-$1" master switch up
+    "$GLUSTER" mount login "$CLUSTER/shared"
     slurmd -N "$1"
 }
 export -f boot
 for node in alpha beta; do
     unshare --net --uts --ipc --mount bash -ec 'boot "$@"' - "$node" "${address[$node]}"
 done
+CACHE_SECONDS=0 "$GLUSTER" mount login "$CLUSTER/shared" # the command watches the nodes' work from here
 
 until [[ $(sinfo --noheader --format %T 2>/dev/null) == idle ]]; do
     ((SECONDS < 60)) || { tail "$CLUSTER"/*.log >&2 && exit 1; }

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Run the job files in slurm/ on a private Slurm of two nodes, with faults. Needs root on Debian.
+# Each node is a client of a network file system, where the machine allows that.
 #
 #   try_slurm.sh [--openmpi] [--short]
 #
@@ -9,7 +10,7 @@ set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 
 if [[ -z ${CLUSTER:-} ]]; then
-    install_debian slurm-wlm munge iproute2
+    install_debian slurm-wlm munge iproute2 glusterfs-server fuse3
     if [[ " $* " == *" --openmpi "* ]]; then
         install_debian libpmix-dev
         set_up_openmpi experiments
@@ -21,14 +22,14 @@ if [[ -z ${CLUSTER:-} ]]; then
 fi
 
 # A user's copy of the job files, with the site's settings filled in. The nodes have more ranks than we have cores.
-site="$CLUSTER/my clone"
-mkdir "$site" "$CLUSTER/my data"
+site="$CLUSTER/shared/my clone"
+mkdir "$site" "$CLUSTER/shared/my data"
 cp -r "$ROOT/slurm" "$ROOT/scripts" "$site"
 sed -i "/SITE SETTINGS/a export TVSTOKES_VENV='${TVSTOKES_VENV:-$ROOT/.venv}' TVSTOKES_MPI=${TVSTOKES_MPI:-pmi2} \
 MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1" "$site/slurm/site.sh"
 # shellcheck source=slurm/site.sh
 source "$site/slurm/site.sh"
-cd "$CLUSTER/my data"
+cd "$CLUSTER/shared/my data"
 trap 'echo "failed in line $LINENO" >&2; tail -n 20 "$CLUSTER"/{alpha,beta}.log ./*.out >&2' ERR
 set -o errtrace
 
@@ -91,10 +92,13 @@ submit denoise "a 1.h5" "$CLUSTER/local/out.h5"
 ends_with 2
 logged "all nodes share.*on node beta"
 
-echo "== a rank is killed, and the job is submitted again"
-steady=(--tol 0 --max-iter 1500)
-submit denoise middling.h5 "killed out.h5" "${steady[@]}" --checkpoint-every 0.3
+echo "== a job of two cores a rank is requeued by scontrol; then a rank is killed, and it is submitted again"
+steady=(--tol 0 --max-iter 4000)
+submit --cpus-per-task=2 denoise middling.h5 "killed out.h5" "${steady[@]}" --checkpoint-every 1
 await test -e "killed out.h5.checkpoint"
+scontrol show step "$job.0" | grep -q ' CPUs=4 '
+scontrol requeue "$job"
+await logged "resuming step"
 kill -KILL "$(pgrep --newest --ns "$(<"$CLUSTER/beta.pid")" --nslist uts --full "bin/tvstokes denoise")"
 killed=$SECONDS
 await queue_is_empty
