@@ -38,7 +38,9 @@ from tvstokes_mpi.run.timing import seconds_per_value
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES = 1 << 17  # of a tiled run
 _SHORTEST_INTERVAL = 0.1  # seconds between checkpoints, as they wait for a sweep
-_BEFORE_TILES = 1.5  # seconds for starting, and for choosing the noise and the parameters
+# Seconds that no number of ranks shortens, from scripts/benchmarks/many_ranks.py.
+_START = 1.3  # importing the libraries, starting MPI, and loading the kernels
+_SETTINGS_OF_A_PLANE, _SETTINGS_OF_A_VOLUME = 0.2, 1.0  # choosing the noise and the parameters for tiles, on one rank
 
 
 @dataclass(frozen=True)
@@ -196,7 +198,9 @@ def _tiled_figures(question: _Question, budget: Budget) -> _Figures:
     options = replace(budget.options, workers=budget.workers(cut))
     count = cut.count * piece_count(stack, options)
     for_a_tile = cut.values / cut.count * seconds_per_value(stack, options, cut, question.is_real)
-    solving = _BEFORE_TILES + math.ceil(count / budget.ranks) * for_a_tile
+    for_settings = _SETTINGS_OF_A_VOLUME if options.volume else _SETTINGS_OF_A_PLANE
+    solving = math.ceil(piece_count(stack, options) / budget.ranks) * for_settings
+    solving += math.ceil(count / budget.ranks) * for_a_tile
     pause = for_a_tile / 2 if budget.ranks > 1 else 0.0  # as ranks wait for the last tile in hand
     checkpoints = 2 * _CHECKPOINT_BYTES + journal_bytes(planes=0, tiles=count)
     threads = (options.workers - 1) * budget.thread_bytes(cut)
@@ -223,7 +227,7 @@ def _with_files(
     input_disk = unpacked_bytes(stack) if batching.unpacks else 0
     reading = file_timing.reading_seconds(stack, batching) / ranks
     writing = file_timing.writing_seconds(question.output, batching, question.is_real) / ranks
-    seconds = solving + reading + writing
+    seconds = _START + solving + reading + writing
     disk = output_disk + input_disk
     pauses = 0.0
     if options.checkpoint:

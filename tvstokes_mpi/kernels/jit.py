@@ -95,17 +95,25 @@ def _refuse_to_compile() -> None:
     raise _NotCached
 
 
+def call_if_cached(function: Callable[[], object]) -> bool:
+    """Call a function, but break off where it would have to compile. Return whether it came to its end."""
+    with suppress(_NotCached), on_first_compilation(_refuse_to_compile):
+        function()
+        return True
+    return False
+
+
 def call_compiling_apart(function: Callable[[], None]) -> None:
     """Call a function. If its kernels are not in the cache, a child process calls it first, to put them there.
 
     The compiler keeps over 100 MiB for good. This way a process has the same memory on its first run as on any other.
     """
-    with suppress(_NotCached), on_first_compilation(_refuse_to_compile):
-        return function()
+    if call_if_cached(function):
+        return
     if sys.platform == "linux":
         with suppress(OSError):
             _call_in_child(function)
-    return function()
+    function()
 
 
 def _call_in_child(function: Callable[[], None]) -> None:

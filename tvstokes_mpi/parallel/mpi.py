@@ -86,6 +86,9 @@ class MpiRanks(Ranks):
     def collect_at_root(self, value: T) -> list[T]:
         return self.comm.gather(value) or []
 
+    def combine_at_root(self, value: T, combine: Callable[[T, T], T]) -> T | None:
+        return self.comm.reduce(value, combine)
+
     def begin_shift(self, outgoing: Array, incoming: Array, step: int) -> Transfer:
         target, source = (n if 0 <= n < self.size else MPI.PROC_NULL for n in (self.rank + step, self.rank - step))
         requests = [self.comm.Irecv(piece, source) for piece in _pieces(incoming, _piece_count(incoming))]

@@ -65,6 +65,10 @@ class Ranks:
         """Every rank's `value` on rank 0, and nothing on the others."""
         return [value]
 
+    def combine_at_root(self, value: T, combine: Callable[[T, T], T]) -> T | None:
+        """Combine all ranks' values in their order, along a tree. Rank 0 gets the result, and the others None."""
+        return value
+
     def shift(self, outgoing: Array, incoming: Array, step: int) -> None:
         """Send to the rank `step` higher and receive from the one `step` lower, where those exist."""
         self.begin_shift(outgoing, incoming, step).finish()

@@ -81,6 +81,13 @@ def survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras: 
         progress.begin_again()
         progress.cell = cell
     has_own_blocks = stack.held != Box.of(stack.shape)
+
+    def merged(first: SurveyProgress, second: SurveyProgress) -> SurveyProgress:
+        first.surveys.update(second.surveys)
+        for group, found in second.scans.items():
+            _enter(first, group, found, stack, cells)
+        return first
+
     while progress.cell == cell and progress.cells < len(cells):
         turn = range(progress.cells, min(progress.cells + _CELLS_PER_TURN * ranks.size, len(cells)))
         share = range(len(turn)) if has_own_blocks else share_of(len(turn), ranks.size, ranks.rank)
@@ -89,10 +96,8 @@ def survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras: 
             passes.check_for_signal()
             for group, found in _scans(stack, cells, turn[share.start : share.stop], passes.threads, extras):
                 _enter(own, group, found, stack, cells)
-        for each in ranks.collect_at_root(own):
-            progress.surveys.update(each.surveys)
-            for group, found in each.scans.items():
-                _enter(progress, group, found, stack, cells)
+        if of_all := ranks.combine_at_root(own, merged):
+            merged(progress, of_all)
         progress.cells = turn.stop
     surveys = ranks.share(progress.surveys)
     return [surveys[plane] for plane in planes]

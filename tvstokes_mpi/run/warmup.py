@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,8 @@ def load_kernels(ranks: Ranks, options: Options, with_decks: bool = False) -> No
         warm_up_digest(Ranks())
         warm_up(Ranks(), replace(options, quiet=options.quiet or ranks.rank > 0), with_decks)
 
-    _in_turn(ranks, jit.call_compiling_apart, load)
+    if not _is_cached_on_all(ranks, load):
+        _rank_0_first(ranks, partial(jit.call_compiling_apart, load))
     give_back_memory()
 
 
@@ -63,10 +64,25 @@ def warm_up_digest(ranks: Ranks) -> None:
 
 
 def _in_turn(ranks: Ranks, function: Callable[..., Any], *arguments: Any) -> None:
+    """Call a function on all ranks: at once where its kernels are in the cache, and else on rank 0 first."""
+    call = partial(function, *arguments)
+    if not _is_cached_on_all(ranks, call):
+        _rank_0_first(ranks, call)
+
+
+def _is_cached_on_all(ranks: Ranks, call: Callable[[], object]) -> bool:
+    """Try the call, unless there is no other rank to wait for."""
+    if ranks.size == 1:
+        return False
+    must_compile = not jit.call_if_cached(call)
+    return not ranks.max(np.array([int(must_compile)]))[0]
+
+
+def _rank_0_first(ranks: Ranks, call: Callable[[], object]) -> None:
     """Rank 0 fills the cache, so that the others, who may share its disk, only read."""
     for turn in (ranks.rank == 0, ranks.rank > 0):
         if turn:
-            function(*arguments)
+            call()
         ranks.barrier()
 
 

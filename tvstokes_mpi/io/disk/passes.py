@@ -1,6 +1,7 @@
 """Passes over a file, in steps that the ranks share. A pass can be stopped between two turns, and taken up there."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -103,7 +104,9 @@ class Passes:
                 for each in self.threads.map(step, list(turn[share.start : share.stop])):
                     if each:
                         found += each
-            mark.findings = sum(ranks.collect(found), mark.findings)
+            of_all = ranks.share(ranks.combine_at_root(found, operator.add))
+            assert of_all
+            mark.findings += of_all
             mark.steps = turn.stop
             after_turn(turn)
         return mark.findings

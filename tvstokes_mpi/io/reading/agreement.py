@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.caches import current_status
 from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
@@ -34,6 +36,9 @@ def find_copy(stack: Stack, ranks: Ranks) -> Copy:
         return Copy()
     with ranks.together(naming=True):
         name = _name_of_copy(stack)
+    differs = name != ranks.share(name)
+    if not ranks.max(np.array([int(differs)]))[0]:
+        return Copy(name, viewers=ranks.size, number=ranks.rank)
     names = ranks.collect(name)
     return Copy(name, viewers=names.count(name), number=names[: ranks.rank].count(name))
 
