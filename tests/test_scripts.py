@@ -130,3 +130,17 @@ def test_the_benchmark_of_volumes_gives_every_figure(tmp_path):
 def test_the_benchmark_of_bookkeeping_stops_and_resumes():
     (row,) = rows(script("benchmarks/bookkeeping", "--quick"))
     assert row[0] == "100" and all(float(cell) > 0 for cell in row)
+
+
+@pytest.mark.slow
+def test_the_simulation_of_many_ranks_gives_every_phase():
+    found = rows(script("benchmarks/many_ranks", "--ranks", 3, "--shrink", 8))
+    assert [len(row) for row in found] == [11] * 3 + [6] * 3
+    for row in found[:3]:
+        assert sum(map(float, row[2:9])) == pytest.approx(float(row[9]), abs=0.05)
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_writes_gives_its_ratios():
+    found = rows(script("benchmarks/writes", "--side", 512, "--grids", 2, "--rounds", 1))
+    assert len(found) == 3 and all(float(row[3]) > 0 for row in found)
