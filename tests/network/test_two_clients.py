@@ -12,6 +12,7 @@ import zarr
 
 from support import COMMAND, FAULTY, MPIEXEC, execute, load, messages, names, noisy_image, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file
+from tvstokes_mpi.io.disk.files import make_folder
 from tvstokes_mpi.run import files
 
 CLIENTS = Path(os.environ["CLIENTS"])
@@ -109,3 +110,13 @@ def test_a_batch_knows_what_the_other_node_has_made(folders):
     assert messages(on_both(a, b, *words))[-1].endswith("6 written")
     assert messages(on_both(b, a, *words))[-1].endswith("6 done by an earlier run")
     assert names(server / "out") == [f"{n}.npy" for n in range(6)]
+
+
+def test_a_folder_is_made_by_two_clients_that_both_remember_its_absence(folders):
+    a, b, server = folders
+    for client in (a, b):
+        assert not (client / "made").exists()
+    for n, client in enumerate((a, b)):
+        make_folder(client / "made")
+        (client / f"made/{n}").touch()
+    assert names(server / "made") == ["0", "1"]

@@ -164,7 +164,7 @@ class NewFiles:
             file = OpenFile.new(path)
         except FileNotFoundError:
             for parent in reversed(Path(name).parents[:-1]):
-                (folder / parent).mkdir(exist_ok=True)
+                make_folder(folder / parent)
             file = OpenFile.new(path)
         with file:
             yield file
@@ -215,6 +215,13 @@ def load(path: Path) -> bytes:
     """Read a small file, which another node may have written."""
     with OpenFile.for_reading(path) as file:
         return file.get(0, file.size())
+
+
+def make_folder(path: Path) -> None:
+    """Make a folder, unless any node has made it already. `exist_ok` would ask this node's cache whether it is one."""
+    with suppress(FileExistsError):
+        path.mkdir()
+    caches.refresh(path)
 
 
 def unlink(path: Path) -> None:

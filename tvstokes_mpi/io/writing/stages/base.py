@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tvstokes_mpi.io.disk import trees
 from tvstokes_mpi.io.disk.digest import totals
-from tvstokes_mpi.io.disk.files import NewFiles
+from tvstokes_mpi.io.disk.files import NewFiles, make_folder
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.formats.base import Outcome
@@ -138,7 +138,7 @@ class FolderStage(Stage):
     def create(self) -> None:
         with self.ranks.together(), opening(self.output.target, "write"):
             if self.ranks.rank == 0:
-                self.path.mkdir(exist_ok=True)
+                make_folder(self.path)
 
     def flush(self) -> None:
         with self.writing():

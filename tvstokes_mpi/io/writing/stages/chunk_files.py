@@ -32,7 +32,8 @@ class ChunkFileStage(FolderStage):
                 metadata = self.output.writer.metadata_files(outcome)
                 for name, content in metadata.items():
                     path = self.path / name
-                    path.parent.mkdir(parents=True, exist_ok=True)
+                    for parent in reversed(Path(name).parents[:-1]):
+                        files.make_folder(self.path / parent)
                     files.save(path, content)
                     files.flush_folder(path.parent)
         keep_only(self, self.path, list(metadata), lambda name: any(level.has_file(name) for level in self._levels))

@@ -10,7 +10,7 @@ from tvstokes_mpi.io.disk import blocks, caches
 from tvstokes_mpi.io.disk.blocks import STRIP_PIXELS, PlaneFile
 from tvstokes_mpi.io.disk.digest import MODULUS, digest, joined
 from tvstokes_mpi.io.disk.draft import Draft
-from tvstokes_mpi.io.disk.files import MOST_OPEN, OpenFiles, save
+from tvstokes_mpi.io.disk.files import MOST_OPEN, OpenFiles, make_folder, save
 from tvstokes_mpi.io.disk.plain import PlainFile, PlainSlices
 from tvstokes_mpi.io.disk.room import check_size_limit, reserve, reserve_alone
 from tvstokes_mpi.io.failures import opening
@@ -101,7 +101,7 @@ class PlainStage(Stage):
             absent: list[str] = []
             with self.ranks.together(), opening(target, "write"):
                 if is_root:
-                    self.path.mkdir(exist_ok=True)
+                    make_folder(self.path)
                     there = {path.name for path in self.path.iterdir()}
                     absent = [name for name in self._names if name not in there]
             absent = self.ranks.share(absent)

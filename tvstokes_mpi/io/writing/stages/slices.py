@@ -15,7 +15,7 @@ import numpy as np
 
 from tvstokes_mpi.io.disk.bundles import Bundle, Bundles
 from tvstokes_mpi.io.disk.codec import Codec
-from tvstokes_mpi.io.disk.files import MOST_OPEN, Lost, NewFiles, OpenFile, unlink
+from tvstokes_mpi.io.disk.files import MOST_OPEN, Lost, NewFiles, OpenFile, make_folder, unlink
 from tvstokes_mpi.io.disk.passes import STEP_BYTES, STEPS_PER_TURN
 from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.image.regions import Region, Sizes, cut, whole, within
@@ -94,7 +94,7 @@ class SliceStage(FolderStage):
     def finish(self, outcome: Outcome) -> Path:
         bundles = self._bundles
         with self.writing():
-            bundles.output.mkdir(exist_ok=True)
+            make_folder(bundles.output)
         bundle_of = lru_cache(files_to_keep_open(min(2 * self._per_layer, MOST_OPEN)))(bundles.open_if_there)
 
         def remove_bundles(made: range) -> None:
