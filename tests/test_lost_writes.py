@@ -15,6 +15,7 @@ import zarr
 
 from support import COMMAND, MPIEXEC, execute, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import denoise
+from tvstokes_mpi.io.disk.files import NewFiles
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
@@ -286,3 +287,15 @@ def test_a_damaged_line_of_the_journal_costs_only_its_plane(source, target, tmp_
     journal.write_bytes(journal.read_bytes().replace(b'"unit":2', b'"unit":3'))
     assert "has solved 5 planes" in tvstokes(*words, ranks=2).stderr
     assert_right(target, STACK)
+
+
+def test_a_chunk_file_that_cannot_be_written_again_keeps_its_finished_planes(tmp_path):
+    files = NewFiles()
+    with files.create(tmp_path, "c/0") as file:
+        file.put(0, b"two planes")
+    with pytest.raises(OSError, match=r"too large|Invalid argument"), files.create(tmp_path, "c/0") as file:
+        file.put(2**63 - 2, b"four planes")
+    assert names(tmp_path / "c") == ["0"] and (tmp_path / "c/0").read_bytes() == b"two planes"
+    with files.create(tmp_path, "c/0") as file:
+        file.put(0, b"all")
+    assert names(tmp_path / "c") == ["0"] and (tmp_path / "c/0").read_bytes() == b"all"

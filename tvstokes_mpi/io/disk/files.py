@@ -158,16 +158,15 @@ class NewFiles:
 
     @contextmanager
     def create(self, folder: Path, name: str) -> Iterator[OpenFile]:
-        """An empty file in an existing folder. Its `name` may have further folders in it."""
+        """Give an empty file in an existing folder. Its `name` may have further folders in it.
+
+        A file that has this name already may hold finished work, and another node may have cached it. So that one
+        stays as it is until the new one is whole.
+        """
         path = folder / name
-        try:
-            file = OpenFile.new(path)
-        except FileNotFoundError:
-            for parent in reversed(Path(name).parents[:-1]):
-                make_folder(folder / parent)
-            file = OpenFile.new(path)
-        with file:
-            yield file
+        file = _create_if_absent(folder, name)
+        with file or _replacing(path) as opened:
+            yield opened
         with self._lock:
             self._unflushed.add(path)
             if len(self._unflushed) >= _MOST_UNFLUSHED:
@@ -180,6 +179,32 @@ class NewFiles:
         for folder in {path.parent for path in self._unflushed}:
             flush_folder(folder)
         self._unflushed = set()
+
+
+def _create_if_absent(folder: Path, name: str) -> OpenFile | None:
+    try:
+        return OpenFile.for_writing(folder / name, os.O_CREAT | os.O_EXCL)
+    except FileExistsError:
+        return None
+    except FileNotFoundError:
+        for parent in reversed(Path(name).parents[:-1]):
+            make_folder(folder / parent)
+        return OpenFile.new(folder / name)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[OpenFile]:
+    unfinished = path.with_name(f"{path.name}.new")
+    unlink(unfinished)
+    try:
+        with OpenFile.new(unfinished) as file:
+            yield file
+            os.fsync(file.descriptor)
+        unfinished.replace(path)
+    except BaseException:
+        with suppress(OSError):
+            unfinished.unlink()
+        raise
 
 
 def flush(path: Path) -> None:

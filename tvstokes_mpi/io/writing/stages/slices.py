@@ -120,6 +120,7 @@ class SliceStage(FolderStage):
         offsets = tables["denoised"].tolist()
 
         unfinished = self.path / f"slice-{number}"
+        unlink(unfinished)
         with OpenFile.new(unfinished) as file:
             checksums = []
             for chunk, offset in zip(chunks, offsets, strict=True):
