@@ -1,6 +1,6 @@
-"""The command with faults brought about: `faults.py MODULE:FUNCTION CALL RANK FAULT [and ...] arguments...`.
+"""The command with faults brought about: `faults.py POINT CALL RANK FAULT [and ...] arguments...`.
 
-At that call of the function, that rank raises an exception ("raise"), limits its files to N bytes ("fsize=N"), runs a
+At that call of the function at one of the `POINTS`, that rank raises an exception ("raise"), limits its files to N bytes ("fsize=N"), runs a
 shell command ("sh=COMMAND"), or sends itself the named signal.
 """
 
@@ -17,6 +17,34 @@ from tvstokes_mpi.cli.main import main
 from tvstokes_mpi.parallel.launcher import announced_rank
 
 
+# When code moves, only this table follows it. They are in the order in which a run meets them.
+POINTS = {
+    "start": "parallel.launcher:world",
+    "survey": "run.phases.surveying:survey_planes",
+    "scan": "run.survey:scan",
+    "memory": "workspace:Workspace.reserve",
+    "parameters": "plane.pipeline:choose_parameters",
+    "piece": "run.whole:denoise_piece",
+    "tile": "run.tiled:TiledEngine._solve_tile",
+    "tile's solve": "run.tiled:denoise_tile",
+    "sweep": "solvers.problems:sweep",
+    "pause": "restart.piece_hooks:CheckpointHooks.on_iteration",
+    "cast": "plane.conversion:Converter._cast",
+    "check of a write": "io.disk.blocks:_is_stored",
+    "checkpoint's plane": "restart.checkpoint_file:write_block",
+    "solved": "run.whole:WholeEngine.describe",
+    "tiles solved": "run.tiled:TiledEngine.describe",
+    "read-back": "restart.kept_work:read_back",
+    "side files": "run.phases.encoding:_side_files",
+    "metadata": "io.disk.draft:Draft.save",
+    "slice": "io.writing.stages.slices:SliceStage._make",
+    "publishing": "run.files:publish",
+    "renaming": "io.writing.publishing:publish",
+    "checkpoint's removal": "restart.checkpoint_file:CheckpointFile.remove",
+    "warnings": "run.phases.publishing:warn_of",
+}
+
+
 def strike(fault):
     kind, _, value = fault.partition("=")
     if kind == "raise":
@@ -29,8 +57,8 @@ def strike(fault):
         os.kill(os.getpid(), getattr(signal, fault))
 
 
-def plant(place, call, rank, fault):
-    module, _, path = place.partition(":")
+def plant(point, call, rank, fault):
+    module, _, path = POINTS[point].partition(":")
     *owners, name = path.split(".")
     owner = functools.reduce(getattr, owners, importlib.import_module(f"tvstokes_mpi.{module}"))
     original, calls = getattr(owner, name), itertools.count(1)

@@ -69,7 +69,7 @@ def test_the_same_command_again_does_only_what_is_missing():
     tvstokes(*words)
     Path("out/1.tif").unlink()
     time = Path("out/0.tif").stat().st_mtime_ns
-    surveyed = "run.phases.surveying:survey_planes", 2, 0, "raise"
+    surveyed = "survey", 2, 0, "raise"
     assert messages(with_fault(*surveyed, *words))[-1].endswith("1 written, 3 done by an earlier run")
     assert Path("out/0.tif").stat().st_mtime_ns == time
 
@@ -225,7 +225,7 @@ def test_two_batches_at_once_say_so_and_leave_just_the_results():
 def test_a_worker_that_dies_costs_only_the_image_that_it_had_begun():
     write_tiffs(40)
     words = "batch", "in/*.tif", "--into", "out", "--workers", 2
-    result = with_fault("run.phases.encoding:_side_files", 12, 0, "SIGKILL", *words, status=2)
+    result = with_fault("side files", 12, 0, "SIGKILL", *words, status=2)
     assert "a worker process died" in result.stderr and len(list(Path("out").glob("*.tif"))) >= 36
     tvstokes(*words[:-1], 1)
     assert len(names(Path("out"))) == 40

@@ -30,7 +30,7 @@ from tvstokes_mpi.options import flag
 from tvstokes_mpi.restart.piece_hooks import CheckpointHooks
 from tvstokes_mpi.solvers.problems import ImageReconstruction
 
-PAUSE = "restart.piece_hooks:CheckpointHooks.on_iteration"
+PAUSE = "pause"
 
 
 @pytest.fixture
@@ -78,8 +78,8 @@ def test_a_killed_job_keeps_its_checkpoint_and_the_earlier_output(
     place, call = {
         "step 1": (PAUSE, 3),
         "step 2": (PAUSE, whole.report["steps"]["tangent"]["iterations"] // 8 + 1),
-        "checkpoint": ("restart.checkpoint_file:write_block", 10),  # the second checkpoint's third plane
-        "final write": ("plane.conversion:Converter._cast", 1),
+        "checkpoint": ("checkpoint's plane", 10),  # the second checkpoint's third plane
+        "final write": ("cast", 1),
     }[moment]
     target.write_bytes(b"earlier")
     words = "denoise", source, target, "--checkpoint", state, "--overwrite", "--resume"
@@ -103,7 +103,7 @@ def test_a_signal_to_one_rank_stops_all_at_a_checkpoint(source, target, state, n
 
 
 def test_a_signal_during_start_up_is_not_lost(source, target, state):
-    with_fault("parallel.launcher:world", 1, 0, "SIGUSR1", "denoise", source, target, "--checkpoint", state, status=75)
+    with_fault("start", 1, 0, "SIGUSR1", "denoise", source, target, "--checkpoint", state, status=75)
     assert state.exists()
 
 
@@ -119,7 +119,7 @@ def test_without_a_checkpoint_sigterm_ends_the_run_and_leaves_nothing(source, ta
 
 @pytest.mark.launch
 def test_an_exception_on_one_rank_ends_the_job(source, target):
-    result = with_fault("plane.pipeline:choose_parameters", 1, 1, "raise", "denoise", source, target, ranks=3, status=1)
+    result = with_fault("parameters", 1, 1, "raise", "denoise", source, target, ranks=3, status=1)
     assert result.stderr.count("RuntimeError: injected fault") == 1 and list(target.parent.iterdir()) == [source]
 
 
@@ -251,7 +251,7 @@ def test_a_signal_in_the_first_pass_is_heeded_before_its_end(source, target, sta
     image = np.random.default_rng(0).random(shape)
     image[-1, -1, -1] = np.nan
     words = "denoise", save(source, image), target, "--stack-axis", 0, "--checkpoint", state, "--resume"
-    result = with_fault("run.survey:scan", 2, ranks - 1, "SIGUSR1", *words, ranks=ranks, status=75)
+    result = with_fault("scan", 2, ranks - 1, "SIGUSR1", *words, ranks=ranks, status=75)
     assert len(messages(result)) == 1
     assert "NaN" in tvstokes(*words, status=2).stderr
 
@@ -263,7 +263,7 @@ def test_the_finished_planes_of_a_format_1_checkpoint_are_taken_over(tmp_path, s
     shutil.copy(stored / "checkpoint-stack.h5", state)
     shutil.copytree(stored / "stack-partial", tmp_path / f".out.{ending}.partial")
     words = "denoise", stored / "stack.npy", target, "--stack-axis", 0, "--checkpoint", state, "--resume"
-    log = with_fault("run.whole:denoise_piece", 3, 0, "raise", *words).stderr
+    log = with_fault("piece", 3, 0, "raise", *words).stderr
     assert "resuming" in log and "warning" not in log
     result = load(target) if ending == "h5" else tifffile.imread(target)
     np.testing.assert_allclose(result, load(stored / "stack-output.h5"), rtol=0, atol=1e-4)

@@ -300,7 +300,7 @@ def test_an_input_that_changes_during_the_run_publishes_nothing(tmp_path, name, 
 
 
 @pytest.mark.launch
-@pytest.mark.parametrize("moment", ["run.whole:denoise_piece", "run.files:publish"])
+@pytest.mark.parametrize("moment", ["piece", "publishing"])
 def test_every_rank_hears_of_a_changed_input_up_to_the_last_moment(source, target, moment):
     other = save(source.with_name("other.h5"), noisy_image(seed=1))
     change = f"sh=dd if={other} of={source} conv=notrunc"
@@ -342,9 +342,9 @@ def right_and_wrong(tmp_path):
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.launch)])
 def test_an_input_that_held_other_pixels_for_a_while_publishes_nothing(right_and_wrong, target, ranks):
     source, right, wrong = right_and_wrong
-    tile = "run.tiled:denoise_tile"
+    tile = "tile's solve"
     spoil, mend = (f"sh=dd if={each} of={source} conv=notrunc" for each in (wrong, right))
-    faults = tile, 1, ranks - 1, spoil, "and", "run.tiled:TiledEngine._solve_tile", 2, ranks - 1, mend
+    faults = tile, 1, ranks - 1, spoil, "and", "tile", 2, ranks - 1, mend
     if ranks > 1:  # so that rank 0 leaves the other a second tile
         faults += "and", tile, 1, 0, "sh=sleep 0.5"
     result = with_fault(*faults, "denoise", source, target, "--tile", 30, ranks=ranks, status=2)
@@ -353,7 +353,7 @@ def test_an_input_that_held_other_pixels_for_a_while_publishes_nothing(right_and
 
 def test_a_killed_runs_work_outlasts_a_link_to_its_input(right_and_wrong, target, tmp_path):
     source, *_ = right_and_wrong
-    words, tile = ("denoise", source, target, "--tile", 30), "run.tiled:denoise_tile"
+    words, tile = ("denoise", source, target, "--tile", 30), "tile's solve"
     with_fault(tile, 5, 0, "sh=sleep 0.5", "and", tile, 6, 0, "SIGKILL", *words, status=-9)
     os.link(source, tmp_path / "backup.npy")
     assert "has solved 5 tiles" in tvstokes(*words).stderr
@@ -370,7 +370,7 @@ def test_other_files_may_be_written_within_the_inputs_store(tmp_path):
 def test_tiles_that_were_solved_while_the_input_held_other_pixels_are_not_taken_over(right_and_wrong, tmp_path):
     """The run is killed before it can notice, and the input is then put right."""
     source, right, wrong = right_and_wrong
-    words, tile = ("denoise", source, tmp_path / "out.npy", "--tile", 30), "run.tiled:denoise_tile"
+    words, tile = ("denoise", source, tmp_path / "out.npy", "--tile", 30), "tile's solve"
     faults = tile, 2, 0, f"sh=cp {wrong} {source}; sleep 0.2", "and", tile, 5, 0, "sh=sleep 0.2", "and"
     with_fault(*faults, tile, 6, 0, "SIGKILL", *words, status=-9)
     assert next(tmp_path.glob(".out*/journal*")).read_bytes().count(b'"unit"') == 5

@@ -31,8 +31,8 @@ IMAGE = noisy_image((301, 307)).astype("f4")
 STACK = np.array([noisy_image((101, 103), seed=n) for n in range(6)], "f4")
 READERS = {".h5": load, ".tif": tifffile.imread, ".npy": np.load, ".mrc": mrcfile.read, ".zarr": zarr.load}
 READERS[""] = lambda folder: [tifffile.imread(path) for path in sorted(folder.iterdir())]
-CAST, PIECE, SOLVED = "plane.conversion:Converter._cast", "run.whole:denoise_piece", "run.whole:WholeEngine.describe"
-PAUSE = "restart.piece_hooks:CheckpointHooks.on_iteration"
+CAST, PIECE, SOLVED = "cast", "piece", "solved"
+PAUSE = "pause"
 
 
 def assert_right(path, image):
@@ -63,7 +63,7 @@ def test_a_write_that_fails_is_never_published(source, target, grid):
 @pytest.mark.launch
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_a_plane_that_mpi_io_has_lost_is_written_again_from_memory(source, target):
-    lifted = "io.disk.blocks:_is_stored", 1, 1, "fsize=-1"
+    lifted = "check of a write", 1, 1, "fsize=-1"
     words = "denoise", save(source, IMAGE * 500), target, "--grid", "2x1", "--output-dtype", "uint8", "--report", "-"
     result = with_fault(CAST, 1, 1, "fsize=50000", "and", *lifted, *words, ranks=2)
     expected = denoise(IMAGE * 500, output_dtype="uint8")
@@ -92,17 +92,17 @@ def test_a_page_that_vanishes_is_noticed_and_only_its_plane_is_solved_again(sour
 @pytest.mark.parametrize(
     ("name", "moment", "hidden", "options"),
     [
-        ("out.h5", "io.disk.draft:Draft.save", "staged*/output", []),
-        ("out.tif", "io.disk.draft:Draft.save", "staged*/output", []),
-        ("out", "io.disk.draft:Draft.save", "staged*/slice-*", []),
-        ("out.zarr", "restart.kept_work:read_back", "encoded*", ["--tile", 60]),
+        ("out.h5", "metadata", "staged*/output", []),
+        ("out.tif", "metadata", "staged*/output", []),
+        ("out", "metadata", "staged*/slice-*", []),
+        ("out.zarr", "read-back", "encoded*", ["--tile", 60]),
     ],
 )
 def test_a_page_that_vanishes_as_the_output_is_put_together_is_noticed(source, tmp_path, name, moment, hidden, options):
     words = "denoise", save(source, STACK), tmp_path / name, "--compression", "gzip", "--stack-axis", 0, *options
     result = with_fault(moment, 1, 0, blanked(f"{tmp_path}/.out*/{hidden}"), *words, status=2)
     assert "not read back" in the_error(result) and not (tmp_path / name).exists()
-    with_fault(PIECE, 1, 0, "raise", "and", "run.tiled:denoise_tile", 1, 0, "raise", *words)
+    with_fault(PIECE, 1, 0, "raise", "and", "tile's solve", 1, 0, "raise", *words)
     expected = denoise(STACK, stack_axis=0, tile=60 if options else None).image
     np.testing.assert_allclose(READERS[(tmp_path / name).suffix](tmp_path / name), expected, rtol=0, atol=1e-4)
 
@@ -118,7 +118,7 @@ def test_a_page_that_vanishes_from_a_bundle_costs_only_its_plane(source, tmp_pat
 
 def test_a_spoilt_checkpoint_does_not_replace_a_sound_one(source, target, tmp_path):
     words = "denoise", save(source, IMAGE), target, "--checkpoint", tmp_path / "state", "--resume"
-    spoil = "restart.checkpoint_file:write_block", 10, 0, blanked(f"{tmp_path}/.state*/check*")
+    spoil = "checkpoint's plane", 10, 0, blanked(f"{tmp_path}/.state*/check*")
     result = with_fault(*spoil, "and", PAUSE, 3, 0, "SIGKILL", *words, "--checkpoint-every", 0, status=-9)
     assert "going on without a new checkpoint" in result.stderr
     assert "resuming step 1 from iteration 8" in tvstokes(*words).stderr
@@ -159,7 +159,7 @@ def test_a_disk_that_fills_keeps_the_result_for_the_same_command(mounts, source,
 @pytest.mark.parametrize("change", ["option", "pixel"])
 def test_a_kept_result_serves_no_other_command(source, target, tmp_path, change):
     words = "denoise", save(source, IMAGE), target
-    with_fault("run.files:publish", 1, 0, "SIGKILL", *words, status=-9)
+    with_fault("publishing", 1, 0, "SIGKILL", *words, status=-9)
     image = IMAGE + (change == "pixel") * np.eye(*IMAGE.shape, dtype="f4")
     tvstokes("denoise", save(source, image), target, *["--strength", 2] * (change == "option"))
     np.testing.assert_allclose(load(target), denoise(image, strength=1 + (change == "option")).image, atol=1e-6)
@@ -179,7 +179,7 @@ def test_a_disk_that_fills_before_the_solve_is_a_clear_error(mounts, source, tar
     disk = mounts.small_disk(tmp_path / "disk", "8m")
     folder = disk if aside else mounts.view(tmp_path / "view", disk)
     words = [folder / "out.h5"] if purpose == "out.h5" else [target, "--scratch", folder]
-    fill = "workspace:Workspace.reserve", 1, 0, f"sh=cat /dev/zero >{disk}/filler"
+    fill = "memory", 1, 0, f"sh=cat /dev/zero >{disk}/filler"
     result = with_fault(*fill, "denoise", save(source, IMAGE), *words, within=mounts.enter, status=2)
     assert re.search(f"{purpose}.*No space left", the_error(result))
 
@@ -230,9 +230,9 @@ def test_a_quota_too_small_for_the_checkpoints_is_found_before_the_solve(mounts,
 @pytest.mark.parametrize(
     ("place", "call"),
     [
-        ("io.writing.publishing:publish", 2),
-        ("restart.checkpoint_file:CheckpointFile.remove", 1),
-        ("run.phases.publishing:warn_of", 1),
+        ("renaming", 2),
+        ("checkpoint's removal", 1),
+        ("warnings", 1),
         (None, 0),
     ],
     ids=["after the report", "after the output", "after the checkpoint has gone", "never"],
@@ -282,7 +282,7 @@ def test_digests_add_up_only_for_parts_that_cover_the_image_once(tmp_path, cuts,
 @pytest.mark.launch
 def test_a_damaged_line_of_the_journal_costs_only_its_plane(source, target, tmp_path):
     words = "denoise", save(source, STACK), target, "--stack-axis", 0
-    with_fault("run.files:publish", 1, 0, "SIGKILL", *words, status=-9)
+    with_fault("publishing", 1, 0, "SIGKILL", *words, status=-9)
     (journal,) = tmp_path.glob(".out*/journal*")
     journal.write_bytes(journal.read_bytes().replace(b'"unit":2', b'"unit":3'))
     assert "has solved 5 planes" in tvstokes(*words, ranks=2).stderr

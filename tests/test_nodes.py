@@ -31,7 +31,7 @@ from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.io.writing import claim
 
 IMAGE = noisy_image((301, 307))
-PIECE = "run.whole:denoise_piece"
+PIECE = "piece"
 ANOTHER_NODE = ["unshare", "--uts", "sh", "-c", 'hostname elsewhere && exec "$@"', "-"]
 
 

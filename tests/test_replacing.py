@@ -173,7 +173,7 @@ def test_a_target_that_is_no_image_by_the_end_stays_and_the_result_goes_beside_i
     if was_there:
         overwrite(tmp_path / name)
     words = "denoise", "in.npy", name, "--stack-axis", 0, "--overwrite", "--checkpoint", "state"
-    result = with_fault("run.files:publish", 1, 0, f"sh={intruder}", *words, cwd=tmp_path, ranks=2, status=2)
+    result = with_fault("publishing", 1, 0, f"sh={intruder}", *words, cwd=tmp_path, ranks=2, status=2)
     spare = Path(messages(result)[-1].partition("the result is in ")[2])
     assert (tmp_path / name / "notes.txt").exists() and spare.suffixes == Path(name).suffixes
     assert contents(spare) == contents(tmp_path / f"fresh {name}")

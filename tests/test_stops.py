@@ -83,8 +83,8 @@ def test_every_phase_is_taken_up_where_it_stopped(source, tmp_path, steps, chunk
 def test_planes_that_wait_for_their_chunk_are_saved_by_a_stop(tmp_path):
     zarr.create_array(source := tmp_path / "in.zarr", data=VOLUME, chunks=(8, 16, 32))
     words = "denoise", source, tmp_path / "out.zarr", "--stack-axis", 0, "--checkpoint", tmp_path / "state", "--resume"
-    with_fault("run.whole:denoise_piece", 2, 1, "SIGUSR1", *words, ranks=3, status=75)
-    assert "has solved 6 planes" in with_fault("run.whole:denoise_piece", 7, 0, "raise", *words).stderr
+    with_fault("piece", 2, 1, "SIGUSR1", *words, ranks=3, status=75)
+    assert "has solved 6 planes" in with_fault("piece", 7, 0, "raise", *words).stderr
     np.testing.assert_allclose(zarr.load(tmp_path / "out.zarr"), denoise(VOLUME, stack_axis=0).image, atol=1e-5)
 
 
@@ -94,7 +94,7 @@ def test_bookmarks_count_for_nothing_once_a_file_is_touched(source, tmp_path, to
     words += "--checkpoint", tmp_path / "state", "--resume"
     large = np.tile(VOLUME, (2, 1, 1))
     save(source, large)
-    with_fault("io.writing.stages.slices:SliceStage._make", 1, 0, "SIGUSR1", *words, status=75)
+    with_fault("slice", 1, 0, "SIGUSR1", *words, status=75)
     if touched == "input":
         large[5] += 1
         save(source, large)

@@ -32,7 +32,7 @@ from test_volumes import noisy_volume
 from tvstokes_mpi import InputError, denoise, denoise_file
 
 SHAPE = (211, 257)
-IMAGE, TILE = noisy_image(SHAPE).astype("f4"), "run.tiled:denoise_tile"
+IMAGE, TILE = noisy_image(SHAPE).astype("f4"), "tile's solve"
 
 
 def worst_layer(errors):
@@ -158,7 +158,7 @@ def test_a_stored_checkpoint_of_tiles_still_opens(target, tmp_path):
 def test_a_slow_tile_holds_up_no_other_rank(source, target, tmp_path, slow):
     """One rank crawls until the other has begun its twelfth tile of 20, which equal shares would never give it."""
     wait = f"sh=[ -e {tmp_path}/go ] || sleep 0.1"
-    delays = [word for call in range(1, 200) for word in ("solvers.problems:sweep", call, slow, wait, "and")]
+    delays = [word for call in range(1, 200) for word in ("sweep", call, slow, wait, "and")]
     words = TILE, 12, 1 - slow, f"sh=touch {tmp_path}/go", "denoise", save(source, IMAGE), target, "--tile", 60
     with_fault(*delays, *words, ranks=2)
     assert (tmp_path / "go").exists()
@@ -167,7 +167,7 @@ def test_a_slow_tile_holds_up_no_other_rank(source, target, tmp_path, slow):
 def test_a_spoilt_tile_alone_is_solved_again(source, target, tmp_path):
     words = "denoise", save(source, IMAGE), target, "--tile", 100
     blank = f"sh=dd if=/dev/zero of=$(ls {tmp_path}/.out*/staged*) bs=8 seek=1000 count=1 conv=notrunc"
-    assert "1 of its 9 tiles" in with_fault("run.tiled:TiledEngine.describe", 1, 0, blank, *words, status=2).stderr
+    assert "1 of its 9 tiles" in with_fault("tiles solved", 1, 0, blank, *words, status=2).stderr
     with_fault(TILE, 2, 0, "raise", *words)
     assert np.array_equal(load(target), denoise(IMAGE, tile=100).image)
 

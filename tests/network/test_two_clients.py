@@ -18,7 +18,7 @@ from tvstokes_mpi.run import files
 CLIENTS = Path(os.environ["CLIENTS"])
 IMAGE = noisy_image((301, 307)).astype("f4")
 STACK = np.array([noisy_image((60, 70), seed=n) for n in range(6)], "f4")
-PAUSE = "restart.piece_hooks:CheckpointHooks.on_iteration"
+PAUSE = "pause"
 
 
 @pytest.fixture
