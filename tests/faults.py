@@ -16,7 +16,6 @@ import sys
 from tvstokes_mpi.cli.main import main
 from tvstokes_mpi.parallel.launcher import announced_rank
 
-
 # When code moves, only this table follows it. They are in the order in which a run meets them.
 POINTS = {
     "start": "parallel.launcher:world",

@@ -4,8 +4,10 @@ The movie is two volumes in eight tiles, of which five are finished. The picture
 finished, and the second was stopped in its second opponent colour.
 """
 
+import dataclasses
 import json
 import shutil
+import typing
 import zlib
 
 import h5py
@@ -13,9 +15,15 @@ import numpy as np
 import pytest
 import tifffile
 
-from support import ROOT, load, names, tvstokes
+from support import ROOT, contents, load, names, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.noise.colour import to_opponents
+from tvstokes_mpi.restart.bookmarks import Reached
+from tvstokes_mpi.restart.journal import Header
+from tvstokes_mpi.restart.ledger import Finished
+from tvstokes_mpi.restart.receipt import Receipt
+from tvstokes_mpi.restart.schemas import SCHEMAS
+from tvstokes_mpi.restart.state import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 
@@ -119,3 +127,56 @@ def test_planes_in_stored_bundles_are_taken_over(tmp_path):
     assert "solved 2 planes" in tvstokes("denoise", source, tmp_path / "out.tif", *words).stderr
     expected = denoise(np.load(source), stack_axis=0, output_dtype=np.load(source).dtype.name).image
     np.testing.assert_allclose(tifffile.imread(tmp_path / "out.tif"), expected, rtol=0.02)
+
+
+def test_the_schemas_have_every_field_of_what_is_stored():
+    found = {}
+
+    def visit(kind):
+        if dataclasses.is_dataclass(kind):
+            found[kind.__name__] = tuple(field.name for field in dataclasses.fields(kind))
+        for inner in typing.get_type_hints(kind).values() if dataclasses.is_dataclass(kind) else typing.get_args(kind):
+            visit(inner)
+
+    for kind in (Checkpoint, Header, Finished, Reached, Receipt):
+        visit(kind)
+    assert found == SCHEMAS
+
+
+@pytest.fixture
+def of_format_3(tmp_path):
+    shutil.copy(ROOT / "tests/data/format-3/checkpoint-movie.h5", tmp_path / "state")
+    shutil.copytree(ROOT / "tests/data/format-3/movie-partial", tmp_path / ".out.tif.partial")
+    return lambda: denoise_file(RELEASED / "movie.tif", tmp_path / "out.tif", **MOVIE, **saving(tmp_path))
+
+
+def saving(folder):
+    return {"checkpoint": folder / "state", "resume": True}
+
+
+def test_a_checkpoint_with_an_unknown_field_is_refused_and_kept(of_format_3, tmp_path):
+    with h5py.File(tmp_path / "state", "r+") as file:
+        text = file.pop("header")[:].tobytes().replace(b'"refine":', b'"sharpen":true,"refine":')
+        file["header"] = np.frombuffer(text, "u1")
+        file.attrs["header_crc32"] = zlib.crc32(text)
+    with pytest.raises(InputError, match=r"checkpoint .* the field 'sharpen', which this release does not know"):
+        of_format_3()
+    assert names(tmp_path) == [".out.tif.partial", "state"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b'"refine":', b'"sharpen":true,"refine":', "the field 'sharpen'"),
+        (b'"unit":', b'"weight":1,"unit":', "the field 'weight'"),
+        (b'"format_version":1', b'"format_version":9', "format version 9"),
+    ],
+)
+def test_a_journal_of_a_later_release_is_refused_and_kept(of_format_3, tmp_path, old, new, cause):
+    (journal,) = tmp_path.glob(".out*/journal-*")
+    texts = [line.partition(b" ")[2].replace(old, new) for line in journal.read_bytes().rstrip(b"\0").splitlines()]
+    journal.write_bytes(b"".join(b"%08x %s\n" % (zlib.crc32(text), text) for text in texts))
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=f"unfinished work .* has {cause}.*upgrade"):
+        of_format_3()
+    assert contents(tmp_path) == before

@@ -5,6 +5,7 @@ So a line that is lost or damaged costs only its unit's work.
 """
 
 import itertools
+import json
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -12,10 +13,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.ledger import Finished
-from tvstokes_mpi.restart.serial import from_json, to_json
+from tvstokes_mpi.restart.serial import UnknownKey, from_json, from_plain, to_json
 from tvstokes_mpi.tiles.settings import TilePlan
 from tvstokes_mpi.version import __version__
 
@@ -106,14 +108,35 @@ class EarlierJournal:
 
 
 def journals_in(folder: Path) -> list[EarlierJournal]:
-    """The journals in an output's hidden folder that this release can read."""
+    """Return the journals in an output's hidden folder, but for those whose first line is lost."""
     found = []
     for path in sorted(folder.glob(f"{STEM}-*")):
         with suppress(StopIteration, ValueError, TypeError, KeyError, AttributeError):
-            header = from_json(Header, next(_lines(path)))
-            if header.format_version == FORMAT_VERSION:
-                found.append(EarlierJournal(path, header))
+            document = json.loads(next(_lines(path)))
+            if "job" in document:
+                found.append(EarlierJournal(path, from_plain(Header, document)))
     return found
+
+
+def check_readable(folder: Path) -> None:
+    """Refuse a hidden folder in which a later release has left work. This one would throw that away."""
+    what = f"the unfinished work in {folder}"
+    for path in folder.glob(f"{STEM}-*"):
+        for line in _lines(path):
+            document = json.loads(line)
+            if line == _COMMITTED:
+                continue
+            if document.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+                raise InputError(
+                    f"{what} has format version {document['format_version']}; "
+                    f"upgrade tvstokes_mpi to go on from it, or delete {folder} to start afresh"
+                )
+            try:
+                from_plain(Header if "format_version" in document else Finished, document)
+            except UnknownKey as unknown:
+                raise unknown.refusal(what, folder) from None
+            if "unit" in document:  # one release wrote them all
+                break
 
 
 def _line(text: bytes) -> bytes:

@@ -12,7 +12,7 @@ from tvstokes_mpi.restart import checkpoint_file
 from tvstokes_mpi.restart.job import Job, Topic, first_difference
 from tvstokes_mpi.restart.migration import old_facts, old_header
 from tvstokes_mpi.restart.migration.old_facts import OldJob
-from tvstokes_mpi.restart.serial import from_json
+from tvstokes_mpi.restart.serial import UnknownKey, from_json
 from tvstokes_mpi.restart.state import Checkpoint
 
 
@@ -65,6 +65,9 @@ def read_checkpoint(options: Options, ranks: Ranks) -> Resumed | None:
 
 def _read(path: Path) -> Resumed:
     version, text = checkpoint_file.read_header(path)
-    if version == checkpoint_file.FORMAT_VERSION:
-        return Resumed(path, from_json(Checkpoint, text))
-    return Resumed(path, *old_header.migrate(version, text))
+    try:
+        if version == checkpoint_file.FORMAT_VERSION:
+            return Resumed(path, from_json(Checkpoint, text))
+        return Resumed(path, *old_header.migrate(version, text))
+    except UnknownKey as unknown:
+        raise unknown.refusal(f"the checkpoint {path}", path) from None

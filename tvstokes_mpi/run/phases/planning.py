@@ -17,7 +17,7 @@ from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threa
 from tvstokes_mpi.restart.bookmarks import Bookmarks
 from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
 from tvstokes_mpi.restart.job import Job
-from tvstokes_mpi.restart.journal import journals_in
+from tvstokes_mpi.restart.journal import check_readable, journals_in
 from tvstokes_mpi.restart.kept_work import ALL_SOLVED
 from tvstokes_mpi.run.names import already_done, check_before_claiming, check_names, is_surely_done
 from tvstokes_mpi.run.phases.opening import Opened
@@ -73,6 +73,9 @@ def plan(opened: Opened, holds_report: bool) -> Planned:
     check_before_claiming(output, options, ranks)
     claim = Claim(output.target, "output", ranks, opened.cleanup)
     published = check_names(job, None, output, options, opened.receipts, ranks)
+    with ranks.together():
+        if ranks.rank == 0:
+            check_readable(claim.folder)
     if resumed:
         resumed.check(job, output, ranks)
 
