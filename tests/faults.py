@@ -1,7 +1,7 @@
 """The command with faults brought about: `faults.py POINT CALL RANK FAULT [and ...] arguments...`.
 
-At that call of the function at one of the `POINTS`, that rank raises an exception ("raise"), limits its files to N bytes ("fsize=N"), runs a
-shell command ("sh=COMMAND"), or sends itself the named signal.
+At that call of the function at one of the `POINTS`, that rank raises an exception ("raise"), limits its files to N
+bytes ("fsize=N"), runs a shell command ("sh=COMMAND"), or sends itself the named signal.
 """
 
 import functools
@@ -22,13 +22,13 @@ POINTS = {
     "survey": "run.phases.surveying:survey_planes",
     "scan": "run.survey:scan",
     "memory": "workspace:Workspace.reserve",
-    "parameters": "plane.pipeline:choose_parameters",
+    "parameters": "pipeline.planes:choose_parameters",
     "piece": "run.whole:denoise_piece",
     "tile": "run.tiled:TiledEngine._solve_tile",
     "tile's solve": "run.tiled:denoise_tile",
     "sweep": "solvers.problems:sweep",
     "pause": "restart.piece_hooks:CheckpointHooks.on_iteration",
-    "cast": "plane.conversion:Converter._cast",
+    "cast": "io.writing.conversion:Converter._cast",
     "check of a write": "io.disk.blocks:_is_stored",
     "checkpoint's plane": "restart.checkpoint_file:write_block",
     "solved": "run.whole:WholeEngine.describe",

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from scipy import ndimage, sparse
 
-from tvstokes_mpi.keywords import Method
+from tvstokes_mpi.options.keywords import Method
 
 ROOT = Path(__file__).parent.parent
 METHODS = get_args(Method)

@@ -12,7 +12,7 @@ from skimage.restoration import calibrate_denoiser
 import tvstokes_mpi
 from support import clean_image, execute, load, noisy_image, psnr
 from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stokes
-from tvstokes_mpi.plane import risk
+from tvstokes_mpi.estimate import risk
 from tvstokes_mpi.run import whole
 
 pytestmark = pytest.mark.quick

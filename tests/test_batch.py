@@ -19,8 +19,8 @@ import dialects
 from samples import assert_denoised, frames
 from support import COMMAND, contents, finish, load, messages, names, save, start, tvstokes, wait_for, with_fault
 from tvstokes_mpi import denoise
-from tvstokes_mpi.batch.command import Batch, run_batch
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.cli.batch.command import Batch, run_batch
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 
 IMAGES = frames(9)

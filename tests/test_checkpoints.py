@@ -25,10 +25,11 @@ from support import (
     tvstokes,
     with_fault,
 )
-from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file, signals
-from tvstokes_mpi.options import flag
+from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file
+from tvstokes_mpi.options.options import flag
 from tvstokes_mpi.restart.piece_hooks import CheckpointHooks
 from tvstokes_mpi.solvers.problems import ImageReconstruction
+from tvstokes_mpi.system import signals
 
 PAUSE = "pause"
 

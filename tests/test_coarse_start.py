@@ -5,7 +5,7 @@ import pytest
 
 from support import PAPER, noisy_image
 from tvstokes_mpi import denoise
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import workspace_bytes
 from tvstokes_mpi.solvers import coarse

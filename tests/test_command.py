@@ -29,7 +29,7 @@ from support import (
     tvstokes,
 )
 from tvstokes_mpi import denoise
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.run import display
 

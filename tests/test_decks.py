@@ -7,7 +7,7 @@ import pytest
 
 from support import clean_image, counts, load, save, tvstokes
 from tvstokes_mpi import ConvergenceWarning, denoise
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.planning.layout import arrange
 
 

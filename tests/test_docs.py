@@ -13,7 +13,7 @@ import tifffile
 
 from support import COMMAND, ROOT, clean_image, counts, execute, noisy_image, save
 from tvstokes_mpi import denoise
-from tvstokes_mpi.options import Options, flag
+from tvstokes_mpi.options.options import Options, flag
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)

@@ -18,7 +18,7 @@ import zarr
 from support import clean_image, contents, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file
 from tvstokes_mpi.errors import AlreadyDone
-from tvstokes_mpi.options import Affects, Options
+from tvstokes_mpi.options.options import Affects, Options
 from tvstokes_mpi.restart.checkpoints import PeriodicCheckpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::tvstokes_mpi.ConvergenceWarning")

@@ -13,9 +13,9 @@ import tvstokes_mpi
 from support import ROOT, execute, noisy_image
 from tvstokes_mpi import InputError, Report, denoise, denoise_file
 from tvstokes_mpi.cli.arguments import parse
-from tvstokes_mpi.keywords import ArrayOptions, FileOptions
 from tvstokes_mpi.model import report as shapes
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.keywords import ArrayOptions, FileOptions
+from tvstokes_mpi.options.options import Options
 
 ALL = {each.name for each in fields(Options)}
 FOR_FILES = {each.name for each in fields(Options) if each.metadata["files_only"]}

@@ -23,7 +23,7 @@ from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.io.writing.stages import STAGED, direct_stage
 from tvstokes_mpi.io.writing.verification import Digests, read_back
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 

@@ -16,7 +16,7 @@ import pytest
 from support import ROOT, execute, messages, names, noisy_image, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.errors import AlreadyDone
-from tvstokes_mpi.options import Options, flag
+from tvstokes_mpi.options.options import Options, flag
 from tvstokes_mpi.restart import receipt
 from tvstokes_mpi.restart.bookmarks import Reached
 from tvstokes_mpi.restart.serial import from_json

@@ -12,16 +12,17 @@ import pytest
 import tifffile
 
 from support import METHODS, clean_image, counts, load, messages, noisy_image, save, tvstokes
-from tvstokes_mpi import InputError, denoise, denoise_file, machine, workspace
+from tvstokes_mpi import InputError, denoise, denoise_file, workspace
 from tvstokes_mpi.io.disk import blocks
 from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.image.axes import Axes
-from tvstokes_mpi.options import VARIANTS, Options
+from tvstokes_mpi.options.options import VARIANTS, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 from tvstokes_mpi.run.files import run_files
+from tvstokes_mpi.system import machine
 
 
 def peak_bytes(*arguments, **options):

@@ -7,7 +7,7 @@ import pytest
 from support import METHODS, PAPER, gradient_matrix, noisy_image, noisy_tangents, projection_matrix, reconstruction_data
 from tvstokes_mpi import ConvergenceWarning, denoise
 from tvstokes_mpi.model.operators import tau0
-from tvstokes_mpi.options import VARIANTS
+from tvstokes_mpi.options.options import VARIANTS
 
 CHECK_IMAGE = np.fromfunction(lambda i, j: (7 * i + 13 * j + i * j) % 17 / 16, (9, 12))
 EXACT = {"precision": "float64", "tol": 1e-10, "max_iter": 200_000, "save": "tau", **PAPER}

@@ -15,9 +15,9 @@ from samples import coloured, frames
 from support import counts, load, messages, noisy_image, save, tvstokes
 from tvstokes_mpi import InputError, denoise_file
 from tvstokes_mpi.cli.arguments import parse
-from tvstokes_mpi.cli.trial import trial
+from tvstokes_mpi.cli.trial import sheet
+from tvstokes_mpi.cli.trial.arguments import trial
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.trial import sheet
 
 PHOTOGRAPH = data.camera()[100:400, 100:440].astype(float)
 

@@ -30,8 +30,9 @@ from support import (
     wait_for,
 )
 from test_volumes import noisy_volume
-from tvstokes_mpi import InputError, blas, denoise, denoise_file
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi import InputError, denoise, denoise_file
+from tvstokes_mpi.system import blas
+from tvstokes_mpi.system.threads import Threads
 
 SHAPE = (601, 811)
 IMAGE = noisy_image(SHAPE).astype("f4")

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.reading.arrays import load
-from tvstokes_mpi.keywords import ArrayOptions, FileOptions, PathLike, SharedOptions
 from tvstokes_mpi.model.report import Report
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.keywords import ArrayOptions, FileOptions, PathLike, SharedOptions
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks

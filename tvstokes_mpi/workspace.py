@@ -17,8 +17,8 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike, NDArray
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.machine import c_library
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.machine import c_library
+from tvstokes_mpi.system.threads import ALONE, Threads
 
 Array: TypeAlias = NDArray[Any]
 Planes: TypeAlias = tuple[Array, ...]

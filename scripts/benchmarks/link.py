@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from toolkit.common import best_times, denoise_photograph, table
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Partition

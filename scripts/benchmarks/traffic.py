@@ -9,7 +9,7 @@ import numpy as np
 
 from toolkit.common import denoise_photograph, table
 from toolkit.processes import launch
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.planning import scaling
 from tvstokes_mpi.planning.layout import arrange

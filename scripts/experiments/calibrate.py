@@ -8,8 +8,8 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
 from toolkit.common import CALIBRATION, Trial, add_noise, centre, picture, psnr
-from tvstokes_mpi.options import GRADIENT, VARIANTS, Options
-from tvstokes_mpi.plane.assessment import assess
+from tvstokes_mpi.estimate.assessment import assess
+from tvstokes_mpi.options.options import GRADIENT, VARIANTS, Options
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level
 GRID = np.geomspace(0.5, 2, 6), np.geomspace(0.15, 1.7, 10), np.geomspace(0.15, 10, 6)

@@ -12,12 +12,12 @@ from scipy import ndimage
 
 from toolkit import instruments
 from toolkit.common import CALIBRATION, Trial, add_noise, centre, colour_picture, grey
+from tvstokes_mpi.estimate.assessment import assess
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, FACTORS
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import Options
-from tvstokes_mpi.plane.assessment import assess
-from tvstokes_mpi.plane.counts import Counts
+from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.pipeline.counts import Counts
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the noise's level
 GRID = np.geomspace(0.3, 4, 6), np.geomspace(0.25, 4, 10), np.geomspace(0.1, 6, 4)

@@ -11,16 +11,16 @@ from scipy.optimize import minimize
 
 from toolkit import instruments
 from toolkit.common import add_noise
+from tvstokes_mpi.estimate.assessment import decide
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
+from tvstokes_mpi.io.reading.gathering import Patchwork
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
-from tvstokes_mpi.options import GRADIENT, Options
+from tvstokes_mpi.options.options import GRADIENT, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.plane.assessment import decide
-from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.tiles.gathering import Patchwork
-from tvstokes_mpi.volume.counts import Counts
-from tvstokes_mpi.volume.steps import VolumeSteps
+from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.pipeline.volume.counts import Counts
+from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Workspace
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level

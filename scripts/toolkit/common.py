@@ -10,14 +10,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 from skimage import color, data, transform, util
+from tvstokes_mpi.options.options.options.options import Options
 
 from tvstokes_mpi.model.metrics import Comparison
 from tvstokes_mpi.model.parameters import Parameters
-from tvstokes_mpi.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, decompose
-from tvstokes_mpi.plane.steps import Steps
+from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.run.arrays import run_arrays
 from tvstokes_mpi.workspace import Array, Shape, Workspace

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_tv_chambolle
+from tvstokes_mpi.options.options.options.options import Options
 
 from toolkit.common import Trial, psnr
 from tvstokes_mpi.model.parameters import Parameters
-from tvstokes_mpi.options import Options
-from tvstokes_mpi.volume.steps import VolumeSteps
+from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Array, Workspace
 
 

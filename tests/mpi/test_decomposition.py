@@ -6,7 +6,7 @@ import pytest
 from support import PAPER, noisy_image, projection_matrix
 from tvstokes_mpi import InputError, denoise, denoise_block
 from tvstokes_mpi.io.disk import blocks
-from tvstokes_mpi.options import VARIANTS
+from tvstokes_mpi.options.options import VARIANTS
 from tvstokes_mpi.parallel import bands, mpi
 from tvstokes_mpi.parallel.communicator import ranks_of
 from tvstokes_mpi.parallel.geometry import Partition, lay_out

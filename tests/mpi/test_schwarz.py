@@ -5,7 +5,7 @@ import pytest
 
 from support import PAPER, gradient_matrix, noisy_image, noisy_tangents, projection_matrix, reconstruction_data
 from tvstokes_mpi import InputError, denoise, denoise_block
-from tvstokes_mpi.options import VARIANTS
+from tvstokes_mpi.options.options import VARIANTS
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.mpi import MpiRanks
 from tvstokes_mpi.solvers.schwarz import Schwarz

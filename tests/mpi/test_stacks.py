@@ -7,8 +7,9 @@ import pytest
 import tifffile
 
 from support import load, noisy_image, save
-from tvstokes_mpi import Checkpointed, denoise, denoise_file, signals
+from tvstokes_mpi import Checkpointed, denoise, denoise_file
 from tvstokes_mpi.run import whole
+from tvstokes_mpi.system import signals
 
 pytestmark = pytest.mark.mpi
 

@@ -6,7 +6,7 @@ import re
 from typing import Any, NoReturn
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.spelling import suggestion
+from tvstokes_mpi.options.spelling import suggestion
 from tvstokes_mpi.version import __version__
 
 # Flag, placeholder for its value if it takes one, and help.

@@ -15,7 +15,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.model.metrics import WINDOW, Comparison
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.geometry import Box, chop
 from tvstokes_mpi.parallel.ranks import Ranks

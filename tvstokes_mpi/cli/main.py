@@ -8,13 +8,20 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TextIO
 
-from tvstokes_mpi import signals
 from tvstokes_mpi.cli.arguments import Answered, parse
 from tvstokes_mpi.cli.threads import default_workers, limit_threads
 from tvstokes_mpi.errors import AlreadyDone, Checkpointed, InputError
 from tvstokes_mpi.parallel import launcher
+from tvstokes_mpi.system import signals
 
 _BAD_INPUT, _TRY_AGAIN = 2, 75
+_COMMANDS = {  # the module and the function of each
+    "try": ("trial.arguments", "trial"),
+    "denoise": ("denoise", "denoise"),
+    "batch": ("batch.arguments", "batch"),
+    "plan": ("plan", "plan"),
+    "compare": ("compare", "compare"),
+}
 # Between two runs of the garbage collector. The imports make many objects and no garbage. Later on, libraries leave
 # some cycles for each file that they open.
 _ALLOCATIONS_WHILE_IMPORTING, _ALLOCATIONS_WHILE_RUNNING = 200_000, 2000
@@ -73,7 +80,7 @@ def _dispatch(arguments: dict[str, Any]) -> int:
 
 
 def _load(command: str) -> Callable[[dict[str, Any], Any], None]:
-    """Import a command's function, which has the name of its module."""
-    name = "trial" if command == "try" else command
-    function: Callable[[dict[str, Any], Any], None] = getattr(import_module(f"tvstokes_mpi.cli.{name}"), name)
+    """Import a command's function."""
+    module, name = _COMMANDS[command]
+    function: Callable[[dict[str, Any], Any], None] = getattr(import_module(f"tvstokes_mpi.cli.{module}"), name)
     return function

@@ -18,8 +18,7 @@ from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.io.reading.unpacking import unpacked_bytes
 from tvstokes_mpi.io.writing.output import Chunking, Output
-from tvstokes_mpi.machine import size_text
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import Communicator
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -34,6 +33,7 @@ from tvstokes_mpi.restart.journal import journal_bytes
 from tvstokes_mpi.run import file_timing
 from tvstokes_mpi.run.display import duration
 from tvstokes_mpi.run.timing import seconds_per_value
+from tvstokes_mpi.system.machine import size_text
 
 _MOST_RANKS = 1 << 20
 _CHECKPOINT_BYTES = 1 << 17  # of a tiled run

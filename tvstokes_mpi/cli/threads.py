@@ -2,9 +2,9 @@
 
 import os
 
-from tvstokes_mpi.fft import FFT_THREADS
-from tvstokes_mpi.machine import usable_cores
 from tvstokes_mpi.parallel import launcher
+from tvstokes_mpi.system.fft import FFT_THREADS
+from tvstokes_mpi.system.machine import usable_cores
 
 _LIBRARY_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", FFT_THREADS)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.machine import memory_limits, size_text
+from tvstokes_mpi.system.machine import memory_limits, size_text
 
 _LIMITS = {errno.EMFILE: "the limit on open files (ulimit -n) was reached", errno.ENOMEM: "memory ran out (ulimit -v?)"}
 _NO_DAMAGE = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ESTALE, errno.ENFILE)

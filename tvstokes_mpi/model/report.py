@@ -6,7 +6,7 @@ Where the planes of a stack differ in a parameter or in their noise, its value f
 from collections.abc import Iterator
 from typing import NotRequired, TypedDict
 
-from tvstokes_mpi import keywords
+from tvstokes_mpi.options import keywords
 
 
 class ParametersReport(TypedDict):

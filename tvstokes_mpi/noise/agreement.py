@@ -10,7 +10,7 @@ from tvstokes_mpi.noise.patches import band
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _FEWEST_FOR_A_FORM = 200  # patches; a smaller plane that has the stack's level cannot overrule the stack's form
 _MOST_SHORTFALL = 0.5  # in the logarithm of the variance, however unsure a plane is; it may have no noise at all

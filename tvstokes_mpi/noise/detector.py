@@ -9,7 +9,7 @@ from tvstokes_mpi.noise import brightness, spectrum
 from tvstokes_mpi.noise.brightness import Line
 from tvstokes_mpi.noise.patches import Patches, band
 from tvstokes_mpi.noise.photons import Photons
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 _FEWEST_BRIGHT = 100  # patches

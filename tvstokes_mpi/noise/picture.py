@@ -9,7 +9,7 @@ from tvstokes_mpi.noise.measurement import usable
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, Patches
 from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 _LEAST_POWER = 1e-30  # of noise that anything can be divided by

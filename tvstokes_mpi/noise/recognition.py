@@ -16,7 +16,7 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import Patches
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE, Spectrum
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _FEW_PHOTONS = 1.0  # in a pixel; below that, single photons look like tails, and no curve can be measured
 

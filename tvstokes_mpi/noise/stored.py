@@ -15,7 +15,7 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.options import NOISES
+from tvstokes_mpi.options.options import NOISES
 
 FORMAT, VERSION = "tvstokes_mpi noise", 1
 

@@ -8,7 +8,7 @@ from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import piece_depths

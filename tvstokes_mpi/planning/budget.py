@@ -11,14 +11,14 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.regions import Sizes, are_whole_chunks
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
-from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.noise.blocks import LARGE
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.planning import batches, sizing, tiling, workers
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.pieces import piece_count, piece_shape, weights_of
 from tvstokes_mpi.planning.sizing import LEAST_ROOM, SPARE_BYTES
 from tvstokes_mpi.planning.tiling import Tiling
+from tvstokes_mpi.system.machine import size_text
 
 _FOR_THREADS, _MOST_FOR_THREADS = 0.15, 512 << 20
 _SURVEY_BYTES = 1000  # of each plane

@@ -3,7 +3,7 @@
 import math
 
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.workspace import RING, Shape, deck_shape, plane_bytes
 

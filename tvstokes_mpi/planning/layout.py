@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.noise.blocks import LARGE, SMALL
-from tvstokes_mpi.options import SWEEP, Options
+from tvstokes_mpi.options.options import SWEEP, Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.planning.decks import deck_size
 from tvstokes_mpi.workspace import Shape

@@ -9,7 +9,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 Piece = tuple[int, ...]  # its planes
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
-from tvstokes_mpi.options import GRADIENT, SWEEP
+from tvstokes_mpi.options.options import GRADIENT, SWEEP
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.machine import Limit, memory_limits
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.system.machine import Limit, memory_limits
 
 
 @dataclass(frozen=True)

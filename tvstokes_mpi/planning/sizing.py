@@ -8,9 +8,8 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.room import check_room
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.noise.blocks import LARGE
-from tvstokes_mpi.options import GRADIENT, Options
+from tvstokes_mpi.options.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.planning.decks import deck_shapes
 from tvstokes_mpi.planning.layout import Layout
@@ -19,6 +18,7 @@ from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.local import group_width
 from tvstokes_mpi.poisson.transforms import fast_length, strip_height
 from tvstokes_mpi.solvers.strips import REACH
+from tvstokes_mpi.system.machine import size_text
 from tvstokes_mpi.workspace import RING, Shape, plane_bytes
 
 SLIGHT_BYTES = 16 << 20  # for less, asking the system about its limits would take a good part of the run

@@ -7,8 +7,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
-from tvstokes_mpi.machine import size_text
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.planning import batches, sizing, workers
 from tvstokes_mpi.planning.batches import Batching
@@ -16,6 +15,7 @@ from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.planning.sizing import LEAST_ROOM, SPARE_BYTES
+from tvstokes_mpi.system.machine import size_text
 
 _USABLE = 0.8  # of what the machine has free
 _EXACT_LEEWAY = 1.1  # by which a whole solve may pass its estimate

@@ -9,8 +9,8 @@ import numpy as np
 from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.kernels.volume.wiener import DEPTH
 from tvstokes_mpi.noise.blocks import SMALL
-from tvstokes_mpi.options import Options
-from tvstokes_mpi.plane.counts import SPACING
+from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.pipeline.counts import SPACING
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 from tvstokes_mpi.workspace import RING, Array, Shape, plane_bytes

@@ -8,7 +8,7 @@ import numpy as np
 from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Chunking
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.planning import sizing
 from tvstokes_mpi.planning.decks import BUSY_PLANE
 from tvstokes_mpi.planning.layout import Layout

@@ -11,7 +11,7 @@ import numpy as np
 from tvstokes_mpi.kernels.recurrences import recur, recur_and_weigh, recur_to_end
 from tvstokes_mpi.parallel.geometry import Spans, chop
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array, row_vector
 
 MOST_ALLREDUCE_ROWS = 8  # of the process grid; the table of partial sums grows with them

@@ -6,7 +6,7 @@ from tvstokes_mpi.poisson.base import Poisson
 from tvstokes_mpi.poisson.dense import LONGEST, DensePoisson
 from tvstokes_mpi.poisson.distributed import DistributedPoisson
 from tvstokes_mpi.poisson.slabs import SlabPoisson
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Planes, Workspace
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvstokes_mpi.fft import scipy_fft
+from tvstokes_mpi.system.fft import scipy_fft
 from tvstokes_mpi.workspace import Array
 
 _STRIP_PIXELS = 1 << 16

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.fft import scipy_fft
 from tvstokes_mpi.noise.patches import dct_matrix
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.fft import scipy_fft
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 _LONGEST_MATRIX = 640  # up to which a product with the DCT's matrix beats an FFT of a length with a large prime

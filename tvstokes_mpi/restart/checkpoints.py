@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tvstokes_mpi import signals
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.plane.hooks import Hooks
+from tvstokes_mpi.pipeline.hooks import Hooks
 from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
 from tvstokes_mpi.restart.kept_work import KeptWork
 from tvstokes_mpi.restart.piece_hooks import CheckpointHooks, Parts
 from tvstokes_mpi.restart.state import Checkpoint, PieceState
+from tvstokes_mpi.system import signals
 
 Flush = Callable[[], None]  # collective: puts the units that are solved, but still in memory, into the ledger
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.model.record import PlaneRecord, Tally
+from tvstokes_mpi.planning.seams import SeamSample
 from tvstokes_mpi.planning.work import Work
-from tvstokes_mpi.spool import Spool
-from tvstokes_mpi.tiles.seams import SeamSample
+from tvstokes_mpi.system.spool import Spool
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.parallel.subdomain import Part, Subdomain
-from tvstokes_mpi.plane.hooks import Hooks
+from tvstokes_mpi.pipeline.hooks import Hooks
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.state import PieceState
 from tvstokes_mpi.solvers.base import Solver

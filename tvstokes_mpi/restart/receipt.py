@@ -17,7 +17,7 @@ from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.disk.caches import exists, refresh
 from tvstokes_mpi.io.disk.trees import stamp
 from tvstokes_mpi.io.writing.publishing import partial_name
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.restart.job import DIGEST, Job, first_difference, option_fact
 from tvstokes_mpi.restart.serial import from_plain, to_json
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.restart import checkpoint_file
 from tvstokes_mpi.restart.job import Job, Topic, first_difference

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.job import Job
-from tvstokes_mpi.tiles.settings import TilePlan
 
 
 @dataclass(frozen=True)

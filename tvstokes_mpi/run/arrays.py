@@ -10,7 +10,6 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.failures import reading
@@ -22,12 +21,12 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.io.reading import labelled, unpacking
 from tvstokes_mpi.io.reading.arrays import HasMaskedPixels, load, open_array, temporary_file
+from tvstokes_mpi.io.reading.scan import Extras, SurveyProgress
 from tvstokes_mpi.io.writing.arrays import ArraySink, Target, check_out, safe_to_write
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.io.writing.conversion import result_type
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.plane.conversion import result_type
-from tvstokes_mpi.plane.scan import Extras, SurveyProgress
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_chosen
@@ -42,7 +41,8 @@ from tvstokes_mpi.run.report import build_report, completed
 from tvstokes_mpi.run.result import Result
 from tvstokes_mpi.run.room import fitting_plan
 from tvstokes_mpi.run.survey import survey_planes
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.blas import with_one_blas_thread
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 

@@ -6,7 +6,7 @@ import sys
 import time
 
 from tvstokes_mpi.model.report import Report
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.run.summary import summary

@@ -2,9 +2,10 @@
 
 from contextlib import ExitStack
 
+from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.strategy import Plan
 from tvstokes_mpi.run.display import Display
@@ -12,7 +13,6 @@ from tvstokes_mpi.run.tile_plan import Known, plan_tiles
 from tvstokes_mpi.run.tiled import TiledEngine
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.run.whole import WholeEngine
-from tvstokes_mpi.tiles.settings import TilePlan
 
 # Both have `options`, `work`, `tiles`, `shared`, and the same methods.
 Engine = WholeEngine | TiledEngine

@@ -12,7 +12,7 @@ from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.parallel.geometry import Place
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 

@@ -3,9 +3,8 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from tvstokes_mpi.blas import with_one_blas_thread
 from tvstokes_mpi.model.report import Report
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.run.phases.encoding import encode
 from tvstokes_mpi.run.phases.opening import InBatch, open_files
@@ -13,6 +12,7 @@ from tvstokes_mpi.run.phases.planning import plan
 from tvstokes_mpi.run.phases.publishing import publish
 from tvstokes_mpi.run.phases.solving import solve
 from tvstokes_mpi.run.phases.surveying import survey
+from tvstokes_mpi.system.blas import with_one_blas_thread
 
 
 @with_one_blas_thread

@@ -4,9 +4,9 @@ import shlex
 from dataclasses import fields
 from typing import Any
 
-from tvstokes_mpi.checks import FileText
 from tvstokes_mpi.model.report import PlaneReport
-from tvstokes_mpi.options import DETECTOR, Affects, Options, flag
+from tvstokes_mpi.options.checks import FileText
+from tvstokes_mpi.options.options import DETECTOR, Affects, Options, flag
 
 Flags = dict[str, Any]  # by the option's name; None and False stand for a flag that is left out
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 
-from tvstokes_mpi.spool import SpooledList
+from tvstokes_mpi.system.spool import SpooledList
 
 _INDENT = "  "
 

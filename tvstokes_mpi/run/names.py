@@ -8,7 +8,7 @@ from tvstokes_mpi.io.disk.caches import exists
 from tvstokes_mpi.io.writing.output import Output
 from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.io.writing.targets import Targets, check_free, check_places, check_writable
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.restart.job import Job, Topic
 from tvstokes_mpi.restart.receipt import read_receipt

@@ -13,7 +13,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading, require
 from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import runs

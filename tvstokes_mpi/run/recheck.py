@@ -10,10 +10,10 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.agreement import check_same_pixels, find_copy
+from tvstokes_mpi.io.reading.scan import Extras, SurveyProgress
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.options import Options
-from tvstokes_mpi.plane.scan import Extras, SurveyProgress
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.restart.job import Job, input_facts, output_facts
 from tvstokes_mpi.run.survey import survey_once
 

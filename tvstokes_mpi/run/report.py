@@ -20,14 +20,14 @@ from tvstokes_mpi.model.report import (
 from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import DETECTOR, Options
+from tvstokes_mpi.options.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.pieces import pieces_by_channel, weights_of
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.ledger import Ledger
 from tvstokes_mpi.run.engine import Engine
-from tvstokes_mpi.spool import Spool, SpooledList
+from tvstokes_mpi.system.spool import Spool, SpooledList
 from tvstokes_mpi.version import __version__
 
 REPORT_VERSION = 1

@@ -15,7 +15,7 @@ from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.restart.ledger import Finished, Ledger
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 

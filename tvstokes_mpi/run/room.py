@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.machine import resident_bytes
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.decks import deck_size
 from tvstokes_mpi.planning.layout import Layout
@@ -15,6 +14,7 @@ from tvstokes_mpi.planning.site import Site, ThisSite
 from tvstokes_mpi.planning.sizing import SLIGHT_BYTES, SPARE_BYTES, interpreter_bytes
 from tvstokes_mpi.planning.strategy import Plan, exact_bytes
 from tvstokes_mpi.run.warmup import load_kernels
+from tvstokes_mpi.system.machine import resident_bytes
 
 _COARSE = 16 << 20
 _COMPILER_BYTES = 256 << 20  # more than compiling takes, which is about 160 MiB; loading from the cache takes 50

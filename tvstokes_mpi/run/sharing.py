@@ -10,10 +10,10 @@ from tvstokes_mpi.noise.agreement import agrees
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.recognition import recognise
 from tvstokes_mpi.noise.sample import Sample, pool
-from tvstokes_mpi.options import DETECTOR, Options, flag
+from tvstokes_mpi.options.options import DETECTOR, Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.intake import Survey
+from tvstokes_mpi.pipeline import intake
+from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.pieces import Piece, channel_count, pieces_by_channel, pieces_of
 
 Shared = list[list[Noise]]  # by channel, with a model for each component; empty where there is none

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tvstokes_mpi.model.report import CurveReport, PlaneReport, Report, planes_of, solved_planes
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.run import flags
 
 _MOST_NAMED = 16  # of what is not kept

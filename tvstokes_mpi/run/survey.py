@@ -5,19 +5,19 @@ import warnings
 from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.estimate.assessment import check_size
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.regions import grown
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.io.reading.scan import Extras, Scan, SurveyProgress, scan, surveys_from
+from tvstokes_mpi.model.undeclared import MarkerCandidate
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, share_of
-from tvstokes_mpi.plane.assessment import check_size
-from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.scan import Extras, Scan, SurveyProgress, scan, surveys_from
-from tvstokes_mpi.plane.undeclared import MarkerCandidate
+from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.batches import halved
 from tvstokes_mpi.run.cautions import of_marker_candidates, of_wrapping
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.threads import Threads
 
 _CELL_BYTES = 1 << 21  # that are scanned at a time, unless a chunk is larger
 _CELLS_PER_TURN = 32  # that a rank scans before it hears of a signal to another

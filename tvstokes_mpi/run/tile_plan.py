@@ -5,21 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
-from tvstokes_mpi.io.disk.passes import Passes
-from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.parallel.geometry import chop, share_of
-from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.planning.batches import MOST_HELD
-from tvstokes_mpi.planning.budget import Budget
-from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of, weights_of
-from tvstokes_mpi.planning.sizing import LEAST_ROOM
-from tvstokes_mpi.run.sharing import shared_models
-from tvstokes_mpi.threads import Threads
-from tvstokes_mpi.tiles.gathering import Gatherer
-from tvstokes_mpi.tiles.rectangles import Collector, Key, Rectangles
-from tvstokes_mpi.tiles.settings import (
+from tvstokes_mpi.estimate.settings import (
     Settings,
     TilePlan,
     choose_settings,
@@ -28,6 +14,20 @@ from tvstokes_mpi.tiles.settings import (
     rectangles_for,
     sample_piece,
 )
+from tvstokes_mpi.io.disk.passes import Passes
+from tvstokes_mpi.io.reading.gathering import Gatherer
+from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.parallel.geometry import chop, share_of
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.rectangles import Collector, Key, Rectangles
+from tvstokes_mpi.pipeline import intake
+from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.planning.batches import MOST_HELD
+from tvstokes_mpi.planning.budget import Budget
+from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of, weights_of
+from tvstokes_mpi.planning.sizing import LEAST_ROOM
+from tvstokes_mpi.run.sharing import shared_models
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 _MOST_FOR_SAMPLES = 4  # threads

@@ -10,26 +10,27 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Groups
 from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.writing.conversion import Converter, may_be_counts, not_finite
 from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.verification import Digests
-from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.parallel.dealer import Dealer, Draw, Task
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.shares import Shares
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.conversion import Converter, may_be_counts, not_finite
-from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.pipeline import dimmest, seems_faint
+from tvstokes_mpi.pipeline import intake
+from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.pipeline.planes import dimmest, seems_faint
 from tvstokes_mpi.planning.batches import Batching, with_whole_pieces
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of
+from tvstokes_mpi.planning.seams import Seams
 from tvstokes_mpi.planning.tiling import frame_planes
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.progress import STEPS
@@ -37,12 +38,11 @@ from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
 from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.run.frames import FrameReader
 from tvstokes_mpi.run.results import read_into
-from tvstokes_mpi.threads import Threads
-from tvstokes_mpi.tiles.frames import FrameReader
-from tvstokes_mpi.tiles.seams import Seams
-from tvstokes_mpi.tiles.settings import TilePlan
-from tvstokes_mpi.tiles.tile import TiledPiece, denoise_tile
+from tvstokes_mpi.run.tile import TiledPiece, denoise_tile
+from tvstokes_mpi.system.machine import give_back_memory
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array, Workspace
 
 _WriteTile = Callable[[Box, Iterable[tuple[int, Reader]]], int]  # as `Sink.write_tile`

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of

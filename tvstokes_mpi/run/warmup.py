@@ -9,22 +9,22 @@ import numpy as np
 
 from tvstokes_mpi.io.disk.digest import digest
 from tvstokes_mpi.kernels import jit
-from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options import GRADIENT, Options
+from tvstokes_mpi.options.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import alone, decompose
-from tvstokes_mpi.plane.deck import Posed, solve_deck
-from tvstokes_mpi.plane.refinement import refine
-from tvstokes_mpi.plane.steps import Steps
+from tvstokes_mpi.pipeline.deck import Posed, solve_deck
+from tvstokes_mpi.pipeline.refinement import refine
+from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.volume.refinement import refine as refine_volume
+from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.solvers.transfers import bin_plane, enlarge_dual
-from tvstokes_mpi.volume.refinement import refine as refine_volume
-from tvstokes_mpi.volume.steps import VolumeSteps
+from tvstokes_mpi.system.machine import give_back_memory
 from tvstokes_mpi.workspace import Workspace
 
 

@@ -15,23 +15,22 @@ from tvstokes_mpi.io.disk.digest import joined
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Groups
 from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.writing.conversion import Converter, may_be_counts, not_finite, rounding_moves_light
 from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.verification import Digests, tau_planes
-from tvstokes_mpi.machine import reuse_freed_memory
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.parallel.geometry import Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
-from tvstokes_mpi.plane import intake
-from tvstokes_mpi.plane.conversion import Converter, may_be_counts, not_finite, rounding_moves_light
-from tvstokes_mpi.plane.deck import SmallPlane, denoise_deck
-from tvstokes_mpi.plane.hooks import Hooks
-from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.pipeline import denoise_piece, dimmest, is_faint, sample_piece
-from tvstokes_mpi.plane.solution import Solution
-from tvstokes_mpi.plane.steps import OnStep, Steps, from_the_start
+from tvstokes_mpi.pipeline import intake
+from tvstokes_mpi.pipeline.deck import SmallPlane, denoise_deck
+from tvstokes_mpi.pipeline.hooks import Hooks
+from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.pipeline.planes import denoise_piece, dimmest, is_faint, sample_piece
+from tvstokes_mpi.pipeline.solution import Solution
+from tvstokes_mpi.pipeline.steps import OnStep, Steps, from_the_start
 from tvstokes_mpi.planning import batches
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.layout import Layout
@@ -49,7 +48,8 @@ from tvstokes_mpi.run.results import CellPart, CellResults, PlaneResults, Result
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.solvers.base import Solver
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.machine import reuse_freed_memory
+from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Workspace
 
 T = TypeVar("T")

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.solvers.problems import Measure, Problem
 from tvstokes_mpi.workspace import Planes, Workspace

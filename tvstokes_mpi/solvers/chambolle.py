@@ -3,7 +3,7 @@
 import numpy as np
 
 from tvstokes_mpi.kernels.stencils import chambolle_update
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.problems import Problem
 from tvstokes_mpi.workspace import Workspace, row_vector

@@ -11,7 +11,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.solvers.schedule import Schedule
 from tvstokes_mpi.workspace import Array, Planes, Workspace

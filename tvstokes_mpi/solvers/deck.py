@@ -10,7 +10,7 @@ import numpy as np
 from tvstokes_mpi.kernels.decks import gap_sums_of_deck, sweep_deck
 from tvstokes_mpi.kernels.stencils import add_grad, subtract_div, tangent_field
 from tvstokes_mpi.kernels.sweeps import RHO
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.poisson.dense import solve_dense
 from tvstokes_mpi.solvers.iterates import schedule_for
 from tvstokes_mpi.solvers.problems import Measure, measured

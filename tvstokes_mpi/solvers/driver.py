@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict
 
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.deck import DeckSolver

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.solvers.problems import Problem
 from tvstokes_mpi.solvers.schedule import SHORT, Pace, Schedule
 from tvstokes_mpi.solvers.strips import Strips

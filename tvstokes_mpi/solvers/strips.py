@@ -9,7 +9,7 @@ Threads take a strip each. A rank with one thread can sweep its block while the 
 
 from itertools import pairwise
 
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.parallel.geometry import chop
 from tvstokes_mpi.solvers.problems import Problem
 from tvstokes_mpi.workspace import RING, Array, Planes, Shape, Workspace

@@ -5,7 +5,7 @@ import numpy as np
 from tvstokes_mpi.kernels.transfers import bin_pixels, enlarge
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.solvers.coarse import MARGIN, pairs, parents
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array, Planes
 
 

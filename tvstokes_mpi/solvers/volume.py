@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from tvstokes_mpi.kernels.volume.passes import add_div, add_grad, gap_sums
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.poisson.volume import invert_laplacian
 from tvstokes_mpi.solvers import coarse
 from tvstokes_mpi.solvers.problems import Measure, measured

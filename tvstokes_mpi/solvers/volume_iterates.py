@@ -8,7 +8,7 @@ import numpy as np
 
 from tvstokes_mpi.kernels.transfers import bin_pixels, enlarge
 from tvstokes_mpi.kernels.volume.sweeps import sweep
-from tvstokes_mpi.options import SWEEP
+from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.parallel.geometry import split
 from tvstokes_mpi.solvers.coarse import MARGIN, pairs, parents
 from tvstokes_mpi.solvers.schedule import Schedule

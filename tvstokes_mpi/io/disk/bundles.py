@@ -15,7 +15,7 @@ from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.files import Lost, NewFiles, OpenFile
 from tvstokes_mpi.io.image.arrays import WritableArray
 from tvstokes_mpi.io.image.regions import Grid, Region, Sizes, cut, shape_of, within
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
 
 FORMAT_VERSION = 1

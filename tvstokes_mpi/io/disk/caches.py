@@ -8,7 +8,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from tvstokes_mpi.machine import file_system
+from tvstokes_mpi.system.machine import file_system
 
 # Local file systems, and those whose servers recall what a client has cached.
 _COHERENT = frozenset({"btrfs", "ext2", "ext3", "ext4", "gpfs", "lustre", "overlay", "tmpfs", "xfs", "zfs"})

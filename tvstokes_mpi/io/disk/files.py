@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.io.disk import caches
-from tvstokes_mpi.machine import file_system, files_to_keep_open
+from tvstokes_mpi.system.machine import file_system, files_to_keep_open
 
 MOST_OPEN = 1024  # files of one kind
 

@@ -12,7 +12,7 @@ from tvstokes_mpi.io.disk.digest import MODULUS
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.parallel.geometry import share_of
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 
 STEP_BYTES = 1 << 22  # of pixels that a thread holds in a step, unless a chunk is larger

@@ -12,9 +12,9 @@ from pathlib import Path
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.machine import size_text
 from tvstokes_mpi.parallel.geometry import share_of
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.system.machine import size_text
 from tvstokes_mpi.workspace import ZEROS, allocate
 
 

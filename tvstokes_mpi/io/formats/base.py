@@ -17,7 +17,7 @@ from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.model.report import Report
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 FORMAT_VERSION = 1

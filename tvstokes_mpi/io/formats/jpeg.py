@@ -10,7 +10,7 @@ from tvstokes_mpi.io.failures import check_whole, require
 from tvstokes_mpi.io.formats.base import Format, begins_with
 from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _ORIENTATION, _RESOLUTION = 274, 282  # tags of EXIF
 _TRANSPOSING = range(5, 9)  # orientations

@@ -12,7 +12,7 @@ from tvstokes_mpi.io.disk.files import OpenFile
 from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.formats.base import Format, Outcome, Writer, begins_with
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:

@@ -18,7 +18,7 @@ from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 _PALETTE = 3

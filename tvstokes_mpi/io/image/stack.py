@@ -17,9 +17,9 @@ from tvstokes_mpi.io.image.markers import Markers, as_stored
 from tvstokes_mpi.io.image.regions import Region, Sizes, cut, grown, shape_of
 from tvstokes_mpi.io.image.roles import find_axes, find_volume, with_roles
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box, Place, chop
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array, Shape
 
 _READ_BYTES = 1 << 19  # of a plane at a time, unless a chunk is larger

@@ -14,7 +14,7 @@ from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image import lazy
 from tvstokes_mpi.io.image.arrays import Computed
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.machine import file_system
+from tvstokes_mpi.system.machine import file_system
 from tvstokes_mpi.workspace import Array
 
 

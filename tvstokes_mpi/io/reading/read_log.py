@@ -7,7 +7,7 @@ import numpy as np
 
 from tvstokes_mpi.io.image.arrays import Computed, Readable
 from tvstokes_mpi.io.image.regions import Index
-from tvstokes_mpi.spool import Spool
+from tvstokes_mpi.system.spool import Spool
 from tvstokes_mpi.workspace import Array
 
 

@@ -11,7 +11,7 @@ from tvstokes_mpi.io.formats import FORMATS, foreign, input_format
 from tvstokes_mpi.io.formats.base import Images
 from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options, flag
+from tvstokes_mpi.options.options import Options, flag
 
 
 def open_stack(

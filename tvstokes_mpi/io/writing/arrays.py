@@ -15,11 +15,11 @@ from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Region, cut, slabs, whole
 from tvstokes_mpi.io.writing.aliasing import Aliasing, aliasing
-from tvstokes_mpi.options import OUTPUT_TYPES, Options
+from tvstokes_mpi.options.options import OUTPUT_TYPES, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.threads import ALONE, Threads
 
 
 def check_out(out: Writable, shape: tuple[int, ...], options: Options) -> None:

@@ -23,8 +23,8 @@ from tvstokes_mpi.io.disk.files import load, remove
 from tvstokes_mpi.io.disk.trees import walk
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.writing.publishing import partial_name
-from tvstokes_mpi.machine import is_running, process_mark
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.system.machine import is_running, process_mark
 
 _BEAT_SECONDS = 1.0
 _SILENCE_SECONDS = 15.0  # after which a run on another node counts as dead

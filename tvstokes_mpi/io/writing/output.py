@@ -20,7 +20,7 @@ from tvstokes_mpi.io.image.arrays import in_image_order
 from tvstokes_mpi.io.image.axes import planar, tau_axes
 from tvstokes_mpi.io.image.regions import Sizes, grown
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 
 _LEAST_BUNDLE, _BUNDLE = 1 << 20, 1 << 22  # bytes of pixels, for which several planes are joined, and one is cut

@@ -16,7 +16,7 @@ from tvstokes_mpi.io.image.regions import Grid, Region, cut, grown, shape_of, wi
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.threads import ALONE, Threads
+from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 
 

@@ -4,18 +4,18 @@ import itertools
 import json
 from typing import Any
 
+from tvstokes_mpi.estimate.settings import Settings, TilePlan
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.photons import Photons
-from tvstokes_mpi.options import DETECTOR
+from tvstokes_mpi.options.options import DETECTOR
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.migration.old_facts import OldJob
 from tvstokes_mpi.restart.serial import from_plain
 from tvstokes_mpi.restart.state import Checkpoint, PieceState
-from tvstokes_mpi.tiles.settings import Settings, TilePlan
 
 Json = dict[str, Any]
 

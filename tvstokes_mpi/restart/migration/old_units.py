@@ -15,13 +15,13 @@ from tvstokes_mpi.io.writing.verification import Digests, tau_planes
 from tvstokes_mpi.model.record import Tally
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.planning.seams import SeamSample
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart import checkpoint_file
 from tvstokes_mpi.restart.ledger import Finished
 from tvstokes_mpi.restart.migration.old_header import Json, plane_record
 from tvstokes_mpi.restart.serial import from_plain
-from tvstokes_mpi.tiles.seams import SeamSample
 
 _PLANES, _TOKEN = "planes.h5", "token"
 FORMAT_1_FILES = (_PLANES, _TOKEN)  # in the output's hidden folder, where format 2 has a stage

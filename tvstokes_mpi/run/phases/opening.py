@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from tvstokes_mpi import signals
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.image.stack import Stack
@@ -16,7 +15,7 @@ from tvstokes_mpi.io.reading.side_files import unused_side_files
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.io.reading.watch import InputWatch
 from tvstokes_mpi.io.writing.output import Output
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import with_colour_chosen
 from tvstokes_mpi.restart.checkpoints import stopped
@@ -25,6 +24,7 @@ from tvstokes_mpi.restart.resuming import Resumed, read_checkpoint
 from tvstokes_mpi.run import preview
 from tvstokes_mpi.run.names import Receipts
 from tvstokes_mpi.run.sharing import models_from_file
+from tvstokes_mpi.system import signals
 
 
 @dataclass(frozen=True)

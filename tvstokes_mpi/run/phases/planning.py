@@ -22,7 +22,7 @@ from tvstokes_mpi.restart.kept_work import ALL_SOLVED
 from tvstokes_mpi.run.names import already_done, check_before_claiming, check_names, is_surely_done
 from tvstokes_mpi.run.phases.opening import Opened
 from tvstokes_mpi.run.room import fitting_plan
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.threads import Threads
 
 
 @dataclass(frozen=True)

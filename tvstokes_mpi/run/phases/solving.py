@@ -16,7 +16,6 @@ from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.stages import ENCODED, STAGED, direct_stage, raw_copy
 from tvstokes_mpi.io.writing.stages.base import Stage
 from tvstokes_mpi.io.writing.stages.plain import PlainStage
-from tvstokes_mpi.machine import give_back_memory
 from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.restart import receipt
@@ -30,6 +29,7 @@ from tvstokes_mpi.restart.state import Checkpoint
 from tvstokes_mpi.run.phases.surveying import Surveyed, journals_of, unpacked_input
 from tvstokes_mpi.run.report import build_report
 from tvstokes_mpi.run.summary import losses
+from tvstokes_mpi.system.machine import give_back_memory
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import Checkpointed
+from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.io.disk.trees import stamp
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.reading import unpacking
 from tvstokes_mpi.io.reading.agreement import check_same_pixels
+from tvstokes_mpi.io.reading.scan import Extras
+from tvstokes_mpi.io.writing.conversion import result_type
 from tvstokes_mpi.io.writing.publishing import real
-from tvstokes_mpi.plane.conversion import result_type
-from tvstokes_mpi.plane.intake import Survey
-from tvstokes_mpi.plane.scan import Extras
+from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import EarlierJournal, journals_in
@@ -29,7 +30,6 @@ from tvstokes_mpi.run.recheck import Recheck
 from tvstokes_mpi.run.survey import survey_planes
 from tvstokes_mpi.run.tile_plan import Known, sample_collector
 from tvstokes_mpi.run.warmup import warm_up_digest
-from tvstokes_mpi.tiles.settings import TilePlan
 from tvstokes_mpi.version import __version__
 
 _UNPACKED = "unpacked"

@@ -12,7 +12,7 @@ from tvstokes_mpi.io.formats.hdf5 import leftovers, meaning, pixels, search, sou
 from tvstokes_mpi.io.formats.hdf5.members import open_file
 from tvstokes_mpi.io.formats.hdf5.writer import NETCDF_ENDINGS, NEXUS_ENDINGS, Hdf5Writer
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

@@ -11,7 +11,7 @@ import h5py
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.hdf5.members import member_of, open_file
-from tvstokes_mpi.machine import allow_open_files
+from tvstokes_mpi.system.machine import allow_open_files
 
 MERE_FILTERS = {h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}  # these compress nothing
 

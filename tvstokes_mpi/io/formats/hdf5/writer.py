@@ -18,7 +18,7 @@ from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Grid
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 NEXUS_ENDINGS, NETCDF_ENDINGS = (".nxs", ".nx", ".nx5", ".nexus"), (".nc", ".nc4")

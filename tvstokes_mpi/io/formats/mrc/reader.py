@@ -18,7 +18,7 @@ from tvstokes_mpi.io.image import signs
 from tvstokes_mpi.io.image.arrays import Readable, viewed_as
 from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _HEADER_BYTES = 1024
 _GZIP = b"\x1f\x8b"

@@ -15,7 +15,7 @@ from tvstokes_mpi.io.formats.mrc.reader import Native
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.version import __version__
 
 _TYPES = tuple(map(np.dtype, ("int8", "int16", "uint16", "float16", "float32")))

@@ -19,8 +19,8 @@ from tvstokes_mpi.io.formats.tiff.tags import GEOREFERENCING
 from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.regions import Index
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.machine import files_to_keep_open
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.system.machine import files_to_keep_open
 from tvstokes_mpi.workspace import Array
 
 _LONGEST_SHOWN = 40  # characters

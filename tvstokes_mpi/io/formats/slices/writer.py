@@ -17,7 +17,7 @@ from tvstokes_mpi.io.formats.tiff.meaning import Native
 from tvstokes_mpi.io.formats.tiff.writer import TiffWriter
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 

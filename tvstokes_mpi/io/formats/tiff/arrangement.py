@@ -8,7 +8,7 @@ from pathlib import Path
 from tvstokes_mpi.io.formats.tiff.meaning import Native
 from tvstokes_mpi.io.image.description import Axis, Description, known_roles
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 GREY = ("", "channels", "inverted")  # the values of `Description.colour` that mean no colours
 

@@ -20,7 +20,7 @@ from tvstokes_mpi.io.formats.tiff.header import Header
 from tvstokes_mpi.io.formats.tiff.packing import Packing
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.workspace import Array
 
 _REPORT_ROOM = 3000  # characters of the description

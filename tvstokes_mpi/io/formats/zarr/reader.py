@@ -17,7 +17,7 @@ from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE, parts_of
 from tvstokes_mpi.io.formats.zarr.stores import NODE_FILES, FolderStore, Store, ZipStore, is_folder_store
 from tvstokes_mpi.io.image.description import VALUE_ATTRIBUTES, Description
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 
 @dataclass

@@ -13,7 +13,7 @@ from tvstokes_mpi.io.formats.selection import is_accessory, is_smaller_copy, lis
 from tvstokes_mpi.io.formats.zarr import ome
 from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE
 from tvstokes_mpi.io.formats.zarr.stores import METADATA_FILES, Store
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _NAMES = {"labels": "the labels", "tables": "the tables", "OME": "the OME-XML"}
 

@@ -19,7 +19,7 @@ from tvstokes_mpi.io.formats.zarr.contents import OUR_ATTRIBUTE, is_one_image
 from tvstokes_mpi.io.formats.zarr.reader import Native, library
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.options import Options
+from tvstokes_mpi.options.options import Options
 
 _RGB = ("FF0000", "00FF00", "0000FF")
 

@@ -21,8 +21,8 @@ from tvstokes_mpi.io.formats.base import Outcome, Writer
 from tvstokes_mpi.io.image.regions import Region, Sizes, cut, whole, within
 from tvstokes_mpi.io.writing.stages.base import FolderStage, StageSettings
 from tvstokes_mpi.io.writing.stages.folders import keep_only
-from tvstokes_mpi.machine import files_to_keep_open
-from tvstokes_mpi.threads import Threads
+from tvstokes_mpi.system.machine import files_to_keep_open
+from tvstokes_mpi.system.threads import Threads
 
 _OUTPUT = "output"
 

@@ -1,0 +1,137 @@
+"""The part of an image that is tried, and how --region names it."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.geometry import Box, Place
+from tvstokes_mpi.planning.pieces import Piece, piece_at, piece_shape
+
+Position = dict[int, int]  # by axis: the index along each that counts pieces
+
+_SIDES = {2: (256, 256), 3: (32, 128, 128)}  # unless the user says otherwise, by the number of axes
+_LONGEST, _MOST_VALUES = 2048, 1 << 24
+_ENTRY = re.compile(r"(\d+)|(\d*):(\d*)")
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """A part of the `piece` at a `position`. It has one of the `spans` for each of the piece's axes."""
+
+    position: Position
+    piece: Piece
+    spans: tuple[range, ...]
+
+    @property
+    def place(self) -> Place:
+        planes = self.piece
+        if len(self.spans) == 3:
+            planes = planes[self.spans[0].start : self.spans[0].stop]
+        return Place(list(planes), Box(*self.spans[-2:]))
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What the user has said of it, which may be nothing."""
+
+    position: Position
+    spans: dict[int, range]  # by axis
+
+
+def counting_axes(stack: Stack) -> list[int]:
+    """The axes along which there are several planes or volumes."""
+    axes = stack.axes
+    long = [axis for axis in axes.others if axes.shape[axis] > 1]
+    return [axis for axis in long if axis != axes.z]
+
+
+def middle(stack: Stack) -> Position:
+    """The first channel, halfway along all other axes."""
+    axes = stack.axes
+    position = {axis: axes.shape[axis] // 2 for axis in counting_axes(stack)}
+    if axes.channel in position:
+        position[axes.channel] = 0
+    return position
+
+
+def _named_axes(stack: Stack, options: Options) -> list[int]:
+    """Those that --region lists, in its order. Joint colours are shown together."""
+    axes = stack.axes
+    further = sorted([*counting_axes(stack), *axes.of_piece[:-2]])
+    if options.colour == "joint":
+        further = [axis for axis in further if axis != axes.channel]
+    return [*further, axes.y, axes.x]
+
+
+def parse(text: str | None, stack: Stack, options: Options) -> Wish:
+    """Further axes may be left out, from the first on. Those of length one may also be given."""
+    wish = Wish({}, {})
+    if text is None:
+        return wish
+    axes = stack.axes
+    entries = ["".join(entry.split()) for entry in text.strip().strip("[]").split(",")]
+    named = _named_axes(stack, options)
+    if len(entries) == len(axes.shape):
+        named = [*axes.others, axes.y, axes.x]
+    if not 2 <= len(entries) <= len(named):
+        raise _refusal(f"has {len(entries)} {'entry' if len(entries) == 1 else 'entries'}", text, stack, options)
+    for axis, entry in zip(named[-len(entries) :], entries, strict=True):
+        size = axes.shape[axis]
+        found = _ENTRY.fullmatch(entry)
+        if not found:
+            raise _refusal(f"has {entry!r}, which is neither a number nor START:STOP", text, stack, options)
+        if found[1]:
+            start = int(found[1])
+            stop = start + 1
+        else:
+            start = int(found[2] or 0)
+            stop = int(found[3] or size)
+        if not start < stop <= size:
+            raise _refusal(f"has {entry}, which is no part of an axis of length {size}", text, stack, options)
+        if axis not in axes.of_piece:
+            wish.position[axis] = (start + stop - 1) // 2
+        elif not found[1]:
+            wish.spans[axis] = range(start, stop)
+        elif axis == axes.z:
+            wish.spans[axis] = _around(start, _SIDES[3][0], size)
+        else:
+            raise _refusal("must end in the rows and the columns, as START:STOP", text, stack, options)
+    lengths = list(map(len, wish.spans.values()))
+    if max(lengths) > _LONGEST or math.prod(lengths) > _MOST_VALUES:
+        raise _refusal("is too large to be drawn nine times at full resolution", text, stack, options)
+    return wish
+
+
+def _refusal(fault: str, text: str, stack: Stack, options: Options) -> InputError:
+    centre = [size // 2 for size in piece_shape(stack)]
+    example = as_text(part_around(stack, options, middle(stack), centre, Wish({}, {})), stack, options)
+    return InputError(f"--region {text} {fault}. {stack.name} has shape {stack.axes.shape}; try --region {example}")
+
+
+def _around(centre: int, length: int, size: int) -> range:
+    start = max(min(centre - length // 2, size - length), 0)
+    return range(start, min(start + length, size))
+
+
+def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: Wish) -> Cutout:
+    """The part as the user wishes it, and otherwise of the usual size around a `centre`."""
+    axes = stack.axes
+    spans = []
+    for axis, at, length in zip(axes.of_piece, centre, _SIDES[len(centre)], strict=True):
+        spans.append(wish.spans.get(axis) or _around(at, length, axes.shape[axis]))
+    return Cutout(position, piece_at(stack, options, position), tuple(spans))
+
+
+def as_text(part: Cutout, stack: Stack, options: Options) -> str:
+    """The value of --region that names it."""
+    spans = dict(zip(stack.axes.of_piece, part.spans, strict=True))
+    entries = []
+    for axis in _named_axes(stack, options):
+        if axis in spans:
+            entries.append(f"{spans[axis].start}:{spans[axis].stop}")
+        else:
+            entries.append(str(part.position[axis]))
+    return ",".join(entries)

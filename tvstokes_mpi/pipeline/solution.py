@@ -1,0 +1,28 @@
+"""What comes of a plane: readers of its result, and its record."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvstokes_mpi.model.record import PlaneRecord
+from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.workspace import Planes
+
+
+@dataclass
+class Solution:
+    """The readers are of this rank's blocks, in the input's units. `tau` is empty unless it is to be saved."""
+
+    image: Reader
+    tau: list[Reader]
+    record: PlaneRecord
+
+
+def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
+    """Readers of a tangent field, if it is to be saved. `unit` is that of the `field`, in those of the input."""
+
+    def scaled(read: Reader) -> Reader:
+        return lambda box: np.multiply(read(box), unit, dtype=np.float64)
+
+    return [scaled(steps.extended.reader(component)) for component in field if steps.options.save]

@@ -1,1 +1,0 @@
-"""One plane, or three colours, from input to result. Start at `pipeline.py`."""

@@ -1,0 +1,1 @@
+"""What a process asks of its machine: memory, signals, threads and temporary files."""
