@@ -12,7 +12,7 @@ from skimage.restoration import calibrate_denoiser
 import tvstokes_mpi
 from support import clean_image, execute, load, noisy_image, psnr
 from tvstokes_mpi import InputError, api, denoise, denoise_file, denoise_tv_stokes
-from tvstokes_mpi.estimate import risk
+from tvstokes_mpi.estimate import settings
 from tvstokes_mpi.run import whole
 
 pytestmark = pytest.mark.quick
@@ -71,8 +71,8 @@ def test_bad_arguments_are_refused(image, options, cause):
 
 
 def test_an_output_that_appears_during_the_run_is_not_replaced_and_the_result_is_kept(source, target, monkeypatch):
-    denoise_piece = whole.denoise_piece
-    monkeypatch.setattr(whole, "denoise_piece", lambda *a: target.write_text("theirs") and denoise_piece(*a))
+    load_block = whole.load_block
+    monkeypatch.setattr(whole, "load_block", lambda *a: target.write_text("theirs") and load_block(*a))
     with pytest.raises(InputError, match="the result is in") as caught:
         denoise_file(source, target)
     assert target.read_text() == "theirs" and load(str(caught.value).split()[-1]).shape == (53, 67)
@@ -111,8 +111,8 @@ def test_tuning_gains_on_texture_and_its_choice_can_be_reused():
 
 
 def test_tuning_keeps_what_is_given_and_works_on_a_bounded_sample(monkeypatch):
-    sizes, sample = [], risk.sample
-    monkeypatch.setattr(risk, "sample", lambda *a: sizes.append(a[2].size * a[3].size) or sample(*a))
+    sizes, tuned_for = [], settings.tuned_for
+    monkeypatch.setattr(settings, "tuned_for", lambda steps, *a: sizes.append(steps.image.size) or tuned_for(steps, *a))
     used = denoise(noisy_image((1100, 1300)), tune=True, variant="irv2", delta=0.13).report["parameters"]
     assert (used["variant"], used["delta"]) == ("irv2", 0.13) and sizes[0] <= 512**2
 

@@ -27,8 +27,7 @@ from support import (
 )
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file
 from tvstokes_mpi.options.options import flag
-from tvstokes_mpi.restart.piece_hooks import CheckpointHooks
-from tvstokes_mpi.solvers.problems import ImageReconstruction
+from tvstokes_mpi.restart.piece_saver import CheckpointSaver
 from tvstokes_mpi.system import signals
 
 PAUSE = "pause"
@@ -49,15 +48,15 @@ def interrupt(source, target, state, monkeypatch):
     """Stop an in-process run at the first pause of a step."""
 
     def run(at="tangent", **options):
-        on_iteration = CheckpointHooks.on_iteration
+        save_if_due = CheckpointSaver.save_if_due
 
-        def signalled(self, solver, progress):
-            if isinstance(solver.problem, ImageReconstruction) == (at == "image"):
+        def signalled(self, step, *rest):
+            if step.name == at:
                 signal.raise_signal(signal.SIGUSR1)
-            on_iteration(self, solver, progress)
+            save_if_due(self, step, *rest)
 
         with monkeypatch.context() as patch, pytest.raises(Checkpointed):
-            patch.setattr(CheckpointHooks, "on_iteration", signalled)
+            patch.setattr(CheckpointSaver, "save_if_due", signalled)
             denoise_file(source, target, checkpoint=state, **options)
 
     return run

@@ -181,7 +181,7 @@ CASES = [
 @pytest.fixture
 def refused(comm, folder, once, monkeypatch):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(whole, "denoise_piece", None)
+    monkeypatch.setattr(whole, "load_block", None)
 
     def contents():
         return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}

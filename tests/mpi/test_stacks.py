@@ -120,13 +120,13 @@ def test_alpha_passes_through(comm, folder, once, expected, source, target, chan
 
 
 def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch):
-    solved, denoise_deck = [], whole.denoise_deck
+    solved, solve_deck = [], whole.WholeEngine._solve_deck
 
-    def watched(planes, room):
-        solved.extend(plane.number for plane in planes)
-        return denoise_deck(planes, room)
+    def watched(engine, fetched, *rest):
+        solved.extend(task.unit for task, _ in fetched)
+        return solve_deck(engine, fetched, *rest)
 
-    monkeypatch.setattr(whole, "denoise_deck", watched)
+    monkeypatch.setattr(whole.WholeEngine, "_solve_deck", watched)
     once(save, folder / "in.h5", PLANES)
     assert denoise_file(folder / "in.h5", folder / "out.h5", comm, stack_axis=0, save="tau")["grid"] == [1, 1]
     assert solved == np.array_split(range(8), comm.size)[comm.rank].tolist()
@@ -137,14 +137,14 @@ def test_small_slices_are_spread_over_the_ranks(comm, folder, once, monkeypatch)
 @pytest.mark.parametrize("spread", [True, False])
 @pytest.mark.parametrize("lose_output", [False, True])
 def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn, spread, lose_output):
-    solved, denoise_piece, interrupt = [], whole.denoise_piece, [4]
+    solved, solve_piece, interrupt = [], whole.WholeEngine._solve_piece, [4]
 
-    def watched(stack, piece, *rest):
-        solved.extend(piece)
-        signals.received.update({1} if piece[0] in interrupt else ())
-        return denoise_piece(stack, piece, *rest)
+    def watched(engine, dtype, results, task, *rest):
+        solved.append(task.unit)
+        signals.received.update({1} if task.unit in interrupt else ())
+        return solve_piece(engine, dtype, results, task, *rest)
 
-    monkeypatch.setattr(whole, "denoise_piece", watched)
+    monkeypatch.setattr(whole.WholeEngine, "_solve_piece", watched)
     once(save, folder / "in.h5", PLANES)
     options = {
         "stack_axis": 0,

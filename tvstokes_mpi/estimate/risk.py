@@ -1,4 +1,4 @@
-"""Estimating the error of a choice of parameters without a clean image, by Monte-Carlo SURE on sample tiles.
+"""Estimating the error of a choice of parameters without a clean image, by Monte-Carlo SURE on a mosaic.
 
 Stein's unbiased risk estimate of a denoiser `D` is `|D(y) - y|^2 + 2 trace(C D'(y))` plus a constant, for noise
 with the covariance `C`. The trace is taken along one random direction with that covariance (Ramani, Blu and
@@ -14,18 +14,14 @@ import numpy as np
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.sampling import lattice, sample
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.pipeline.counts import Counts
 from tvstokes_mpi.pipeline.refinement import refine
 from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.system.fft import scipy_fft
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
-TILE, TILES = 64, 36
-
-_WHOLE = 512  # an axis up to this long is taken whole
-_MARGIN = 4  # pixels beside a seam of the mosaic that are not scored
 _CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
 
 
@@ -39,7 +35,7 @@ class Caution:
 
 
 def caution_for(noise: Noise, options: Options) -> Caution:
-    """The estimate is exact only for Gaussian noise that is known exactly."""
+    """Return how far to trust the estimate, which is exact only for Gaussian noise that is known exactly."""
     if noise.tails:
         return Caution(0.25, 2.0, 2.0)
     if noise.shape or noise.curve or noise.doubt:
@@ -67,10 +63,10 @@ class Risk(ABC):
 
     @abstractmethod
     def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
-        """For the sample and for its copy, refined for this `noise` if at all."""
+        """Return the results for the sample and for its copy, refined for this `noise` if at all."""
 
     def risk(self, parameters: Parameters) -> float:
-        """Above that of the defaults, at the unfavourable end of what the noise's variance and chance allow."""
+        """Return the risk above the defaults', at the worse end of what chance and the noise's variance allow."""
         block = self._noise.block
         misfit, trace = self._terms(parameters, block) - self._terms(self._default, block)
         leeway = self._caution.leeway
@@ -78,7 +74,7 @@ class Risk(ABC):
         return float(risks.sum() + self._caution.errors * risks.std() * math.sqrt(risks.size))
 
     def risk_of_blocks(self, parameters: Parameters, side: int) -> float:
-        """That of refining in blocks of this side, above that of the noise's own. Neither is the safer choice."""
+        """Return the risk of refining in blocks of this side, above that for the noise's own. Neither is safer."""
         misfit, trace = self._terms(parameters, side) - self._terms(parameters, self._noise.block)
         return float(np.sum(misfit + 2 * trace))
 
@@ -88,7 +84,7 @@ class Risk(ABC):
         return self._measured[parameters, block]
 
     def _measure(self, parameters: Parameters, block: int) -> Array:
-        """The two terms of the risk, in each cell."""
+        """Return the two terms of the risk, in each cell."""
         results = self._results(parameters, replace(self._noise, block=block))
         sigma = self._noise.sigma
         terms = (
@@ -101,22 +97,12 @@ class Risk(ABC):
         return sums
 
 
-def sampled_runs(shape: tuple[int, int]) -> list[Array]:
-    """The rows and the columns of the tiles that stand for an image."""
-    runs = list(lattice(shape, TILE, TILES))
-    for axis, size in enumerate(shape):
-        if size <= _WHOLE:
-            runs[axis] = np.arange(size)[None]
-    return runs
-
-
 class Trials(Risk):
-    """Solves on a mosaic of tiles. Creating one is collective. Every rank then does the same, and chooses alike."""
+    """Solves on the mosaic in `steps.image`, and on a perturbed copy. It scores the pixels that are `clear`."""
 
-    def __init__(self, steps: Steps, noise: Noise, default: Parameters) -> None:
+    def __init__(self, steps: Steps, noise: Noise, default: Parameters, clear: Array) -> None:
         super().__init__(steps.options, noise, default)
-        runs = sampled_runs(steps.subdomain.shape)
-        mosaic = sample(steps.subdomain, steps.image, *runs).astype(np.float64)
+        mosaic = steps.image.astype(np.float64)
         self._direction = direction(mosaic.shape, noise)
         noisy = is_noisy(mosaic)
         photons = None
@@ -125,7 +111,7 @@ class Trials(Risk):
             noisy = np.logical_or(noisy, mosaic < mosaic.max())
             mosaic = photons.restore(mosaic * steps.scale) / steps.scale
             self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
-        self._scored = np.outer(*map(away_from_seams, runs)) & noisy
+        self._scored = clear & noisy
         self._noisy = mosaic * steps.scale
         whole = alone(mosaic.shape)
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
@@ -144,9 +130,9 @@ class Trials(Risk):
         for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
             with copy.workspace.scope():
                 if parameters.delta != self._delta:
-                    for kept, component in zip(tangents, copy.smooth_tangents(parameters)[0], strict=True):
+                    for kept, component in zip(tangents, finished(copy.smooth_tangents(parameters))[0], strict=True):
                         kept[:] = component
-                read, _ = copy.reconstruct(tangents, parameters)
+                read, _ = finished(copy.reconstruct(tangents, parameters))
                 if self._refined:
                     read = copy.reader(refine(copy, copy.store(read), noise))
                 if counts:
@@ -157,7 +143,7 @@ class Trials(Risk):
 
 
 def direction(shape: tuple[int, ...], noise: Noise) -> Array:
-    """Random, with the noise's spectrum in each slice and a variance of 1."""
+    """Return a random direction, with the noise's spectrum in each slice and a variance of 1."""
     signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
     if noise.shape is None:
         return signs
@@ -174,16 +160,8 @@ def _halfway_to_local_mean(counts: Array) -> Array:
     return np.asarray(counts + uniform_filter(counts, 5)) / 2
 
 
-def away_from_seams(runs: Array) -> Array:
-    """Which of the pixels along one axis of a mosaic lie clear of its seams."""
-    is_clear = np.ones(runs.shape, bool)
-    if len(runs) > 1:
-        is_clear[:, :_MARGIN] = is_clear[:, -_MARGIN:] = False
-    return is_clear.ravel()
-
-
 def is_noisy(mosaic: Array) -> Array:
-    """False in blank and saturated areas, where the estimate's premise fails."""
+    """Return False in blank and saturated areas, where the estimate's premise fails."""
     padded = np.pad(mosaic, 1, mode="edge")
     neighbours = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
     return ~np.logical_and.reduce([mosaic == neighbour for neighbour in neighbours])

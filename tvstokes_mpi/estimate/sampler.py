@@ -1,110 +1,166 @@
-"""The patches from which the noise of a tiled image is told."""
+"""The one choice of places at which a piece is sampled. They depend on its shape alone, and not on the ranks or tiles.
 
-import itertools
+There are two samples: small patches, which show the noise, and a mosaic of larger parts, on which parameters are tried.
+"""
+
+import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.estimate.assessment import FEW, decide, scattered_count
-from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.reading.gathering import Gatherer
-from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.estimate.sources import Source
 from tvstokes_mpi.noise.patches import PATCH, PATCHES
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.rectangles import Rectangles
 from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
-from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.pipeline import outliers
-from tvstokes_mpi.pipeline.intake import Survey
-from tvstokes_mpi.workspace import Array
+from tvstokes_mpi.workspace import Array, Shape
 
-_SLICES = 32  # of a volume that are sampled
+_SLICES = 32  # of a volume, in which its patches lie
 _CONTEXT = 4  # pixels around a patch, by which its hot pixels are told
-_MOST_TRIES = 8  # times as many patches, where nearly all are blank
+_FEWEST = 32  # scattered patches
+_FEW = 1 / 16  # of the patches hold anything, so that it is worth looking further
+_SQUARE, _SQUARES = 64, 36  # the side of the parts of a plane's mosaic, and their number
+_WHOLE = 512  # an axis of a plane up to this long is taken whole
+_CUBE, _CUBES = 24, 3  # the side of the parts of a volume's mosaic, and their number along each axis
+_SEAM = 4  # pixels beside a seam of a mosaic, where a result says little
 
 
-class PatchPlaces:
-    """Where the patches of a piece lie: some on a lattice, and some scattered. A volume's lie in a few slices."""
+class Places:
+    """Where the samples lie in a piece, which has these `planes` of that `shape`."""
 
-    def __init__(self, stack: Stack, piece: Sequence[int], options: Options) -> None:
+    def __init__(self, planes: Sequence[int], shape: Shape, options: Options) -> None:
+        self._planes = planes
+        self._shape = shape
+        self._is_volume = options.volume
         self.context = _CONTEXT if options.hot_pixels == "remove" else 0
+        self._channels = [[plane] for plane in planes]
         if options.volume:
-            slices = [piece[n] for n in runs(len(piece), 1, _SLICES)[:, 0]]
-            self._channels = [slices]
-        else:
-            self._channels = [[plane] for plane in piece]
+            self._channels = [[planes[n] for n in runs(len(planes), 1, _SLICES)[:, 0]]]
         depth = len(self._channels[0])
-        rows, columns = lattice(stack.shape, PATCH, PATCHES // depth)
-        self.shape = rows.shape[1], columns.shape[1]
-        regular = np.repeat(np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T, depth, axis=1)
+        self.patch_shape, regular = _lattice_corners(shape, depth)
         self.regular_count = regular.shape[1]
         self.scattered_count = 0
-        if min(stack.shape) >= PATCH:
-            self.scattered_count = scattered_count(depth * stack.shape[0] * stack.shape[1])
-        self.corners = np.hstack([regular, scatter(stack.shape, PATCH, self.scattered_count)])
+        needs_only_a_level = options.noise_model == "white" and len(self._channels) == 1 and not self.context
+        if min(shape) >= PATCH and not needs_only_a_level:  # enough to cover the pixels twice, and for a spectrum
+            self.scattered_count = min(max(2 * depth * shape[0] * shape[1] // PATCH**2, _FEWEST), PATCHES)
+        self.corners = np.hstack([regular, scatter(shape, PATCH, self.scattered_count)])
 
-    def rectangles(self, corners: Array) -> list[Rectangles]:
-        """For each channel, the patches at these corners with their context."""
-        shape = self.shape[0] + 2 * self.context, self.shape[1] + 2 * self.context
-        return [Rectangles(np.resize(each, corners.shape[1]), corners - self.context, shape) for each in self._channels]
+    def patches(self, corners: Array) -> list[Rectangles]:
+        """Return for each channel the patches at these corners, with their context."""
+        shape = self.patch_shape[0] + 2 * self.context, self.patch_shape[1] + 2 * self.context
+        count = corners.shape[1]
+        return [
+            Rectangles(np.take(each, np.arange(count), mode="wrap"), corners - self.context, shape)
+            for each in self._channels
+        ]
+
+    def mosaic_runs(self) -> list[Array]:
+        """Return the `runs` that make up the mosaic, along each axis of the piece."""
+        if self._is_volume:
+            sizes = len(self._planes), *self._shape
+            return [runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None] for size in sizes]
+        pairs = zip(lattice(self._shape, _SQUARE, _SQUARES), self._shape, strict=True)
+        return [spread if size > _WHOLE else np.arange(size)[None] for spread, size in pairs]
+
+    def mosaic(self) -> list[Rectangles]:
+        """Return the parts of the mosaic: of each channel, or of all sampled slices."""
+        *depths, rows, columns = self.mosaic_runs()
+        if not depths:
+            return [Rectangles.at_crossings([plane], rows, columns) for plane in self._planes]
+        return [Rectangles.at_crossings([self._planes[n] for n in depths[0].ravel().tolist()], rows, columns)]
+
+    def all_rectangles(self) -> list[Rectangles]:
+        """Return all that a `Sampler` may take, unless the piece is nearly blank."""
+        return self.patches(self.corners) + self.mosaic()
 
 
+@functools.lru_cache(maxsize=4)
+def _lattice_corners(shape: Shape, depth: int) -> tuple[Shape, Array]:
+    """Return the shape of the regular patches, and their corners, each repeated for so many slices."""
+    rows, columns = lattice(shape, PATCH, PATCHES // depth)
+    corners = np.reshape(np.meshgrid(rows[:, 0], columns[:, 0], indexing="ij"), (2, -1))
+    return (rows.shape[1], columns.shape[1]), np.repeat(corners, depth, axis=1)
+
+
+@dataclass(frozen=True)
 class Patchwork:
-    """Collective: the patches from which `estimate/assessment.py` would tell the noise of a piece, had it all of it."""
+    """The patches of each channel, with any context. Scattered ones lie at every offset from a grid such as JPEG's."""
 
-    def __init__(self, gatherer: Gatherer, piece: Sequence[int], found: Survey, options: Options) -> None:
-        self._gatherer = gatherer
-        self._found = found
-        self._options = options
-        self._places = places = PatchPlaces(gatherer.stack, piece, options)
-        both = self._take(places.corners)
-        self._regular = [each[: places.regular_count] for each in both]
-        self._scattered = [each[places.regular_count :] for each in both]
-        if np.count_nonzero(self._is_occupied(self._scattered[0])) < FEW * places.scattered_count:
-            self._scattered = self._take_occupied(places.scattered_count)
-
-    def _take_occupied(self, count: int) -> list[Array]:
-        """For each channel, the patches that hold something, out of several times `count`."""
-        kept = []
-        for corners in np.split(scatter(self._gatherer.stack.shape, PATCH, _MOST_TRIES * count), _MOST_TRIES, axis=1):
-            channels = self._take(corners)
-            occupied = self._is_occupied(channels[0])
-            kept.append([each[occupied] for each in channels])
-        return [np.concatenate(parts) for parts in zip(*kept, strict=True)]
-
-    def _take(self, corners: Array) -> list[Array]:
-        """For each channel, in the solver's units."""
-        channels = []
-        for wanted in self._places.rectangles(corners):
-            values = self._gatherer.take(wanted)
-            values -= self._found.offset
-            values /= self._found.scale
-            channels.append(values.astype(self._options.precision))
-        return channels
-
-    def _cores(self, squares: Array) -> Array:
-        context = self._places.context
-        height, width = self._places.shape
-        return squares[:, context : context + height, context : context + width]
-
-    def _is_occupied(self, squares: Array) -> Array:
-        return np.asarray((np.abs(self._cores(squares)) > 0).any(axis=(1, 2)))
+    regular: list[Array]
+    scattered: list[Array]
+    places: Places
+    source: Source
 
     def sample(self, channels: slice = slice(None)) -> Sample:
-        """Of these channels."""
-        found = self._found
-        regular = list(map(self._cores, self._regular[channels]))
-        scattered = [self._cores(each).reshape(len(each), PATCH**2) for each in self._scattered[channels]]
-        known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
-        return Sample([each[known] for each in scattered], regular, found.offset, found.scale)
+        """Return those of some channels, as the noise estimate takes them."""
+        regular = [_without_context(each, self.places) for each in self.regular[channels]]
+        scattered = [_as_rows(each, self.places) for each in self.scattered[channels]]
+        is_known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
+        if not is_known.all():
+            scattered = [each[is_known] for each in scattered]
+        return Sample(scattered, regular, self.source.found.offset, self.source.found.scale)
 
-    def remove_hot_pixels(self) -> list[Noise]:
-        """Collective: mend the patches, and return each channel's noise by which that was done."""
-        rough = []
-        for n in range(len(self._regular)):
-            rough += decide(self._gatherer.ranks, self.sample(slice(n, n + 1)), Options())
-        for noise, *sets in zip(rough, self._regular, self._scattered, strict=True):
-            for column in (squares.reshape(-1, squares.shape[2]) for squares in sets if len(squares)):
-                outliers.remove(alone(column.shape), column, noise, self._found.offset, self._found.scale)
-        return rough
+
+@dataclass(frozen=True)
+class Mosaic:
+    """Parts of a piece, side by side. The `values` are by channel or slice, row and column, with NaN where missing."""
+
+    values: Array
+    is_clear: Array  # for each pixel or voxel: whether it lies away from the seams
+
+
+class Sampler:
+    """Takes the samples of one piece from its `source`. That is collective."""
+
+    def __init__(self, source: Source, options: Options) -> None:
+        self.source = source
+        self._places = Places(source.planes, source.shape, options)
+
+    def patchwork(self) -> Patchwork:
+        places = self._places
+        both = self._take(places.corners)
+        regular = [each[: places.regular_count] for each in both]
+        scattered = [each[places.regular_count :] for each in both]
+        if np.count_nonzero(self._is_occupied(scattered)) < _FEW * places.scattered_count:
+            kept = [[each[:0] for each in scattered]]
+            for corners in self.source.further_corners(places.scattered_count):
+                channels = self._take(corners)
+                is_occupied = self._is_occupied(channels)
+                kept.append([each[is_occupied] for each in channels])
+            scattered = [np.concatenate(parts) for parts in zip(*kept, strict=True)]
+        return Patchwork(regular, scattered, places, self.source)
+
+    @functools.cached_property
+    def mosaic(self) -> Mosaic:
+        along_axes = self._places.mosaic_runs()
+        rows, columns = along_axes[-2:]
+        parts = np.concatenate([self.source.take(each) for each in self._places.mosaic()])
+        by_place = parts.reshape(-1, len(rows), len(columns), *parts.shape[1:])
+        values = by_place.swapaxes(2, 3).reshape(-1, rows.size, columns.size)
+        return Mosaic(values, functools.reduce(np.logical_and.outer, map(_away_from_seams, along_axes)))
+
+    def _take(self, corners: Array) -> list[Array]:
+        return [self.source.take(wanted) for wanted in self._places.patches(corners)]
+
+    def _is_occupied(self, channels: list[Array]) -> Array:
+        """Return for each patch whether it lacks no pixel, and its first channel has any but the typical value."""
+        rows = [_as_rows(each, self._places) for each in channels]
+        return np.asarray(rows[0].any(axis=1) & np.isfinite(sum(each.sum(axis=1) for each in rows)))
+
+
+def _without_context(patches: Array, places: Places) -> Array:
+    height, width = places.patch_shape
+    return patches[:, places.context : places.context + height, places.context : places.context + width]
+
+
+def _as_rows(patches: Array, places: Places) -> Array:
+    return _without_context(patches, places).reshape(len(patches), PATCH**2)
+
+
+def _away_from_seams(along_axis: Array) -> Array:
+    is_clear = np.ones(along_axis.shape, bool)
+    if len(along_axis) > 1:
+        is_clear[:, :_SEAM] = is_clear[:, -_SEAM:] = False
+    return is_clear.ravel()

@@ -5,10 +5,11 @@ size of the refinement's blocks, which its slices alone do not tell.
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from tvstokes_mpi.estimate.choice import by_default, given_parameters
+from tvstokes_mpi.estimate.parameters import by_default, given_parameters
 from tvstokes_mpi.estimate.risk import Risk, direction, is_noisy
 from tvstokes_mpi.estimate.tuning import best_alpha, search
 from tvstokes_mpi.model.parameters import Parameters
@@ -17,8 +18,11 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import GRADIENT
 from tvstokes_mpi.pipeline.volume.refinement import refine
 from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.solvers.driver import InSteps, Stepwise
 from tvstokes_mpi.system.threads import ALONE
 from tvstokes_mpi.workspace import Array, Planes, Workspace
+
+T = TypeVar("T")
 
 _FEWEST = 8000  # voxels, from which an estimate of the error is any use
 # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
@@ -28,13 +32,10 @@ _PROBE = 0.05  # sigmas. Less of the noise is left than in a plane, so the respo
 
 
 def choose_for_volume(sample: VolumeSteps, noise: Noise, scored: Array) -> tuple[Parameters | None, int]:
-    """The parameters, as `choose_parameters` gives a plane's, and the side of the refinement's blocks.
-
-    The sample's options give the data range.
-    """
+    """Return a volume's parameters, and the side of its refinement's blocks, from a prepared mosaic."""
     options = sample.options
     given = given_parameters(options)
-    parameters = by_default(options, sample.scale, noise, 1.0, GRADIENT, sample.weights)
+    parameters = by_default(options, sample.scale, noise, GRADIENT, sample.weights)
     block = SMALL
     if parameters is None:
         return None, block
@@ -67,7 +68,7 @@ class VolumeTrials(Risk):
         if steps.workspace.threads.count > 1 and options.memory is None:
             self._threads = steps.workspace.threads
             workspaces = [Workspace(options.precision) for _ in range(2)]
-        self._copies = [replace(steps, options=options, workspace=each, fixed=_SWEEPS) for each in workspaces]
+        self._copies = [replace(steps, options=options, workspace=each) for each in workspaces]
         self._copies[0].image[:] = steps.image
         self._copies[1].image[:] = steps.image + self._direction * (self._caution.probe * noise.sigma / steps.scale)
         self._normals: list[Planes] = [(copy.plane(), copy.plane(), copy.plane()) for copy in self._copies]
@@ -78,10 +79,10 @@ class VolumeTrials(Risk):
             copy, normals = self._copies[n], self._normals[n]
             with copy.workspace.scope():
                 if parameters.delta != self._delta:
-                    field, _ = copy.smooth_normals(parameters)
+                    field, _ = _roughly(copy.smooth_normals(parameters))
                     for kept, component in zip(normals, field, strict=True):
                         kept[:] = component
-                result, _ = copy.reconstruct(normals, parameters)
+                result, _ = _roughly(copy.reconstruct(normals, parameters))
                 if self._refined:
                     result = refine(copy, result, noise)
                 return result * np.float64(copy.scale)
@@ -89,3 +90,12 @@ class VolumeTrials(Risk):
         results = self._threads.map(result_of, [0, 1])
         self._delta = parameters.delta
         return results
+
+
+def _roughly(work: InSteps[T]) -> T:
+    """Give each step its fixed number of sweeps, with no certificate, and return the result."""
+    steps = Stepwise(work)
+    for step in steps:
+        for _ in range(_SWEEPS[step.name]):
+            step.solver.advance(step.solver.stride)
+    return steps.result

@@ -1,15 +1,13 @@
 """Small rectangles of an image, which are filled in from whatever parts of it are read."""
 
 import itertools
-import math
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.parallel.geometry import Place
+from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.workspace import Array
 
@@ -26,7 +24,7 @@ class Rectangles:
 
     @classmethod
     def at_crossings(cls, planes: Sequence[int], rows: Array, columns: Array) -> "Rectangles":
-        """Of these `runs`, in each plane."""
+        """Return those where these `runs` of rows and of columns cross, in each plane."""
         corners = np.array(list(itertools.product(rows[:, 0], columns[:, 0]))).T
         shape = rows.shape[1], columns.shape[1]
         return cls(np.repeat(planes, corners.shape[1]), np.tile(corners, len(planes)), shape)
@@ -35,12 +33,19 @@ class Rectangles:
     def key(self) -> Key:
         return self.planes.tobytes(), self.corners.tobytes(), self.shape
 
-    def blank(self, stack: Stack) -> Array:
-        """An array for their values."""
-        return np.zeros((len(self.planes), *self.shape), np.promote_types(stack.dtype, np.float32))
+    def blank(self, dtype: np.dtype[Any]) -> Array:
+        """Return an array of zeros for their values, from an image of that type."""
+        return np.zeros((len(self.planes), *self.shape), np.promote_types(dtype, np.float32))
+
+    def reaching_into(self, box: Box) -> Array:
+        """Return for each whether it has a pixel in the box."""
+        starts, stops = np.array([[span.start, span.stop] for span in box]).T[:, :, None]
+        return np.asarray(
+            ((self.corners < stops) & (self.corners + np.array(self.shape)[:, None] > starts)).all(axis=0)
+        )
 
     def parts_in(self, chosen: Array, place: Place, values: Array, gaps: Array | None) -> Array:
-        """The `chosen` ones, from the values of a place. They have NaN where pixels are missing, and 0 outside it."""
+        """Cut the `chosen` ones from the values of a place. They get NaN where pixels are missing, and 0 outside it."""
         box = place.box
         rows = (self.corners[0, chosen, None] + np.arange(self.shape[0]) - box.rows.start)[:, :, None]
         columns = (self.corners[1, chosen, None] + np.arange(self.shape[1]) - box.columns.start)[:, None]
@@ -53,40 +58,10 @@ class Rectangles:
         found[(rows != index[1]) | (columns != index[2])] = 0
         return found
 
-    def joined(self, parts: Array, ranks: Ranks, stack: Stack) -> Array:
-        """Collective: their values, from what each rank has of them. What lies outside the image is NaN."""
+    def joined(self, parts: Array, ranks: Ranks, shape: tuple[int, ...]) -> Array:
+        """Collective: add up what the ranks have of them. What lies outside planes of that `shape` becomes NaN."""
         values = ranks.sum(parts)
-        for axis, size in enumerate(stack.shape):
+        for axis, size in enumerate(shape):
             positions = self.corners[axis, :, None] + np.arange(self.shape[axis])
             np.moveaxis(values, 1 + axis, 1)[(positions < 0) | (positions >= size)] = np.nan
         return values
-
-
-class Collector:
-    """Fills in rectangles from what the survey reads, which saves the pass that they would need."""
-
-    def __init__(self, stack: Stack, wanted: list[Rectangles]) -> None:
-        self._stack = stack
-        self._wanted = wanted
-        self._parts = [each.blank(stack) for each in wanted]
-        self._values_seen = 0
-        self._lock = threading.Lock()
-
-    def take(self, place: Place, values: Array, gaps: Array | None) -> None:
-        """On any thread."""
-        starts = np.array([[span.start] for span in place.box])
-        stops = np.array([[span.stop] for span in place.box])
-        with self._lock:
-            self._values_seen += values.size
-            for each, parts in zip(self._wanted, self._parts, strict=True):
-                reaches_in = (each.corners < stops) & (each.corners + np.array(each.shape)[:, None] > starts)
-                (chosen,) = np.nonzero(reaches_in.all(axis=0) & np.isin(each.planes, place.planes))
-                parts[chosen] += each.parts_in(chosen, place, values, gaps)
-
-    def collected(self, ranks: Ranks) -> dict[Key, Array]:
-        """Collective: their values. None, unless this run's survey has read each pixel just once."""
-        (seen,) = ranks.sum(np.array([self._values_seen]))
-        if seen != math.prod(self._stack.axes.shape):
-            return {}
-        pairs = zip(self._wanted, self._parts, strict=True)
-        return {each.key: each.joined(parts, ranks, self._stack) for each, parts in pairs}

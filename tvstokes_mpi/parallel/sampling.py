@@ -3,11 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike
 
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array
 
 # Steps that never repeat, and that fill a square more evenly than any others: the plastic number's inverse powers.
@@ -49,13 +47,6 @@ def _crossings(values: Array, rows: Array, columns: Array) -> Array:
     return values[rows].take(columns, 1) if values.shape[1] <= 4 * len(columns) else values[rows[:, None], columns]
 
 
-def sample(subdomain: Subdomain, plane: Array, rows: Array, columns: Array) -> Array:
-    """Collective: `whole[rows][:, columns]` of a distributed plane. Exact, since all ranks but one add zero."""
-    result = Sample(rows, columns, plane.dtype)
-    result.take(subdomain.block, plane[subdomain.inner])
-    return subdomain.ranks.sum(result.values)
-
-
 def thresholds(box: Box) -> Array:
     """A number in [0, 1) for each pixel, fixed by its place and spread evenly over any neighbourhood."""
     rows, columns = (np.arange(span.start, span.stop) * stride for span, stride in zip(box, _STRIDES, strict=True))
@@ -66,25 +57,3 @@ def thresholds(box: Box) -> Array:
 def scatter(shape: tuple[int, int], side: int, count: int) -> Array:
     """The first rows and the first columns of squares that are spread evenly, but follow no grid."""
     return (np.outer(_STRIDES, np.arange(count)) % 1 * np.subtract(shape, side - 1)[:, None]).astype(int)
-
-
-def squares(subdomain: Subdomain, plane: Array, corners: Array, side: int) -> Array:
-    """Collective: squares of a distributed plane, as (count, side, side). Exact, as `sample` is."""
-    block, shape = plane[subdomain.inner], np.array(subdomain.block.shape)[:, None]
-    if subdomain.ranks.size == 1:
-        return _windows(block, side)[corners[0], corners[1]]
-    corners = corners - [[span.start] for span in subdomain.block]
-    result = np.zeros((corners.shape[1], side, side), plane.dtype)
-    within = ((corners >= 0) & (corners <= shape - side)).all(axis=0)
-    if within.any():
-        result[within] = _windows(block, side)[*corners[:, within]]
-    across = ((corners > -side) & (corners < shape)).all(axis=0) & ~within
-    wanted = corners[:, across, None] + np.arange(side)
-    rows, columns = owned = np.clip(wanted, 0, shape[:, None] - 1)
-    in_rows, in_columns = owned == wanted
-    result[across] = np.where(in_rows[:, :, None] & in_columns[:, None], block[rows[:, :, None], columns[:, None]], 0)
-    return subdomain.ranks.sum(result)
-
-
-def _windows(block: Array, side: int) -> Array:
-    return as_strided(block, (len(block) - side + 1, block.shape[1] - side + 1, side, side), block.strides * 2)

@@ -5,14 +5,17 @@ from collections.abc import Callable, Sequence
 from tvstokes_mpi.noise.colour import from_opponents, to_opponents
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import Part
-from tvstokes_mpi.pipeline.hooks import Hooks
+from tvstokes_mpi.pipeline.saving import Keeper
 from tvstokes_mpi.pipeline.solution import Solution, tau_readers
 from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.solvers.driver import InSteps
 from tvstokes_mpi.workspace import Array, Planes
 
 
-def solve_colours(steps: Steps, channels: Planes, solve: Callable[[int], Solution], hooks: Hooks) -> list[Solution]:
-    """Collective: the results take the place of `channels`. `solve(n)` finds opponent `n` in `steps.image`."""
+def solve_colours(
+    steps: Steps, channels: Planes, solve: Callable[[int], InSteps[Solution]], keeper: Keeper
+) -> InSteps[list[Solution]]:
+    """Collective: replace the `channels` by their results. `solve(n)` finds opponent `n` in `steps.image`."""
     extended = steps.extended
     fields = [steps.workspace.planes(steps.d0.shape, 2 if steps.options.save else 0) for _ in channels]
 
@@ -20,27 +23,28 @@ def solve_colours(steps: Steps, channels: Planes, solve: Callable[[int], Solutio
         tau = {f"colour{n}_tau{c}": extended.part(plane) for c, plane in enumerate(fields[n])}
         return {f"colour{n}": steps.subdomain.part(channels[n])} | tau
 
-    _mix(channels, to_opponents)
-    records = hooks.known_colours(parts)
+    mix(channels, to_opponents)
+    records = keeper.restore_colours(parts)
     for n in range(len(records), len(channels)):
         steps.image[:] = channels[n]
         with steps.workspace.scope():
-            solution = solve(n)
+            solution = yield from solve(n)
             steps.store(solution.image, channels[n])
             for plane, read in zip(fields[n], solution.tau, strict=True):
                 for tile in extended.block.tiles():
                     extended.reader(plane)(tile)[:] = read(tile) / steps.scale
         records.append(solution.record)
-        hooks.on_colour(solution.record, parts(n))
+        keeper.keep_colour(solution.record, parts(n))
     for planes in (channels, *zip(*fields, strict=True)):
-        _mix(planes, from_opponents)
+        mix(planes, from_opponents)
     return [
         Solution(steps.reader(channel), tau_readers(steps, field, steps.scale), record)
         for channel, field, record in zip(channels, fields, records, strict=True)
     ]
 
 
-def _mix(planes: Planes, rule: Callable[[Sequence[Array]], list[Array]]) -> None:
+def mix(planes: Planes, rule: Callable[[Sequence[Array]], list[Array]]) -> None:
+    """Replace three planes by the mixtures that a rule gives."""
     for tile in Box.of(planes[0].shape).tiles():
         for plane, values in zip(planes, rule([plane[tile.slices] for plane in planes]), strict=True):
             plane[tile.slices] = values

@@ -1,34 +1,19 @@
 """Several small planes from input to result. Their two steps are solved side by side, as a deck."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tvstokes_mpi.estimate.choice import choose_parameters
-from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.pipeline.hooks import Hooks
-from tvstokes_mpi.pipeline.intake import Survey
-from tvstokes_mpi.pipeline.planes import Prepared, finish, prepare, solution_of, unsolved
+from tvstokes_mpi.pipeline.planes import Block, finish, prepare, solution_of, unsolved
+from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.pipeline.solution import Solution
 from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.deck import DeckSolver
 from tvstokes_mpi.solvers.driver import iterate_deck
-
-
-@dataclass(frozen=True)
-class SmallPlane:
-    """What `denoise_piece` takes, for a plane that one rank has whole."""
-
-    stack: Stack
-    number: int
-    found: Survey
-    steps: Steps
-    shared: Sequence[Noise]
 
 
 @dataclass(frozen=True)
@@ -40,29 +25,29 @@ class Posed:
     parameters: Parameters
 
 
-def denoise_deck(planes: list[SmallPlane], room: int) -> list[Solution]:
-    """What `denoise_piece` gives for each. All decks get `room` for as many planes, so that they fit one memory."""
-    prepared: list[Prepared] = []
+def denoise_deck(blocks: list[Block], settings: list[Settings], room: int) -> list[Solution]:
+    """Return what `denoise_planes` gives for each of some planes that one rank has whole.
+
+    All decks get `room` for as many planes, so that they fit the same memory.
+    """
+    prepared = list(map(prepare, blocks, settings))
     posed: dict[int, Posed] = {}
-    for n, plane in enumerate(planes):
-        prepared.append(prepare(plane.stack, [plane.number], plane.found, plane.steps, Hooks(), plane.shared))
-        (noise,) = prepared[n].noises
-        parameters = choose_parameters(plane.steps, noise, plane.stack.data_range)
-        if parameters:
-            posed[n] = Posed(plane.steps, noise, parameters)
+    for n, each in enumerate(settings):
+        if parameters := each.parameters[0]:
+            posed[n] = Posed(blocks[n].steps, each.noises[0], parameters)
 
     solved = dict(zip(posed, solve_deck(list(posed.values()), room), strict=True))
 
     solutions = []
-    for n, plane in enumerate(planes):
-        solution = solved[n] if n in solved else unsolved(plane.steps, prepared[n].noises[0])
-        finish(plane.stack, [plane.number], plane.steps, prepared[n], [solution])
+    for n, block in enumerate(blocks):
+        solution = solved[n] if n in solved else unsolved(block.steps, settings[n].noises[0])
+        finish(block.steps, prepared[n], [solution])
         solutions.append(solution)
     return solutions
 
 
 def solve_deck(planes: list[Posed], room: int) -> list[Solution]:
-    """The two steps, and the refinement."""
+    """Do the two steps and the refinement."""
     if not planes:
         return []
     first = planes[0].steps
@@ -96,7 +81,7 @@ def solve_deck(planes: list[Posed], room: int) -> list[Solution]:
 
 
 def _iterate(solver: DeckSolver, options: Options, started: float) -> list[Progress]:
-    """The planes share the time equally."""
+    """Solve one step. The planes share its time equally."""
     progresses = iterate_deck(solver, options)
     seconds = (time.perf_counter() - started) / len(progresses)
     for progress in progresses:

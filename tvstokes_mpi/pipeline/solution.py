@@ -17,10 +17,11 @@ class Solution:
     image: Reader
     tau: list[Reader]
     record: PlaneRecord
+    is_the_input: bool = False  # whether nothing was changed, so that the input's own values are more exact
 
 
 def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
-    """Readers of a tangent field, if it is to be saved. `unit` is that of the `field`, in those of the input."""
+    """Return readers of a tangent field, if it is to be saved. `unit` is that of the `field`, in those of the input."""
 
     def scaled(read: Reader) -> Reader:
         return lambda box: np.multiply(read(box), unit, dtype=np.float64)

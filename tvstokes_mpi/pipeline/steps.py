@@ -1,7 +1,6 @@
 """The two steps of TV-Stokes on one rank's subdomain of a normalised image."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,21 +15,13 @@ from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.chambolle import Chambolle
 from tvstokes_mpi.solvers.deck import Coefficients
-from tvstokes_mpi.solvers.driver import iterate
+from tvstokes_mpi.solvers.driver import InSteps, RunningStep
 from tvstokes_mpi.solvers.primal_dual import PrimalDual
 from tvstokes_mpi.solvers.problems import GradientFieldSmoothing, ImageReconstruction, Problem, TangentFieldSmoothing
 from tvstokes_mpi.solvers.schwarz import Schwarz
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 SOLVERS: dict[str, type[Solver]] = {"primal-dual": PrimalDual, "chambolle": Chambolle, "schwarz": Schwarz}
-
-# Called with a step's name and its new solver. Returns the progress to go on from, and what to call at each pause.
-OnStep = Callable[[str, Solver], tuple[Progress, Callable[[], None]]]
-
-
-def from_the_start(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
-    """An `OnStep` that restores nothing and saves nothing."""
-    return Progress(), lambda: None
 
 
 @dataclass
@@ -46,8 +37,6 @@ class Steps:
     workspace: Workspace
     offset: float = 0.0
     scale: float = 1.0
-    on_step: OnStep = from_the_start
-    is_whole: bool = True  # or else a tile, or a sample for tiles
 
     def __post_init__(self) -> None:
         self.extended = self.subdomain.extended()
@@ -57,12 +46,12 @@ class Steps:
         self.image = self.d0[:height, :width]
 
     def reader(self, plane: Array) -> Reader:
-        """A plane in the units of `d0`, read in those of the input."""
+        """Return a reader that gives a plane in the units of `d0` in those of the input."""
         read = self.subdomain.reader(plane)
         return lambda box: np.multiply(read(box), self.scale, dtype=np.float64) + self.offset
 
     def store(self, read: Reader, plane: Array | None = None) -> Array:
-        """The reverse, for the block alone: into `plane`, or into a new one."""
+        """Convert this rank's block back into the units of `d0`: into `plane`, or into a new one."""
         plane = self.workspace.plane(self.image.shape) if plane is None else plane
         write = self.subdomain.reader(plane)
         self.workspace.threads.map(
@@ -72,62 +61,78 @@ class Steps:
         return plane
 
     def tangent_problem(self, scale: float, delta: float) -> Problem:
-        """Step 1 for `F = scale * tau0(d0)`, or `scale * grad d0`."""
+        """Return the problem of step 1 for `F = scale * tau0(d0)`, or `scale * grad d0`."""
         given = scale, delta, self.workspace, self.options.projection
         if self.options.variant == GRADIENT:
             return GradientFieldSmoothing(self.field, self.image, *given)
         return TangentFieldSmoothing(self.field, self.extended_image(), *given)
 
     def extended_image(self) -> Array:
-        """`d0`, with the image's last row and column repeated."""
+        """Return `d0`, with the image's last row and column repeated."""
         height, width = self.image.shape
         self.d0[height:, :width] = self.image[-1]
         self.d0[:, width:] = self.d0[:, width - 1 : width]
         return self.d0
 
     def tangent_coefficients(self, parameters: Parameters) -> Coefficients:
-        """Those of step 1."""
+        """Return the scale and the weight of step 1."""
         return Coefficients(self._unit(parameters) / parameters.delta, parameters.delta)
 
     def image_coefficients(self, parameters: Parameters) -> Coefficients:
-        """Those of step 2."""
+        """Return the scale, the weight and the shift of step 2."""
         alpha = parameters.alpha
         return Coefficients(alpha * self._unit(parameters), 1 / alpha, alpha * self.offset / parameters.data_range)
 
-    def smooth_tangents(self, parameters: Parameters) -> tuple[Planes, Progress]:
-        """Step 1: `tau / delta`."""
+    def start_smoothing(self, parameters: Parameters) -> tuple[RunningStep, Planes]:
+        """Set up step 1, and return it with the planes in which it leaves `tau / delta`."""
         started = time.perf_counter()
-        with self.workspace.scope() as kept:
-            numbers = self.tangent_coefficients(parameters)
-            problem = self.tangent_problem(numbers.scale, numbers.weight)
-            solver, progress = self._solve("tangent", problem, started)
-            self.field.exchange(solver.u)
-            kept += solver.u
-        return solver.u, progress
+        numbers = self.tangent_coefficients(parameters)
+        problem = self.tangent_problem(numbers.scale, numbers.weight)
+        solver = SOLVERS[self.options.method](problem, self.options, self.workspace)
+        return RunningStep("tangent", solver, self.options, started), solver.u
 
-    def reconstruct(self, tangents: Planes, parameters: Parameters) -> tuple[Reader, Progress]:
-        """Step 2: a reader of the denoised image in the input's units, on this rank's block."""
+    def start_reconstruction(self, tangents: Planes, parameters: Parameters) -> tuple[RunningStep, Reader, Planes]:
+        """Set up step 2, and return it with a reader of its result and the planes which that needs.
+
+        The reader gives this rank's block of the image, in the input's units.
+        """
         started = time.perf_counter()
         g = None
+        needed: Planes = ()
         if parameters.variant == "irv2":
-            g = self._g(tangents[1], parameters.delta / self._unit(parameters))
+            needed = (self._g(tangents[1], parameters.delta / self._unit(parameters)),)
+            g = self.subdomain.reader(needed[0])
+        f = self.workspace.plane(self.image.shape)
+        if g is None:
+            self.write_data_of_step_2(f, tangents, parameters)
+        else:
+            np.subtract(self.image[self.subdomain.inner], g(self.subdomain.block), out=f[self.subdomain.inner])
+        self.subdomain.exchange([f])
+        numbers = self.image_coefficients(parameters)
+        problem = ImageReconstruction(self.subdomain, f, numbers.scale, numbers.weight, self.workspace, numbers.shift)
+        solver = SOLVERS[self.options.method](problem, self.options, self.workspace)
+        step = RunningStep("image", solver, self.options, started)
+        return step, self.result_reader(solver.u[0], parameters, g), solver.u + needed
+
+    def smooth_tangents(self, parameters: Parameters) -> InSteps[tuple[Planes, Progress]]:
+        """Do step 1, and return `tau / delta`. The solver's other planes go back to the workspace."""
         with self.workspace.scope() as kept:
-            f = self.workspace.plane(self.image.shape)
-            if g is None:
-                self.write_data_of_step_2(f, tangents, parameters)
-            else:
-                np.subtract(self.image[self.subdomain.inner], g(self.subdomain.block), out=f[self.subdomain.inner])
-            self.subdomain.exchange([f])
-            numbers = self.image_coefficients(parameters)
-            problem = ImageReconstruction(
-                self.subdomain, f, numbers.scale, numbers.weight, self.workspace, numbers.shift
-            )
-            solver, progress = self._solve("image", problem, started)
-            kept += solver.u
-        return self.result_reader(solver.u[0], parameters, g), progress
+            step, tangents = self.start_smoothing(parameters)
+            yield step
+            self.field.exchange(tangents)
+            kept += tangents
+        return tangents, step.progress
+
+    def reconstruct(self, tangents: Planes, parameters: Parameters) -> InSteps[tuple[Reader, Progress]]:
+        """Do step 2, and return the reader of its result. The solver's other planes go back to the workspace."""
+        with self.workspace.scope() as kept:
+            step, read, needed = self.start_reconstruction(tangents, parameters)
+            yield step
+            kept += needed
+        return read, step.progress
 
     def result_reader(self, u: Array, parameters: Parameters, g: Reader | None = None) -> Reader:
-        """Of the image that belongs to the `u` of step 2."""
+        """Return a reader of the image that belongs to the `u` of step 2."""
         read = self.subdomain.reader(u)
 
         def denoised(box: Box) -> Array:
@@ -140,16 +145,8 @@ class Steps:
         return denoised
 
     def _unit(self, parameters: Parameters) -> float:
-        """One unit of `d0`, in the intensities that the parameters are for."""
+        """Return one unit of `d0`, in the intensities that the parameters are for."""
         return self.scale / parameters.data_range
-
-    def _solve(self, step: str, problem: Problem, started: float) -> tuple[Solver, Progress]:
-        solver = SOLVERS[self.options.method](problem, self.options, self.workspace)
-        set_up = time.perf_counter() - started
-        progress, pause = self.on_step(step, solver)
-        progress.seconds += set_up
-        iterate(solver, progress, self.options, pause)
-        return solver, progress
 
     def write_data_of_step_2(self, f: Array, tangents: Planes, parameters: Parameters) -> None:
         """Fill `f` with the image and the divergence of the unit normals.
@@ -168,15 +165,16 @@ class Steps:
         epsilon = min(max(parameters.epsilon / parameters.delta / parameters.delta, 1e-30), 1e30)
         self.workspace.threads.by_rows(add_div_xi, f.shape, f, self.image, *normals, epsilon, factors)
 
-    def _g(self, tangent_y: Array, delta: float) -> Reader:
-        """In the units of `d0`. The running sums start from those of the ranks to the left."""
+    def _g(self, tangent_y: Array, delta: float) -> Array:
+        """Return a plane of `g`, in the units of `d0`. The running sums start from those of the ranks to the left."""
         block = self.subdomain.block
         read = self.extended.reader(tangent_y)
-        g = self.subdomain.reader(self.workspace.plane(self.image.shape))
+        plane = self.workspace.plane(self.image.shape)
+        g = self.subdomain.reader(plane)
         before = self.subdomain.along[1].sum_before(read(block).sum(axis=1, dtype=np.float64))
         for tile in block.tiles():
             rows = tile.within(block)[0]
             sums = operators.g(read(tile), before[rows])
             g(tile)[:] = sums * delta
             before[rows] = sums[:, -1]
-        return g
+        return plane

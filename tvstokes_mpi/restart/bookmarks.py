@@ -9,13 +9,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.estimate.settings import Settings
 from tvstokes_mpi.io.disk import files
 from tvstokes_mpi.io.disk.passes import Mark
 from tvstokes_mpi.io.reading.scan import SurveyProgress
 from tvstokes_mpi.io.reading.watch import InputWatch
 from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.serial import from_json, to_json
 from tvstokes_mpi.version import __version__

@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from tvstokes_mpi.errors import Checkpointed, InputError
-from tvstokes_mpi.pipeline.hooks import Hooks
 from tvstokes_mpi.restart.checkpoint_file import CheckpointFile
 from tvstokes_mpi.restart.kept_work import KeptWork
-from tvstokes_mpi.restart.piece_hooks import CheckpointHooks, Parts
+from tvstokes_mpi.restart.piece_saver import CheckpointSaver, Parts, Saver
 from tvstokes_mpi.restart.state import Checkpoint, PieceState
 from tvstokes_mpi.system import signals
 
@@ -29,9 +28,9 @@ def stopped(checkpoint: Path) -> Checkpointed:
 class Checkpoints:
     """What a run asks of its checkpoints. This base class is a run without any."""
 
-    def hooks(self, piece: int, flush: Flush) -> Hooks:
-        """For a whole piece that all ranks solve together."""
-        return Hooks()
+    def saver(self, piece: int, flush: Flush) -> Saver:
+        """Return the saver for a whole piece that all ranks solve together."""
+        return Saver()
 
     def is_due(self) -> bool:
         """Whether this rank's clock, or a signal to it, asks for a checkpoint."""
@@ -58,14 +57,14 @@ class PeriodicCheckpoints(Checkpoints):
         self._ranks = file.ranks
         self._written_at = time.monotonic()
 
-    def hooks(self, piece: int, flush: Flush) -> Hooks:
+    def saver(self, piece: int, flush: Flush) -> Saver:
         """The earlier state can serve only the first piece, as the next checkpoint replaces its planes."""
         earlier = self._earlier or self._header
         self._earlier = None
         state = earlier.current
         if state and state.piece != piece:
             state = None
-        return CheckpointHooks(piece, state, partial(self._file.read, earlier), partial(self._write_if_due, flush))
+        return CheckpointSaver(piece, state, partial(self._file.read, earlier), partial(self._write_if_due, flush))
 
     def is_due(self) -> bool:
         return bool(signals.received) or time.monotonic() - self._written_at >= self._seconds

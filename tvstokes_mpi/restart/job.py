@@ -11,8 +11,8 @@ import numpy as np
 from tvstokes_mpi.io.image.description import Axis, Description
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.writing.output import Output
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.options.options import Affects, Options, flag
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.system.machine import size_text
 
 _LONGEST_TEXT = 80  # characters of a fact; a longer one is kept as its digest

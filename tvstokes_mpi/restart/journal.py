@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.io.disk import files
+from tvstokes_mpi.planning.tile_settings import TilePlan
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.ledger import Finished
 from tvstokes_mpi.restart.serial import UnknownKey, from_json, from_plain, to_json

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.planning.tile_settings import TilePlan
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.job import Job
 

@@ -13,11 +13,11 @@ from tvstokes_mpi.errors import ConvergenceWarning, InputError
 from tvstokes_mpi.io.image import signs
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.report import NoiseReport, Report, solved_planes
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.model.undeclared import MarkerCandidate
 from tvstokes_mpi.noise.patches import band
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.sampling import runs
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.seams import VISIBLE
 
 _ROWS_AT_ONCE, _RUNS_OF_ROWS, _MOST_COLUMNS = 8, 8, 4096

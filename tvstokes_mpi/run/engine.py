@@ -2,12 +2,12 @@
 
 from contextlib import ExitStack
 
-from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.strategy import Plan
+from tvstokes_mpi.planning.tile_settings import TilePlan
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.tile_plan import Known, plan_tiles
 from tvstokes_mpi.run.tiled import TiledEngine

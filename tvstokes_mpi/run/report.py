@@ -17,12 +17,12 @@ from tvstokes_mpi.model.report import (
     TallyReport,
     TilesReport,
 )
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import DETECTOR, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.pieces import pieces_by_channel, weights_of
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.ledger import Ledger

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.model.survey import Survey, combined
 from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.agreement import agrees
 from tvstokes_mpi.noise.model import Noise
@@ -12,15 +13,13 @@ from tvstokes_mpi.noise.recognition import recognise
 from tvstokes_mpi.noise.sample import Sample, pool
 from tvstokes_mpi.options.options import DETECTOR, Options, flag
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline import intake
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.pieces import Piece, channel_count, pieces_by_channel, pieces_of
 
 Shared = list[list[Noise]]  # by channel, with a model for each component; empty where there is none
 # Collective: gives each sample of some pieces on one rank, with the piece's number among them.
 TakeSamples = Callable[[list[Piece]], Iterator[tuple[int, Sample]]]
 
-_MOST_ASKED = 8  # pieces of a channel
+MOST_ASKED = 8  # pieces of a channel
 
 
 def shared_models(
@@ -36,7 +35,7 @@ def shared_models(
     for channel, numbers in pieces_by_channel(stack, pieces).items():
         varying = []
         for number in numbers:
-            found = intake.combined([surveys[plane] for plane in pieces[number]])
+            found = combined([surveys[plane] for plane in pieces[number]])
             if found.high > found.low:
                 varying.append(pieces[number])
         if len(numbers) == 1 or not varying:
@@ -58,7 +57,7 @@ def is_shared(options: Options) -> bool:
 
 def asked_among(count: int) -> range:
     """The numbers of a few out of so many, spread evenly."""
-    step = math.ceil(count / _MOST_ASKED)
+    step = math.ceil(count / MOST_ASKED)
     return range((count - 1) % step // 2, count, step)
 
 

@@ -5,16 +5,16 @@ import warnings
 from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.estimate.assessment import check_size
+from tvstokes_mpi.estimate.noise import check_size
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.image.regions import grown
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.scan import Extras, Scan, SurveyProgress, scan, surveys_from
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.model.undeclared import MarkerCandidate
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, share_of
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.planning.batches import halved
 from tvstokes_mpi.run.cautions import of_marker_candidates, of_wrapping
 from tvstokes_mpi.system.threads import Threads

@@ -1,31 +1,29 @@
 """What all tiles of a run share: the settings of each piece, and the cut that suits them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from tvstokes_mpi.estimate.settings import (
-    Settings,
-    TilePlan,
-    choose_settings,
-    largest_block,
-    reach_of,
-    rectangles_for,
-    sample_piece,
-)
+from tvstokes_mpi.estimate.noise import patches_of
+from tvstokes_mpi.estimate.sampler import Places
+from tvstokes_mpi.estimate.settings import Estimator
 from tvstokes_mpi.io.disk.passes import Passes
-from tvstokes_mpi.io.reading.gathering import Gatherer
+from tvstokes_mpi.io.reading.gathering import Collector, Gatherer
+from tvstokes_mpi.io.writing.conversion import rounding_moves_light
+from tvstokes_mpi.model.survey import Survey, combined
+from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.parallel.geometry import chop, share_of
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.rectangles import Collector, Key, Rectangles
-from tvstokes_mpi.pipeline import intake
-from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.parallel.rectangles import Key, Rectangles
+from tvstokes_mpi.pipeline.settings import Settings, without_noise
 from tvstokes_mpi.planning.batches import MOST_HELD
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of, weights_of
 from tvstokes_mpi.planning.sizing import LEAST_ROOM
+from tvstokes_mpi.planning.tile_settings import TilePlan, largest_block, reach_of
+from tvstokes_mpi.run.intake import sampler_of_file, with_data_range
 from tvstokes_mpi.run.sharing import shared_models
 from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array
@@ -45,26 +43,26 @@ class Known:
 
 
 def sample_collector(budget: Budget) -> Collector:
-    """A collector for the samples of the first few pieces, which are all in one large plane or volume."""
+    """Return a collector for the samples of the first few pieces, which are all in one large plane or volume."""
     stack = budget.stack
     options = budget.options
     wanted: list[Rectangles] = []
     for piece in pieces_of(stack, options):
         if len(wanted) >= _MOST_COLLECTED:
             break
-        wanted += rectangles_for(stack, piece, options)
+        wanted += Places(piece, stack.shape, options).all_rectangles()
     return Collector(stack, wanted)
 
 
 def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Known) -> TilePlan:
-    """Collective: ranks take pieces of their own if there are enough."""
+    """Collective: choose the settings and the cut. Ranks take pieces of their own if there are enough."""
     chosen = known.settings
     stack = budget.stack
     options = budget.options
     ranks = passes.ranks
     pieces = pieces_of(stack, options)
-    weights = weights_of(stack, options)
     threads = Threads(min(budget.workers(budget.typical_cut), _MOST_FOR_SAMPLES))
+    estimator = Estimator(with_data_range(options, stack), True, weights_of(stack, options), threads)
     team = Ranks() if len(pieces) >= ranks.size else ranks
     teams = ranks.size // team.size
     ahead = _planes_ahead(budget, math.ceil(stack.axes.count / teams))
@@ -77,13 +75,13 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
         return ranks.together() if teams > 1 else nullcontext()
 
     def found_in(piece: Piece) -> Survey:
-        return intake.combined([surveys[plane] for plane in piece])
+        return combined([surveys[plane] for plane in piece])
 
     def take_samples(asked: list[Piece]) -> Iterator[tuple[int, Sample]]:
         gatherer = Gatherer(team, stack, ahead, known.samples)
         with alone_or_together():
             for n in own_among(range(len(asked))):
-                sample, _ = sample_piece(gatherer, asked[n], found_in(asked[n]), options)
+                sample, _ = patches_of(sampler_of_file(gatherer, asked[n], found_in(asked[n]), options), options)
                 if team.rank == 0:
                     yield n, sample
 
@@ -96,7 +94,7 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
         with alone_or_together():
             for n in own_among(turn):
                 models = shared[channel_of(stack, pieces[n])]
-                own[n] = choose_settings(gatherer, pieces[n], found_in(pieces[n]), options, weights, threads, models)
+                own[n] = choose_settings(gatherer, pieces[n], found_in(pieces[n]), estimator, models)
         for part in ranks.collect(own if team.rank == 0 else {}):
             chosen.update(part)
     settings = [chosen[n] for n in range(len(pieces))]
@@ -104,8 +102,25 @@ def plan_tiles(budget: Budget, surveys: list[Survey], passes: Passes, known: Kno
     return TilePlan(budget.cut(reach_of(settings), has_transform, largest_block(settings)), settings, shared)
 
 
+def choose_settings(
+    gatherer: Gatherer, piece: Piece, found: Survey, estimator: Estimator, shared: Sequence[Noise]
+) -> Settings:
+    """Collective: return a piece's settings, with whether to dither. No tile could tell that, so the mosaic does."""
+    stack, ranks, options = gatherer.stack, gatherer.ranks, estimator.options
+    if stack.is_alpha(piece[0]):
+        return without_noise()
+    sampler = sampler_of_file(gatherer, piece, found, options)
+    settings = estimator.estimate(sampler, shared)
+    must_dither = rounding_moves_light(stack, options, settings.noises[0].name, found)
+    if not must_dither or not settings.parameters[0]:
+        return settings
+    mosaic = sampler.mosaic
+    dithers = ranks.rank == 0 and must_dither(Ranks(), estimator.denoised_mosaic(mosaic, found, settings))
+    return replace(settings, dithers=ranks.share(dithers))
+
+
 def _planes_ahead(budget: Budget, for_each_team: int) -> int:
-    """How many of a chunk's planes are sampled at once."""
+    """Return how many of a chunk's planes are sampled at once."""
     if budget.options.volume:
         return 1
     room = MOST_HELD

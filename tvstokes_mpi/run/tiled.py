@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.estimate.settings import TilePlan
+from tvstokes_mpi.estimate.faintness import dimmest, seems_faint
 from tvstokes_mpi.io.disk.digest import MODULUS, digests_by_plane
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Groups
@@ -20,17 +20,16 @@ from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.model.record import PlaneRecord, Tally
+from tvstokes_mpi.model.survey import Survey, combined, missing_among
 from tvstokes_mpi.parallel.dealer import Dealer, Draw, Task
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.shares import Shares
 from tvstokes_mpi.parallel.subdomain import Reader
-from tvstokes_mpi.pipeline import intake
-from tvstokes_mpi.pipeline.intake import Survey
-from tvstokes_mpi.pipeline.planes import dimmest, seems_faint
 from tvstokes_mpi.planning.batches import Batching, with_whole_pieces
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of
 from tvstokes_mpi.planning.seams import Seams
+from tvstokes_mpi.planning.tile_settings import TilePlan
 from tvstokes_mpi.planning.tiling import frame_planes
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.progress import STEPS
@@ -41,6 +40,7 @@ from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.frames import FrameReader
 from tvstokes_mpi.run.results import read_into
 from tvstokes_mpi.run.tile import TiledPiece, denoise_tile
+from tvstokes_mpi.solvers.driver import Stepwise
 from tvstokes_mpi.system.machine import give_back_memory
 from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array, Workspace
@@ -81,7 +81,7 @@ class TiledEngine:
         self._seams = Seams(tiles.tiling, len(self.work.pieces))
         self._pieces = []
         for planes, settings in zip(self.work.pieces, tiles.settings, strict=True):
-            found = intake.combined([surveys[plane] for plane in planes])
+            found = combined([surveys[plane] for plane in planes])
             self._pieces.append(TiledPiece(planes, found, settings))
 
     def plan_batches(self, chunking: Chunking | None) -> Batching:
@@ -133,7 +133,7 @@ class TiledEngine:
         return FrameReader(self._stack, groups, self.tiles.tiling, self._file_threads)
 
     def _drawer(self, ledger: Ledger, is_direct: bool) -> Draw:
-        """A task is the same tile of all unfinished pieces that share chunks."""
+        """Return the function that draws tasks. A task is the same tile of all unfinished pieces that share chunks."""
         groups = Groups(self._stack.axes, self._budget.batch_depths(replace(self._batching, is_direct=is_direct)))
         pieces: list[list[int]] = [[] for _ in range(len(groups))]
         for number, planes in enumerate(self.work.pieces):
@@ -186,13 +186,12 @@ class TiledEngine:
         if batch.frames:
             stack = batch.frames.stack_for(piece.planes[0], number)
         is_last = unit == batch.units[-1]
-
-        def on_iteration(step: str) -> None:
-            batch.dealer.poll(nearly_done=is_last and step == STEPS[-1])
-
-        readers, tallies = denoise_tile(
-            stack, piece, core, frame, self.options, self._weights, batch.workspace, on_iteration
-        )
+        work = Stepwise(denoise_tile(stack, piece, core, frame, self.options, self._weights, batch.workspace))
+        for step in work:
+            while not step.is_finished:
+                step.advance()
+                batch.dealer.poll(nearly_done=is_last and step.name == STEPS[-1])
+        readers, tallies = work.result
         place = self.work.place(unit)
         dithers = piece.settings.dithers and batch.dtype.kind != "f"
         converters: list[Converter] = []
@@ -232,10 +231,10 @@ class TiledEngine:
 
 
 def _known(stack: Stack, plane: int, read: Reader, box: Box) -> Array:
-    """A box of a plane's result, with NaN for its missing pixels."""
+    """Return a box of a plane's result, with NaN for its missing pixels."""
     original = stack.read(plane, box)
     gaps = stack.gaps_in([plane], box, original[None])
-    (is_missing,) = intake.missing_among(original[None], gaps)
+    (is_missing,) = missing_among(original[None], gaps)
     return np.where(is_missing, np.nan, read(box))
 
 

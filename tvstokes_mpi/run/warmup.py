@@ -23,6 +23,7 @@ from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.run.display import Display
+from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.solvers.transfers import bin_plane, enlarge_dual
 from tvstokes_mpi.system.machine import give_back_memory
 from tvstokes_mpi.workspace import Workspace
@@ -94,7 +95,8 @@ def _solve_something(method: str, variant: str, precision: str, refined: bool) -
         steps = Steps(subdomain, layout.options, Workspace(precision))
         steps.image[:] = np.eye(*shape)
         parameters = Parameters(variant, 1.0, 1.0, 1.0, 1.0, 1.0)
-        steps.reconstruct(steps.smooth_tangents(parameters)[0], parameters)
+        tangents, _ = finished(steps.smooth_tangents(parameters))
+        finished(steps.reconstruct(tangents, parameters))
         if method == "primal-dual":
             _change_grids(steps.workspace)
         if refined:
@@ -113,7 +115,8 @@ def _solve_a_volume(precision: str, refined: bool) -> None:
     steps = VolumeSteps((2, 3, 6), (1.0, 1.0, 1.0), Options(precision=precision, max_iter=1), Workspace(precision))
     steps.image[0] = 1
     parameters = Parameters(GRADIENT, 1.0, 1.0, 1.0, 1.0, 1.0)
-    result = steps.reconstruct(steps.smooth_normals(parameters)[0], parameters)[0]
+    normals, _ = finished(steps.smooth_normals(parameters))
+    result, _ = finished(steps.reconstruct(normals, parameters))
     _change_grids(steps.workspace)
     if refined:
         refine_volume(steps, result, Noise("white", 1.0))

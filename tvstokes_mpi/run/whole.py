@@ -11,6 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tvstokes_mpi.estimate.faintness import dimmest, seems_faint
+from tvstokes_mpi.estimate.noise import noises_in, patches_of
+from tvstokes_mpi.estimate.settings import Estimator
 from tvstokes_mpi.io.disk.digest import joined
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.cells import Groups
@@ -20,17 +23,16 @@ from tvstokes_mpi.io.writing.output import Chunking
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.verification import Digests, tau_planes
 from tvstokes_mpi.model.record import PlaneRecord
+from tvstokes_mpi.model.survey import Survey, combined
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.parallel.geometry import Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
-from tvstokes_mpi.pipeline import intake
-from tvstokes_mpi.pipeline.deck import SmallPlane, denoise_deck
-from tvstokes_mpi.pipeline.hooks import Hooks
-from tvstokes_mpi.pipeline.intake import Survey
-from tvstokes_mpi.pipeline.planes import denoise_piece, dimmest, is_faint, sample_piece
+from tvstokes_mpi.pipeline.deck import denoise_deck
+from tvstokes_mpi.pipeline.planes import Block, denoise_planes
+from tvstokes_mpi.pipeline.settings import Settings, without_noise
 from tvstokes_mpi.pipeline.solution import Solution
-from tvstokes_mpi.pipeline.steps import OnStep, Steps, from_the_start
+from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.planning import batches
 from tvstokes_mpi.planning.batches import Batching
 from tvstokes_mpi.planning.layout import Layout
@@ -38,16 +40,18 @@ from tvstokes_mpi.planning.pieces import Piece, channel_of, pieces_of
 from tvstokes_mpi.planning.sizing import plane_shapes
 from tvstokes_mpi.planning.work import Work
 from tvstokes_mpi.planning.workers import planes_at_once
-from tvstokes_mpi.progress import STEPS, Progress
+from tvstokes_mpi.progress import STEPS
 from tvstokes_mpi.restart.checkpoints import Checkpoints
 from tvstokes_mpi.restart.ledger import Finished, Ledger
+from tvstokes_mpi.restart.piece_saver import Saver
 from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.feeder import CellFeeder, Feeder
+from tvstokes_mpi.run.intake import load_block, reader_of, sampler_of_block, with_data_range
 from tvstokes_mpi.run.results import CellPart, CellResults, PlaneResults, Results, SolvedPiece
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
-from tvstokes_mpi.solvers.base import Solver
+from tvstokes_mpi.solvers.driver import RunningStep, Stepwise
 from tvstokes_mpi.system.machine import reuse_freed_memory
 from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Workspace
@@ -61,7 +65,7 @@ class _Task:
     planes_before: int  # for the display
 
 
-_Solve = Callable[[_Task, Stack, Hooks], SolvedPiece]
+_Solve = Callable[[_Task, Stack, Saver], SolvedPiece]
 
 
 def _chopped(items: list[T], size: int) -> list[list[T]]:
@@ -97,6 +101,7 @@ class WholeEngine:
         self._file_threads = passes.threads
         self._batching = Batching()
         self._feeder = Feeder(stack)
+        self._estimator = Estimator(with_data_range(options, stack))
 
         if options.memory is None:
             reuse_freed_memory()
@@ -117,26 +122,29 @@ class WholeEngine:
         return self._batching
 
     def _fetch(self, planes: Sequence[int] | None) -> Stack:
-        """A stack that has this rank's block of these planes. A rank with nothing to do asks for none."""
+        """Return a stack that has this rank's block of these planes. A rank with nothing to do asks for none."""
         return self._feeder.fetch(Place(planes, self._subdomain.block) if planes else None)
 
     def is_faint(self) -> bool:
-        """Whether one of the dimmest planes holds just a few photons."""
+        """Return whether one of the dimmest planes holds just a few photons."""
         if not may_be_counts(self._stack, self.options):
             return False
+        options = self.options
         for plane in dimmest(self._surveys):
             found = self._surveys[plane]
             stack = self._fetch([plane] if self._ranks.rank < self._team.size else None)
             answer = False
-            with self._alone_or_together(), self._steps(found) as steps:
+            with self._alone_or_together(), self._workspace() as workspace:
                 if self._ranks.rank < self._team.size:
-                    answer = is_faint(stack, plane, found, steps)
+                    patches = sampler_of_block(self._load(stack, (plane,), found, workspace), options).patchwork()
+                    (noise,) = noises_in(self._team, patches.sample(), options)
+                    answer = seems_faint(noise, found)
             if self._ranks.share(answer):
                 return True
         return False
 
     def _alone_or_together(self) -> AbstractContextManager[None]:
-        """For work on a piece. Where ranks have their own, they hear of each other's failures afterwards."""
+        """Guard the work on a piece. Where ranks have their own, they hear of each other's failures afterwards."""
         return self._ranks.together() if self._layout.teams > 1 else nullcontext()
 
     def solve(self, dtype: np.dtype[Any], sink: Sink | CellSink, ledger: Ledger, checkpoints: Checkpoints) -> None:
@@ -166,10 +174,10 @@ class WholeEngine:
         self._feeder.close()
 
     def _found(self, piece: Piece) -> Survey:
-        return intake.combined([self._surveys[plane] for plane in piece])
+        return combined([self._surveys[plane] for plane in piece])
 
     def _own(self, turn: Sequence[T]) -> T | None:
-        """This rank's of what the teams take in a turn, one each."""
+        """Return this rank's item of a turn, in which each team takes one."""
         number = self._ranks.rank // self._team.size
         return turn[number] if number < len(turn) else None
 
@@ -181,14 +189,14 @@ class WholeEngine:
                 stack = self._fetch(None if own is None else pieces[own])
                 with self._alone_or_together():
                     if own is not None:
-                        found = self._found(pieces[own])
-                        with self._steps(found) as steps:
-                            sample = sample_piece(stack, pieces[own], found, steps)
+                        with self._workspace() as workspace:
+                            block = self._load(stack, pieces[own], self._found(pieces[own]), workspace)
+                            sample, _ = patches_of(sampler_of_block(block, self.options), self.options)
                 if own is not None and self._team.rank == 0:
                     yield own, sample
 
     def _tasks(self, ledger: Ledger, sink: Sink | CellSink) -> list[_Task]:
-        """On rank 0. Pieces that share chunks follow each other."""
+        """On rank 0: list the unfinished pieces. Those that share chunks follow each other."""
         if self._ranks.rank > 0:
             return []
         units = list(ledger.unfinished())
@@ -222,8 +230,8 @@ class WholeEngine:
         unwritten = []
         with self._alone_or_together():
             if task:
-                hooks = Hooks() if self._layout.teams > 1 else checkpoints.hooks(task.unit, results.flush)
-                solved = solve(task, stack, hooks)
+                saver = Saver() if self._layout.teams > 1 else checkpoints.saver(task.unit, results.flush)
+                solved = solve(task, stack, saver)
                 unwritten = solved.unwritten
                 if self._team.rank == 0:
                     finished.append(solved.finished)
@@ -254,18 +262,16 @@ class WholeEngine:
     def _solve_deck(
         self, fetched: list[tuple[_Task, Stack]], dtype: np.dtype[Any], results: Results
     ) -> list[SolvedPiece]:
-        (workspace,) = self._workspaces
-        with workspace.scope():
-            planes = []
+        with self._workspace() as workspace:
+            blocks, settings = [], []
             for task, stack in fetched:
                 piece = self.work.pieces[task.unit]
-                found = self._found(piece)
-                steps = Steps(self._subdomain, self.options, workspace, found.offset, found.scale)
-                planes.append(SmallPlane(stack, piece[0], found, steps, self.shared[channel_of(stack, piece)]))
-            solutions = denoise_deck(planes, self._layout.deck)
+                blocks.append(self._load(stack, piece, self._found(piece), workspace))
+                settings.append(self._estimate(piece, blocks[-1]))
+            solutions = denoise_deck(blocks, settings, self._layout.deck)
             solved = []
-            for (task, stack), plane, solution in zip(fetched, planes, solutions, strict=True):
-                solved.append(self._write(dtype, results, task, stack, plane.found, plane.steps, [solution]))
+            for (task, stack), block, solution in zip(fetched, blocks, solutions, strict=True):
+                solved.append(self._write(dtype, results, task, stack, block, [solution]))
                 self._display.iterating(task.planes_before, STEPS[-1], solution.record.tally.image)
         return solved
 
@@ -274,53 +280,73 @@ class WholeEngine:
 
         def solve_and_enter(fetched: tuple[_Task, Stack]) -> None:
             task, stack = fetched
-            solved = solve(task, stack, Hooks())
+            solved = solve(task, stack, Saver())
             with entering:
                 results.enter([task.unit], [solved.finished], solved.unwritten)
 
         self._threads.map(solve_and_enter, ((task, self._fetch(self.work.pieces[task.unit])) for task in tasks))
 
     @contextmanager
-    def _steps(self, found: Survey, on_step: OnStep = from_the_start) -> Iterator[Steps]:
+    def _workspace(self) -> Iterator[Workspace]:
+        """Lend one that no other thread uses, and take back all planes that it has handed out meanwhile."""
         workspace = self._workspaces.pop()
         try:
             with workspace.scope():
-                yield Steps(self._subdomain, self.options, workspace, found.offset, found.scale, on_step)
+                yield workspace
         finally:
             self._workspaces.append(workspace)
 
-    def _solve_piece(
-        self, dtype: np.dtype[Any], results: Results, task: _Task, stack: Stack, hooks: Hooks
-    ) -> SolvedPiece:
-        planes = self.work.pieces[task.unit]
-        found = self._found(planes)
-        offset = hooks.known_offset()
-        if offset is not None:
-            found = replace(found, offset=offset)
+    def _load(self, stack: Stack, piece: Piece, found: Survey, workspace: Workspace) -> Block:
+        steps = Steps(self._subdomain, self.options, workspace, found.offset, found.scale)
+        return load_block(stack, piece, found, steps)
 
-        with self._steps(found, self._follower(task, hooks)) as steps:
-            shared = self.shared[channel_of(stack, planes)]
-            solutions = denoise_piece(stack, planes, found, steps, hooks, shared)
-            return self._write(dtype, results, task, stack, found, steps, solutions)
+    def _estimate(self, piece: Piece, block: Block, begun: Settings | None = None) -> Settings:
+        if self._stack.is_alpha(piece[0]):
+            return without_noise()
+        shared = self.shared[channel_of(self._stack, piece)]
+        return self._estimator.estimate(sampler_of_block(block, self.options), shared, begun)
+
+    def _solve_piece(
+        self, dtype: np.dtype[Any], results: Results, task: _Task, stack: Stack, saver: Saver
+    ) -> SolvedPiece:
+        piece = self.work.pieces[task.unit]
+        found = self._found(piece)
+        if saver.earlier:
+            found = replace(found, offset=saver.earlier.offset)
+        with self._workspace() as workspace:
+            block = self._load(stack, piece, found, workspace)
+            settings = self._estimate(piece, block, saver.begun_settings())
+            work = Stepwise(denoise_planes(block, settings, saver))
+            plane = task.planes_before
+            for step in work:
+                self._take_up(step, saver)
+                step.advance()
+                while not step.is_finished:
+                    self._threads.check_for_failure()
+                    self._display.iterating(plane, step.name, step.progress)
+                    saver.save_if_due(step, found.offset, settings)
+                    step.advance()
+                if step.name == STEPS[-1]:
+                    plane += 1
+            return self._write(dtype, results, task, stack, block, work.result)
+
+    def _take_up(self, step: RunningStep, saver: Saver) -> None:
+        saver.restore_step(step)
+        if iterations := step.progress.iterations:
+            self._display.say(f"resuming step {STEPS.index(step.name) + 1} from iteration {iterations}")
 
     def _write(
-        self,
-        dtype: np.dtype[Any],
-        results: Results,
-        task: _Task,
-        stack: Stack,
-        found: Survey,
-        steps: Steps,
-        solutions: list[Solution],
+        self, dtype: np.dtype[Any], results: Results, task: _Task, stack: Stack, block: Block, solutions: list[Solution]
     ) -> SolvedPiece:
         planes = self.work.pieces[task.unit]
         converters = []
         readers = []
         for plane, solution in zip(planes, solutions, strict=True):
-            converters.append(self._converter(dtype, stack, plane, solution, found))
+            solution.image = reader_of(solution, stack, plane, self._subdomain.block)
+            converters.append(self._converter(dtype, stack, plane, solution, block.found))
             readers.append(converters[-1].reader(solution.image))
         image, unwritten = results.write(self._team, Place(planes, self._subdomain.block), readers)
-        tau = self._write_tau(results, planes, solutions, steps)
+        tau = self._write_tau(results, planes, solutions, block.steps)
 
         records = []
         for solution, converter in zip(solutions, converters, strict=True):
@@ -330,28 +356,6 @@ class WholeEngine:
             tally = replace(solution.record.tally, clipped=int(clipped), dithered=converter.dithers)
             records.append(replace(solution.record, tally=tally))
         return SolvedPiece(Finished(task.unit, Digests(image, tau), records=records), unwritten)
-
-    def _follower(self, task: _Task, hooks: Hooks) -> OnStep:
-        """What shows each step's progress, and lets the hooks restore and save it."""
-        plane = task.planes_before
-
-        def on_step(step: str, solver: Solver) -> tuple[Progress, Callable[[], None]]:
-            nonlocal plane
-            shown = plane
-            if step == STEPS[-1]:
-                plane += 1
-            progress = hooks.on_step(solver)
-            if progress.iterations:
-                self._display.say(f"resuming step {STEPS.index(step) + 1} from iteration {progress.iterations}")
-
-            def on_iteration() -> None:
-                self._threads.check_for_failure()
-                self._display.iterating(shown, step, progress)
-                hooks.on_iteration(solver, progress)
-
-            return progress, on_iteration
-
-        return on_step
 
     def _converter(
         self, dtype: np.dtype[Any], stack: Stack, plane: int, solution: Solution, of_piece: Survey
@@ -365,7 +369,7 @@ class WholeEngine:
         return converter
 
     def _write_tau(self, results: Results, planes: Piece, solutions: list[Solution], steps: Steps) -> int:
-        """Returns its digest."""
+        """Write the tangent field if it is to be saved, and return its digest."""
         if not self.options.save:
             return 0
         assert isinstance(results, PlaneResults)
@@ -376,10 +380,10 @@ class WholeEngine:
         return joined(shares)
 
     def records(self, ledger: Ledger, piece: int) -> list[PlaneRecord]:
-        """On rank 0: one for each component of a finished piece."""
+        """On rank 0: return a record for each component of a finished piece."""
         return ledger.records_of(piece)
 
     def describe(self, ledger: Ledger) -> Approach:
-        """On rank 0: how it went about its work."""
+        """On rank 0: say for the report how the run was laid out."""
         options = self.options
         return Approach(options.workers, self._layout.partition.grid, options.overlap or (), options.projection)

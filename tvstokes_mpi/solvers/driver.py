@@ -1,9 +1,10 @@
-"""The loop that runs any method until its stop rule holds."""
+"""Advancing any method sweep by sweep, and its stop rules."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Generator, Iterator
 from dataclasses import asdict
+from typing import Generic, TypeVar
 
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.progress import Progress
@@ -12,17 +13,33 @@ from tvstokes_mpi.solvers.deck import DeckSolver
 from tvstokes_mpi.solvers.problems import Measure
 from tvstokes_mpi.solvers.volume import VolumeSolver
 
+T = TypeVar("T")
+
 _FIRST_CHECK = 16
 
 
-def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options, pause: Callable[[], None]) -> None:
-    """Collective: go on from `progress` to the stop rule or the cap, calling `pause` wherever the state is whole."""
-    if progress.iterations == 0:
+class RunningStep:
+    """One of the two steps while it is being solved. Its caller owns the loop, and may report, save or stop between
+    two calls of `advance`. `name` is one of `STEPS`, and the set-up has `started` at that time.
+    """
+
+    def __init__(self, name: str, solver: Solver | VolumeSolver, options: Options, started: float) -> None:
+        self.name = name
+        self.solver = solver
+        self.progress = Progress(seconds=time.perf_counter() - started)
+        self._options = options
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the stop rule holds, or the cap is reached."""
+        return self.progress.finished
+
+    def advance(self) -> None:
+        """Collective: make one sweep, and check the stop rule if that is due."""
+        solver, progress, options = self.solver, self.progress, self._options
         started = time.perf_counter()
-        solver.start(options.tolerance)
-        progress.seconds += time.perf_counter() - started
-    while not progress.finished:
-        started = time.perf_counter()
+        if progress.iterations == 0:
+            solver.start(options.tolerance)
         count, is_due = _next_sweep(solver, progress, options)
         solver.advance(count)
         progress.iterations += count
@@ -36,12 +53,35 @@ def iterate(solver: Solver | VolumeSolver, progress: Progress, options: Options,
                 _enter_certificate(progress, solver.certify(), estimate, options.tolerance)
         progress.finished = _is_finished(progress, options)
         progress.seconds += time.perf_counter() - started
-        if not progress.finished:
-            pause()
+
+
+# Work that yields each step that it has set up, goes on once its caller has finished that, and returns a `T`.
+InSteps = Generator[RunningStep, None, T]
+
+
+class Stepwise(Generic[T]):
+    """Lets a `for` loop take the steps of some work. After the loop, the work's `result` is there."""
+
+    result: T
+
+    def __init__(self, work: InSteps[T]) -> None:
+        self._work = work
+
+    def __iter__(self) -> Iterator[RunningStep]:
+        self.result = yield from self._work
+
+
+def finished(work: InSteps[T]) -> T:
+    """Collective: take every step of some work to its end, and return the result."""
+    steps = Stepwise(work)
+    for step in steps:
+        while not step.is_finished:
+            step.advance()
+    return steps.result
 
 
 def iterate_deck(solver: DeckSolver, options: Options) -> list[Progress]:
-    """Take each plane to its own certificate or to the cap, by the same sweeps and checks as `iterate`."""
+    """Take each plane to its own certificate or to the cap, by the same sweeps and checks as a `RunningStep`."""
     progresses = [Progress() for _ in range(solver.count)]
     unfinished = list(range(solver.count))
     while unfinished:
@@ -68,7 +108,7 @@ def iterate_deck(solver: DeckSolver, options: Options) -> list[Progress]:
 
 
 def _next_sweep(solver: Solver | VolumeSolver | DeckSolver, progress: Progress, options: Options) -> tuple[int, bool]:
-    """Its number of iterations, and whether the gap is to be checked after it."""
+    """Return its number of iterations, and whether the gap is to be checked after it."""
     due = _next_check(progress, options.tolerance)
     to_check = max(math.ceil(due - progress.iterations), solver.shortest)
     count = min(solver.stride, options.cap - progress.iterations, to_check)
@@ -80,7 +120,7 @@ def _is_finished(progress: Progress, options: Options) -> bool:
 
 
 def _is_short_of_the_end(progress: Progress, estimate: float | None, options: Options) -> bool:
-    """Whether the estimate shows that a certificate would be wasted. It then counts as the check."""
+    """Return whether the estimate shows that a certificate would be wasted. It then counts as the check."""
     if estimate is None or progress.iterations == options.cap:
         return False
     gap = estimate * progress.bias
@@ -114,7 +154,7 @@ def _record(progress: Progress, measure: Measure) -> None:
 
 
 def _next_check(progress: Progress, tol: float) -> float:
-    """A check costs an iteration or two, so aim it at the expected end; from far away, aim short."""
+    """Return the iteration of the next check. One costs an iteration or two, so it is aimed at the expected end."""
     if not progress.checks:
         return _FIRST_CHECK
     last = progress.checks[-1][0]

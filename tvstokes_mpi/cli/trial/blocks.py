@@ -55,7 +55,7 @@ class Block:
         return float(np.median(np.where(np.isfinite(steps), steps, 0)))
 
 
-class Sampler:
+class BlockReader:
     """Reads blocks of one piece, and decodes about so many bytes of the file for that as its `budget` says."""
 
     def __init__(self, stack: Stack, piece: Piece, budget: int) -> None:

@@ -10,7 +10,7 @@ from tvstokes_mpi.cli.trial.blocks import read_with_nan
 from tvstokes_mpi.cli.trial.search import Search
 from tvstokes_mpi.cli.trial.solving import Tried, shared_models, solve_variants
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.estimate.assessment import check_size
+from tvstokes_mpi.estimate.noise import check_size
 from tvstokes_mpi.io.disk.trees import first_needed
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.image.stack import Stack

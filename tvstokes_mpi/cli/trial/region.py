@@ -34,7 +34,7 @@ class Cutout:
 
 
 @dataclass(frozen=True)
-class Wish:
+class RequestedRegion:
     """What the user has said of it, which may be nothing."""
 
     position: Position
@@ -66,9 +66,9 @@ def _named_axes(stack: Stack, options: Options) -> list[int]:
     return [*further, axes.y, axes.x]
 
 
-def parse(text: str | None, stack: Stack, options: Options) -> Wish:
+def parse(text: str | None, stack: Stack, options: Options) -> RequestedRegion:
     """Further axes may be left out, from the first on. Those of length one may also be given."""
-    wish = Wish({}, {})
+    wish = RequestedRegion({}, {})
     if text is None:
         return wish
     axes = stack.axes
@@ -107,7 +107,7 @@ def parse(text: str | None, stack: Stack, options: Options) -> Wish:
 
 def _refusal(fault: str, text: str, stack: Stack, options: Options) -> InputError:
     centre = [size // 2 for size in piece_shape(stack)]
-    example = as_text(part_around(stack, options, middle(stack), centre, Wish({}, {})), stack, options)
+    example = as_text(part_around(stack, options, middle(stack), centre, RequestedRegion({}, {})), stack, options)
     return InputError(f"--region {text} {fault}. {stack.name} has shape {stack.axes.shape}; try --region {example}")
 
 
@@ -116,7 +116,7 @@ def _around(centre: int, length: int, size: int) -> range:
     return range(start, min(start + length, size))
 
 
-def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: Wish) -> Cutout:
+def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: RequestedRegion) -> Cutout:
     """The part as the user wishes it, and otherwise of the usual size around a `centre`."""
     axes = stack.axes
     spans = []

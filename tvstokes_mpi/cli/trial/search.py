@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from tvstokes_mpi.cli.trial.blocks import Block, Sampler, joined
-from tvstokes_mpi.cli.trial.region import Cutout, Position, Wish, counting_axes, middle, part_around
+from tvstokes_mpi.cli.trial.blocks import Block, BlockReader, joined
+from tvstokes_mpi.cli.trial.region import Cutout, Position, RequestedRegion, counting_axes, middle, part_around
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image.regions import Region
@@ -18,11 +18,12 @@ from tvstokes_mpi.model.undeclared import marker_candidate
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.planning.pieces import piece_at, piece_shape
-from tvstokes_mpi.run.sharing import asked_among
+from tvstokes_mpi.run.sharing import MOST_ASKED, asked_among
 from tvstokes_mpi.workspace import Array
 
 # Bytes that are decoded: for the piece that is shown, and for each other that has a say in its noise model.
 _BUDGET, _BUDGET_OF_OTHERS = 256 << 20, 64 << 20
+_MOST_PROBED = 1024  # pieces, for whether they are blank
 _MOST_LISTED = 200_000  # chunks
 _ENOUGH = 0.5  # of the blocks must hold something, or else the file is asked where its data are
 _FULL = 0.25  # of the largest chunk's size. Blank ones that were stored all the same are far smaller
@@ -43,8 +44,8 @@ class Search:
         self._stack = stack
         self._options = options
 
-    def choose(self, wish: Wish) -> tuple[Cutout, Excerpt | None]:
-        """The part to show, and the sample of its piece. That may be blank only where the user has named the part."""
+    def choose(self, wish: RequestedRegion) -> tuple[Cutout, Excerpt | None]:
+        """Return the part to show, and the sample of its piece. That is blank only if the user named it."""
         for position in self._candidates(wish):
             excerpt = self.excerpt(position, _BUDGET)
             if excerpt:
@@ -55,37 +56,60 @@ class Search:
         centre = [size // 2 for size in piece_shape(self._stack)]
         return part_around(self._stack, self._options, middle(self._stack) | wish.position, centre, wish), None
 
-    def _candidates(self, wish: Wish) -> Iterator[Position]:
+    def _candidates(self, wish: RequestedRegion) -> Iterator[Position]:
         first = middle(self._stack) | wish.position
         yield first
         free = [axis for axis in first if axis not in wish.position]
         if not free:
             return
-        others = self.fellows(first)
+        others = self._in_channel(first, asked_among(self._count_in_channel()))
         if self._filled:
             regions = [self._filled[n] for n in asked_among(len(self._filled))]
             others = list(map(_centre_of, regions)) + others
         for other in others:
             yield first | {axis: other[axis] for axis in free}
 
-    def fellows(self, position: Position) -> list[Position]:
-        """The pieces of the same channel from which a run takes their shared noise model. None if it has no other."""
-        axes = self._stack.axes
-        counting = [axis for axis in counting_axes(self._stack) if axis != axes.channel]
-        counts = [axes.shape[axis] for axis in counting]
-        if not counts:
+    def asked_for_noise(self, position: Position) -> list[Position]:
+        """Return the pieces of a channel from which a run takes their shared noise model, or none for a lone piece.
+
+        A run passes over blank pieces. To know them all takes reading them all, so in a large stack some are probed.
+        """
+        count = self._count_in_channel()
+        if count == 1:
             return []
-        indices = (map(int, np.unravel_index(n, counts)) for n in asked_among(math.prod(counts)))
-        return [position | dict(zip(counting, index, strict=True)) for index in indices]
+        stack = self._stack
+        decoded = math.prod(piece_shape(stack)) * math.prod(stack.depths) * stack.dtype.itemsize
+        most_probed = min(max(_BUDGET // decoded, 1), _MOST_PROBED)
+        if most_probed < min(count, MOST_ASKED + 1):
+            return self._in_channel(position, asked_among(count))
+        probed = self._in_channel(position, runs(count, 1, most_probed)[:, 0].tolist())
+        varying = [each for each in probed if self._varies(each)]
+        return [varying[n] for n in asked_among(len(varying))] if varying else []
+
+    def _varies(self, position: Position) -> bool:
+        return not BlockReader(self._stack, piece_at(self._stack, self._options, position), 0).whole().is_blank
+
+    def _counting_axes(self) -> list[int]:
+        return [axis for axis in counting_axes(self._stack) if axis != self._stack.axes.channel]
+
+    def _count_in_channel(self) -> int:
+        return math.prod(self._stack.axes.shape[axis] for axis in self._counting_axes())
+
+    def _in_channel(self, position: Position, numbers: Iterable[int]) -> list[Position]:
+        """Return the positions of the pieces that have these numbers within the channel of a position."""
+        axes = self._counting_axes()
+        counts = [self._stack.axes.shape[axis] for axis in axes]
+        indices = (map(int, np.unravel_index(number, counts)) for number in numbers)
+        return [position | dict(zip(axes, index, strict=True)) for index in indices]
 
     def excerpt(self, position: Position, budget: int = _BUDGET_OF_OTHERS) -> Excerpt | None:
-        """Of the piece at that position, unless it is blank wherever it is read."""
+        """Return the excerpt of the piece at that position, unless it is blank wherever it is read."""
         stack = self._stack
         piece = piece_at(stack, self._options, position)
         if stack.is_alpha(piece[0]):
             return None
-        sampler = Sampler(stack, piece, budget)
-        blocks = sampler.spread_evenly()
+        reader = BlockReader(stack, piece, budget)
+        blocks = reader.spread_evenly()
         if self._adds_a_marker(blocks):
             return self.excerpt(position, budget)
         blank = [each for each in blocks if each.is_blank]
@@ -93,18 +117,18 @@ class Search:
         if len(full) < _ENOUGH * len(blocks):
             regions = [each for each in self._filled if _holds(each, position)]
             if regions:
-                full += [each for each in sampler.within(regions) if not each.is_blank]
-        if sampler.is_small:
-            whole = sampler.whole()
+                full += [each for each in reader.within(regions) if not each.is_blank]
+        if reader.is_small:
+            whole = reader.whole()
             return None if whole.is_blank else Excerpt(whole.values, full or [whole])
         if not full:
             return None
         taken = full + blank[: len(full) // 8]  # by the blank ones, the estimate knows the padding
-        taken = [taken[n] for n in runs(len(taken), 1, sampler.most_blocks)[:, 0]]
+        taken = [taken[n] for n in runs(len(taken), 1, reader.most_blocks)[:, 0]]
         return Excerpt(joined(taken, len(stack.axes.of_piece)), full)
 
     def _adds_a_marker(self, blocks: list[Block]) -> bool:
-        """As a run's survey does, for a value that surely stands for missing pixels."""
+        """Declare a value that surely stands for missing pixels, as a run's survey does. Return whether it is new."""
         if self._stack.dtype.itemsize < 4 or self._options.missing == ():
             return False
         values = np.concatenate([each.values[np.isfinite(each.values)] for each in blocks])

@@ -8,24 +8,28 @@ import numpy as np
 from tvstokes_mpi.cli.trial.blocks import read_with_nan
 from tvstokes_mpi.cli.trial.region import Cutout
 from tvstokes_mpi.cli.trial.search import Search
-from tvstokes_mpi.estimate.choice import given_parameters
-from tvstokes_mpi.estimate.settings import Settings, choose_settings, largest_block, sample_piece
+from tvstokes_mpi.estimate.noise import patches_of
+from tvstokes_mpi.estimate.parameters import given_parameters
+from tvstokes_mpi.estimate.settings import Estimator
 from tvstokes_mpi.io.disk.passes import Passes
 from tvstokes_mpi.io.image.description import Description, by_roles
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.io.reading.gathering import Gatherer
 from tvstokes_mpi.io.reading.scan import Extras, SurveyProgress
+from tvstokes_mpi.model.survey import Survey, combined
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline import intake
-from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.planning import tiling
 from tvstokes_mpi.planning.pieces import channel_of, piece_shape, weights_of
+from tvstokes_mpi.planning.tile_settings import largest_block, reach_of
+from tvstokes_mpi.run.intake import sampler_of_file, with_data_range
 from tvstokes_mpi.run.sharing import common_models, is_shared, models_from_file
 from tvstokes_mpi.run.survey import survey_planes
 from tvstokes_mpi.run.tile import TiledPiece, denoise_tile
+from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array, Workspace
 
@@ -56,39 +60,37 @@ class _InMemory:
     def __init__(self, values: Array, options: Options) -> None:
         about = Description(by_roles("ZYX" if options.volume else "CYX"))
         self.stack = Stack(Stored(values, "the sample", about), Options(volume=options.volume and len(values) > 1))
-        self.piece = range(len(values))
-        self.gatherer = Gatherer(Ranks(), self.stack, 1, {})
         lenient = Options(nan="fill", missing=())
         surveys = survey_planes(self.stack, lenient, Passes(Ranks(), Path()), SurveyProgress(), Extras())
-        self.found = intake.combined(surveys)
+        self.found = combined(surveys)
+        self.sampler = sampler_of_file(Gatherer(Ranks(), self.stack, 1, {}), range(len(values)), self.found, options)
 
 
 def shared_models(stack: Stack, options: Options, search: Search, part: Cutout) -> list[Noise]:
-    """The noise models that a run gives the part's channel, up to the sample."""
+    """Return the noise models that a run gives the part's channel, up to the sample."""
     if options.noise_from:
         return models_from_file(stack, options)[channel_of(stack, part.piece)]
     if not is_shared(options):
         return []
     samples = []
-    fellows = search.fellows(part.position)
-    for n, position in enumerate(fellows):
+    asked = search.asked_for_noise(part.position)
+    for n, position in enumerate(asked):
         if excerpt := search.excerpt(position):
-            other = _InMemory(excerpt.image, options)
-            sample, _ = sample_piece(other.gatherer, other.piece, other.found, options)
-            samples.append(sample.part(n, len(fellows)))
+            sample, _ = patches_of(_InMemory(excerpt.image, options).sampler, options)
+            samples.append(sample.part(n, len(asked)))
     return common_models(samples, options) if samples else []
 
 
 def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, shared: list[Noise]) -> Tried:
-    """The `sample` stands for the part's piece."""
-    options = replace(options, data_range=options.data_range or stack.data_range)
+    """Solve a part at each strength, with and without refining. The `sample` stands for the part's piece."""
+    options = with_data_range(options, stack)
     weights = weights_of(stack, options)
     threads = Threads(options.workers)
     small = _InMemory(sample, options)
     chosen: list[tuple[Options, Settings]] = []
     for refine in (False, True):
         plain = replace(options, refine=refine, strength=1.0)
-        settings = choose_settings(small.gatherer, small.piece, small.found, plain, weights, threads, shared)
+        settings = Estimator(plain, True, weights, threads).estimate(small.sampler, shared)
         for factor in _FACTORS:
             strength = float(f"{min(max(factor * options.strength, 0.01), 100):.3g}")
             chosen.append((replace(plain, strength=strength), _stronger(settings, strength, options)))
@@ -106,7 +108,7 @@ def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, 
         piece = TiledPiece(part.piece, found, settings)
         with workspace.scope():
             spans = list(part.spans), list(frame.spans)
-            readers, _ = denoise_tile(loaded, piece, *spans, own, weights, workspace, lambda step: None)
+            readers, _ = finished(denoise_tile(loaded, piece, *spans, own, weights, workspace))
             place = part.place
             variants.append(Variant(own, np.array([readers[plane](place.box) for plane in place.planes], floats.dtype)))
     stored, noisy = read_with_nan(stack, part.place)
@@ -126,10 +128,10 @@ def _stronger(settings: Settings, strength: float, options: Options) -> Settings
 
 
 def _frame(stack: Stack, part: Cutout, options: Options, settings: Settings) -> Cutout:
-    """The part with a tile's margins."""
+    """Return the part with a tile's margins."""
     block = largest_block([settings]) if options.refine else 0
     has_transform = bool(settings.noises[0].transform)
-    whole = tiling.uncut(piece_shape(stack), weights_of(stack, options), settings.reach, has_transform, block)
+    whole = tiling.uncut(piece_shape(stack), weights_of(stack, options), reach_of([settings]), has_transform, block)
     return replace(part, spans=tuple(whole.frame_around(axis, span) for axis, span in enumerate(part.spans)))
 
 
@@ -138,7 +140,7 @@ def _hull(spans: tuple[range, ...]) -> range:
 
 
 def _survey_of_both(sample: _InMemory, frame: Array, options: Options) -> Survey:
-    """One that holds for the frame, and is as near to the whole piece's as the sample allows."""
+    """Return a survey that holds for the frame, and is as near to the whole piece's as the sample allows."""
     if not np.isfinite(frame).any():
         return replace(sample.found, missing=frame.size)
     own = _InMemory(frame, options).found

@@ -1,6 +1,7 @@
 """Samples of an image that no rank holds: small rectangles, read straight from its file."""
 
 import math
+import threading
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -33,7 +34,7 @@ class Gatherer:
         self._held: dict[tuple[bytes, tuple[int, int]], Array] = {}  # by their corners and shape
 
     def take(self, wanted: Rectangles) -> Array:
-        """Their values, in float64. What is missing or outside the image is NaN."""
+        """Return their values, in float64. What is missing or outside the image is NaN."""
         if wanted.key in self._known:
             return self._known[wanted.key].astype(np.float64)
         if self._ahead == 1 or len(np.unique(wanted.planes)) != 1:
@@ -62,7 +63,7 @@ class Gatherer:
     def _gather(self, wanted: Rectangles) -> Array:
         stack = self.stack
         ranks = self.ranks
-        parts = wanted.blank(stack)
+        parts = wanted.blank(stack.dtype)
         places = list(self._places(wanted))
         with ranks.together():
             for n in share_of(len(places), ranks.size, ranks.rank):
@@ -71,7 +72,7 @@ class Gatherer:
                 with reading(stack.name):
                     gaps = stack.gaps_in(place.planes, place.box, values)
                 parts[chosen] += wanted.parts_in(chosen, place, values, gaps)
-        return wanted.joined(parts, ranks, stack)
+        return wanted.joined(parts, ranks, stack.shape)
 
     def _places(self, wanted: Rectangles) -> Iterator[tuple[Place, Array]]:
         """For each cell of each group of planes: what to read of it, and the numbers of the rectangles there."""
@@ -100,3 +101,30 @@ class Gatherer:
             stop = np.minimum(stops[:, chosen], corner + cell).max(axis=1)
             box = Box(*map(range, start.tolist(), stop.tolist()))
             yield Place(np.unique(wanted.planes[chosen]).tolist(), box), chosen
+
+
+class Collector:
+    """Fills in rectangles from what the survey reads, which saves the pass that they would need."""
+
+    def __init__(self, stack: Stack, wanted: list[Rectangles]) -> None:
+        self._stack = stack
+        self._wanted = wanted
+        self._parts = [each.blank(stack.dtype) for each in wanted]
+        self._values_seen = 0
+        self._lock = threading.Lock()
+
+    def take(self, place: Place, values: Array, gaps: Array | None) -> None:
+        """Fill in what a place holds of them. Any thread may call this."""
+        with self._lock:
+            self._values_seen += values.size
+            for each, parts in zip(self._wanted, self._parts, strict=True):
+                (chosen,) = np.nonzero(each.reaching_into(place.box) & np.isin(each.planes, place.planes))
+                parts[chosen] += each.parts_in(chosen, place, values, gaps)
+
+    def collected(self, ranks: Ranks) -> dict[Key, Array]:
+        """Collective: return their values, or nothing unless this run's survey has read each pixel just once."""
+        (seen,) = ranks.sum(np.array([self._values_seen]))
+        if seen != math.prod(self._stack.axes.shape):
+            return {}
+        pairs = zip(self._wanted, self._parts, strict=True)
+        return {each.key: each.joined(parts, ranks, self._stack.shape) for each, parts in pairs}

@@ -8,10 +8,10 @@ import numpy as np
 from tvstokes_mpi.io.disk.digest import MODULUS, digest
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.model.undeclared import MarkerCandidate, marker_candidate
 from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Box, Place, chop
 from tvstokes_mpi.parallel.sampling import lattice
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.workspace import Array
 
 _TYPICAL_VALUES = 1024  # of each plane, from which its median is taken

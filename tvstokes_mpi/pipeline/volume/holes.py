@@ -1,4 +1,4 @@
-"""Growing a volume into its missing voxels, as `pipeline/intake.py` does for a plane."""
+"""Growing a volume into its missing voxels, as `pipeline/holes.py` does for a plane."""
 
 import numpy as np
 

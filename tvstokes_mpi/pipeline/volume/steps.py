@@ -1,7 +1,6 @@
 """The two steps of TV-Stokes in three dimensions."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.progress import Progress
-from tvstokes_mpi.solvers.driver import iterate
+from tvstokes_mpi.solvers.driver import InSteps, RunningStep
 from tvstokes_mpi.solvers.volume import VolumeSolver
 from tvstokes_mpi.solvers.volume_iterates import VolumeProblem
 from tvstokes_mpi.workspace import Array, Planes, Workspace
@@ -19,7 +18,7 @@ from tvstokes_mpi.workspace import Array, Planes, Workspace
 
 @dataclass
 class VolumeSteps:
-    """Both steps for the volume `offset + scale * image`. `pause` is called between sweeps, with the step's name.
+    """Both steps for the volume `offset + scale * image`.
 
     Kernels take a volume as a plane with its slices one below another, which `slices` turns back.
     """
@@ -31,8 +30,6 @@ class VolumeSteps:
     offset: float = 0.0
     scale: float = 1.0
     origin: tuple[int, ...] = (0, 0, 0)  # in the whole volume
-    pause: Callable[[str], None] = lambda step: None
-    fixed: dict[str, int] | None = None  # for trials: the sweeps of each step, which is then not certified
 
     def __post_init__(self) -> None:
         self._weights = np.array(self.weights, self.workspace.dtype)
@@ -46,18 +43,19 @@ class VolumeSteps:
         return plane.reshape(self.shape)
 
     def reader(self, one_slice: Array) -> Reader:
-        """A slice in the units of `image`, read in those of the input."""
+        """Return a reader that gives a slice in the units of `image` in those of the input."""
         return lambda box: np.multiply(one_slice[box.slices], self.scale, dtype=np.float64) + self.offset
 
-    def smooth_normals(self, parameters: Parameters) -> tuple[Planes, Progress]:
-        """Step 1: the gradient field `n / delta`."""
+    def smooth_normals(self, parameters: Parameters) -> InSteps[tuple[Planes, Progress]]:
+        """Do step 1, and return the gradient field `n / delta`."""
         with self.workspace.scope() as kept:
-            solver, progress = self._solve("tangent", self.d0, parameters.delta, parameters)
-            kept += solver.u
-        return solver.u, progress
+            step = self._start("tangent", self.d0, parameters.delta, parameters, time.perf_counter())
+            yield step
+            kept += step.solver.u
+        return step.solver.u, step.progress
 
-    def reconstruct(self, normals: Planes, parameters: Parameters) -> tuple[Array, Progress]:
-        """Step 2: a new volume, in the units of `image`."""
+    def reconstruct(self, normals: Planes, parameters: Parameters) -> InSteps[tuple[Array, Progress]]:
+        """Do step 2, and return a new volume in the units of `image`."""
         started = time.perf_counter()
         length = parameters.data_range / self.scale / parameters.alpha
         # Below the type's range epsilon would be 0, and xi 0 / 0 on flat ground; above it, infinite.
@@ -69,21 +67,14 @@ class VolumeSteps:
                 xi = self.workspace.planes(f.shape, 3)
                 by_rows(normalise, f.shape, xi, normals, epsilon)
                 by_rows(add_div, f.shape, f, self.d0, 1.0, xi, self.shape[1], self._weights, -length)
-            solver, progress = self._solve("image", f, 1 / parameters.alpha, parameters)
-            kept += solver.u
-        self.workspace.threads.map(lambda each: np.multiply(each, length, out=each), self.slices(solver.u[0]))
-        progress.seconds = time.perf_counter() - started
-        return self.slices(solver.u[0]), progress
+            step = self._start("image", f, 1 / parameters.alpha, parameters, started)
+            yield step
+            kept += step.solver.u
+        result = self.slices(step.solver.u[0])
+        self.workspace.threads.map(lambda each: np.multiply(each, length, out=each), result)
+        return result, step.progress
 
-    def _solve(self, step: str, data: Array, weight: float, parameters: Parameters) -> tuple[VolumeSolver, Progress]:
-        started = time.perf_counter()
+    def _start(self, name: str, data: Array, weight: float, parameters: Parameters, started: float) -> RunningStep:
         scale = self.scale / parameters.data_range / weight
-        problem = VolumeProblem(data, self.shape[1], self._weights, scale, is_field=step == "tangent")
-        solver = VolumeSolver(problem, weight, self.workspace)
-        progress = Progress(seconds=time.perf_counter() - started)
-        if self.fixed:
-            for _ in range(self.fixed[step]):
-                solver.advance(solver.stride)
-        else:
-            iterate(solver, progress, self.options, lambda: self.pause(step))
-        return solver, progress
+        problem = VolumeProblem(data, self.shape[1], self._weights, scale, is_field=name == "tangent")
+        return RunningStep(name, VolumeSolver(problem, weight, self.workspace), self.options, started)

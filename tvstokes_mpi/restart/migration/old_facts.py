@@ -11,7 +11,6 @@ import h5py
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.estimate.settings import TilePlan, largest_block, reach_of
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.formats import input_format
 from tvstokes_mpi.io.formats.hdf5 import meaning
@@ -22,6 +21,7 @@ from tvstokes_mpi.io.writing.publishing import partial_name
 from tvstokes_mpi.io.writing.stages import stages_in
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.planning.pieces import piece_shape, weights_of
+from tvstokes_mpi.planning.tile_settings import TilePlan, largest_block, reach_of
 from tvstokes_mpi.planning.tiling import margins
 from tvstokes_mpi.restart.checkpoint_file import open_own
 from tvstokes_mpi.restart.job import Fact, Job, Topic, option_fact, output_type_fact, pixels_fact, solve_fact

@@ -4,13 +4,14 @@ import itertools
 import json
 from typing import Any
 
-from tvstokes_mpi.estimate.settings import Settings, TilePlan
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.options.options import DETECTOR
+from tvstokes_mpi.pipeline.settings import Settings
+from tvstokes_mpi.planning.tile_settings import TilePlan
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.restart.migration.old_facts import OldJob

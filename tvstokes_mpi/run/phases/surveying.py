@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.errors import Checkpointed
-from tvstokes_mpi.estimate.settings import TilePlan
 from tvstokes_mpi.io.disk.trees import stamp
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.reading import unpacking
@@ -17,8 +16,9 @@ from tvstokes_mpi.io.reading.agreement import check_same_pixels
 from tvstokes_mpi.io.reading.scan import Extras
 from tvstokes_mpi.io.writing.conversion import result_type
 from tvstokes_mpi.io.writing.publishing import real
-from tvstokes_mpi.pipeline.intake import Survey
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.planning.budget import Budget
+from tvstokes_mpi.planning.tile_settings import TilePlan
 from tvstokes_mpi.restart.job import Job
 from tvstokes_mpi.restart.journal import EarlierJournal, journals_in
 from tvstokes_mpi.restart.state import Checkpoint

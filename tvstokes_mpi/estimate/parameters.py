@@ -9,48 +9,43 @@ from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import VARIANTS, Options
 from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.workspace import Array
 
 _MOST_CONTRAST = {"float32": 1e15, "float64": 1e100}  # F, whose squares times the step size must stay finite
 
 
-def choose_parameters(steps: Steps, noise: Noise, default_range: float) -> Parameters | None:
-    """Collective: what the options give, and the rest from the noise. None if there is nothing to remove."""
-    options = steps.options
+def defaults_for(options: Options, scale: float, noise: Noise) -> Parameters | None:
+    """Return what the options give, and the rest from the noise. None if there is nothing to remove."""
+    parameters = by_default(options, scale, noise, options.variant or DEFAULT_VARIANT)
+    return parameters and parameters.stronger(options.strength, given_parameters(options))
+
+
+def tuned_for(sample: Steps, noise: Noise, is_clear: Array, in_tiles: bool) -> Parameters:
+    """Return the parameters with the least estimated error on a mosaic, where that `is_clear` of its seams."""
+    options = sample.options
+    variants = [options.variant] if options.variant else list(VARIANTS)
+    if in_tiles:
+        variants = [name for name in variants if name != "irv2"]
+    starts = list(filter(None, (by_default(options, sample.scale, noise, variant) for variant in variants)))
     given = given_parameters(options)
-    parameters = by_default(options, steps.scale, noise, default_range, options.variant or DEFAULT_VARIANT)
-    if parameters is None:
-        return None
-    if options.tune and noise.sigma:
-        starts = []
-        for variant in _variants_to_try(steps):
-            if start := by_default(options, steps.scale, noise, default_range, variant):
-                starts.append(start)
-        parameters = search(Trials(steps, noise, starts[0]), starts, set(given))
-    return parameters.stronger(options.strength, given)
-
-
-def _variants_to_try(steps: Steps) -> list[str]:
-    if steps.options.variant:
-        return [steps.options.variant]
-    if steps.is_whole:
-        return list(VARIANTS)
-    return [name for name in VARIANTS if name != "irv2"]  # which cannot go in tiles
+    best = search(Trials(sample, noise, starts[0], is_clear), starts, set(given))
+    return best.stronger(options.strength, given)
 
 
 def given_parameters(options: Options) -> dict[str, float]:
-    """Those of the paper's three parameters that the user gave."""
+    """Return those of the paper's three parameters that the user gave."""
     given = {"delta": options.delta, "alpha": options.alpha, "epsilon": options.epsilon}
     return {name: value for name, value in given.items() if value}
 
 
 def by_default(
-    options: Options, scale: float, noise: Noise, default_range: float, variant: str, weights: tuple[float, ...] = ()
+    options: Options, scale: float, noise: Noise, variant: str, weights: tuple[float, ...] = ()
 ) -> Parameters | None:
-    """The parameters before tuning and the strength, or None if there is nothing to remove.
+    """Return the parameters before tuning and the strength, or None if there is nothing to remove.
 
     The image's values span `scale`. `weights` are those of a volume's axes.
     """
-    data_range = options.data_range or default_range
+    data_range = options.data_range or 1.0
     level = noise.sigma or data_range * _level_implied_by(options)
     if level == 0:
         return None

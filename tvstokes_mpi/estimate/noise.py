@@ -1,0 +1,63 @@
+"""The noise of a piece, from its patches."""
+
+from collections.abc import Sequence
+
+from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.estimate.sampler import Sampler
+from tvstokes_mpi.noise.agreement import agrees
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.patches import PATCH
+from tvstokes_mpi.noise.picture import for_picture
+from tvstokes_mpi.noise.recognition import recognise
+from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.noise.stored import check_suits
+from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.subdomain import alone
+from tvstokes_mpi.pipeline import outliers
+
+
+def check_size(shape: tuple[int, int], options: Options) -> None:
+    """Refuse a model that was named but could not be estimated."""
+    if options.noise_from:
+        return
+    if options.noise_model not in ("auto", "white") and options.gain is None and min(shape) < 3 * PATCH:
+        remedy = "give --gain" if options.noise_model == "poisson" else "use --noise white"
+        raise InputError(
+            f"a {shape[0]} x {shape[1]} image is too small to estimate {options.noise_model} noise from, "
+            f"which takes {3 * PATCH} x {3 * PATCH} pixels; {remedy}"
+        )
+
+
+def patches_of(sampler: Sampler, options: Options) -> tuple[Sample, list[Noise]]:
+    """Collective: return a piece's patches, and each channel's noise by which any hot pixels were removed from them."""
+    patchwork = sampler.patchwork()
+    if options.hot_pixels == "keep":
+        return patchwork.sample(), []
+    source = sampler.source
+    rough = []
+    for n, sets in enumerate(zip(patchwork.regular, patchwork.scattered, strict=True)):
+        # With no regard to the other options, so that any run on this image finds the same pixels.
+        rough += noises_in(source.ranks, patchwork.sample(slice(n, n + 1)), Options())
+        for patches in filter(len, sets):
+            column = patches.reshape(-1, patches.shape[2])  # their context keeps them apart
+            outliers.remove(alone(column.shape), column, rough[n], source.found.offset, source.found.scale)
+    return patchwork.sample(), rough
+
+
+def noises_in(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[Noise] = ()) -> list[Noise]:
+    """Collective: return the noise of each component: the `shared` models of the piece's channel, or its own.
+
+    One rank decides, since processors that round differently might not agree.
+    """
+    noises = []
+    with ranks.together():
+        if ranks.rank == 0:
+            if shared and options.noise_from:
+                check_suits(list(shared), patches)
+            if shared and (options.sharing == "shared" or agrees(shared[0], patches, options)):
+                models = list(shared)
+            else:
+                models = recognise(patches, options)
+            noises = for_picture(models, patches, options)
+    return ranks.share(noises)

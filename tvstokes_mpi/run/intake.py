@@ -1,0 +1,73 @@
+"""From the input's planes to what `estimate/` and `pipeline/` take: sources of samples, and loaded blocks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tvstokes_mpi.estimate.sampler import Sampler
+from tvstokes_mpi.estimate.sources import InMemory, Source
+from tvstokes_mpi.io.image.stack import Stack
+from tvstokes_mpi.io.reading.gathering import Gatherer
+from tvstokes_mpi.io.reading.loading import load
+from tvstokes_mpi.model.survey import Survey
+from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.rectangles import Rectangles
+from tvstokes_mpi.parallel.subdomain import Reader, alone
+from tvstokes_mpi.pipeline.planes import Block
+from tvstokes_mpi.pipeline.solution import Solution
+from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.workspace import Array
+
+
+class _InFile(Source):
+    """A piece that no rank holds, whose samples are read from its file."""
+
+    def __init__(self, gatherer: Gatherer, planes: Sequence[int], found: Survey, precision: str) -> None:
+        super().__init__(gatherer.ranks, planes, gatherer.stack.shape, found)
+        self._gatherer = gatherer
+        self._precision = precision
+
+    def take(self, wanted: Rectangles) -> Array:
+        values = self._gatherer.take(wanted)
+        values -= self.found.offset
+        values /= self.found.scale
+        return values.astype(self._precision)
+
+
+def sampler_of_file(gatherer: Gatherer, planes: Sequence[int], found: Survey, options: Options) -> Sampler:
+    """Return a sampler that reads a piece's samples through the gatherer."""
+    return Sampler(_InFile(gatherer, planes, found, options.precision), options)
+
+
+def sampler_of_block(block: Block, options: Options) -> Sampler:
+    """Return a sampler for a piece that the ranks have loaded, and not yet prepared."""
+    return Sampler(InMemory(block.steps.subdomain, block.channels, block.found), options)
+
+
+def with_data_range(options: Options, stack: Stack) -> Options:
+    """Return the options with the data range that the input's type implies, unless they give one."""
+    return replace(options, data_range=options.data_range or stack.data_range)
+
+
+def load_block(stack: Stack, planes: Sequence[int], found: Survey, steps: Steps) -> Block:
+    """Collective: read this rank's block of a plane, or of three colours. Alpha is not read, as it is not solved."""
+    block = Block.empty(steps, len(planes), found)
+    if not stack.is_alpha(planes[0]):
+        for plane, channel in zip(planes, block.channels, strict=True):
+            load(stack, plane, found, steps.subdomain, channel, steps.workspace.threads)
+    return block
+
+
+def load_brick(stack: Stack, planes: Sequence[int], found: Survey, steps: VolumeSteps) -> None:
+    """Read these slices into `steps.image`."""
+    whole = alone(stack.shape)
+    steps.workspace.threads.map(lambda z: load(stack, planes[z], found, whole, steps.image[z]), range(len(planes)))
+
+
+def reader_of(solution: Solution, stack: Stack, plane: int, block: Box) -> Reader:
+    """Return a reader of a plane's result. One that is unchanged comes from the input, to the last digit."""
+    if not solution.is_the_input:
+        return solution.image
+    reread = stack.rereader(plane, block)
+    return lambda box: reread(box)[0]
