@@ -7,8 +7,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import minimize
 
-from toolkit.common import CALIBRATION, Trial, add_noise, centre, picture, psnr
-from tvstokes_mpi.estimate.assessment import assess
+from toolkit.common import CALIBRATION, Trial, add_noise, centre, noises_of, picture, psnr
 from tvstokes_mpi.options.options import GRADIENT, VARIANTS, Options
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level
@@ -21,7 +20,7 @@ def survey(case: tuple[str, float]) -> tuple[float, dict[str, np.ndarray]]:
     """The detail of a picture's centre, and each variant's PSNR all over the grid."""
     clean = centre(picture(case[0]), SIDE)
     trial, of_gradients = (Trial(add_noise(clean, case[1]), variant=variant) for variant in (None, GRADIENT))
-    (noise,) = assess(trial.steps.subdomain, (trial.steps.image,), Options(noise="white"), 0.0, 1.0)
+    (noise,) = noises_of([trial.steps.image], Options(noise="white"))
     scores = {variant: np.zeros([len(axis) for axis in GRID]) for variant in ALL}
     for i, delta in enumerate(GRID[0]):
         for each in (trial, of_gradients):

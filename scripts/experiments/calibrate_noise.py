@@ -11,8 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from toolkit import instruments
-from toolkit.common import CALIBRATION, Trial, add_noise, centre, colour_picture, grey
-from tvstokes_mpi.estimate.assessment import assess
+from toolkit.common import CALIBRATION, Trial, add_noise, centre, colour_picture, grey, noises_of
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, FACTORS
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
@@ -80,7 +79,7 @@ def survey(source: tuple) -> list[tuple[str, list[float], np.ndarray]]:
     results = []
     for kind, pair in source[0](*source[1:]):
         noisy, clean = (np.atleast_3d(image).transpose(2, 0, 1) for image in pair)
-        noises = assess(Trial(noisy[0]).steps.subdomain, tuple(noisy), Options(), 0.0, 1.0)
+        noises = noises_of(noisy, Options())
         other_errors = 0.15 * np.var(noisy - clean) if kind == "chroma" else 0  # about what the brightness keeps
         for *planes, noise in zip(
             *(to_opponents(x) if len(x) == 3 else x for x in (noisy, clean)), noises, strict=True

@@ -11,16 +11,18 @@ from scipy.optimize import minimize
 
 from toolkit import instruments
 from toolkit.common import add_noise
-from tvstokes_mpi.estimate.assessment import decide
+from tvstokes_mpi.estimate.noise import noises_in, patches_of
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.io.reading.gathering import Patchwork
+from tvstokes_mpi.io.reading.gathering import Gatherer
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.options.options import GRADIENT, Options
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline.intake import Survey
 from tvstokes_mpi.pipeline.volume.counts import Counts
 from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.run.intake import sampler_of_file
+from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Workspace
 
 # delta, 1 / alpha and sqrt(epsilon), in units of the estimated noise level
@@ -48,8 +50,9 @@ def survey(case: tuple[str, str, tuple[int, int, int], float, int]) -> tuple[str
         noisy = clean + level * noise / noise.std()
     options, weights = Options(volume=True, noise=model, colour="separate"), tuple(1 / each for each in spacing)
     found, stack = Survey(noisy.min(), noisy.max(), 0.0), Stack(Stored(noisy, kind), options)
-    sample = Patchwork(Ranks(), stack, range(len(noisy)), found, options).sample()
-    (noise,) = decide(Ranks(), sample, options)
+    sampler = sampler_of_file(Gatherer(Ranks(), stack, 1, {}), range(len(noisy)), found, options)
+    sample, _ = patches_of(sampler, options)
+    (noise,) = noises_in(Ranks(), sample, options)
     steps = VolumeSteps(SHAPE, weights, options, Workspace("float32"), 0.0, found.scale)
     steps.image[:] = noisy / found.scale
     counts, scores = (
@@ -58,10 +61,11 @@ def survey(case: tuple[str, str, tuple[int, int, int], float, int]) -> tuple[str
     )
     for i, delta in enumerate(GRID[0] * noise.level):
         with steps.workspace.scope():
-            normals, _ = steps.smooth_normals(Parameters(GRADIENT, 0, 1, delta, 1, 1))
+            normals, _ = finished(steps.smooth_normals(Parameters(GRADIENT, 0, 1, delta, 1, 1)))
             for (j, mu), (k, softness) in itertools.product(*(enumerate(axis * noise.level) for axis in GRID[1:])):
                 with steps.workspace.scope():
-                    result, _ = steps.reconstruct(normals, Parameters(GRADIENT, 0, 1, delta, 1 / mu, softness**2))
+                    parameters = Parameters(GRADIENT, 0, 1, delta, 1 / mu, softness**2)
+                    result, _ = finished(steps.reconstruct(normals, parameters))
                     if counts:
                         counts.restore(result)
                     scores[i, j, k] = -10 * math.log10(np.mean((result * found.scale - clean) ** 2))

@@ -16,7 +16,6 @@ import tifffile
 import zarr
 from scipy import ndimage
 
-from toolkit.common import colour_picture, picture, table
 from toolkit.processes import launch
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -75,6 +74,8 @@ JOBS = [
 
 def inputs() -> dict[str, np.ndarray]:
     chance = np.random.default_rng(0)
+    from toolkit.common import colour_picture, picture  # here, as the other checkout could not import it
+
     clean = picture("camera", (173, 211))
 
     def noise(shape: tuple[int, ...] = clean.shape) -> np.ndarray:
@@ -138,6 +139,8 @@ def level(report: Path) -> float:
 
 
 def main() -> None:
+    from toolkit.common import table
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("against", type=Path, help="the other checkout")
     parser.add_argument("--out", type=Path, default=Path("out/same-results"))

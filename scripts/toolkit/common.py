@@ -1,7 +1,7 @@
 """Pictures and small tools shared by the benchmarks and experiments."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
@@ -10,16 +10,22 @@ from pathlib import Path
 import h5py
 import numpy as np
 from skimage import color, data, transform, util
-from tvstokes_mpi.options.options.options.options import Options
 
+from tvstokes_mpi.estimate.noise import noises_in, patches_of
+from tvstokes_mpi.estimate.sampler import Sampler
+from tvstokes_mpi.estimate.sources import InMemory
 from tvstokes_mpi.model.metrics import Comparison
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.model.survey import Survey
+from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, decompose
+from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, alone, decompose
 from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.run.arrays import run_arrays
+from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Array, Shape, Workspace
 
 # All ship inside scikit-image, which names their makers and licences. No picture is in both sets.
@@ -140,6 +146,13 @@ def table(header: list[str], rows: list[list[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]) + "\n"
 
 
+def noises_of(channels: Sequence[Array], options: Options) -> list[Noise]:
+    """Return the noise that a run finds in each component of a picture whose values lie near 0 to 1."""
+    found = Survey(0.0, 1.0, 0.0)
+    sampler = Sampler(InMemory(alone(channels[0].shape), tuple(channels), found), options)
+    return noises_in(Ranks(), patches_of(sampler, options)[0], options)
+
+
 class Trial:
     """One small noisy picture, for running step 2 many times on one tangent field.
 
@@ -159,7 +172,7 @@ class Trial:
         """Step 1. Returns tau, and adopts it."""
         extended = self.steps.field
         with self.steps.workspace.scope():
-            tangents, self.progress = self.steps.smooth_tangents(replace(self._parameters, delta=delta))
+            tangents, self.progress = finished(self.steps.smooth_tangents(replace(self._parameters, delta=delta)))
             tau = delta * np.array([_whole(extended, extended.reader(component)) for component in tangents])
         self.adopt(tau, delta)
         return tau
@@ -176,7 +189,7 @@ class Trial:
                 self.steps.workspace.planes(self.steps.field.frame.shape, 2) if variant == "tv" else self._tangents
             )
             parameters = replace(self._parameters, variant=variant.replace("tv", "irv1"), alpha=alpha, epsilon=epsilon)
-            read, self.progress = self.steps.reconstruct(tangents, parameters)
+            read, self.progress = finished(self.steps.reconstruct(tangents, parameters))
             return _whole(self.steps.subdomain, read)
 
 

@@ -8,11 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_tv_chambolle
-from tvstokes_mpi.options.options.options.options import Options
 
 from toolkit.common import Trial, psnr
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Array, Workspace
 
 
@@ -38,7 +39,7 @@ def of_volume(noisy: Array, clean: Array) -> Array:
 
     def score(multiple: float) -> float:
         with steps.workspace.scope():
-            result, _ = steps.reconstruct(flat, Parameters("", 0, 1, 1, 1 / (multiple * sigma), 1))
+            result, _ = finished(steps.reconstruct(flat, Parameters("", 0, 1, 1, 1 / (multiple * sigma), 1)))
             return psnr(result, clean)
 
     weight = sigma * best_multiple(score, 0.02, bounds=(0.05, 4))
