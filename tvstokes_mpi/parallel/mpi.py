@@ -1,11 +1,13 @@
 """`Ranks` over an MPI communicator. Importing this module starts MPI."""
 
+import functools
 import math
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,6 +42,22 @@ class _Requests(Transfer):
 
     def finish(self) -> None:
         MPI.Request.Waitall(self._requests)
+
+
+@dataclass
+class _Grids:
+    """The Cartesian communicators that are kept as an attribute of the one that they were made from."""
+
+    along: dict[tuple[int, int], tuple[Ranks, Ranks]] = field(default_factory=dict)
+    cleanup: ExitStack = field(default_factory=ExitStack)
+
+
+@functools.cache
+def _key_of_grids() -> int:
+    def free(comm: Any, key: int, grids: _Grids) -> None:
+        grids.cleanup.close()
+
+    return int(MPI.Comm.Create_keyval(delete_fn=free))
 
 
 class MpiRanks(Ranks):
@@ -122,6 +140,15 @@ class MpiRanks(Ranks):
         finally:
             for comm in (row, column, cart):
                 comm.Free()
+
+    def lasting_cartesian(self, grid: tuple[int, int]) -> tuple[Ranks, Ranks]:
+        key = _key_of_grids()
+        if self.comm.Get_attr(key) is None:
+            self.comm.Set_attr(key, _Grids())
+        grids: _Grids = self.comm.Get_attr(key)
+        if grid not in grids.along:
+            grids.along[grid] = grids.cleanup.enter_context(self.cartesian(grid))
+        return grids.along[grid]
 
     @contextmanager
     def grouped(self, key: int) -> Iterator[Ranks]:

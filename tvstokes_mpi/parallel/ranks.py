@@ -115,6 +115,10 @@ class Ranks:
         """Arrange the ranks on a grid, and give those in this rank's column and those in its row."""
         yield self, self
 
+    def lasting_cartesian(self, grid: tuple[int, int]) -> tuple["Ranks", "Ranks"]:
+        """Return what `cartesian` gives. It is made once for each grid, and freed with the communicator."""
+        return self, self
+
     @contextmanager
     def grouped(self, key: int) -> Iterator["Ranks"]:
         """Give the ranks that pass the same `key`, in their order."""

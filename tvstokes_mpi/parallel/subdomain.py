@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks, Transfer
 from tvstokes_mpi.workspace import Array, Shape
@@ -151,4 +152,32 @@ def alone(shape: tuple[int, ...]) -> Subdomain:
 def decompose(ranks: Ranks, partition: Partition, halo: Shape) -> Iterator[Subdomain]:
     """Collective: this rank's subdomain on a new 2-D Cartesian communicator."""
     with ranks.cartesian(partition.grid) as along:
-        yield Subdomain(ranks, along, partition, halo, len(along[0].collect_on_node(None)) < along[0].size)
+        yield _subdomain_on(ranks, along, partition, halo)
+
+
+def lasting_subdomain(ranks: Ranks, partition: Partition, halo: Shape) -> Subdomain:
+    """Collective: return this rank's subdomain, for use as long as the ranks' communicator lasts."""
+    return _subdomain_on(ranks, ranks.lasting_cartesian(partition.grid), partition, halo)
+
+
+def _subdomain_on(ranks: Ranks, along: tuple[Ranks, Ranks], partition: Partition, halo: Shape) -> Subdomain:
+    spans_nodes = len(along[0].collect_on_node(None)) < along[0].size
+    return Subdomain(ranks, along, partition, halo, spans_nodes)
+
+
+def partition_of_blocks(ranks: Ranks, own_shape: Shape, grid: tuple[int, int]) -> Partition:
+    """Collective: return the image that the ranks' blocks make up, in reading order."""
+    rows, columns = grid
+    if rows * columns != ranks.size:
+        raise InputError(f"the grid {rows}x{columns} needs {rows * columns} ranks, but the job has {ranks.size}")
+    shapes = ranks.collect(own_shape)
+    heights = [height for height, _ in shapes[::columns]]
+    widths = [width for _, width in shapes[:columns]]
+    partition = Partition(lay_out(heights), lay_out(widths))
+    for rank, shape in enumerate(shapes):
+        if shape != partition.block(rank).shape:
+            raise InputError(
+                f"the blocks do not tile an image on a {rows}x{columns} grid: rank {rank} has {shape}, "
+                f"where its row and column call for {partition.block(rank).shape}"
+            )
+    return partition

@@ -25,8 +25,9 @@ from tvstokes_mpi.io.reading.scan import Extras, SurveyProgress
 from tvstokes_mpi.io.writing.arrays import ArraySink, Target, check_out, safe_to_write
 from tvstokes_mpi.io.writing.conversion import result_type
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.geometry import Partition, lay_out
+from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
+from tvstokes_mpi.parallel.subdomain import partition_of_blocks
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
 from tvstokes_mpi.planning.pieces import with_colour_chosen
@@ -179,20 +180,7 @@ def _solve(
 
 
 def _partition(stack: Stack, grid: tuple[int, int], ranks: Ranks) -> Partition:
-    """The image that the ranks' blocks make up, in reading order."""
-    rows, columns = grid
-    if rows * columns != ranks.size:
-        raise InputError(f"the grid {rows}x{columns} needs {rows * columns} ranks, but the job has {ranks.size}")
+    """Return the image that the ranks' blocks make up, in reading order."""
     if len(set(ranks.collect((stack.axes.counts, stack.dtype)))) > 1:
         raise InputError("the blocks differ in their type or in their number of planes")
-    shapes = ranks.collect(stack.shape)
-    heights = [height for height, _ in shapes[::columns]]
-    widths = [width for _, width in shapes[:columns]]
-    partition = Partition(lay_out(heights), lay_out(widths))
-    for rank, shape in enumerate(shapes):
-        if shape != partition.block(rank).shape:
-            raise InputError(
-                f"the blocks do not tile an image on a {rows}x{columns} grid: rank {rank} has {shape}, "
-                f"where its row and column call for {partition.block(rank).shape}"
-            )
-    return partition
+    return partition_of_blocks(ranks, stack.shape, grid)

@@ -1,6 +1,8 @@
 """What the methods have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.subdomain import Part
@@ -31,19 +33,29 @@ class Solver(ABC):
         """Iterate."""
 
     def estimate(self) -> float | None:
-        """A guess at the gap, where that is much cheaper than `certify`."""
+        """Return a guess at the gap, where that is much cheaper than `certify`."""
         return None
 
     def certify(self) -> Measure:
         """Make `u` fit to be the result, and bound its gap."""
         return self.problem.measure(self.u, self.p, self.problem.pressure)
 
+    @contextmanager
+    def certified(self) -> Iterator[Measure]:
+        """Do what `certify` does for the length of a block, with no effect on later iterates."""
+        yield self.certify()
+
     def observe(self) -> Measure:
-        """What `certify` would give, with no effect on later iterates."""
-        return self.certify()
+        """Return what `certify` would, with no effect on later iterates."""
+        with self.certified() as measure:
+            return measure
+
+    def start_from_dual(self) -> None:
+        """Before the first iteration: make the other variables fit a `p` that has been overwritten."""
+        self._follow_dual()
 
     def state(self) -> dict[str, Part]:
-        """The planes that a checkpoint must hold."""
+        """Return the planes that a checkpoint must hold."""
         return self._parts("p", self.p)
 
     def restored(self) -> None:

@@ -27,6 +27,7 @@ class RunningStep:
         self.name = name
         self.solver = solver
         self.progress = Progress(seconds=time.perf_counter() - started)
+        self.needs_start = True  # whether the solver may still replace its iterates by a better start
         self._options = options
 
     @property
@@ -38,7 +39,7 @@ class RunningStep:
         """Collective: make one sweep, and check the stop rule if that is due."""
         solver, progress, options = self.solver, self.progress, self._options
         started = time.perf_counter()
-        if progress.iterations == 0:
+        if progress.iterations == 0 and self.needs_start:
             solver.start(options.tolerance)
         count, is_due = _next_sweep(solver, progress, options)
         solver.advance(count)

@@ -1,6 +1,8 @@
 """The default method: Chambolle and Pock's accelerated scheme, over-relaxed, with a multiplier for `div u = 0`."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -17,7 +19,7 @@ _LEAST_SIDE, _LEAST_PIXELS = 64, 1 << 15  # for a coarse start; in less, its Pyt
 
 
 def has_room_for_coarse_start(shape: Shape) -> bool:
-    """Whether an image is large enough for that to pay."""
+    """Return whether an image is large enough for that to pay."""
     return min(shape) >= _LEAST_SIDE and math.prod(shape) >= _LEAST_PIXELS
 
 
@@ -30,10 +32,8 @@ class PrimalDual(Solver):
         super().__init__(problem, options, workspace)
         self._workspace = workspace
         self._iterates = PlaneIterates(problem, self.u, self.p, workspace)
-        self._lam = lam = self._iterates.lam
-        pressure = problem.pressure
-        if lam is not None and pressure is not None:
-            problem.by_rows(lambda rows: np.copyto(lam[slice(*rows)], pressure[slice(*rows)]))
+        self._lam = self._iterates.lam
+        self._take_pressure()
         # With a tangent field, short sweeps fail nearly as many certificates as they save iterations.
         self.shortest = SWEEP // 2 if options.variant == GRADIENT else SWEEP
         self.numbers = self._iterates.schedule.numbers()
@@ -62,11 +62,22 @@ class PrimalDual(Solver):
             self._iterates.mark_halo_stale()
         return self.problem.measure(self.u, self.p, self._lam)
 
-    def observe(self) -> Measure:
-        measure = self.certify()
+    @contextmanager
+    def certified(self) -> Iterator[Measure]:
+        yield self.certify()
         if self._lam is not None:
             self.problem.by_rows(add_grad, *self.u, self.problem.pressure, -1.0)
-        return measure
+
+    def start_from_dual(self) -> None:
+        super().start_from_dual()
+        self._take_pressure()
+        self._iterates.mark_halo_stale()
+
+    def _take_pressure(self) -> None:
+        """Start the multiplier from the pressure of the last projection."""
+        lam, pressure = self._lam, self.problem.pressure
+        if lam is not None and pressure is not None:
+            self.problem.by_rows(lambda rows: np.copyto(lam[slice(*rows)], pressure[slice(*rows)]))
 
     def state(self) -> dict[str, Part]:
         planes = super().state() | self._parts("u", self.u)

@@ -13,7 +13,7 @@ from tvstokes_mpi.workspace import Array, Planes, Workspace, row_vector
 
 
 def partition_of_unity(frame: range, block: range, size: int, overlap: int) -> Array:
-    """One axis's factor of theta over a frame: linear ramps across the `overlap` pixels shared at each cut."""
+    """Return one axis's factor of theta over a frame: linear ramps across the `overlap` pixels shared at each cut."""
     pixels = np.arange(frame.start, frame.stop)
 
     def rise(cut: int) -> Array:
@@ -54,11 +54,19 @@ class Schwarz(Solver):
                 p += share
             self._follow_dual()
 
-    def _form_omega(self) -> None:
-        """`omega = P F - P Div (p - theta p)`: the global `u`, with this rank's own share taken back out."""
-        for share, p in zip(self._shares, self.p, strict=True):
+    def start_from_dual(self) -> None:
+        super().start_from_dual()
+        self._write_own_share(self._q)
+
+    def _write_own_share(self, out: Planes) -> None:
+        """`out = theta p`."""
+        for share, p in zip(out, self.p, strict=True):
             np.multiply(p, self._theta[1], out=share)
             share *= self._theta[0].T
+
+    def _form_omega(self) -> None:
+        """`omega = P F - P Div (p - theta p)`: the global `u`, with this rank's own share taken back out."""
+        self._write_own_share(self._shares)
         self._local_effect(self._omega, self._shares)
         for omega, u in zip(self._omega, self.u, strict=True):
             np.subtract(u, omega, out=omega)
