@@ -22,6 +22,8 @@ LAUNCH, QUICK, SLOW = pytest.mark.launch, pytest.mark.quick, pytest.mark.slow
         on(6, "bands decomposition", SLOW),
         on(4, "bands decomposition schwarz"),
         on(3, "cells refusals stacks"),
+        on(3, "paper", LAUNCH),
+        on(6, "paper", SLOW),
         on(3, "cells formats hdf5_kinds", LAUNCH, SLOW),
         on(3, "missing stores table tiff_kinds", LAUNCH, SLOW),
         on(4, "noise_models"),
@@ -29,7 +31,7 @@ LAUNCH, QUICK, SLOW = pytest.mark.launch, pytest.mark.quick, pytest.mark.slow
         on(2, "bands decomposition schwarz", LAUNCH),
         on(6, "schwarz", SLOW),
         on(1, "formats hdf5_kinds missing stores table tiff_kinds", QUICK),
-        on(1, "refusals stacks"),
+        on(1, "paper refusals stacks"),
     ],
 )
 def test_collective_tests_pass(ranks, names):
