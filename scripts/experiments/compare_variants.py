@@ -6,6 +6,7 @@ paper's grids. Solves stop at a gap of 1e-4, or in one column by the paper's own
 
 import argparse
 import itertools
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -13,9 +14,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from skimage import io
 
-from toolkit.common import SCORED, Trial, add_noise, grey, picture, table
+from toolkit.common import SCORED, add_noise, grey, picture, table
+from toolkit.stop_rule import by_the_papers_rule
+from tvstokes_mpi import ConvergenceWarning, paper
 from tvstokes_mpi.model.metrics import Comparison, tangent_score
-from tvstokes_mpi.model.operators import tau0
 
 VARIANCES = (0.0001, 0.0025, 0.01, 0.09)
 DELTAS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6, 1.2, 2.5, 5.0, 10.0)
@@ -23,26 +25,42 @@ MUS = (30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 EPSILONS = (10, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-7, 1e-10, 1e-13)
 ALPHAS = (*(float(f"{digit}e{power}") for power in range(-6, 3) for digit in (1, 3)), 1e3)
 METRICS = ("psnr", "mssim", "ssim")
+CAP = 2000
 EARLY = "irv2, paper's rule"
 COLUMNS = ("irv1", "irv2", EARLY, "irv1-aligned", "tv")
 
 Best = dict[tuple[str, str], tuple[float, str]]  # by metric and column: the best value, and its parameters
 
 
+def solved(step: paper.TangentFieldSmoothing | paper.ImageReconstruction) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        step.solve(tol=1e-4, max_iter=CAP)
+    return step.primal().astype("f8")
+
+
 def study(case: tuple[np.ndarray, float, int]) -> tuple[float, Best]:
-    """The best delta, and the best results of step 2. Every `stride`-th value of each grid is tried."""
+    """Return the best delta, and the best results of step 2. Every `stride`-th value of each grid is tried."""
     clean, variance, stride = case
     noisy = add_noise(clean, variance**0.5)
-    trial = Trial(noisy, tol=1e-4, max_iter=2000)
+    tau0 = paper.tangent_field(clean)
+
+    def smooth(delta: float) -> np.ndarray:
+        return solved(paper.TangentFieldSmoothing(noisy.astype("f4"), delta))
 
     def score(delta: float) -> float:
-        return tangent_score(
-            [Comparison(1).add_pixels(*pair) for pair in zip(trial.smooth(delta), tau0(clean), strict=True)]
-        )
+        return tangent_score([Comparison(1).add_pixels(*pair) for pair in zip(smooth(delta), tau0, strict=True)])
 
     delta = max(DELTAS[::stride], key=score)
-    early = Trial(noisy, method="chambolle", stop="paper", precision="float64", max_iter=2000 // stride)
-    early.adopt(trial.smooth(delta), delta)
+    tau = smooth(delta)
+
+    def reconstruct(name: str, alpha: float, epsilon: float) -> np.ndarray:
+        if name == EARLY:
+            step = paper.ImageReconstruction(noisy.astype("f8"), tau, alpha, variant="irv2", method="chambolle")
+            by_the_papers_rule(step, noisy.size, CAP // stride)
+            return step.primal()
+        if name == "tv":
+            return solved(paper.ImageReconstruction(noisy.astype("f4"), None, alpha))
+        return solved(paper.ImageReconstruction(noisy.astype("f4"), tau, alpha, variant=name, epsilon=epsilon))
 
     pairs = list(itertools.product(MUS[::stride], EPSILONS[::stride]))
     runs = [(name, 1 / mu, eps, f"μ {mu:g}, ε {eps:g}") for name in ("irv1", "irv1-aligned") for mu, eps in pairs]
@@ -50,7 +68,7 @@ def study(case: tuple[np.ndarray, float, int]) -> tuple[float, Best]:
     runs += [("tv", 1 / mu, 1, f"μ {mu:g}") for mu in MUS[::stride]]
     best: Best = {}
     for name, alpha, epsilon, label in runs:
-        image = early.reconstruct("irv2", alpha) if name == EARLY else trial.reconstruct(name, alpha, epsilon)
+        image = reconstruct(name, alpha, epsilon)
         likeness = Comparison(1).add_pixels(image, clean).add_windows(image, clean)
         for metric in METRICS:
             best[metric, name] = max(best.get((metric, name), (-np.inf, "")), (getattr(likeness, metric), label))

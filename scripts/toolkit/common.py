@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -21,9 +20,8 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader, Subdomain, alone, decompose
+from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.run.arrays import run_arrays
 from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Array, Shape, Workspace
@@ -154,46 +152,25 @@ def noises_of(channels: Sequence[Array], options: Options) -> list[Noise]:
 
 
 class Trial:
-    """One small noisy picture, for running step 2 many times on one tangent field.
+    """One small noisy picture, for running step 2 many times on one field of any variant."""
 
-    On several ranks every method is collective, and takes and returns whole arrays.
-    """
-
-    def __init__(self, noisy: Array, ranks: Ranks | None = None, **options: object) -> None:
-        ranks = ranks or Ranks()
-        layout, self._communicators = arrange(noisy.shape, 1, ranks.size, Options.check(options)), ExitStack()
-        subdomain = self._communicators.enter_context(decompose(ranks, layout.partition, layout.halo))
-        self.steps = Steps(subdomain, layout.options, Workspace(layout.options.precision))
-        self.steps.image[:] = noisy[subdomain.frame.slices]
-        self._tangents = self.steps.workspace.planes(self.steps.field.frame.shape, 2)
+    def __init__(self, noisy: Array, **options: object) -> None:
+        checked = Options.check(options)
+        self.steps = Steps(alone(noisy.shape), checked, Workspace(checked.precision))
+        self.steps.image[:] = noisy
+        self._tangents = self.steps.workspace.planes(self.steps.field.shape, 2)
         self._parameters = Parameters("irv1", 0.0, 1.0, 1.0, 1.0, 1.0)
 
-    def smooth(self, delta: float) -> Array:
-        """Step 1. Returns tau, and adopts it."""
-        extended = self.steps.field
-        with self.steps.workspace.scope():
-            tangents, self.progress = finished(self.steps.smooth_tangents(replace(self._parameters, delta=delta)))
-            tau = delta * np.array([_whole(extended, extended.reader(component)) for component in tangents])
-        self.adopt(tau, delta)
-        return tau
-
-    def adopt(self, tau: Array, delta: float) -> None:
-        """Use this tangent field in step 2."""
+    def smooth(self, delta: float) -> None:
+        """Do step 1, and keep its field."""
         self._parameters = replace(self._parameters, delta=delta)
-        self._tangents[0][:], self._tangents[1][:] = tau[:, *self.steps.field.frame.slices] / delta
+        with self.steps.workspace.scope():
+            tangents, _ = finished(self.steps.smooth_tangents(self._parameters))
+            self._tangents[0][:], self._tangents[1][:] = tangents
 
     def reconstruct(self, variant: str, alpha: float, epsilon: float = 1.0) -> Array:
-        """Step 2. The variant `tv` ignores the tangent field."""
+        """Do step 2, and return the image. Before any `smooth`, IRV1 is plain total variation."""
+        parameters = replace(self._parameters, variant=variant, alpha=alpha, epsilon=epsilon)
         with self.steps.workspace.scope():
-            tangents = (
-                self.steps.workspace.planes(self.steps.field.frame.shape, 2) if variant == "tv" else self._tangents
-            )
-            parameters = replace(self._parameters, variant=variant.replace("tv", "irv1"), alpha=alpha, epsilon=epsilon)
-            read, self.progress = finished(self.steps.reconstruct(tangents, parameters))
-            return _whole(self.steps.subdomain, read)
-
-
-def _whole(subdomain: Subdomain, read: Reader) -> Array:
-    values = np.zeros(subdomain.shape)
-    values[subdomain.block.slices] = read(subdomain.block)
-    return subdomain.ranks.sum(values)
+            read, _ = finished(self.steps.reconstruct(self._tangents, parameters))
+            return read(self.steps.subdomain.block)

@@ -26,8 +26,8 @@ def of_image(noisy: Array, clean: Array) -> tuple[Array, Array]:
     """scikit-image's picture, and the certified minimiser that it should be near."""
     trial = Trial(noisy, tol=1e-5)
     sigma = np.std(noisy - clean)
-    weight = sigma * best_multiple(lambda m: psnr(trial.reconstruct("tv", 1 / (m * sigma)), clean), 0.01)
-    return denoise_tv_chambolle(noisy, weight, eps=0, max_num_iter=1500), trial.reconstruct("tv", 1 / weight)
+    weight = sigma * best_multiple(lambda m: psnr(trial.reconstruct("irv1", 1 / (m * sigma)), clean), 0.01)
+    return denoise_tv_chambolle(noisy, weight, eps=0, max_num_iter=1500), trial.reconstruct("irv1", 1 / weight)
 
 
 def of_volume(noisy: Array, clean: Array) -> Array:
