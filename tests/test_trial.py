@@ -92,6 +92,15 @@ def test_the_flags_under_a_picture_give_that_picture(attempt, name):
     assert np.nanstd(tried.variants[0].result - tried.variants[3].result) > 0.2 * sigma
 
 
+def test_a_stack_with_blank_planes_is_tried_with_the_noise_that_the_run_finds(attempt):
+    stack = np.zeros((60, 70, 90), "f4")
+    for n in range(31, 43):
+        stack[n] = noisy_image((70, 90), 0.1 + n / 5000, seed=n)
+    tried, _ = attempt(save("in.h5", stack), "--region", "35,:,:", "--stack-axis", 0)
+    report = denoise_file("in.h5", "out.h5", stack_axis=0)
+    assert tried.settings.noises[0].sigma == pytest.approx(report["planes"][35]["parameters"]["sigma"], rel=1e-5)
+
+
 def test_the_sheet_has_the_region_at_full_resolution():
     image = (PHOTOGRAPH + np.random.default_rng(0).normal(0, 20, PHOTOGRAPH.shape)).astype("f4")
     lines = messages(tvstokes("try", save("in.h5", image), "look.png", "--region", "20:270,30:290", ranks=2))
