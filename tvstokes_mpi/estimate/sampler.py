@@ -60,9 +60,9 @@ class Places:
         """Return the `runs` that make up the mosaic, along each axis of the piece."""
         if self._is_volume:
             sizes = len(self._planes), *self._shape
-            return [runs(size, _CUBE, _CUBES) if size > _CUBE * _CUBES else np.arange(size)[None] for size in sizes]
+            return [_whole_if_short(runs(size, _CUBE, _CUBES), size, _CUBE * _CUBES) for size in sizes]
         pairs = zip(lattice(self._shape, _SQUARE, _SQUARES), self._shape, strict=True)
-        return [spread if size > _WHOLE else np.arange(size)[None] for spread, size in pairs]
+        return [_whole_if_short(spread, size, _WHOLE) for spread, size in pairs]
 
     def mosaic(self) -> list[Rectangles]:
         """Return the parts of the mosaic: of each channel, or of all sampled slices."""
@@ -74,6 +74,12 @@ class Places:
     def all_rectangles(self) -> list[Rectangles]:
         """Return all that a `Sampler` may take, unless the piece is nearly blank."""
         return self.patches(self.corners) + self.mosaic()
+
+
+def _whole_if_short(spread: Array, size: int, longest: int) -> Array:
+    if size <= longest:
+        return np.arange(size)[None]
+    return spread
 
 
 @functools.lru_cache(maxsize=4)

@@ -50,7 +50,9 @@ class Estimator:
         del patches
         if len(settings.parameters) == len(settings.noises):
             return settings
-        mosaic = sampler.mosaic if options.volume or options.tune else None
+        mosaic = None
+        if options.volume or options.tune:
+            mosaic = sampler.mosaic
         with ranks.together():
             if ranks.rank == 0 and mosaic and options.volume:
                 settings = self._for_volume(mosaic, found, settings)

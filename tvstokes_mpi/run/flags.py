@@ -42,7 +42,9 @@ def _chosen_for(plane: PlaneReport, is_discounted: bool, options: Options) -> Fl
         flags["sigma"] = used["sigma"]
     flags |= {name: used.get(name) for name in (*DETECTOR, "variant")}
     flags |= {name: f"{used.get(name):.6g}" for name in ("delta", "alpha", "epsilon")}
-    flags["strength"] = options.strength if options.refine and options.strength != 1 else None
+    flags["strength"] = None
+    if options.refine and options.strength != 1:
+        flags["strength"] = options.strength
     flags["tune"] = False
     return flags
 

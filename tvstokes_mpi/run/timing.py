@@ -46,7 +46,9 @@ def _middle_of(stack: Stack, options: Options, cut: Tiling, sizes: list[int]) ->
     """A tile of these sizes from the middle piece, with NaN for its missing pixels unless all are."""
     spans = [range((whole - size) // 2, (whole + size) // 2) for whole, size in zip(cut.shape, sizes, strict=True)]
     pieces = pieces_of(stack, options)
-    pieces = [each for each in pieces if len(each) == len(pieces[0]) and not stack.is_alpha(each[0])] or pieces
+    solved = [each for each in pieces if len(each) == len(pieces[0]) and not stack.is_alpha(each[0])]
+    if solved:
+        pieces = solved
     planes = pieces[len(pieces) // 2]
     if options.volume:
         planes = planes[spans[0].start : spans[0].stop]

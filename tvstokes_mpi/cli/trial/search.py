@@ -84,7 +84,9 @@ class Search:
             return self._in_channel(position, asked_among(count))
         probed = self._in_channel(position, runs(count, 1, most_probed)[:, 0].tolist())
         varying = [each for each in probed if self._varies(each)]
-        return [varying[n] for n in asked_among(len(varying))] if varying else []
+        if not varying:
+            return []
+        return [varying[n] for n in asked_among(len(varying))]
 
     def _varies(self, position: Position) -> bool:
         return not BlockReader(self._stack, piece_at(self._stack, self._options, position), 0).whole().is_blank
