@@ -15,6 +15,7 @@ from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.pipeline import outliers
+from tvstokes_mpi.workspace import Array
 
 
 def check_size(shape: tuple[int, int], options: Options) -> None:
@@ -36,13 +37,16 @@ def patches_of(sampler: Sampler, options: Options) -> tuple[Sample, list[Noise]]
         return patchwork.sample(), []
     source = sampler.source
     rough = []
-    for n, sets in enumerate(zip(patchwork.regular, patchwork.scattered, strict=True)):
+    for n in range(len(patchwork.regular)):
         # With no regard to the other options, so that any run on this image finds the same pixels.
         rough += noises_in(source.ranks, patchwork.sample(slice(n, n + 1)), Options())
-        for patches in filter(len, sets):
-            column = patches.reshape(-1, patches.shape[2])  # their context keeps them apart
-            outliers.remove(alone(column.shape), column, rough[n], source.found.offset, source.found.scale)
-    return patchwork.sample(), rough
+    del patchwork
+
+    def remove_hot_pixels(channel: int, patches: Array) -> None:
+        column = patches.reshape(-1, patches.shape[2])  # their context keeps them apart
+        outliers.remove(alone(column.shape), column, rough[channel], source.found.offset, source.found.scale)
+
+    return sampler.patchwork(remove_hot_pixels).sample(), rough
 
 
 def noises_in(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[Noise] = ()) -> list[Noise]:

@@ -4,7 +4,7 @@ There are two samples: small patches, which show the noise, and a mosaic of larg
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,8 @@ _SQUARE, _SQUARES = 64, 36  # the side of the parts of a plane's mosaic, and the
 _WHOLE = 512  # an axis of a plane up to this long is taken whole
 _CUBE, _CUBES = 24, 3  # the side of the parts of a volume's mosaic, and their number along each axis
 _SEAM = 4  # pixels beside a seam of a mosaic, where a result says little
+
+Mend = Callable[[int, Array], None]  # takes the number of a channel, and its patches
 
 
 class Places:
@@ -92,21 +94,19 @@ def _lattice_corners(shape: Shape, depth: int) -> tuple[Shape, Array]:
 
 @dataclass(frozen=True)
 class Patchwork:
-    """The patches of each channel, with any context. Scattered ones lie at every offset from a grid such as JPEG's."""
+    """The patches of each channel. Scattered ones lie at every offset from a grid such as JPEG's."""
 
     regular: list[Array]
     scattered: list[Array]
-    places: Places
     source: Source
 
     def sample(self, channels: slice = slice(None)) -> Sample:
         """Return those of some channels, as the noise estimate takes them."""
-        regular = [_without_context(each, self.places) for each in self.regular[channels]]
-        scattered = [_as_rows(each, self.places) for each in self.scattered[channels]]
+        scattered = [_as_rows(each) for each in self.scattered[channels]]
         is_known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
         if not is_known.all():
             scattered = [each[is_known] for each in scattered]
-        return Sample(scattered, regular, self.source.found.offset, self.source.found.scale)
+        return Sample(scattered, self.regular[channels], self.source.found.offset, self.source.found.scale)
 
 
 @dataclass(frozen=True)
@@ -124,19 +124,20 @@ class Sampler:
         self.source = source
         self._places = Places(source.planes, source.shape, options)
 
-    def patchwork(self) -> Patchwork:
+    def patchwork(self, mend: Mend | None = None) -> Patchwork:
+        """Return the patches. `mend` may change them while they have their context."""
         places = self._places
-        both = self._take(places.corners)
+        both = self._take(places.corners, mend)
         regular = [each[: places.regular_count] for each in both]
         scattered = [each[places.regular_count :] for each in both]
         if np.count_nonzero(self._is_occupied(scattered)) < _FEW * places.scattered_count:
             kept = [[each[:0] for each in scattered]]
             for corners in self.source.further_corners(places.scattered_count):
-                channels = self._take(corners)
+                channels = self._take(corners, mend)
                 is_occupied = self._is_occupied(channels)
                 kept.append([each[is_occupied] for each in channels])
             scattered = [np.concatenate(parts) for parts in zip(*kept, strict=True)]
-        return Patchwork(regular, scattered, places, self.source)
+        return Patchwork(regular, scattered, self.source)
 
     @functools.cached_property
     def mosaic(self) -> Mosaic:
@@ -147,12 +148,20 @@ class Sampler:
         values = by_place.swapaxes(2, 3).reshape(-1, rows.size, columns.size)
         return Mosaic(values, functools.reduce(np.logical_and.outer, map(_away_from_seams, along_axes)))
 
-    def _take(self, corners: Array) -> list[Array]:
-        return [self.source.take(wanted) for wanted in self._places.patches(corners)]
+    def _take(self, corners: Array, mend: Mend | None) -> list[Array]:
+        """Return each channel's patches. Their context takes much memory, so it is dropped channel by channel."""
+        channels = []
+        for channel, wanted in enumerate(self._places.patches(corners)):
+            patches = self.source.take(wanted)
+            if mend and len(patches):
+                mend(channel, patches)
+            patches = np.ascontiguousarray(_without_context(patches, self._places))
+            channels.append(patches)
+        return channels
 
     def _is_occupied(self, channels: list[Array]) -> Array:
         """Return for each patch whether it lacks no pixel, and its first channel has any but the typical value."""
-        rows = [_as_rows(each, self._places) for each in channels]
+        rows = [_as_rows(each) for each in channels]
         return np.asarray(rows[0].any(axis=1) & np.isfinite(sum(each.sum(axis=1) for each in rows)))
 
 
@@ -161,8 +170,8 @@ def _without_context(patches: Array, places: Places) -> Array:
     return patches[:, places.context : places.context + height, places.context : places.context + width]
 
 
-def _as_rows(patches: Array, places: Places) -> Array:
-    return _without_context(patches, places).reshape(len(patches), PATCH**2)
+def _as_rows(patches: Array) -> Array:
+    return patches.reshape(len(patches), PATCH**2)
 
 
 def _away_from_seams(along_axis: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where a piece's samples are taken from. The places are the same for all sources; `sampler.py` chooses them."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.patches import PATCH
-from tvstokes_mpi.parallel.geometry import Place
+from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.rectangles import Rectangles
 from tvstokes_mpi.parallel.sampling import scatter, thresholds
@@ -58,7 +59,11 @@ class InMemory(Source):
             return np.asarray(windows[corners[0], corners[1]])
 
         parts = wanted.blank(values.dtype)
-        parts[is_inside] = windows[*corners[:, is_inside]]
+        at_once = max(TILE_PIXELS // math.prod(wanted.shape), 1)
+        (inside,) = np.nonzero(is_inside)
+        for start in range(0, len(inside), at_once):
+            some = inside[start : start + at_once]
+            parts[some] = windows[*corners[:, some]]
         (cut,) = np.nonzero(wanted.reaching_into(block) & ~is_inside)
         parts[cut] = wanted.parts_in(cut, Place([plane], block), values[None], None)
         return wanted.joined(parts, self.ranks, self.shape)
