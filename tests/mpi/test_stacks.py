@@ -161,8 +161,8 @@ def test_a_checkpoint_resumes_mid_stack(comm, folder, once, monkeypatch, recwarn
     solved.clear()
     interrupt.clear()
     assert len(denoise_file(folder / "in.h5", folder / "out.h5", comm, **options)["planes"]) == 8
-    first = min(min(each, default=8) for each in comm.allgather(solved))
-    assert first == (0 if lose_output else 6 if spread and comm.size == 3 else 4)
+    left = {2, 5} if spread and comm.size == 3 else {4, 5, 6, 7}  # each of three ranks has done two of its stretch
+    assert set().union(*comm.allgather(solved)) == (set(range(8)) if lose_output else left)
     assert len(recwarn) == (lose_output and comm.rank == 0)
     np.testing.assert_allclose(load(folder / "out.h5"), denoise(PLANES, stack_axis=0).image, rtol=0, atol=1e-2)
     assert once(lambda: sorted(path.name for path in folder.iterdir())) == ["in.h5", "out.h5"]
