@@ -22,7 +22,7 @@ from tvstokes_mpi.system.threads import ALONE, Threads
 
 Array: TypeAlias = NDArray[Any]
 Planes: TypeAlias = tuple[Array, ...]
-Shape: TypeAlias = tuple[int, int]
+Shape: TypeAlias = tuple[int, ...]
 
 LANES = 16  # pixels that a kernel handles at once
 RING = 32  # rows that a sweep keeps of its extrapolated field; a power of two

@@ -15,10 +15,10 @@ from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.pipeline import outliers
-from tvstokes_mpi.workspace import Array
+from tvstokes_mpi.workspace import Array, Shape
 
 
-def check_size(shape: tuple[int, int], options: Options) -> None:
+def check_size(shape: Shape, options: Options) -> None:
     """Refuse a model that was named but could not be estimated."""
     if options.noise_from:
         return

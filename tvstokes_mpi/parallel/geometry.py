@@ -1,91 +1,122 @@
-"""Rectangles of pixels, and the cutting of an image into one for each rank."""
+"""Boxes of pixels or voxels, and the cutting of an image into one for each rank."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 
 from tvstokes_mpi.workspace import Array
 
 Spans = tuple[range, ...]
 
-TILE_PIXELS = 1 << 16  # work in NumPy goes tile by tile, which keeps its temporary arrays in the cache
+TILE_PIXELS = 1 << 16  # work in NumPy goes part by part, which keeps its temporary arrays in the cache
 _TILE_WIDTH = 1 << 12
 
 
-@dataclass(frozen=True)
-class Box:
-    """A rectangle, in the coordinates of the whole image."""
+class Box(tuple[range, ...]):
+    """A range along each axis, in the coordinates of the whole image or volume. The last two are y and x."""
 
-    rows: range
-    columns: range
+    __slots__ = ()
+
+    def __new__(cls, *spans: range) -> "Box":
+        return super().__new__(cls, spans)
+
+    def __getnewargs__(self) -> Spans:
+        return tuple(self)
 
     @classmethod
-    def of(cls, shape: tuple[int, ...]) -> "Box":
-        """All of an image of this shape."""
-        return cls(range(shape[0]), range(shape[1]))
+    def of(cls, shape: Sequence[int]) -> "Box":
+        """Return the box that is all of an array of this shape."""
+        return cls(*map(range, shape))
 
     @classmethod
     def at(cls, index: Sequence[slice]) -> "Box":
-        """The reverse of `slices`."""
-        rows, columns = index
-        return cls(range(rows.start, rows.stop), range(columns.start, columns.stop))
-
-    def __iter__(self) -> Iterator[range]:
-        return iter((self.rows, self.columns))
+        """Return the box whose `slices` are this index."""
+        return cls(*[range(part.start, part.stop) for part in index])
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), len(self.columns)
+    def rows(self) -> range:
+        return self[-2]
 
     @property
-    def slices(self) -> tuple[slice, slice]:
+    def columns(self) -> range:
+        return self[-1]
+
+    @property
+    def in_plane(self) -> "Box":
+        """The rows and columns, without any slices."""
+        return Box(*self[-2:])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self))
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self))
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
         """The index of this box in the whole image."""
-        return self.within(Box.of((0, 0)))
+        return tuple([slice(span.start, span.stop) for span in self])
 
-    def within(self, outer: "Box") -> tuple[slice, slice]:
-        """The index of this box in an array that covers `outer`."""
-        rows, columns, top, left = self.rows, self.columns, outer.rows.start, outer.columns.start
-        return slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
+    def within(self, outer: "Box") -> tuple[slice, ...]:
+        """Return the index of this box in an array that covers `outer`."""
+        return tuple([slice(a.start - b.start, a.stop - b.start) for a, b in zip(self, outer, strict=True)])
 
     def relative_to(self, outer: "Box") -> "Box":
-        """In the coordinates of an array that covers `outer`."""
-        return Box(*(range(part.start, part.stop) for part in self.within(outer)))
+        """Return this box in the coordinates of an array that covers `outer`."""
+        return Box.at(self.within(outer))
 
     def __and__(self, other: "Box") -> "Box":
-        return Box(*(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)))
+        return Box(*[range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(self, other, strict=True)])
 
-    def count_inside(self, rows: Array, columns: Array) -> int:
-        """How many of the pixels at these places it holds."""
-        in_rows = (rows >= self.rows.start) & (rows < self.rows.stop)
-        in_columns = (columns >= self.columns.start) & (columns < self.columns.stop)
-        return int((in_rows & in_columns).sum())
+    def __or__(self, other: "Box") -> "Box":
+        """Return the smallest box that holds both."""
+        return Box(*[range(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(self, other, strict=True)])
 
-    def grown(self, by: tuple[int, int]) -> "Box":
-        """With `by` more rows and columns on each side."""
-        return Box(*(range(span.start - n, span.stop + n) for span, n in zip(self, by, strict=True)))
+    def count_inside(self, points: Array) -> int:
+        """Count the `points` that lie in this box. They have a row of coordinates for each axis."""
+        for axis, span in enumerate(self):
+            points = points[:, (points[axis] >= span.start) & (points[axis] < span.stop)]
+        return int(points.shape[1])
 
-    def tiles(self, unit: tuple[int, int] = (1, 1)) -> Iterator["Box"]:
-        """Small boxes that cover this one in reading order, cut only at multiples of `unit`."""
-        if unit == (1, 1) and 0 < len(self.rows) * len(self.columns) <= TILE_PIXELS:
+    def grown(self, by: Sequence[int]) -> "Box":
+        """Return this box with a margin on both sides, which is `by` deep along each axis."""
+        return Box(*[range(span.start - n, span.stop + n) for span, n in zip(self, by, strict=True)])
+
+    def cut(self, sizes: Sequence[int]) -> Iterator["Box"]:
+        """Cut this box at the multiples of these `sizes`, and yield the parts in C order."""
+        for spans in product(*map(chop, self, sizes)):
+            yield Box(*spans)
+
+    def tiles(self, unit: Sequence[int] = (1, 1)) -> Iterator["Box"]:
+        """Yield parts that fit the cache, each within one slice. Rows and columns are cut at multiples of `unit`."""
+        if len(self) == 2 and unit == (1, 1) and 0 < self.size <= TILE_PIXELS:
             yield self
             return
         width = max(min(_TILE_WIDTH, TILE_PIXELS // unit[0]) // unit[1], 1) * unit[1]
         height = max(TILE_PIXELS // min(width, max(len(self.columns), 1)) // unit[0], 1) * unit[0]
-        for rows in chop(self.rows, height):
-            for columns in chop(self.columns, width):
-                yield Box(rows, columns)
+        yield from self.cut((1, height, width)[-len(self) :])
 
 
 @dataclass(frozen=True)
 class Place:
-    """The same box of some planes."""
+    """The same rows and columns of some planes of a stack, which need not follow each other."""
 
     planes: Sequence[int]
     box: Box
 
+    @classmethod
+    def of(cls, planes: Sequence[int], box: Box) -> "Place":
+        """Return the place of a box in the piece with these `planes`: a volume's slices, or a picture's colours."""
+        if len(box) == 3:
+            planes = planes[box.slices[0]]
+        return cls(planes, box.in_plane)
+
     @property
     def values(self) -> int:
-        return len(self.planes) * len(self.box.rows) * len(self.box.columns)
+        return len(self.planes) * self.box.size
 
 
 def chop(span: range, size: int) -> Spans:
@@ -120,7 +151,7 @@ class Partition:
     columns: Spans
 
     @classmethod
-    def even(cls, shape: tuple[int, int], grid: tuple[int, int]) -> "Partition":
+    def even(cls, shape: tuple[int, ...], grid: tuple[int, int]) -> "Partition":
         return cls(split(shape[0], grid[0]), split(shape[1], grid[1]))
 
     def __iter__(self) -> Iterator[Spans]:

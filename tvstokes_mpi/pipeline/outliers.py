@@ -38,7 +38,7 @@ def remove(
         for tile, y, x, medians in changes:
             read(tile)[y, x] = medians
         rows, columns = np.hstack([[y + tile.rows.start, x + tile.columns.start] for tile, y, x, _ in changes])
-        inside = (counted or subdomain.block).count_inside(rows, columns)
+        inside = (counted or subdomain.block).count_inside(np.array([rows, columns]))
         mended, count = subdomain.ranks.sum(np.array([rows.size, inside])).tolist()
         if mended == 0:
             break

@@ -41,7 +41,7 @@ def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
 
     def filter_tile(tile: Box) -> None:
         around = Box(with_margin(tile.rows, side), with_margin(tile.columns, side))
-        noisy, guide, sums, weights = folded_planes(*around.shape, side, dtype)
+        noisy, guide, sums, weights = folded_planes(len(around.rows), len(around.columns), side, dtype)
         for folded, plane in (noisy, image), (guide, pilot):
             # Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there.
             values = subdomain.mirrored(plane, around, "symmetric")

@@ -56,9 +56,9 @@ class Seams:
         for axis in range(len(tiling.shape)):
             for after in {tile, tile + math.prod(tiling.counts[axis + 1 :])}:
                 if (axis, after) in self._sampled and after // tiling.count == tile // tiling.count:
-                    spans = tiling.spans(after % tiling.count)[0]
-                    spans[axis] = spans[axis][:1]
-                    values = [float(f"{value:.9g}") for value in _thinned(spans, readers, first)]
+                    layer = list(tiling.core_of(after % tiling.count))
+                    layer[axis] = layer[axis][:1]
+                    values = [float(f"{value:.9g}") for value in _thinned(Box(*layer), readers, first)]
                     found.append(SeamSample(axis, after, values))
         return found
 
@@ -76,10 +76,10 @@ class Seams:
         return max(seams, default=None)
 
 
-def _thinned(spans: list[range], readers: list[Reader], first: int) -> Iterator[float]:
-    depths = spans[0] if len(spans) == 3 else range(first, first + 1)
+def _thinned(box: Box, readers: list[Reader], first: int) -> Iterator[float]:
+    depths = box[0] if len(box) == 3 else range(first, first + 1)
     depths = depths[:: math.ceil(len(depths) / math.isqrt(_VALUES))]
     for z in depths:
-        values = readers[z - first](Box(*spans[-2:])).ravel()
+        values = readers[z - first](box.in_plane).ravel()
         count = min(values.size, _VALUES // len(depths))
         yield from values[np.linspace(0, values.size - 1, count).astype(int)].tolist()

@@ -66,7 +66,8 @@ def plane_shapes(layout: Layout, rank: int) -> list[Shape]:
     count = _PLANES[method] + 3 * _colour_planes(layout.options)
     if layout.options.variant == GRADIENT:  # which has no pressure, and projects in place
         count -= 2
-    shapes = [(height, width)] * count + [(height, max(width, frequencies))]
+    shapes: list[Shape] = [(height, width)] * count
+    shapes += [(height, max(width, frequencies))]
     if method == "primal-dual":
         shapes += [(min(RING, height), width)] * 2
     if layout.deck > 1:

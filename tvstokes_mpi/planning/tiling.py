@@ -10,6 +10,7 @@ from tvstokes_mpi.io.image.regions import Sizes
 from tvstokes_mpi.kernels.volume.wiener import DEPTH
 from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.pipeline.counts import SPACING
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
@@ -55,21 +56,24 @@ class Tiling:
     def _core(self, axis: int, n: int) -> range:
         return range(n * self.core[axis], min((n + 1) * self.core[axis], self.shape[axis]))
 
-    def frame_around(self, axis: int, core: range) -> range:
-        start, stop = self._frame_bounds(axis, core.start, core.stop)
-        return range(int(start), int(stop))
+    def core_of(self, tile: int) -> Box:
+        """Return a tile's core. Tiles count in reading order."""
+        position = map(int, np.unravel_index(tile, self.counts))
+        return Box(*[self._core(axis, n) for axis, n in enumerate(position)])
+
+    def frame_around(self, core: Box) -> Box:
+        """Return a core with its margins, as far as the image goes."""
+        spans = []
+        for axis, span in enumerate(core):
+            start, stop = self._frame_bounds(axis, span.start, span.stop)
+            spans.append(range(int(start), int(stop)))
+        return Box(*spans)
 
     def _frame_bounds(self, axis: int, start: int | Array, stop: int | Array) -> tuple[Array, Array]:
         """Where the frame around a core starts and stops. Arrays give that for many cores."""
         margin = self.margin[axis]
         first = np.maximum(start - margin, 0) // self.step * self.step
         return first, np.minimum(stop + margin, self.shape[axis])
-
-    def spans(self, tile: int) -> tuple[list[range], list[range]]:
-        """A tile's core and its frame. Tiles count in reading order."""
-        axes = range(len(self.shape))
-        core = list(map(self._core, axes, map(int, np.unravel_index(tile, self.counts))))
-        return core, list(map(self.frame_around, axes, core))
 
     def _frames_along(self, axis: int) -> tuple[Array, Array]:
         """Where they start and stop. They may be many thousands."""
@@ -136,7 +140,9 @@ def frame_planes(frame: Sizes, options: Options) -> list[Shape]:
     if len(frame) == 2:
         return plane_shapes(arrange((frame[0], frame[1]), 1, 1, options), 0)
     depth, height, width = frame
-    return [(depth * height, width)] * _BRICK_PLANES + [(depth * min(height, RING), width)] * 3
+    volume: Shape = depth * height, width
+    ring: Shape = depth * min(height, RING), width
+    return [volume] * _BRICK_PLANES + [ring] * 3
 
 
 def frame_bytes(frame: Sizes, options: Options) -> int:

@@ -32,10 +32,7 @@ class Work:
         planes = self.pieces[self.piece_of(unit)]
         if self.tiling is None:
             return Place(planes, Box.of(self.stack.shape))
-        core, _ = self.tiling.spans(unit % self.per_piece)
-        if len(core) == 3:
-            planes = planes[core[0].start : core[0].stop]
-        return Place(planes, Box(*core[-2:]))
+        return Place.of(planes, self.tiling.core_of(unit % self.per_piece))
 
     @property
     def values(self) -> int:

@@ -87,9 +87,8 @@ class CellFeeder(Feeder):
         planes = np.searchsorted(held_planes, requests[0].place.planes)
         answers = []
         for request in requests:
-            answers.append(
-                self._held[request.cell][planes, *request.place.box.within(self._cells.box_of(request.cell))]
-            )
+            rows, columns = request.place.box.within(self._cells.box_of(request.cell))
+            answers.append(self._held[request.cell][planes, rows, columns])
         return answers
 
     def close(self) -> None:

@@ -35,10 +35,10 @@ class FrameReader:
     def stack_for(self, plane: int, tile: int) -> Stack:
         """One that has in memory this tile's frame of the piece with that plane."""
         axes = self._stack.axes
-        _, frame = self._tiling.spans(tile)
+        frame = self._tiling.frame_around(self._tiling.core_of(tile))
         region = list(self._groups.region_of(self._groups.group_of(plane)))
-        for axis, span in zip(axes.of_piece, frame, strict=True):
-            region[axis] = slice(span.start, span.stop)
+        for axis, part in zip(axes.of_piece, frame.slices, strict=True):
+            region[axis] = part
         place = self._widened(axes.place_of(tuple(region)))
         if self._last is None or self._last.place != place:
             self._last = self._read(place)

@@ -135,7 +135,8 @@ class CellResults:
             self._open[part.cell] = _OpenCell(place, np.empty((len(place.planes), *place.box.shape), part.values.dtype))
         cell = self._open[part.cell]
         planes = [bisect_left(cell.place.planes, plane) for plane in part.place.planes]
-        cell.values[planes, *part.place.box.within(cell.place.box)] = part.values
+        rows, columns = part.place.box.within(cell.place.box)
+        cell.values[planes, rows, columns] = part.values
         cell.solved.update(planes)
 
     def flush(self) -> None:

@@ -31,8 +31,8 @@ class TiledPiece:
 def denoise_tile(
     stack: Stack,
     piece: TiledPiece,
-    core: list[range],
-    frame: list[range],
+    core: Box,
+    frame: Box,
     options: Options,
     weights: tuple[float, ...],
     workspace: Workspace,

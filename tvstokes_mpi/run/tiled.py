@@ -181,7 +181,8 @@ class TiledEngine:
     def _solve_tile(self, unit: int, batch: _Batch, write: _WriteTile) -> Finished:
         piece = self._pieces[self.work.piece_of(unit)]
         number = unit % self.work.per_piece
-        core, frame = self.tiles.tiling.spans(number)
+        core = self.tiles.tiling.core_of(number)
+        frame = self.tiles.tiling.frame_around(core)
         stack = self._stack
         if batch.frames:
             stack = batch.frames.stack_for(piece.planes[0], number)

@@ -19,18 +19,15 @@ _ENTRY = re.compile(r"(\d+)|(\d*):(\d*)")
 
 @dataclass(frozen=True)
 class Cutout:
-    """A part of the `piece` at a `position`. It has one of the `spans` for each of the piece's axes."""
+    """A part of the `piece` at a `position`. Its `box` has the piece's axes."""
 
     position: Position
     piece: Piece
-    spans: tuple[range, ...]
+    box: Box
 
     @property
     def place(self) -> Place:
-        planes = self.piece
-        if len(self.spans) == 3:
-            planes = planes[self.spans[0].start : self.spans[0].stop]
-        return Place(list(planes), Box(*self.spans[-2:]))
+        return Place.of(list(self.piece), self.box)
 
 
 @dataclass(frozen=True)
@@ -68,9 +65,9 @@ def _named_axes(stack: Stack, options: Options) -> list[int]:
 
 def parse(text: str | None, stack: Stack, options: Options) -> RequestedRegion:
     """Further axes may be left out, from the first on. Those of length one may also be given."""
-    wish = RequestedRegion({}, {})
+    requested = RequestedRegion({}, {})
     if text is None:
-        return wish
+        return requested
     axes = stack.axes
     entries = ["".join(entry.split()) for entry in text.strip().strip("[]").split(",")]
     named = _named_axes(stack, options)
@@ -92,17 +89,17 @@ def parse(text: str | None, stack: Stack, options: Options) -> RequestedRegion:
         if not start < stop <= size:
             raise _refusal(f"has {entry}, which is no part of an axis of length {size}", text, stack, options)
         if axis not in axes.of_piece:
-            wish.position[axis] = (start + stop - 1) // 2
+            requested.position[axis] = (start + stop - 1) // 2
         elif not found[1]:
-            wish.spans[axis] = range(start, stop)
+            requested.spans[axis] = range(start, stop)
         elif axis == axes.z:
-            wish.spans[axis] = _around(start, _SIDES[3][0], size)
+            requested.spans[axis] = _around(start, _SIDES[3][0], size)
         else:
             raise _refusal("must end in the rows and the columns, as START:STOP", text, stack, options)
-    lengths = list(map(len, wish.spans.values()))
+    lengths = list(map(len, requested.spans.values()))
     if max(lengths) > _LONGEST or math.prod(lengths) > _MOST_VALUES:
         raise _refusal("is too large to be drawn nine times at full resolution", text, stack, options)
-    return wish
+    return requested
 
 
 def _refusal(fault: str, text: str, stack: Stack, options: Options) -> InputError:
@@ -116,18 +113,20 @@ def _around(centre: int, length: int, size: int) -> range:
     return range(start, min(start + length, size))
 
 
-def part_around(stack: Stack, options: Options, position: Position, centre: list[int], wish: RequestedRegion) -> Cutout:
-    """The part as the user wishes it, and otherwise of the usual size around a `centre`."""
+def part_around(
+    stack: Stack, options: Options, position: Position, centre: list[int], requested: RequestedRegion
+) -> Cutout:
+    """Return the part that the user has requested, or else one of the usual size around a `centre`."""
     axes = stack.axes
     spans = []
     for axis, at, length in zip(axes.of_piece, centre, _SIDES[len(centre)], strict=True):
-        spans.append(wish.spans.get(axis) or _around(at, length, axes.shape[axis]))
-    return Cutout(position, piece_at(stack, options, position), tuple(spans))
+        spans.append(requested.spans.get(axis) or _around(at, length, axes.shape[axis]))
+    return Cutout(position, piece_at(stack, options, position), Box(*spans))
 
 
 def as_text(part: Cutout, stack: Stack, options: Options) -> str:
     """The value of --region that names it."""
-    spans = dict(zip(stack.axes.of_piece, part.spans, strict=True))
+    spans = dict(zip(stack.axes.of_piece, part.box, strict=True))
     entries = []
     for axis in _named_axes(stack, options):
         if axis in spans:

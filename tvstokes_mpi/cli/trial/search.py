@@ -44,22 +44,24 @@ class Search:
         self._stack = stack
         self._options = options
 
-    def choose(self, wish: RequestedRegion) -> tuple[Cutout, Excerpt | None]:
+    def choose(self, requested: RequestedRegion) -> tuple[Cutout, Excerpt | None]:
         """Return the part to show, and the sample of its piece. That is blank only if the user named it."""
-        for position in self._candidates(wish):
+        for position in self._candidates(requested):
             excerpt = self.excerpt(position, _BUDGET)
             if excerpt:
                 best = max(excerpt.blocks, key=Block.detail)
-                return part_around(self._stack, self._options, position, best.centre, wish), excerpt
-        if not wish.spans:
+                return part_around(self._stack, self._options, position, best.centre, requested), excerpt
+        if not requested.spans:
             raise InputError(f"all that was sampled of {self._stack.name} is blank; name a part of it with --region")
         centre = [size // 2 for size in piece_shape(self._stack)]
-        return part_around(self._stack, self._options, middle(self._stack) | wish.position, centre, wish), None
+        return part_around(
+            self._stack, self._options, middle(self._stack) | requested.position, centre, requested
+        ), None
 
-    def _candidates(self, wish: RequestedRegion) -> Iterator[Position]:
-        first = middle(self._stack) | wish.position
+    def _candidates(self, requested: RequestedRegion) -> Iterator[Position]:
+        first = middle(self._stack) | requested.position
         yield first
-        free = [axis for axis in first if axis not in wish.position]
+        free = [axis for axis in first if axis not in requested.position]
         if not free:
             return
         others = self._in_channel(first, asked_among(self._count_in_channel()))

@@ -1,6 +1,8 @@
 """Solving a part of an image as one tile of a run would be solved, under several options."""
 
+import operator
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,7 @@ from tvstokes_mpi.io.reading.scan import Extras, SurveyProgress
 from tvstokes_mpi.model.survey import Survey, combined
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.planning import tiling
@@ -96,8 +99,7 @@ def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, 
             chosen.append((replace(plain, strength=strength), _stronger(settings, strength, options)))
 
     frames = [_frame(stack, part, *each) for each in chosen]
-    by_axis = zip(*(each.spans for each in frames), strict=True)
-    around = replace(part, spans=tuple(map(_hull, by_axis)))
+    around = replace(part, box=reduce(operator.or_, frames))
     values, floats = read_with_nan(stack, around.place)
     loaded = stack.loaded(around.place, values)
     found = _survey_of_both(small, floats, options)
@@ -107,8 +109,7 @@ def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, 
         workspace = Workspace(options.precision, threads=threads)
         piece = TiledPiece(part.piece, found, settings)
         with workspace.scope():
-            spans = list(part.spans), list(frame.spans)
-            readers, _ = finished(denoise_tile(loaded, piece, *spans, own, weights, workspace))
+            readers, _ = finished(denoise_tile(loaded, piece, part.box, frame, own, weights, workspace))
             place = part.place
             variants.append(Variant(own, np.array([readers[plane](place.box) for plane in place.planes], floats.dtype)))
     stored, noisy = read_with_nan(stack, part.place)
@@ -127,16 +128,12 @@ def _stronger(settings: Settings, strength: float, options: Options) -> Settings
     return replace(settings, parameters=parameters)
 
 
-def _frame(stack: Stack, part: Cutout, options: Options, settings: Settings) -> Cutout:
+def _frame(stack: Stack, part: Cutout, options: Options, settings: Settings) -> Box:
     """Return the part with a tile's margins."""
     block = largest_block([settings]) if options.refine else 0
     has_transform = bool(settings.noises[0].transform)
     whole = tiling.uncut(piece_shape(stack), weights_of(stack, options), reach_of([settings]), has_transform, block)
-    return replace(part, spans=tuple(whole.frame_around(axis, span) for axis, span in enumerate(part.spans)))
-
-
-def _hull(spans: tuple[range, ...]) -> range:
-    return range(min(each.start for each in spans), max(each.stop for each in spans))
+    return whole.frame_around(part.box)
 
 
 def _survey_of_both(sample: _InMemory, frame: Array, options: Options) -> Survey:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from tvstokes_mpi.io.image.regions import Grid, Index, Region, Sizes, cut, region_of, shape_of, spans_of, within
+from tvstokes_mpi.io.image.regions import Grid, Index, Region, Sizes, box_of, cut, shape_of, within
 from tvstokes_mpi.workspace import Array
 
 
@@ -62,8 +62,8 @@ class RegionArray(ABC):
     def read(self, region: Region) -> Array: ...
 
     def __getitem__(self, index: Index) -> Array:
-        spans, shape = spans_of(index, self.shape)
-        return self.read(region_of(spans)).reshape(shape)
+        box, shape = box_of(index, self.shape)
+        return self.read(box.slices).reshape(shape)
 
 
 class ChunkedArray(RegionArray):

@@ -1,12 +1,11 @@
 """Regions of an array with any number of axes, and grids of chunks."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from tvstokes_mpi.parallel.geometry import chop
+from tvstokes_mpi.parallel.geometry import Box
 
 Region = tuple[slice, ...]  # an index with a start and a stop along every axis
 Index = tuple[int | slice, ...]  # a number or a slice for every axis
@@ -25,8 +24,8 @@ def shape_of(region: Region) -> Sizes:
     return tuple(part.stop - part.start for part in region)
 
 
-def spans_of(index: Index, shape: Sizes) -> tuple[list[range], list[int]]:
-    """What an index covers along each axis, and the shape of its result."""
+def box_of(index: Index, shape: Sizes) -> tuple[Box, list[int]]:
+    """Return the box that an index covers, and the shape of its result."""
     spans = []
     result = []
     for part, size in zip(index, shape, strict=True):
@@ -35,12 +34,7 @@ def spans_of(index: Index, shape: Sizes) -> tuple[list[range], list[int]]:
             result.append(len(spans[-1]))
         else:
             spans.append(range(part, part + 1))
-    return spans, result
-
-
-def region_of(spans: Sequence[range]) -> Region:
-    """The region with these ranges along its axes."""
-    return tuple(slice(span.start, span.stop) for span in spans)
+    return Box(*spans), result
 
 
 def within(region: Region, outer: Region) -> Region:
@@ -50,8 +44,7 @@ def within(region: Region, outer: Region) -> Region:
 
 def cut(region: Region, sizes: Sequence[int]) -> Iterator[Region]:
     """A region cut at the multiples of these `sizes`, in C order."""
-    spans = [chop(range(part.start, part.stop), size) for part, size in zip(region, sizes, strict=True)]
-    return map(region_of, itertools.product(*spans))
+    return (part.slices for part in Box.at(region).cut(sizes))
 
 
 def slabs(shape: Sequence[int]) -> Iterator[Region]:

@@ -188,7 +188,8 @@ class Stack:
             planes = self._read_region(part)
             if len(wanted) < len(planes):
                 planes = planes[wanted]
-            values[[numbers[found.planes[n]] for n in wanted], *found.box.within(box)] = planes
+            rows, columns = found.box.within(box)
+            values[[numbers[found.planes[n]] for n in wanted], rows, columns] = planes
 
         threads.map(read, parts)
         return values

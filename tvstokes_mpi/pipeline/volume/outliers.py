@@ -47,7 +47,7 @@ def remove(steps: VolumeSteps, noise: Noise, depths: range, counted: Box) -> int
     for z, mends in enumerate(steps.workspace.threads.map(find, range(len(volume)))):
         volume[z, mends.rows, mends.columns] = mends.values
         if z in depths:
-            count += counted.count_inside(mends.rows, mends.columns)
+            count += counted.count_inside(np.array([mends.rows, mends.columns]))
     return count
 
 

@@ -13,7 +13,7 @@ from tvstokes_mpi.io.formats.hdf5.members import member_of, names_matching
 from tvstokes_mpi.io.image.arrays import Computed
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.markers import number
-from tvstokes_mpi.io.image.regions import region_of, spans_of
+from tvstokes_mpi.io.image.regions import box_of
 from tvstokes_mpi.io.image.stored import Stored
 
 _VOLUME = re.compile(r"/DataSet/ResolutionLevel \d+/TimePoint \d+/Channel \d+/Data")
@@ -49,8 +49,8 @@ def _amend(dataset: h5py.Dataset, name: str, stored: Stored) -> None:
     padded_array = stored.array
 
     def read(index: tuple[int | slice, ...]) -> np.ndarray:
-        spans, result = spans_of(index, tuple(shape))
-        return np.reshape(padded_array[region_of(spans)], result)
+        box, result = box_of(index, tuple(shape))
+        return np.reshape(padded_array[box.slices], result)
 
     stored.array = Computed(shape, padded_array.dtype, read)
     stored.description.axes = tuple(axes)

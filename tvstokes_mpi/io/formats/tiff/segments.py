@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.formats.tiff.opening import kept_open
-from tvstokes_mpi.io.image.regions import Grid, Index, Region, spans_of
+from tvstokes_mpi.io.image.regions import Grid, Index, Region, box_of
 from tvstokes_mpi.workspace import Array
 
 _READING = threading.Lock()  # tifffile's files have one position, but threads can decode side by side
@@ -45,7 +45,7 @@ class SegmentedArray:
         self.chunks = tuple(chunks)
 
     def __getitem__(self, index: Index) -> Array:
-        spans, shape = spans_of(index, self.shape)
+        spans, shape = box_of(index, self.shape)
         inner = iter(self._inner)
         in_page = [range(1)] * len(self._page_shape)
         for n, size in enumerate(self._page_shape):
