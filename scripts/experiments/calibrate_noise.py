@@ -69,7 +69,8 @@ def scores_of(noisy: np.ndarray, clean: np.ndarray, noise: Noise, other_errors: 
         trial.smooth(delta)
         for (j, mu), (k, softness) in itertools.product(*(enumerate(axis * noise.level) for axis in GRID[1:])):
             image = trial.reconstruct(DEFAULT_VARIANT, 1 / mu, softness**2)
-            image = counts.restore(image)(trial.steps.subdomain.block) if counts else image
+            if counts:
+                counts.restore(image)
             scores[i, j, k] = -10 * np.log10(np.mean((image - clean) ** 2) + other_errors)
     return scores
 

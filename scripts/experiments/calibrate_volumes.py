@@ -18,9 +18,11 @@ from tvstokes_mpi.io.reading.gathering import Gatherer
 from tvstokes_mpi.model.parameters import Parameters, volume_traits
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.options.options import GRADIENT, Options
+from tvstokes_mpi.parallel.domain import Domain
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline.volume.counts import Counts
-from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.pipeline.counts import Counts
+from tvstokes_mpi.pipeline.volume_steps import VolumeSteps
 from tvstokes_mpi.run.intake import sampler_of_file
 from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Workspace
@@ -53,15 +55,15 @@ def survey(case: tuple[str, str, tuple[int, int, int], float, int]) -> tuple[str
     sampler = sampler_of_file(Gatherer(Ranks(), stack, 1, {}), range(len(noisy)), found, options)
     sample, _ = patches_of(sampler, options)
     (noise,) = noises_in(Ranks(), sample, options)
-    steps = VolumeSteps(SHAPE, weights, options, Workspace("float32"), 0.0, found.scale)
+    steps = VolumeSteps(Domain(Box.of(SHAPE)), weights, options, Workspace("float32"), 0.0, found.scale)
     steps.image[:] = noisy / found.scale
     counts, scores = (
-        noise.transform and Counts(steps, noise.transform, found.low),
+        noise.transform and Counts(steps, steps.image, noise.transform, found.low),
         np.zeros([len(axis) for axis in GRID]),
     )
     for i, delta in enumerate(GRID[0] * noise.level):
         with steps.workspace.scope():
-            normals, _ = finished(steps.smooth_normals(Parameters(GRADIENT, 0, 1, delta, 1, 1)))
+            normals, _ = finished(steps.smooth_field(Parameters(GRADIENT, 0, 1, delta, 1, 1)))
             for (j, mu), (k, softness) in itertools.product(*(enumerate(axis * noise.level) for axis in GRID[1:])):
                 with steps.workspace.scope():
                     parameters = Parameters(GRADIENT, 0, 1, delta, 1 / mu, softness**2)

@@ -21,7 +21,7 @@ from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Partition
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.plane_steps import PlaneSteps
 from tvstokes_mpi.run.arrays import run_arrays
 from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Array, Shape, Workspace
@@ -156,7 +156,7 @@ class Trial:
 
     def __init__(self, noisy: Array, **options: object) -> None:
         checked = Options.check(options)
-        self.steps = Steps(alone(noisy.shape), checked, Workspace(checked.precision))
+        self.steps = PlaneSteps(alone(noisy.shape), checked, Workspace(checked.precision))
         self.steps.image[:] = noisy
         self._tangents = self.steps.workspace.planes(self.steps.field.shape, 2)
         self._parameters = Parameters("irv1", 0.0, 1.0, 1.0, 1.0, 1.0)
@@ -165,12 +165,12 @@ class Trial:
         """Do step 1, and keep its field."""
         self._parameters = replace(self._parameters, delta=delta)
         with self.steps.workspace.scope():
-            tangents, _ = finished(self.steps.smooth_tangents(self._parameters))
+            tangents, _ = finished(self.steps.smooth_field(self._parameters))
             self._tangents[0][:], self._tangents[1][:] = tangents
 
     def reconstruct(self, variant: str, alpha: float, epsilon: float = 1.0) -> Array:
         """Do step 2, and return the image. Before any `smooth`, IRV1 is plain total variation."""
         parameters = replace(self._parameters, variant=variant, alpha=alpha, epsilon=epsilon)
         with self.steps.workspace.scope():
-            read, _ = finished(self.steps.reconstruct(self._tangents, parameters))
-            return read(self.steps.subdomain.block)
+            image, _ = finished(self.steps.reconstruct(self._tangents, parameters))
+            return image.astype(np.float64)

@@ -12,7 +12,9 @@ from skimage.restoration import denoise_tv_chambolle
 from toolkit.common import Trial, psnr
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.parallel.domain import Domain
+from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.pipeline.volume_steps import VolumeSteps
 from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.workspace import Array, Workspace
 
@@ -32,7 +34,7 @@ def of_image(noisy: Array, clean: Array) -> tuple[Array, Array]:
 
 def of_volume(noisy: Array, clean: Array) -> Array:
     """scikit-image's, converged or as it stops by itself, whichever is better."""
-    steps = VolumeSteps(noisy.shape, (1, 1, 1), Options(tol=1e-4), Workspace("f4"))
+    steps = VolumeSteps(Domain(Box.of(noisy.shape)), (1, 1, 1), Options(tol=1e-4), Workspace("f4"))
     steps.image[:] = noisy
     flat = steps.plane(), steps.plane(), steps.plane()
     sigma = np.std(noisy - clean)

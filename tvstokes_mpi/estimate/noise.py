@@ -12,9 +12,10 @@ from tvstokes_mpi.noise.recognition import recognise
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.noise.stored import check_suits
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.domain import Domain
+from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.pipeline import outliers
+from tvstokes_mpi.pipeline.outliers import Scatter, mend_plane
 from tvstokes_mpi.workspace import Array, Shape
 
 
@@ -44,7 +45,8 @@ def patches_of(sampler: Sampler, options: Options) -> tuple[Sample, list[Noise]]
 
     def remove_hot_pixels(channel: int, patches: Array) -> None:
         column = patches.reshape(-1, patches.shape[2])  # their context keeps them apart
-        outliers.remove(alone(column.shape), column, rough[channel], source.found.offset, source.found.scale)
+        whole = Box.of(column.shape)
+        mend_plane(Domain(whole), column, Scatter.of(rough[channel], source.found.offset, source.found.scale), whole)
 
     return sampler.patchwork(remove_hot_pixels).sample(), rough
 

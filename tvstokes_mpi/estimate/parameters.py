@@ -1,16 +1,18 @@
-"""Choosing a plane's parameters from the options, the noise and, on request, trial runs."""
+"""Choosing the parameters from the options, the noise and, on request, trial runs."""
 
 from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.estimate.risk import Trials
-from tvstokes_mpi.estimate.tuning import search
+from tvstokes_mpi.estimate.tuning import best_alpha, search
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
+from tvstokes_mpi.noise.blocks import LARGE, SMALL
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.options.options import VARIANTS, Options
+from tvstokes_mpi.options.options import GRADIENT, VARIANTS, Options
 from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.workspace import Array
 
+_FEWEST_VOXELS = 8000  # from which an estimate of the error is any use
 _MOST_CONTRAST = {"float32": 1e15, "float64": 1e100}  # F, whose squares times the step size must stay finite
 
 
@@ -30,6 +32,32 @@ def tuned_for(sample: Steps, noise: Noise, is_clear: Array, in_tiles: bool) -> P
     given = given_parameters(options)
     best = search(Trials(sample, noise, starts[0], is_clear), starts, set(given))
     return best.stronger(options.strength, given)
+
+
+def chosen_for_volume(
+    sample: Steps, noise: Noise, scored: Array, weights: tuple[float, ...]
+) -> tuple[Parameters | None, int]:
+    """Return a volume's parameters, and the side of its refinement's blocks, by trials on a prepared mosaic.
+
+    The best alpha depends on what a volume shows far more than a plane's does, so it is always searched for. So is the
+    size of the blocks, which the slices alone do not tell.
+    """
+    options = sample.options
+    given = given_parameters(options)
+    parameters = by_default(options, sample.scale, noise, GRADIENT, weights)
+    block = SMALL
+    if parameters is None:
+        return None, block
+    has_choices = options.tune or options.refine or "alpha" not in given
+    if noise.sigma and has_choices and scored.sum() >= _FEWEST_VOXELS:
+        trials = Trials(sample, replace(noise, block=block), parameters, scored)
+        if "alpha" not in given:
+            parameters = best_alpha(trials, parameters)
+        if options.tune:
+            parameters = search(trials, [parameters], set(given))
+        if options.refine and trials.risk_of_blocks(parameters, LARGE) < 0:
+            block = LARGE
+    return parameters.stronger(options.strength, given), block
 
 
 def given_parameters(options: Options) -> dict[str, float]:

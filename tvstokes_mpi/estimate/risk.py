@@ -6,22 +6,27 @@ Unser, 2008), which costs a second solve.
 """
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.subdomain import alone
 from tvstokes_mpi.pipeline.counts import Counts
 from tvstokes_mpi.pipeline.refinement import refine
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.solvers.driver import finished
+from tvstokes_mpi.solvers.driver import InSteps, Stepwise, finished
 from tvstokes_mpi.system.fft import scipy_fft
+from tvstokes_mpi.system.threads import ALONE
 from tvstokes_mpi.workspace import Array, Planes, Workspace
 
+T = TypeVar("T")
+
+_ITERATIONS = 48  # of each step on a plane
+_VOLUME_SWEEPS = {"tangent": 3, "image": 4}  # with fewer, step 2 would smooth less than its alpha says
 _CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
 
 
@@ -44,26 +49,45 @@ def caution_for(noise: Noise, options: Options) -> Caution:
         return Caution(0.25, 1.1, 2.0)
     if options.noise_model == "white":
         return Caution(0.05, 1.0, 0.0)
-    return Caution(0.2, math.exp(2 * noise.error**2), 1.0)  # what `auto` takes for white may still be far from Gaussian
+    # What `auto` takes for white may still be far from Gaussian. A volume keeps less of the noise than a plane, so its
+    # response is linear over a shorter range.
+    return Caution(0.05 if options.volume else 0.2, math.exp(2 * noise.error**2), 1.0)
 
 
-class Risk(ABC):
-    """Compares parameters by the results for a noisy sample, and for a copy that is perturbed in one `_direction`."""
+class Trials:
+    """Compares parameters by the results for a prepared mosaic, and for a copy that is perturbed in one direction.
 
-    _noisy: Array
-    _direction: Array
-    _scored: Array
+    The mosaic is in `steps.image`. Only the pixels that are `scored` count.
+    """
 
-    def __init__(self, options: Options, noise: Noise, default: Parameters) -> None:
+    def __init__(self, steps: Steps, noise: Noise, default: Parameters, scored: Array) -> None:
         self._noise = noise
         self._default = default
-        self._refined = options.refine
-        self._caution = caution_for(noise, options)
+        self._caution = caution_for(noise, steps.options)
         self._measured: dict[tuple[Parameters, int], Array] = {}
+        mosaic = steps.image.astype(np.float64)
+        self._direction = direction(mosaic.shape, noise)
+        noisy = is_noisy(mosaic)
+        photons = None
+        # Opponent colours are no counts. A volume's photons are scored as the solver sees them.
+        if noise.photons and steps.options.colour != "joint" and not steps.options.volume:
+            photons = noise.photons.in_units(steps.offset, 1)
+            noisy = np.logical_or(noisy, mosaic < mosaic.max())
+            mosaic = photons.restore(mosaic * steps.scale) / steps.scale
+            self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
+        self._scored = scored & noisy
+        self._noisy = mosaic * steps.scale
 
-    @abstractmethod
-    def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
-        """Return the results for the sample and for its copy, refined for this `noise` if at all."""
+        # Two threads take a copy of a volume each, where the memory for that is not rationed.
+        self._threads = ALONE
+        workspaces = [steps.workspace] * 2
+        if steps.options.volume and steps.workspace.threads.count > 1 and steps.options.memory is None:
+            self._threads = steps.workspace.threads
+            workspaces = [Workspace(steps.options.precision) for _ in range(2)]
+        self._copies = [_Copy(steps, each) for each in workspaces]
+        self._copies[0].load(mosaic, photons, self._noisy.min())
+        mosaic += self._direction * (self._caution.probe * noise.sigma / steps.scale)
+        self._copies[1].load(mosaic, photons, self._noisy.min())
 
     def risk(self, parameters: Parameters) -> float:
         """Return the risk above the defaults', at the worse end of what chance and the noise's variance allow."""
@@ -85,7 +109,8 @@ class Risk(ABC):
 
     def _measure(self, parameters: Parameters, block: int) -> Array:
         """Return the two terms of the risk, in each cell."""
-        results = self._results(parameters, replace(self._noise, block=block))
+        noise = replace(self._noise, block=block)
+        results = self._threads.map(lambda copy: copy.denoised(parameters, noise), self._copies)
         sigma = self._noise.sigma
         terms = (
             ((results[0] - self._noisy) / sigma) ** 2,
@@ -97,49 +122,56 @@ class Risk(ABC):
         return sums
 
 
-class Trials(Risk):
-    """Solves on the mosaic in `steps.image`, and on a perturbed copy. It scores the pixels that are `clear`."""
+class _Copy:
+    """A mosaic that is denoised many times. It keeps the result of step 1 for as long as delta stays the same."""
 
-    def __init__(self, steps: Steps, noise: Noise, default: Parameters, clear: Array) -> None:
-        super().__init__(steps.options, noise, default)
-        mosaic = steps.image.astype(np.float64)
-        self._direction = direction(mosaic.shape, noise)
-        noisy = is_noisy(mosaic)
-        photons = None
-        if noise.photons and steps.options.colour != "joint":  # opponent colours are no counts
-            photons = noise.photons.in_units(steps.offset, 1)
-            noisy = np.logical_or(noisy, mosaic < mosaic.max())
-            mosaic = photons.restore(mosaic * steps.scale) / steps.scale
-            self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
-        self._scored = clear & noisy
-        self._noisy = mosaic * steps.scale
-        whole = alone(mosaic.shape)
+    def __init__(self, like: Steps, workspace: Workspace) -> None:
+        given = like.options
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
-        options = Options(steps.options.variant, precision=steps.options.precision, tol=0, max_iter=48)
-        self._copies = [Steps(whole, options, Workspace(options.precision), 0.0, steps.scale) for _ in range(2)]
-        self._copies[0].image[:] = mosaic
-        self._copies[1].image[:] = mosaic + self._direction * (self._caution.probe * noise.sigma / steps.scale)
-        self._counts: list[Counts | None] = [None, None]
-        if photons:
-            self._counts = [Counts(copy, copy.image, photons, self._noisy.min()) for copy in self._copies]
+        options = Options(given.variant, precision=given.precision, refine=given.refine, tol=0, max_iter=_ITERATIONS)
+        self._steps = like.another(options, workspace)
+        self._counts: Counts | None = None
+        self._field: Planes = ()
         self._delta: float | None = None
-        self._tangents: list[Planes] = [copy.workspace.planes(copy.field.frame.shape, 2) for copy in self._copies]
 
-    def _results(self, parameters: Parameters, noise: Noise) -> list[Array]:
-        results = []
-        for copy, tangents, counts in zip(self._copies, self._tangents, self._counts, strict=True):
-            with copy.workspace.scope():
-                if parameters.delta != self._delta:
-                    for kept, component in zip(tangents, finished(copy.smooth_tangents(parameters))[0], strict=True):
-                        kept[:] = component
-                read, _ = finished(copy.reconstruct(tangents, parameters))
-                if self._refined:
-                    read = copy.reader(refine(copy, copy.store(read), noise))
-                if counts:
-                    read = counts.restore(copy.store(read))
-                results.append(read(copy.subdomain.block))
+    def load(self, values: Array, photons: Photons | None, lowest: float) -> None:
+        self._steps.image[:] = values
+        if photons:
+            self._counts = Counts(self._steps, self._steps.image, photons, lowest)
+
+    def denoised(self, parameters: Parameters, noise: Noise) -> Array:
+        """Return the result in the input's units, but for its offset."""
+        steps = self._steps
+        if parameters.delta != self._delta:
+            self._smooth(parameters)
+        with steps.workspace.scope():
+            result, _ = self._solved(steps.reconstruct(self._field, parameters))
+            if steps.options.refine:
+                result = refine(steps, result, noise)
+            if self._counts:
+                self._counts.restore(result)
+            return np.multiply(result, steps.scale, dtype=np.float64)
+
+    def _smooth(self, parameters: Parameters) -> None:
+        with self._steps.workspace.scope() as kept:
+            field, _ = self._solved(self._steps.smooth_field(parameters))
+            if self._field:
+                for own, component in zip(self._field, field, strict=True):
+                    own[:] = component
+            else:
+                self._field = field
+                kept += field
         self._delta = parameters.delta
-        return results
+
+    def _solved(self, work: InSteps[T]) -> T:
+        """Run a step, and return its result. A volume's gets a fixed number of sweeps, with no certificate."""
+        if self._steps.image.ndim == 2:
+            return finished(work)
+        steps = Stepwise(work)
+        for step in steps:
+            for _ in range(_VOLUME_SWEEPS[step.name]):
+                step.solver.advance(step.solver.stride)
+        return steps.result
 
 
 def direction(shape: tuple[int, ...], noise: Noise) -> Array:
@@ -162,6 +194,6 @@ def _halfway_to_local_mean(counts: Array) -> Array:
 
 def is_noisy(mosaic: Array) -> Array:
     """Return False in blank and saturated areas, where the estimate's premise fails."""
-    padded = np.pad(mosaic, 1, mode="edge")
-    neighbours = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    padded = np.pad(mosaic, [(0, 0), (1, 1), (1, 1)][-mosaic.ndim :], mode="edge")
+    neighbours = padded[..., :-2, 1:-1], padded[..., 2:, 1:-1], padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]
     return ~np.logical_and.reduce([mosaic == neighbour for neighbour in neighbours])

@@ -6,22 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tvstokes_mpi.estimate.noise import noises_in, patches_of
-from tvstokes_mpi.estimate.parameters import defaults_for, tuned_for
+from tvstokes_mpi.estimate.parameters import chosen_for_volume, defaults_for, tuned_for
 from tvstokes_mpi.estimate.sampler import Mosaic, Sampler
-from tvstokes_mpi.estimate.volume_tuning import choose_for_volume
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.pipeline import planes
 from tvstokes_mpi.pipeline.colours import mix
-from tvstokes_mpi.pipeline.planes import Block
+from tvstokes_mpi.pipeline.pieces import Block, denoise_piece, prepare, steps_alone
 from tvstokes_mpi.pipeline.settings import Settings
-from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.pipeline.volume import bricks
-from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
 from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array, Workspace
@@ -61,23 +55,19 @@ class Estimator:
         return ranks.share(settings)
 
     def denoised_mosaic(self, mosaic: Mosaic, found: Survey, settings: Settings) -> list[Array]:
-        """Return the results for the known pixels of each of a mosaic's planes, in the input's units."""
-        if self.options.volume:
-            brick = self._as_brick(mosaic, found)
-            result, _ = finished(bricks.denoise_brick(brick, found, settings))
-            readers = list(map(brick.reader, brick.image if result is None else result))
-        else:
-            solutions = finished(planes.denoise_planes(self._as_block(mosaic, found), settings))
-            readers = [each.image for each in solutions]
-        whole = Box.of(mosaic.values.shape[1:])
-        return [read(whole)[~np.isnan(plane)] for read, plane in zip(readers, mosaic.values, strict=True)]
+        """Return the results for the known pixels of each of a mosaic's channels, in the input's units."""
+        block = self._as_block(mosaic, found)
+        known = [~np.isnan(channel) for channel in block.channels]
+        solutions = finished(denoise_piece(block, settings))
+        whole = block.steps.domain.block
+        return [solution.image(whole)[is_known] for solution, is_known in zip(solutions, known, strict=True)]
 
     def _for_planes(self, mosaic: Mosaic | None, found: Survey, settings: Settings) -> Settings:
         """Complete the parameters: by trials on a mosaic, if there is one, and else by the defaults."""
         parameters = list(settings.parameters)
         if mosaic:
             block = self._as_block(mosaic, found)
-            planes.prepare(block, settings)
+            prepare(block, settings)
             if len(block.channels) > 1:
                 mix(block.channels, to_opponents)
         for n in range(len(parameters), len(settings.noises)):
@@ -90,22 +80,18 @@ class Estimator:
         return replace(settings, parameters=parameters)
 
     def _for_volume(self, mosaic: Mosaic, found: Survey, settings: Settings) -> Settings:
-        brick = self._as_brick(mosaic, found)
-        bricks.prepare(brick, found, settings)
+        block = self._as_block(mosaic, found)
+        prepare(block, settings)
         (noise,) = settings.noises
-        parameters, side = choose_for_volume(brick, noise, mosaic.is_clear & ~np.isnan(mosaic.values))
+        scored = mosaic.is_clear & ~np.isnan(mosaic.values)
+        parameters, side = chosen_for_volume(block.steps, noise, scored, self.weights)
         return replace(settings, noises=[replace(noise, block=side)], parameters=[parameters])
 
     def _as_block(self, mosaic: Mosaic, found: Survey) -> Block:
+        channels = mosaic.values[None] if self.options.volume else mosaic.values
         workspace = Workspace(self.options.precision, threads=self.threads)
-        steps = Steps(alone(mosaic.values.shape[1:]), self.options, workspace, found.offset, found.scale)
-        block = Block.empty(steps, len(mosaic.values), found)
-        for channel, values in zip(block.channels, mosaic.values, strict=True):
+        steps = steps_alone(Box.of(channels.shape[1:]), self.weights, self.options, workspace, found)
+        block = Block.empty(steps, len(channels), found)
+        for channel, values in zip(block.channels, channels, strict=True):
             channel[:] = values
         return block
-
-    def _as_brick(self, mosaic: Mosaic, found: Survey) -> VolumeSteps:
-        workspace = Workspace(self.options.precision, threads=self.threads)
-        brick = VolumeSteps(mosaic.values.shape, self.weights, self.options, workspace, found.offset, found.scale)
-        brick.image[:] = mosaic.values
-        return brick

@@ -10,11 +10,11 @@ from numpy.lib.stride_tricks import as_strided
 
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.patches import PATCH
+from tvstokes_mpi.parallel.domain import Domain
 from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Place
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.rectangles import Rectangles
 from tvstokes_mpi.parallel.sampling import scatter, thresholds
-from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.workspace import Array, Planes, Shape
 
 _MOST_TRIES = 8  # times as many patches, where nearly all are blank
@@ -41,16 +41,16 @@ class Source(ABC):
 class InMemory(Source):
     """A plane or three colours, which the ranks have loaded."""
 
-    def __init__(self, subdomain: Subdomain, channels: Planes, found: Survey) -> None:
-        super().__init__(subdomain.ranks, range(len(channels)), subdomain.shape, found)
-        self._subdomain = subdomain
+    def __init__(self, domain: Domain, channels: Planes, found: Survey) -> None:
+        super().__init__(domain.ranks, range(len(channels)), domain.shape, found)
+        self._domain = domain
         self._channels = channels
 
     def take(self, wanted: Rectangles) -> Array:
         """The rectangles must lie in one plane."""
-        block = self._subdomain.block
+        block = self._domain.block
         plane = int(wanted.planes[0])
-        values = self._channels[plane][self._subdomain.inner]
+        values = self._channels[plane][self._domain.inner]
         corners = wanted.corners - np.array([[span.start] for span in block])
         places = np.subtract(block.shape, wanted.shape) + 1  # along each axis, at which a rectangle lies in the block
         is_inside = ((corners >= 0) & (corners < places[:, None])).all(axis=0)
@@ -70,9 +70,9 @@ class InMemory(Source):
 
     def further_corners(self, count: int) -> Iterator[Array]:
         """With all pixels at hand, it can draw them from those that hold something, however few these are."""
-        subdomain = self._subdomain
-        read = subdomain.reader(self._channels[0])
-        tiles = list(subdomain.block.tiles())
+        domain = self._domain
+        read = domain.reader(self._channels[0])
+        tiles = list(domain.block.tiles())
         own = sum(np.count_nonzero(np.abs(read(tile)) > 0) for tile in tiles)
         (total,) = self.ranks.sum(np.array([own]))
         step = PATCH // 2

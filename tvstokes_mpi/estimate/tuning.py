@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from tvstokes_mpi.estimate.risk import Risk
+from tvstokes_mpi.estimate.risk import Trials
 from tvstokes_mpi.model.parameters import Parameters
 
 _STRIDES = (math.sqrt(2), 2**0.25, 2**0.125)
@@ -12,7 +12,7 @@ _MOST_MOVES = 8
 _ALPHA_STRIDE, _MOST_ALPHA_STEPS = 1.2, 5
 
 
-def search(trials: Risk, defaults: list[Parameters], fixed: set[str]) -> Parameters:
+def search(trials: Trials, defaults: list[Parameters], fixed: set[str]) -> Parameters:
     """The parameters of least estimated risk, searched from each variant's defaults but for the `fixed`."""
 
     def descend(start: Parameters, default: Parameters, strides: tuple[float, ...]) -> Parameters:
@@ -26,7 +26,7 @@ def search(trials: Risk, defaults: list[Parameters], fixed: set[str]) -> Paramet
     return descend(best, default_of[best], _STRIDES[1:])
 
 
-def best_alpha(trials: Risk, default: Parameters) -> Parameters:
+def best_alpha(trials: Trials, default: Parameters) -> Parameters:
     """Walk downhill along alpha alone, and end at the lowest point of a parabola."""
 
     def at(steps: float) -> Parameters:
@@ -44,7 +44,7 @@ def best_alpha(trials: Risk, default: Parameters) -> Parameters:
 
 
 def _descend(
-    trials: Risk, best: Parameters, default: Parameters, free: list[str], strides: tuple[float, ...]
+    trials: Trials, best: Parameters, default: Parameters, free: list[str], strides: tuple[float, ...]
 ) -> Parameters:
     """Compass search on a logarithmic scale."""
     for stride in strides:
@@ -57,7 +57,7 @@ def _descend(
     return best
 
 
-def _moved(trials: Risk, here: Parameters, default: Parameters, name: str, stride: float) -> Parameters:
+def _moved(trials: Trials, here: Parameters, default: Parameters, name: str, stride: float) -> Parameters:
     """A stride up or down in one parameter, if that lowers the risk and stays near the default."""
     if name == "epsilon":
         stride **= 4

@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Literal
 
@@ -16,7 +17,7 @@ from tvstokes_mpi.options.options import VARIANTS, Options
 from tvstokes_mpi.paper.blocks import Distributed, Grid, blocks_of, check_range, checked, distribute, fill
 from tvstokes_mpi.parallel.communicator import Communicator
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.plane_steps import PlaneSteps
 from tvstokes_mpi.run.agreed import agreed_options
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.driver import RunningStep
@@ -261,12 +262,15 @@ class ImageReconstruction(_Step):
             given = checked("tau", tau, (2, *field.block.shape), field.ranks)
             check_range("alpha * tau", given, max(alpha, 1), image)
             fill(tangents, given, field)
-        step, self._read, _ = steps.start_reconstruction(tangents, parameters)
+        step, g = steps.start_reconstruction(tangents, parameters)
+        self._convert = partial(steps.convert_result, parameters=parameters, g=g)
         super().__init__(step, options, dual)
 
     def primal(self) -> Array:
         """Return a copy of the iterate as the image `d`, of shape (H, W)."""
-        return self._read(self._subdomain.block).astype(self._options.precision)
+        image = self._solver.u[0].copy()
+        self._convert(image)
+        return image[self._subdomain.inner].copy()
 
 
 def _check_all_or_none(name: str, value: object, ranks: Ranks) -> None:
@@ -284,7 +288,7 @@ def _parameters(variant: str = "irv1", delta: float = 1.0, alpha: float = 1.0, e
     return Parameters(variant=variant, sigma=0.0, data_range=1.0, delta=delta, alpha=alpha, epsilon=epsilon)
 
 
-def _steps_on(image: Distributed) -> Steps:
-    steps = Steps(image.subdomain, image.options, image.workspace)
+def _steps_on(image: Distributed) -> PlaneSteps:
+    steps = PlaneSteps(image.subdomain, image.options, image.workspace)
     fill((steps.image,), image.values[None], image.subdomain)
     return steps

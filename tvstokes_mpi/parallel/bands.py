@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.workspace import Array
 
 STRIPE_BYTES = 1 << 20  # Lustre's default. It is also the usual size of a write

@@ -3,35 +3,20 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from tvstokes_mpi.errors import InputError
+from tvstokes_mpi.parallel.domain import Domain, Part
 from tvstokes_mpi.parallel.geometry import Box, Partition, lay_out
 from tvstokes_mpi.parallel.ranks import Ranks, Transfer
 from tvstokes_mpi.workspace import Array, Shape
 
-Reader = Callable[[Box], Array]
 Index = tuple[slice, ...]
 
 
-@dataclass(frozen=True)
-class Part:
-    """This rank's `values` of a distributed array of `shape`, and the `box` where they belong."""
-
-    shape: Shape
-    box: Box
-    values: Array
-
-    def read(self, box: Box) -> Array:
-        """A view of part of the values."""
-        return self.values[box.within(self.box)]
-
-
-class Subdomain:
-    """A rank owns a `block` of the grid. Its planes cover a `frame`: the block and a halo of its neighbours' pixels.
+class Subdomain(Domain):
+    """One rank's part of an image that is cut along rows and columns.
 
     The halo is no deeper than any block, and absent at the edges of the grid. `along[0]` are the ranks
     above and below this one, itself included, and `along[1]` those to its left and right.
@@ -40,14 +25,14 @@ class Subdomain:
     def __init__(
         self, ranks: Ranks, along: tuple[Ranks, Ranks], partition: Partition, halo: Shape, spans_nodes: bool = False
     ) -> None:
+        super().__init__(Box.of(partition.shape))
         self.ranks = ranks
         self.along = along
         self.partition = partition
         self.halo = halo
         self.spans_nodes = spans_nodes  # whether some of the ranks above and below are on other nodes
-        self.shape = partition.shape
         self.block = partition.block(ranks.rank)
-        self.frame = self.block.grown(halo) & Box.of(self.shape)
+        self.frame = self.block.grown(halo) & self.whole
         self.inner = self.block.within(self.frame)
 
     def extended(self) -> "Subdomain":
@@ -61,29 +46,16 @@ class Subdomain:
         return Subdomain(self.ranks, self.along, partition, (rows, columns), self.spans_nodes)
 
     def deepened(self, depth: int) -> "Subdomain":
-        """The same with a halo of at least that depth, along each axis that is cut into blocks which are as deep."""
         halo = list(self.halo)
         for axis, spans in enumerate(self.partition):
             if len(spans) > 1 and min(map(len, spans)) >= depth:
                 halo[axis] = max(halo[axis], depth)
         return Subdomain(self.ranks, self.along, self.partition, (halo[0], halo[1]), self.spans_nodes)
 
-    def reader(self, plane: Array) -> Reader:
-        """Boxes of a plane that covers the frame."""
-        return lambda box: plane[box.within(self.frame)]
-
-    def mirrored(self, plane: Array, box: Box, mode: Literal["reflect", "symmetric"]) -> Array:
-        """A box of a plane, with what lies beyond the frame mirrored as by `np.pad`."""
-        known = box & self.frame
-        values = self.reader(plane)(known)
-        if known == box:
-            return values
-        padding = [(have.start - want.start, want.stop - have.stop) for have, want in zip(known, box, strict=True)]
-        return np.pad(values, padding, mode)
-
-    def part(self, plane: Array) -> Part:
-        """The block of a plane, as part of the whole grid."""
-        return Part(self.shape, self.block, plane[self.inner])
+    def add_overlaps(self, sums: Array, covered_by: Callable[[range], range]) -> Array:
+        for ranks, spans in zip(self.along, self.partition, strict=True):
+            sums = ranks.add_overlaps(sums, list(map(covered_by, spans))).T
+        return sums
 
     def private_part(self, plane: Array) -> Part:
         """All of a plane on which neighbours disagree, as part of an array that has every frame side by side."""

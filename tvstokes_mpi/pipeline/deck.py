@@ -7,10 +7,10 @@ from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.pipeline.planes import Block, finish, prepare, solution_of, unsolved
+from tvstokes_mpi.pipeline.pieces import Block, after_the_steps, finish, prepare, unsolved
+from tvstokes_mpi.pipeline.plane_steps import PlaneSteps
 from tvstokes_mpi.pipeline.settings import Settings
-from tvstokes_mpi.pipeline.solution import Solution
-from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.solution import Solution, Solved
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.solvers.deck import DeckSolver
 from tvstokes_mpi.solvers.driver import iterate_deck
@@ -20,13 +20,13 @@ from tvstokes_mpi.solvers.driver import iterate_deck
 class Posed:
     """A plane that is ready for the two steps."""
 
-    steps: Steps
+    steps: PlaneSteps
     noise: Noise
     parameters: Parameters
 
 
 def denoise_deck(blocks: list[Block], settings: list[Settings], room: int) -> list[Solution]:
-    """Return what `denoise_planes` gives for each of some planes that one rank has whole.
+    """Return what `denoise_piece` gives for each of some planes that one rank has whole.
 
     All decks get `room` for as many planes, so that they fit the same memory.
     """
@@ -34,19 +34,21 @@ def denoise_deck(blocks: list[Block], settings: list[Settings], room: int) -> li
     posed: dict[int, Posed] = {}
     for n, each in enumerate(settings):
         if parameters := each.parameters[0]:
-            posed[n] = Posed(blocks[n].steps, each.noises[0], parameters)
+            steps = blocks[n].steps
+            assert isinstance(steps, PlaneSteps)
+            posed[n] = Posed(steps, each.noises[0], parameters)
 
     solved = dict(zip(posed, solve_deck(list(posed.values()), room), strict=True))
 
     solutions = []
     for n, block in enumerate(blocks):
-        solution = solved[n] if n in solved else unsolved(block.steps, settings[n].noises[0])
-        finish(block.steps, prepared[n], [solution])
-        solutions.append(solution)
+        if n not in solved:
+            solved[n] = unsolved(block.steps, settings[n].noises[0])
+        solutions += finish(block, prepared[n], [solved[n]])
     return solutions
 
 
-def solve_deck(planes: list[Posed], room: int) -> list[Solution]:
+def solve_deck(planes: list[Posed], room: int) -> list[Solved]:
     """Do the two steps and the refinement."""
     if not planes:
         return []
@@ -75,8 +77,9 @@ def solve_deck(planes: list[Posed], room: int) -> list[Solution]:
     solutions = []
     for n, plane in enumerate(planes):
         record = PlaneRecord(plane.noise, plane.parameters, Tally(step_1[n], step_2[n]))
-        image = plane.steps.result_reader(reconstruction.u[0][n], plane.parameters)
-        solutions.append(solution_of(plane.steps, record, image, tangents[n]))
+        values = reconstruction.u[0][n]
+        plane.steps.convert_result(values, plane.parameters)
+        solutions.append(after_the_steps(plane.steps, record, values, tangents[n]))
     return solutions
 
 

@@ -1,39 +1,55 @@
-"""Filling in the missing pixels of a plane, so that the solver meets no NaN."""
+"""Filling in missing pixels, so that the solver meets no NaN."""
 
 import numpy as np
 
-from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.pipeline.needs import Needs
+from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.workspace import Array
 
-_FILL_REACH = 2  # pixels; no halo is shallower
-# The known pixels that a mean needs, round by round: many at first, as few would copy the rim's noise into the hole.
-_FILL_QUORUMS = (12, 12, 9, 9, 9, 9, 9, 9, 1, 1, 1, 1, 1, 1)
+# By the number of axes: how far the window of a mean reaches along each, and how many known pixels it needs in each
+# round. The first rounds ask for many, since a mean of few would copy the rim's noise into the hole.
+_REACH = {2: (2, 2), 3: (1, 2, 2)}
+_QUORUMS = {2: (12, 12, 9, 9, 9, 9, 9, 9, 1, 1, 1, 1, 1, 1), 3: (24, 24, 12, 12, 1, 1)}
+
+NEEDS = Needs(halo=2)
 
 
-def fill_holes(subdomain: Subdomain, d0: Array, spare: Array) -> None:
-    """Collective: grow the image into its NaN holes by local means, which carry neither an edge nor the rim's noise.
+def fill_holes(steps: Steps, values: Array) -> None:
+    """Collective: grow an image into its NaN holes by local means, which carry neither an edge nor the rim's noise.
 
     What lies too deep inside a hole to affect its rim gets the image's typical value, 0.
     """
-    from scipy.ndimage import correlate1d
+    domain = steps.domain
+    reach = _REACH[values.ndim]
+    read = domain.reader(values)
+    with steps.workspace.scope():
+        filled = domain.reader(steps.new_array())
+        holed = list(domain.block.tiles())
+        for quorum in _QUORUMS[values.ndim]:
+            holed = [part for part in holed if np.isnan(read(part)).any()]
+            for part in holed:
+                filled(part)[:] = _local_means(domain.padded(values, part.grown(reach)), reach, quorum)
+            for part in holed:
+                np.copyto(read(part), filled(part), where=np.isnan(read(part)))
+            domain.exchange([values])
+    for part in domain.frame.tiles():
+        np.nan_to_num(read(part), copy=False)
 
-    def window_sums(values: Array) -> Array:
-        ones = np.ones(2 * _FILL_REACH + 1)
-        return np.asarray(correlate1d(correlate1d(values, ones, 0, mode="constant"), ones, 1, mode="constant"))
 
-    read, write = subdomain.reader(d0), subdomain.reader(spare)
-    holed: list[Box] = list(subdomain.block.tiles())
-    for quorum in _FILL_QUORUMS:
-        holed = [tile for tile in holed if np.isnan(read(tile)).any()]
-        for tile in holed:
-            around = tile.grown((_FILL_REACH, _FILL_REACH)) & subdomain.frame
-            known = ~np.isnan(read(around))
-            counts = window_sums(known.astype(d0.dtype))
-            means = window_sums(np.where(known, read(around), 0)) / np.where(counts >= quorum, counts, np.nan)
-            write(tile)[:] = np.where(known, read(around), means)[tile.within(around)]
-        for tile in holed:
-            read(tile)[:] = write(tile)
-        subdomain.exchange([d0])
-    for tile in subdomain.frame.tiles():
-        np.nan_to_num(read(tile), copy=False)
+def _local_means(values: Array, reach: tuple[int, ...], quorum: int) -> Array:
+    """Return the mean of the known pixels around each that is `reach` from the rim, or NaN if they are too few."""
+    is_known = ~np.isnan(values)
+    counts = _window_sums(is_known.astype(np.uint8), reach)
+    sums = _window_sums(np.where(is_known, values, 0), reach)
+    return np.asarray(np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts >= quorum))
+
+
+def _window_sums(values: Array, reach: tuple[int, ...]) -> Array:
+    for axis, distance in enumerate(reach):
+        along = np.moveaxis(values, axis, 0)
+        length = len(along) - 2 * distance
+        sums = along[:length].copy(order="K")
+        for shift in range(1, 2 * distance + 1):
+            sums += along[shift : shift + length]
+        values = np.moveaxis(sums, 0, axis)
+    return values

@@ -1,92 +1,140 @@
 """Giving back the texture that the solve took: a Wiener filter of the noisy image, with the result as its guide."""
 
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from tvstokes_mpi.kernels.wiener import wiener
+from tvstokes_mpi.kernels import wiener as plane_kernel
+from tvstokes_mpi.kernels.volume import wiener as volume_kernel
 from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.parallel.domain import Domain
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.subdomain import Subdomain
+from tvstokes_mpi.pipeline.needs import Needs
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.workspace import LANES, Array
+from tvstokes_mpi.workspace import LANES, Array, Shape
 
-_TILE_HEIGHT, _WIDTH_WITH_MARGIN = 128, 512  # the latter is whole vectors of blocks of either side
-_WHITE_CAUTION = 1.1  # times sigma, since the guide keeps some noise
-# Of the grids of blocks, along y and x, by their side. No two share a row or a column.
-OFFSETS = {
-    8: np.array([(n, 3 * n % 8) for n in range(8)]),
-    16: np.array([(2 * n + n % 2, (6 * n + n // 2 % 2) % 16) for n in range(8)]),
+_DEPTH = volume_kernel.DEPTH
+# Factors on sigma, since the guide keeps some noise.
+_WHITE_CAUTION = {2: 1.1, 3: 1.0}
+_CORRELATED_VOLUME_CAUTION = 1.15
+_TEMPORARY_VALUES = {2: 3 << 18, 3: 15 << 19}
+# Where each grid of blocks begins along z, y and x, by the blocks' side. No two grids share a row or a column.
+_OFFSETS = {
+    8: np.array([(5 * n % _DEPTH, n, 3 * n % 8) for n in range(8)]),
+    16: np.array([(5 * n % _DEPTH, 2 * n + n % 2, (6 * n + n // 2 % 2) % 16) for n in range(8)]),
 }
 
 
-def refine(steps: Steps, pilot: Array, noise: Noise) -> Array:
-    """Collective: a new plane. It and the `pilot` are in the units of `d0`, and hold the block alone."""
-    dtype = pilot.dtype
-    result = steps.workspace.plane(pilot.shape)
+def needs(axes: int, side: int) -> Needs:
+    """Return what the stage needs for blocks of this side. Beyond half a block, their window leaves little."""
+    return Needs(
+        halo=SMALL - 1,
+        wanted_halo=side - 1,
+        copies=2,
+        margin=(_DEPTH // 2, side // 2, side // 2),
+        period=side,
+        temporary_values=_TEMPORARY_VALUES[axes],
+    )
+
+
+def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
+    """Collective: return a new array. It and the `guide` are in the units of `steps.image`, and valid in the block."""
+    result = steps.new_array()
     side = noise.block
-    subdomain = steps.subdomain.deepened(side - 1)
-    if any(0 < depth < side - 1 for depth in subdomain.halo):  # the ranks' own blocks are smaller still
+    domain = steps.domain.deepened(side - 1)
+    if any(0 < depth < side - 1 for depth in domain.halo):  # the ranks' own blocks are smaller still
         side = SMALL
     image = steps.image
-    if subdomain.halo != steps.subdomain.halo:
-        image = _in_frame(subdomain, steps.subdomain, image)
-        pilot = _in_frame(subdomain, steps.subdomain, pilot)
-        subdomain.exchange([image])
-    subdomain.exchange([pilot])
-    sigma = noise.sigma * _caution(noise) * steps.options.strength / steps.scale
-    spectrum = np.maximum(noise.spectrum_on(side, side), 1e-6).ravel().astype(dtype)
-    window = np.outer(taper(side), taper(side)).ravel().astype(dtype)
+    if domain.halo != steps.domain.halo:
+        image = _in_frame(domain, steps.domain, image)
+        guide = _in_frame(domain, steps.domain, guide)
+        domain.exchange([image])
+    domain.exchange([guide])
+    sigma = noise.sigma * _caution(noise, image.ndim) * steps.options.strength / steps.scale
+    wiener = _Filter((_DEPTH, side, side)[-image.ndim :], noise, image.dtype)
 
-    def filter_tile(tile: Box) -> None:
-        around = Box(with_margin(tile.rows, side), with_margin(tile.columns, side))
-        noisy, guide, sums, weights = folded_planes(len(around.rows), len(around.columns), side, dtype)
-        for folded, plane in (noisy, image), (guide, pilot):
-            # Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there.
-            values = subdomain.mirrored(plane, around, "symmetric")
-            np.multiply(values.reshape(len(values), -1, side), 1 / sigma, out=unfolded(folded, side))
-        work = np.empty((2 * len(spectrum), LANES), dtype)
-        wiener(noisy, guide, side, OFFSETS[side], spectrum, window, sums, weights, work)
-        means = np.divide(unfolded(sums, side), unfolded(weights, side) + 1e-30, order="C").reshape(around.shape)
-        np.multiply(means[tile.within(around)], sigma, out=steps.subdomain.reader(result)(tile))
+    def filter_part(part: Box) -> None:
+        around = wiener.covered_for(part)
+        # Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there.
+        noisy, smooth = (domain.mirrored(each, around, "symmetric") for each in (image, guide))
+        filtered = wiener.apply(noisy, smooth, sigma, part.within(around))
+        np.multiply(filtered, sigma, out=steps.domain.reader(result)(part))
 
-    tiles = subdomain.block.tiles((_TILE_HEIGHT, _WIDTH_WITH_MARGIN - side))
-    steps.workspace.threads.map(filter_tile, list(tiles))
+    steps.workspace.threads.map(filter_part, list(_parts(domain.block, side)))
     return result
 
 
-def _caution(noise: Noise) -> float:
-    """The factor on sigma. A measured level is taken low where it is unsure, and the filter would keep the rest."""
+def _parts(block: Box, side: int) -> Iterator[Box]:
+    """Cut a block into the parts that are filtered at once. With its margin, a row is whole vectors of blocks."""
+    if len(block) == 2:
+        return block.tiles((128, 512 - side))
+    return block.cut((64 - 2 * _DEPTH, 64 - 2 * side, 256 - side))
+
+
+def _caution(noise: Noise, axes: int) -> float:
+    """Return the factor on sigma. An unsure level was taken low, and the filter would keep the rest."""
+    if axes == 3:
+        return _CORRELATED_VOLUME_CAUTION if noise.shape else _WHITE_CAUTION[axes]
     if noise.name == "white":
-        return _WHITE_CAUTION
+        return _WHITE_CAUTION[axes]
     return math.exp(noise.error)
 
 
-def _in_frame(deeper: Subdomain, subdomain: Subdomain, plane: Array) -> Array:
-    """A copy of a plane's block. Only Schwarz needs this, whose checkpoints fix its halo."""
-    copy = np.empty(deeper.frame.shape, plane.dtype)
-    copy[deeper.inner] = plane[subdomain.inner]
+def _in_frame(deeper: Domain, domain: Domain, values: Array) -> Array:
+    """Copy a block into an array over a deeper frame. Only Schwarz needs this, whose checkpoints fix its halo."""
+    copy = np.empty(deeper.frame.shape, values.dtype)
+    copy[deeper.inner] = values[domain.inner]
     return copy
 
 
-def taper(length: int) -> Array:
-    """The weight of each pixel along a block."""
+class _Filter:
+    """Calls the kernels, for blocks with these `sides`. `kernels/wiener.py` describes the folded arrays they take."""
+
+    def __init__(self, sides: Shape, noise: Noise, dtype: np.dtype[np.floating]) -> None:
+        self._sides = sides
+        self._side = side = sides[-1]
+        self._offsets = np.ascontiguousarray(_OFFSETS[side][:, -len(sides) :])
+        spectrum = np.broadcast_to(noise.spectrum_on(side, side), sides)
+        self._spectrum = np.maximum(spectrum, 1e-6).ravel().astype(dtype)
+        window = np.ones(())
+        for length in sides:
+            window = np.multiply.outer(window, _taper(length))
+        self._window = window.ravel().astype(dtype)
+
+    def covered_for(self, part: Box) -> Box:
+        """Return all that the blocks over a part cover. They count from the image's corner, so that no cut shows."""
+        spans = []
+        for span, side in zip(part, self._sides, strict=True):
+            spans.append(range((span.start // side - 1) * side, (math.ceil(span.stop / side) + 1) * side))
+        return Box(*spans)
+
+    def apply(self, noisy: Array, guide: Array, sigma: float, wanted: tuple[slice, ...]) -> Array:
+        """Return the `wanted` part of the filtered array, in units of `sigma`."""
+        side = self._side
+        *outer, width = noisy.shape
+        blocks = width // side
+        room = math.ceil((blocks - 1) / LANES) * LANES + 1  # for the kernel's last vector
+        folded = np.zeros((4, math.prod(outer) * side, room), noisy.dtype)[:, :, :blocks]
+        unfolded = folded.reshape(4, *outer, side, blocks).swapaxes(-1, -2)  # by row, block, and column in the block
+        for n, values in enumerate((noisy, guide)):
+            np.multiply(values.reshape(*outer, blocks, side), 1 / sigma, out=unfolded[n])
+
+        work = np.empty((2 * len(self._spectrum), LANES), noisy.dtype)
+        arguments = side, self._offsets, self._spectrum, self._window, folded[2], folded[3], work
+        if noisy.ndim == 2:
+            plane_kernel.wiener(folded[0], folded[1], *arguments)
+        else:
+            volume_kernel.wiener(folded[0], folded[1], outer[1], *arguments)
+
+        sums, weights = unfolded[2][wanted[:-1]], unfolded[3][wanted[:-1]]
+        means = np.divide(sums, weights + 1e-30, order="C")
+        return np.asarray(means.reshape(*means.shape[:-2], width)[..., wanted[-1]])
+
+
+@functools.cache
+def _taper(length: int) -> Array:
+    """Return the weight of each pixel along a block."""
     return np.kaiser(length, 2)
-
-
-def with_margin(span: range, side: int) -> range:
-    """All that the blocks over a span cover. Their offsets count from the image's corner, so that no cut shows."""
-    return range((span.start // side - 1) * side, (-(-span.stop // side) + 1) * side)
-
-
-def folded_planes(height: int, width: int, side: int, dtype: np.dtype[np.floating]) -> Array:
-    """Four of them, with room for the kernel's last vector."""
-    blocks = width // side
-    vectors = -(-(blocks - 1) // LANES)
-    return np.zeros((4, height * side, vectors * LANES + 1), dtype)[:, :, :blocks]
-
-
-def unfolded(folded: Array, side: int) -> Array:
-    """A view by row, block and column within the block."""
-    return folded.reshape(-1, side, folded.shape[1]).swapaxes(1, 2)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tvstokes_mpi.model.record import PlaneRecord
-from tvstokes_mpi.parallel.subdomain import Part, Subdomain
+from tvstokes_mpi.parallel.domain import Domain, Part
 from tvstokes_mpi.progress import Progress
 from tvstokes_mpi.workspace import Planes, Workspace
 
@@ -18,11 +18,11 @@ class Keeper:
     def keep_colour(self, record: PlaneRecord, parts: dict[str, Part]) -> None:
         """Note that an opponent colour is solved, and that its result is in `parts`."""
 
-    def restore_tangents(self, field: Subdomain, workspace: Workspace) -> tuple[Planes, Progress] | None:
+    def restore_tangents(self, field: Domain, workspace: Workspace) -> tuple[Planes, Progress] | None:
         """Collective: return the result of step 1, if an earlier run has finished it."""
         return None
 
-    def keep_tangents(self, field: Subdomain, tangents: Planes, progress: Progress) -> None:
+    def keep_tangents(self, field: Domain, tangents: Planes, progress: Progress) -> None:
         """Note that step 1 is finished."""
 
 

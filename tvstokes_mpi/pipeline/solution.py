@@ -1,13 +1,22 @@
-"""What comes of a plane: readers of its result, and its record."""
+"""What comes of a plane or a volume: its result, and its record."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvstokes_mpi.model.record import PlaneRecord
-from tvstokes_mpi.parallel.subdomain import Reader
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.workspace import Planes
+from tvstokes_mpi.workspace import Array, Planes
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A result before the last stages. Its `values` are in the units of `steps.image`, with the noise still even."""
+
+    values: Array
+    tau: list[Reader]
+    record: PlaneRecord
 
 
 @dataclass
@@ -17,7 +26,7 @@ class Solution:
     image: Reader
     tau: list[Reader]
     record: PlaneRecord
-    is_the_input: bool = False  # whether nothing was changed, so that the input's own values are more exact
+    is_the_input: bool  # whether nothing was changed, so that the input's own values are more exact
 
 
 def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
@@ -26,4 +35,4 @@ def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:
     def scaled(read: Reader) -> Reader:
         return lambda box: np.multiply(read(box), unit, dtype=np.float64)
 
-    return [scaled(steps.extended.reader(component)) for component in field if steps.options.save]
+    return [scaled(steps.field.reader(component)) for component in field if steps.options.save]

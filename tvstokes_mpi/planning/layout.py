@@ -4,14 +4,15 @@ import math
 from dataclasses import dataclass, replace
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.noise.blocks import LARGE, SMALL
+from tvstokes_mpi.noise.blocks import LARGE
 from tvstokes_mpi.options.options import SWEEP, Options
 from tvstokes_mpi.parallel.geometry import Partition
+from tvstokes_mpi.pipeline.needs import Needs
+from tvstokes_mpi.pipeline.pieces import needs_of
 from tvstokes_mpi.planning.decks import deck_size
 from tvstokes_mpi.workspace import Shape
 
-_SMALLEST_HALO = 2
-_REFINING_HALO = SMALL - 1  # as far as the refinement's small blocks reach
+_CHAMBOLLE_OVERLAP = 2
 _SCHWARZ_OVERLAP = 8
 _SMALL_PLANE = 1 << 22  # pixels up to which the planes of a stack go to a rank each
 _SPLIT_ROWS_COST = 0.06  # the share of a run that moving rows for the DCT adds
@@ -36,6 +37,11 @@ class Layout:
     batch_room: int = 0  # bytes beside the solve, for what `batches.py` plans
 
 
+def stage_needs(axes: int, options: Options) -> Needs:
+    """Return what the pipeline's stages may need, before the settings are known."""
+    return needs_of(axes, LARGE if options.refine else 0)
+
+
 def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: Partition | None = None) -> Layout:
     """The layout for planes of this shape, or for blocks that are cut already."""
     teams = 1
@@ -54,8 +60,9 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
                 f"too small for that many ranks: {_need(options)}"
             )
         halo[axis] = _halo(overlap[axis], options)
-        if _has_room_for_large_blocks(sides[axis], options):
-            halo[axis] = max(halo[axis], LARGE - 1)
+        wanted = stage_needs(2, options).wanted_halo
+        if sides[axis] >= wanted and options.method != "schwarz":  # whose checkpoints hold whole frames
+            halo[axis] = max(halo[axis], wanted)
     complete = replace(
         options,
         grid=grid,
@@ -104,12 +111,7 @@ def _text(pair: tuple[int, int]) -> str:
 def _halo(overlap: int, options: Options) -> int:
     """Schwarz's overlap straddles the cut, and its operators reach two pixels further."""
     depth = math.ceil(overlap / 2) + 2 if options.method == "schwarz" else overlap
-    return max(depth, _REFINING_HALO if options.refine else _SMALLEST_HALO)
-
-
-def _has_room_for_large_blocks(side: int, options: Options) -> bool:
-    """Schwarz's checkpoints hold whole frames, so its halo must stay as it is."""
-    return options.refine and side >= LARGE - 1 and options.method != "schwarz"
+    return max(depth, stage_needs(2, options).halo)
 
 
 def _least_side(overlap: int, options: Options) -> int:
@@ -117,7 +119,7 @@ def _least_side(overlap: int, options: Options) -> int:
 
 
 def _default_overlap(side: int, options: Options) -> int:
-    wanted = {"primal-dual": SWEEP + 1, "schwarz": _SCHWARZ_OVERLAP, "chambolle": _SMALLEST_HALO}[options.method]
+    wanted = {"primal-dual": SWEEP + 1, "schwarz": _SCHWARZ_OVERLAP, "chambolle": _CHAMBOLLE_OVERLAP}[options.method]
     return next((width for width in range(wanted, 1, -1) if _least_side(width, options) <= side), 1)
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.sampling import runs
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.workspace import Array
 

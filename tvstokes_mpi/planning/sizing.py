@@ -8,11 +8,10 @@ import numpy as np
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.room import check_room
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.noise.blocks import LARGE
 from tvstokes_mpi.options.options import GRADIENT, Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.planning.decks import deck_shapes
-from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.planning.layout import Layout, stage_needs
 from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.poisson.columns import MOST_ALLREDUCE_ROWS
 from tvstokes_mpi.poisson.local import group_width
@@ -128,12 +127,13 @@ def _sample_bytes(options: Options) -> int:
 
 
 def _deepened_bytes(layout: Layout) -> int:
-    """Schwarz's halo is too shallow for the refinement's large blocks, so that copies two planes into deeper frames."""
+    """Return the size of the copies that stages make, since Schwarz's halo is shallower than they want."""
     options = layout.options
-    if not (options.refine and options.method == "schwarz" and any(layout.halo)):
+    if options.method != "schwarz" or not any(layout.halo):
         return 0
-    frame = layout.partition.block(0).grown((LARGE, LARGE))
-    return 2 * math.prod(frame.shape) * np.dtype(options.precision).itemsize
+    needs = stage_needs(2, options)
+    frame = layout.partition.block(0).grown((needs.wanted_halo, needs.wanted_halo))
+    return needs.copies * frame.size * np.dtype(options.precision).itemsize
 
 
 def strip_bytes(width: int, options: Options) -> int:

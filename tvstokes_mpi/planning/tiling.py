@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tvstokes_mpi.io.image.regions import Sizes
-from tvstokes_mpi.kernels.volume.wiener import DEPTH
 from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.pipeline.counts import SPACING
-from tvstokes_mpi.planning.layout import arrange
+from tvstokes_mpi.pipeline.pieces import needs_of
+from tvstokes_mpi.planning.layout import arrange, stage_needs
 from tvstokes_mpi.planning.sizing import memory_bytes, plane_shapes
 from tvstokes_mpi.workspace import RING, Array, Shape, plane_bytes
 
@@ -24,7 +23,8 @@ _LARGEST = {2: 5_000_000, 3: 18_000_000}  # values of a frame; larger ones would
 _UNCUT = 1 << 21  # values of an image that is not worth cutting for the sake of idle ranks
 # Costs in units of the solve for one value: of a tile, of writing a row that is not whole, and of decoding a value.
 _PER_TILE, _PER_ROW, _PER_DECODED = 20_000, 64, 0.05
-_BRICK_PLANES, _REFINING_BYTES, _BYTES_PER_SLICE_VALUE = 14, 30 << 20, 48
+_BRICK_PLANES = 14
+_BYTES_PER_SLICE_VALUE = 48  # of the temporary arrays of work that goes slice by slice
 
 
 @dataclass(frozen=True)
@@ -114,24 +114,23 @@ class Tiling:
 
 
 def margins(reach: float, weights: tuple[float, ...], block: int) -> Sizes:
-    """A cut's effect dies away within a distance that grows with the smoothing, and shrinks with an axis's weight.
+    """Return a tile's margin along each axis. `block` is the side of the refinement's blocks, or 0 without it.
 
-    `block` is the side of the refinement's blocks, or 0 without it. Beyond half a block, its window leaves little.
+    A cut's effect on the solve dies away within a distance that grows with the smoothing and with the axis's weight.
     """
     n = len(weights)
-    sides = (min(block, DEPTH), block, block)[-n:]
     found = []
-    for weight, side in zip(weights, sides, strict=True):
+    for weight, for_stages in zip(weights, needs_of(n, block).margin[-n:], strict=True):
         solving = min(max(math.ceil(_MARGIN[n] * reach * weight), _LEAST_MARGIN[n]), _MOST_MARGIN[n])
-        found.append(solving + side // 2)
+        found.append(solving + for_stages)
     return tuple(found)
 
 
 def uncut(shape: Sizes, weights: tuple[float, ...], reach: float, has_transform: bool, block: int) -> Tiling:
-    """One tile for a whole piece, with the margin and the step that smaller ones need. `block` is as for `margins`."""
+    """Return one tile for a whole piece, with the margin and the step that smaller ones need."""
     step = 1
-    if len(shape) == 2 and (has_transform or block):  # whose nodes and blocks count from a frame's corner
-        step = math.lcm(SPACING, max(block, SMALL))
+    if len(shape) == 2 and (has_transform or block):  # in a plane, the stages' grids count from the frame's corner
+        step = needs_of(2, max(block, SMALL)).period
     return Tiling(shape, shape, margins(reach, weights, block), step)
 
 
@@ -155,10 +154,8 @@ def frame_bytes(frame: Sizes, options: Options) -> int:
 
 def passing_bytes(brick: Sizes, options: Options) -> int:
     """What a thread's temporary arrays take."""
-    size = _BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2]
-    if options.refine:
-        size = max(size, _REFINING_BYTES * np.dtype(options.precision).itemsize // 4)
-    return size
+    for_stages = stage_needs(3, options).temporary_values * np.dtype(options.precision).itemsize
+    return max(_BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2], for_stages)
 
 
 def fastest(

@@ -18,8 +18,8 @@ from tvstokes_mpi.io.failures import opening, reading
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.writing.claim import Claim
 from tvstokes_mpi.io.writing.publishing import publish, real
+from tvstokes_mpi.parallel.domain import Part
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Part
 from tvstokes_mpi.restart.serial import to_json
 from tvstokes_mpi.restart.state import Checkpoint
 

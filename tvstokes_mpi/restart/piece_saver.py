@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tvstokes_mpi.model.record import PlaneRecord
-from tvstokes_mpi.parallel.subdomain import Part, Subdomain
+from tvstokes_mpi.parallel.domain import Domain, Part
 from tvstokes_mpi.pipeline.saving import Keeper
 from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.progress import Progress
@@ -67,7 +67,7 @@ class CheckpointSaver(Saver):
         self._tangent = None
         self._tangent_parts = {}
 
-    def restore_tangents(self, field: Subdomain, workspace: Workspace) -> tuple[Planes, Progress] | None:
+    def restore_tangents(self, field: Domain, workspace: Workspace) -> tuple[Planes, Progress] | None:
         if not self.earlier or not self.earlier.image:
             return None
         tangents = workspace.planes(field.frame.shape, 2)
@@ -75,7 +75,7 @@ class CheckpointSaver(Saver):
         field.exchange(tangents)
         return tangents, self.earlier.tangent
 
-    def keep_tangents(self, field: Subdomain, tangents: Planes, progress: Progress) -> None:
+    def keep_tangents(self, field: Domain, tangents: Planes, progress: Progress) -> None:
         self._tangent = progress
         self._tangent_parts = _tangent_parts(field, tangents)
 
@@ -109,5 +109,5 @@ class CheckpointSaver(Saver):
         self._offer(state, solver.state() | self._tangent_parts | self._colour_parts)
 
 
-def _tangent_parts(field: Subdomain, tangents: Planes) -> Parts:
+def _tangent_parts(field: Domain, tangents: Planes) -> Parts:
     return {f"tangent{n}": field.part(plane) for n, plane in enumerate(tangents)}

@@ -10,13 +10,11 @@ from tvstokes_mpi.io.reading.gathering import Gatherer
 from tvstokes_mpi.io.reading.loading import load
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.domain import Domain, Reader
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.rectangles import Rectangles
-from tvstokes_mpi.parallel.subdomain import Reader, alone
-from tvstokes_mpi.pipeline.planes import Block
-from tvstokes_mpi.pipeline.solution import Solution
+from tvstokes_mpi.pipeline.pieces import Block
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
 from tvstokes_mpi.workspace import Array
 
 
@@ -42,7 +40,7 @@ def sampler_of_file(gatherer: Gatherer, planes: Sequence[int], found: Survey, op
 
 def sampler_of_block(block: Block, options: Options) -> Sampler:
     """Return a sampler for a piece that the ranks have loaded, and not yet prepared."""
-    return Sampler(InMemory(block.steps.subdomain, block.channels, block.found), options)
+    return Sampler(InMemory(block.steps.domain, block.channels, block.found), options)
 
 
 def with_data_range(options: Options, stack: Stack) -> Options:
@@ -51,23 +49,22 @@ def with_data_range(options: Options, stack: Stack) -> Options:
 
 
 def load_block(stack: Stack, planes: Sequence[int], found: Survey, steps: Steps) -> Block:
-    """Collective: read this rank's block of a plane, or of three colours. Alpha is not read, as it is not solved."""
-    block = Block.empty(steps, len(planes), found)
-    if not stack.is_alpha(planes[0]):
-        for plane, channel in zip(planes, block.channels, strict=True):
-            load(stack, plane, found, steps.subdomain, channel, steps.workspace.threads)
+    """Collective: read this rank's block of a piece. Alpha is not read, as it is not solved."""
+    is_volume = steps.image.ndim == 3
+    block = Block.empty(steps, 1 if is_volume else len(planes), found)
+    threads = steps.workspace.threads
+    if stack.is_alpha(planes[0]):
+        return block
+    if is_volume:
+        whole = Domain(Box.of(stack.shape))
+        threads.map(lambda z: load(stack, planes[z], found, whole, steps.image[z]), range(len(planes)))
+        return block
+    for plane, channel in zip(planes, block.channels, strict=True):
+        load(stack, plane, found, steps.domain, channel, threads)
     return block
 
 
-def load_brick(stack: Stack, planes: Sequence[int], found: Survey, steps: VolumeSteps) -> None:
-    """Read these slices into `steps.image`."""
-    whole = alone(stack.shape)
-    steps.workspace.threads.map(lambda z: load(stack, planes[z], found, whole, steps.image[z]), range(len(planes)))
-
-
-def reader_of(solution: Solution, stack: Stack, plane: int, block: Box) -> Reader:
-    """Return a reader of a plane's result. One that is unchanged comes from the input, to the last digit."""
-    if not solution.is_the_input:
-        return solution.image
+def rereader(stack: Stack, plane: int, block: Box) -> Reader:
+    """Return a reader of a block of the input. An unchanged result comes from there, to the last digit."""
     reread = stack.rereader(plane, block)
     return lambda box: reread(box)[0]

@@ -11,9 +11,9 @@ import numpy as np
 from tvstokes_mpi.io.disk.digest import digests_by_plane, joined, totals
 from tvstokes_mpi.io.image.cells import Cells
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.restart.ledger import Finished, Ledger
 from tvstokes_mpi.system.threads import Threads
 from tvstokes_mpi.workspace import Array

@@ -22,9 +22,9 @@ from tvstokes_mpi.io.writing.verification import Digests
 from tvstokes_mpi.model.record import PlaneRecord, Tally
 from tvstokes_mpi.model.survey import Survey, combined, missing_among
 from tvstokes_mpi.parallel.dealer import Dealer, Draw, Task
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.shares import Shares
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.planning.batches import Batching, with_whole_pieces
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.pieces import pieces_of, weights_of

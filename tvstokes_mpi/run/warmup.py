@@ -12,14 +12,14 @@ from tvstokes_mpi.kernels import jit
 from tvstokes_mpi.model.parameters import Parameters
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import GRADIENT, Options
+from tvstokes_mpi.parallel.domain import Domain
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import alone, decompose
 from tvstokes_mpi.pipeline.deck import Posed, solve_deck
+from tvstokes_mpi.pipeline.plane_steps import PlaneSteps
 from tvstokes_mpi.pipeline.refinement import refine
-from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.pipeline.volume.refinement import refine as refine_volume
-from tvstokes_mpi.pipeline.volume.steps import VolumeSteps
+from tvstokes_mpi.pipeline.volume_steps import VolumeSteps
 from tvstokes_mpi.planning.layout import arrange
 from tvstokes_mpi.poisson.dense import LONGEST
 from tvstokes_mpi.run.display import Display
@@ -92,10 +92,10 @@ def _solve_something(method: str, variant: str, precision: str, refined: bool) -
     shape = (3, LONGEST + 6)  # too long for matrices, and no fast length, so that every kernel runs
     layout = arrange(shape, 1, 1, Options(variant, method, precision=precision, max_iter=1))
     with decompose(Ranks(), layout.partition, layout.halo) as subdomain:
-        steps = Steps(subdomain, layout.options, Workspace(precision))
+        steps = PlaneSteps(subdomain, layout.options, Workspace(precision))
         steps.image[:] = np.eye(*shape)
         parameters = Parameters(variant, 1.0, 1.0, 1.0, 1.0, 1.0)
-        tangents, _ = finished(steps.smooth_tangents(parameters))
+        tangents, _ = finished(steps.smooth_field(parameters))
         finished(steps.reconstruct(tangents, parameters))
         if method == "primal-dual":
             _change_grids(steps.workspace)
@@ -105,21 +105,22 @@ def _solve_something(method: str, variant: str, precision: str, refined: bool) -
 
 @cache
 def _solve_a_deck(precision: str) -> None:
-    steps = Steps(alone((3, 4)), Options(precision=precision, max_iter=1), Workspace(precision))
+    steps = PlaneSteps(alone((3, 4)), Options(precision=precision, max_iter=1), Workspace(precision))
     steps.image[:] = np.eye(3, 4)
     solve_deck([Posed(steps, Noise("white", 1.0), Parameters("irv1", 1.0, 1.0, 1.0, 1.0, 1.0))], room=2)
 
 
 @cache
 def _solve_a_volume(precision: str, refined: bool) -> None:
-    steps = VolumeSteps((2, 3, 6), (1.0, 1.0, 1.0), Options(precision=precision, max_iter=1), Workspace(precision))
+    options = Options(precision=precision, max_iter=1)
+    steps = VolumeSteps(Domain(Box.of((2, 3, 6))), (1.0, 1.0, 1.0), options, Workspace(precision))
     steps.image[0] = 1
     parameters = Parameters(GRADIENT, 1.0, 1.0, 1.0, 1.0, 1.0)
-    normals, _ = finished(steps.smooth_normals(parameters))
+    normals, _ = finished(steps.smooth_field(parameters))
     result, _ = finished(steps.reconstruct(normals, parameters))
     _change_grids(steps.workspace)
     if refined:
-        refine_volume(steps, result, Noise("white", 1.0))
+        refine(steps, result, Noise("white", 1.0))
 
 
 def _change_grids(workspace: Workspace) -> None:

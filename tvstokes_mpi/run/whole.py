@@ -29,7 +29,8 @@ from tvstokes_mpi.parallel.geometry import Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
 from tvstokes_mpi.pipeline.deck import denoise_deck
-from tvstokes_mpi.pipeline.planes import Block, denoise_planes
+from tvstokes_mpi.pipeline.pieces import Block, denoise_piece
+from tvstokes_mpi.pipeline.plane_steps import PlaneSteps
 from tvstokes_mpi.pipeline.settings import Settings, without_noise
 from tvstokes_mpi.pipeline.solution import Solution
 from tvstokes_mpi.pipeline.steps import Steps
@@ -47,7 +48,7 @@ from tvstokes_mpi.restart.piece_saver import Saver
 from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.feeder import CellFeeder, Feeder
-from tvstokes_mpi.run.intake import load_block, reader_of, sampler_of_block, with_data_range
+from tvstokes_mpi.run.intake import load_block, rereader, sampler_of_block, with_data_range
 from tvstokes_mpi.run.results import CellPart, CellResults, PlaneResults, Results, SolvedPiece
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
@@ -297,7 +298,7 @@ class WholeEngine:
             self._workspaces.append(workspace)
 
     def _load(self, stack: Stack, piece: Piece, found: Survey, workspace: Workspace) -> Block:
-        steps = Steps(self._subdomain, self.options, workspace, found.offset, found.scale)
+        steps = PlaneSteps(self._subdomain, self.options, workspace, found.offset, found.scale)
         return load_block(stack, piece, found, steps)
 
     def _estimate(self, piece: Piece, block: Block, begun: Settings | None = None) -> Settings:
@@ -316,7 +317,7 @@ class WholeEngine:
         with self._workspace() as workspace:
             block = self._load(stack, piece, found, workspace)
             settings = self._estimate(piece, block, saver.begun_settings())
-            work = Stepwise(denoise_planes(block, settings, saver))
+            work = Stepwise(denoise_piece(block, settings, saver))
             plane = task.planes_before
             for step in work:
                 self._take_up(step, saver)
@@ -342,7 +343,8 @@ class WholeEngine:
         converters = []
         readers = []
         for plane, solution in zip(planes, solutions, strict=True):
-            solution.image = reader_of(solution, stack, plane, self._subdomain.block)
+            if solution.is_the_input:
+                solution.image = rereader(stack, plane, self._subdomain.block)
             converters.append(self._converter(dtype, stack, plane, solution, block.found))
             readers.append(converters[-1].reader(solution.image))
         image, unwritten = results.write(self._team, Place(planes, self._subdomain.block), readers)
@@ -376,7 +378,7 @@ class WholeEngine:
         readers = itertools.chain.from_iterable(solution.tau for solution in solutions)
         shares = []
         for number, read in zip(tau_planes(planes), readers, strict=True):
-            shares.append((number, results.write_plane(self._team, "tau", number, steps.extended.block, read)))
+            shares.append((number, results.write_plane(self._team, "tau", number, steps.field.block, read)))
         return joined(shares)
 
     def records(self, ledger: Ledger, piece: int) -> list[PlaneRecord]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.parallel.domain import Part
 from tvstokes_mpi.solvers.problems import Measure, Problem
 from tvstokes_mpi.workspace import Planes, Workspace
 

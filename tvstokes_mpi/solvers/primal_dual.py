@@ -8,7 +8,7 @@ import numpy as np
 
 from tvstokes_mpi.kernels.stencils import add_grad
 from tvstokes_mpi.options.options import GRADIENT, SWEEP, Options
-from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.parallel.domain import Part
 from tvstokes_mpi.solvers import coarse
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.iterates import PlaneIterates

@@ -4,7 +4,7 @@ import numpy as np
 
 from tvstokes_mpi.kernels.stencils import chambolle_update, subtract_div
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.subdomain import Part
+from tvstokes_mpi.parallel.domain import Part
 from tvstokes_mpi.poisson.local import LocalPoisson
 from tvstokes_mpi.poisson.projection import project
 from tvstokes_mpi.solvers.base import Solver

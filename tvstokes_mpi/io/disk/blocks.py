@@ -19,9 +19,9 @@ from tvstokes_mpi.io.disk.raw import RawArray
 from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.parallel.bands import Run, runs_to_write
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, chop, share_of
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.workspace import Array
 
 STRIP_PIXELS = 1 << 17  # that are read or written at a time

@@ -16,9 +16,9 @@ from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Region, cut, slabs, whole
 from tvstokes_mpi.io.writing.aliasing import Aliasing, aliasing
 from tvstokes_mpi.options.options import OUTPUT_TYPES, Options
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.system.threads import ALONE, Threads
 
 

@@ -11,10 +11,10 @@ from tvstokes_mpi.io.image.markers import Markers, holds
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.survey import Survey, missing_among
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.sampling import thresholds
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.workspace import Array
 
 _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose

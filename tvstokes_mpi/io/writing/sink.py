@@ -13,9 +13,9 @@ from tvstokes_mpi.io.failures import opening
 from tvstokes_mpi.io.image.arrays import WritableArray
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Grid, Region, cut, grown, shape_of, within
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
 from tvstokes_mpi.system.threads import ALONE, Threads
 from tvstokes_mpi.workspace import Array
 

@@ -20,9 +20,9 @@ from tvstokes_mpi.io.image.regions import shape_of, whole
 from tvstokes_mpi.io.writing.sink import CellSink, Sink
 from tvstokes_mpi.io.writing.stages.base import Stage, StageSettings
 from tvstokes_mpi.io.writing.stages.folders import keep_only
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, Place, chop
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.subdomain import Reader
 
 
 class PlainStage(Stage):

@@ -1,1 +1,0 @@
-"""The stages that differ in three dimensions, for one brick on one rank. Start at `bricks.py`."""
