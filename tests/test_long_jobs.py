@@ -43,8 +43,9 @@ def growth(words_for, count):
         ((10, 24, 24), "out.npy", "--history --tol 0 --max-iter 100 --report r.json"),
         ((4, 3, 48, 48), "out.zarr", "--channel-axis 1 --colour joint --hot-pixels remove --missing 20"),
         ((8, 48, 48), "out.mrc", "--tile 24x48 --checkpoint state --checkpoint-every 0.05"),
-        ((8, 12, 24, 24), "out.h5", "--volume --memory 300M"),  # the noise comes from up to 8
-        ((1, 16, 24, 24), "out.zarr", "--volume --refine --tile 16 --workers 2 --stack-noise separate"),
+        ((8, 12, 24, 24), "out.h5", "--volume --memory 300M --workers 2"),  # the noise comes from up to 8
+        # On one thread, since the peak of several depends on whether their large temporary arrays happen to coincide.
+        ((1, 16, 24, 24), "out.zarr", "--volume --refine --tile 16 --workers 1 --stack-noise separate"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -1,5 +1,6 @@
 """One image of a batch, on one rank or on all. Whatever goes wrong with it becomes its outcome."""
 
+import gc
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -80,6 +81,8 @@ class Runner:
                 )
         except AlreadyDone:
             return ItemResult(number, Status.DONE_BEFORE)
+        finally:
+            gc.collect(1)  # tifffile's objects hold a file's metadata in reference cycles, which are still young
         message = _findings(report, options)
         return ItemResult(number, Status.WRITTEN, message, texts, report if self.options.report else None)
 
