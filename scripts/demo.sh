@@ -24,7 +24,7 @@ for name, image in ("clean", 100 + 8 * photons), ("noisy", noisy):
 PYTHON
 
 tvstokes try "$out/noisy.tif" "$out/strengths.png" --overwrite
-mpiexec -n 2 tvstokes denoise "$out/noisy.tif" "$out/denoised.tif" --refine --preview "$out/before-after.png" --overwrite
+mpiexec -n 2 tvstokes denoise "$out/noisy.tif" "$out/denoised.tif" --best --preview "$out/before-after.png" --overwrite
 echo "before: $(tvstokes compare "$out/clean.tif" "$out/noisy.tif" | grep PSNR)"
 echo "after:  $(tvstokes compare "$out/clean.tif" "$out/denoised.tif" | grep PSNR)"
 echo "See $out/strengths.png and $out/before-after.png"

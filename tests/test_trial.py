@@ -80,7 +80,7 @@ CASES = {
 def test_the_flags_under_a_picture_give_that_picture(attempt, name):
     make, region, words, index = CASES[name]
     tried, captions = attempt(save("in.h5", make()), "--region", region, *words)
-    assert [("--refine" in flags) for flags in captions.flags] == [False] * 4 + [True] * 4
+    assert [("--best" in flags) for flags in captions.flags] == [True] * 4 + [False] * 4
     for n in (0, 7):
         given = arguments_of("denoise", "in.h5", f"{n}.h5", "--quiet", *shlex.split(captions.flags[n]))
         report = denoise_file(given.pop("input"), given.pop("output"), **given)

@@ -46,8 +46,8 @@ def _showing(keywords: type) -> Callable[[Function], Function]:
 def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[ArrayOptions]) -> Result:
     """Remove the noise from an image, a stack or a volume, in this process.
 
-    With no options, the noise is measured and the parameters follow from it. Most images need at most `strength`,
-    `refine`, and a word on their axes.
+    With no options, the noise is measured and the parameters follow from it. Most images need only `best=True`,
+    and a word on their axes.
 
     Parameters
     ----------
@@ -56,6 +56,9 @@ def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[
         of an xarray DataArray's dimensions say what its axes are.
     out : array, optional
         A writable array of the same shape, which takes the result in its own type.
+    best : bool, default False
+        Give the best picture that this release can with no further parameters, in place of the model's minimiser. That
+        is the refined result, with a `tol` of 1e-2. The recipe may improve from release to release.
     strength : float, default 1
         Smooth as if the noise were so many times as strong.
     refine : bool, default False
@@ -102,6 +105,7 @@ def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[
         The solver. The last two are the paper's, and much slower.
     tol : float, default 1e-3
         Each step stops when its energy is certified to be within this fraction of the minimum. 0 runs to `max_iter`.
+        With `best`, the default is 1e-2.
     max_iter : int, optional
         The most iterations of each step: 5000, or 100,000 for "chambolle".
     precision : {"float32", "float64"}, default "float32"

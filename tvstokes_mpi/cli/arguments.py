@@ -11,9 +11,9 @@ from tvstokes_mpi.version import __version__
 
 # Flag, placeholder for its value if it takes one, and help.
 _COMMON = [
+    ("--best", "", "give the best picture, with no further parameters"),
     ("--noise", "MODEL", "auto (default), measured, white, poisson or correlated"),
     ("--strength", "K", "smooth more (above 1) or less (below 1)"),
-    ("--refine", "", "give back texture with a Wiener filter"),
     ("--volume", "", "solve the three spatial axes together"),
     ("--memory", "SIZE", "of each rank, such as 2G; more goes in tiles"),
     ("--dataset", "PATH", "the HDF5 or Zarr array, where a file holds several"),
@@ -45,6 +45,7 @@ _MORE = {
         ("--colour", "joint|separate", "default: joint for RGB files whose noise is estimated"),
     ],
     "model": [
+        ("--refine", "", "give back texture with a Wiener filter, as --best does"),
         ("--tune", "", "choose the solver's parameters from the image"),
         ("--variant", "NAME", "irv1-aligned (default), irv1, irv2, or the faster gradient"),
         ("--delta", "D", "step 1's smoothing, for intensity / data range (default: from sigma)"),
@@ -54,7 +55,7 @@ _MORE = {
     ],
     "solver": [
         ("--method", "NAME", "primal-dual (default), schwarz or chambolle"),
-        ("--tol", "T", "relative gap at which a step stops (default: 1e-3; 0 runs to the cap)"),
+        ("--tol", "T", "relative gap at which a step stops (default: 1e-3, or 1e-2 with --best; 0 runs to the cap)"),
         ("--max-iter", "N", "cap on a step's (outer) iterations (default: 5000; chambolle: 100000)"),
         ("--stop", "gap|paper", "paper: stop when the RMS residual changes by less than --tol (default: 1e-7)"),
         ("--history", "", "record the energies and the gap in the report as the solver goes"),
@@ -107,16 +108,17 @@ _SIZING = (
     "--tune",
     "--noise",
     "--strength",
+    "--best",
     "--refine",
     *(entry[0] for entry in _MORE["noise"]),
 )
 
 _EXAMPLES = """examples:
-  tvstokes denoise noisy.tif clean.tif --preview look.png
+  tvstokes denoise noisy.tif clean.tif --best --preview look.png
   mpiexec -n 4 tvstokes denoise scan.h5 clean.h5 --dataset /entry/data/data"""
 _OVERVIEW = """examples:
   tvstokes try noisy.tif look.png
-  tvstokes denoise noisy.tif clean.tif --strength 1.5
+  tvstokes denoise noisy.tif clean.tif --best
   mpiexec -n 4 tvstokes batch data/*.h5 --into results"""
 
 
@@ -166,12 +168,12 @@ def _add_runs(commands: Any, all_help: bool) -> None:
         "try",
         help="draw one region at several strengths, in seconds",
         usage="tvstokes try INPUT SHEET.png [options]",
-        description="Draw one region at four strengths, with and without --refine.",
+        description="Draw one region at four strengths, with --best and without.",
     )
     trial.add_argument("input", metavar="INPUT", help=argparse.SUPPRESS)
     trial.add_argument("output", metavar="SHEET.png", help=argparse.SUPPRESS)
     trial.add_argument("--region", metavar="Y0:Y1,X0:X1", help="further axes in front (default: one with detail)")
-    _add_options(trial, all_help, _NOT_IN_A_TRIAL, hidden=("--refine", "--memory"))
+    _add_options(trial, all_help, _NOT_IN_A_TRIAL, hidden=("--best", "--memory"))
 
     denoise = commands.add_parser(
         "denoise",

@@ -34,6 +34,7 @@ class ParametersReport(TypedDict):
     hot_pixels: keywords.HotPixels
     colour: keywords.Colour
     refine: bool
+    best: bool
     volume: NotRequired[bool]
     spacing: NotRequired[list[float]]
 

@@ -31,6 +31,7 @@ NumPyType: TypeAlias = type[np.number[Any]] | np.dtype[Any]
 class SharedOptions(TypedDict, total=False):
     """The options that every function takes as further keywords."""
 
+    best: bool | None
     strength: float | None
     refine: bool | None
     noise: NoiseModel | None

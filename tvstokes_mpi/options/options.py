@@ -75,6 +75,7 @@ class Options:
     strength: float = _option(1.0, checks.number("a number from 0.01 to 100", lambda n: 0.01 <= n <= 100))
     hot_pixels: str = _option("keep", _one_of(keywords.HotPixels))
     colour: str | None = _option(None, _one_of(keywords.Colour))
+    best: bool = _option(False, checks.switch)
     refine: bool = _option(False, checks.switch)
     tune: bool = _option(False, checks.switch)
     tol: float | None = _option(None, checks.number("a number from 0 up to, but not, 1", lambda n: 0 <= n < 1))
@@ -126,6 +127,8 @@ class Options:
             checked = cls._check_one(name, value, files)
             if checked is not None:
                 values[name] = checked
+        if values.get("best"):
+            values["refine"] = True
         options = cls(**values)
         options._check_needs(values)
         options._check_volume_and_tiles(values)
@@ -238,7 +241,11 @@ class Options:
         """The threshold of the stop rule."""
         if self.tol is not None:
             return self.tol
-        return 1e-7 if self.stop == "paper" else 1e-3
+        if self.stop == "paper":
+            return 1e-7
+        if self.best and self.refine:  # the refinement needs only a rough guide
+            return 1e-2
+        return 1e-3
 
     @property
     def cap(self) -> int:

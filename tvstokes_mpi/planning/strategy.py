@@ -69,8 +69,28 @@ def decide(
 
     The interpreter takes `own` bytes, and the caller's results take `held`. `was_tiled` is of a run that this one
     continues. A `partition` is that of blocks that are cut already.
-    `out_chunks` and `chunking` are as in `Budget`.
+    `out_chunks` and `chunking` are as in `Budget`. Under --best, a run that has no room to refine goes on without.
     """
+    arguments = site, own, held, was_tiled, partition, out_chunks, chunking
+    try:
+        return _decide(stack, options, *arguments)
+    except InputError:
+        if not (options.best and options.refine):
+            raise
+    return _decide(stack, replace(options, refine=False), *arguments)
+
+
+def _decide(
+    stack: Stack,
+    options: Options,
+    site: Site,
+    own: int,
+    held: int,
+    was_tiled: bool | None,
+    partition: Partition | None,
+    out_chunks: Sizes | None,
+    chunking: Chunking | None,
+) -> Plan:
     refusal = ""
     stays_tiled = was_tiled and not options.against_tiles
     if not (options.volume or options.tile or stays_tiled):

@@ -26,6 +26,8 @@ class Resumed:
 
     def options_as_begun(self, options: Options) -> Options:
         """A run that began under other defaults keeps them."""
+        if options.best and self.header.job and self.header.job.options.best:  # it may have had no room to refine
+            options = replace(options, refine=self.header.job.options.refine)
         implied = Options.check(self.header.implied)
         unset = [name for name in self.header.implied if getattr(options, name) in (None, "auto")]
         return replace(options, **{name: getattr(implied, name) for name in unset})

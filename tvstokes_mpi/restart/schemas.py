@@ -34,7 +34,7 @@ _KEYS = {
         strength hot_pixels colour refine tune tol max_iter stop history inner_iter precision grid overlap
         relaxation projection volume spacing tile memory workers scratch save output_dtype channel_axis stack_axis
         missing nan quiet progress dataset series compression checkpoint checkpoint_every resume report save_noise
-        preview overwrite
+        preview overwrite best
     """,
     "TilePlan": "tiling settings shared",
     "Tiling": "shape core margin step",

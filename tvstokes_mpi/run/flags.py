@@ -11,6 +11,7 @@ from tvstokes_mpi.options.options import DETECTOR, Affects, Options, flag
 Flags = dict[str, Any]  # by the option's name; None and False stand for a flag that is left out
 
 _FOR_SCHWARZ = ("grid", "overlap", "relaxation")  # every run has these filled in, but only that method depends on them
+_STAGES = ("data_range", "hot_pixels", "best", "refine")
 _REPEATED = ("stack_axis", "missing")  # flags that are given once for each value
 
 
@@ -22,7 +23,7 @@ def of_single_plane(plane: PlaneReport, is_discounted: bool, options: Options) -
 
 def of_plane_in_stack(plane: PlaneReport, is_discounted: bool, options: Options) -> str:
     """Return the flags that would give one plane of a stack the same parameters."""
-    stages = {name: value for name, value in _given(options).items() if name in ("data_range", "hot_pixels", "refine")}
+    stages = {name: value for name, value in _given(options).items() if name in _STAGES}
     return _typed(_chosen_for(plane, is_discounted, options) | stages)
 
 
@@ -57,6 +58,8 @@ def _given(options: Options, but: tuple[str, ...] = ()) -> Flags:
         value = getattr(options, option.name)
         if option.metadata["affects"] is not Affects.NOTHING and option.name not in but and value != option.default:
             flags[option.name] = value
+    if options.best:
+        flags["tol"] = options.tolerance
     return flags
 
 

@@ -161,7 +161,7 @@ def _of_parameters(record: PlaneRecord, options: Options) -> ParametersReport:
     used["noise"] = record.noise.name
     for name in DETECTOR:
         used[name] = getattr(record.noise.photons, name, None)
-    for name in ("strength", "hot_pixels", "colour", "refine"):
+    for name in ("strength", "hot_pixels", "colour", "refine", "best"):
         used[name] = getattr(options, name)
     return cast(ParametersReport, used)
 

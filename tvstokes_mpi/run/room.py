@@ -1,6 +1,7 @@
 """Choosing a plan for the memory that is left once the kernels are compiled."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +10,7 @@ from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.decks import deck_size
-from tvstokes_mpi.planning.layout import Layout
+from tvstokes_mpi.planning.layout import Layout, stage_needs
 from tvstokes_mpi.planning.site import Site, ThisSite
 from tvstokes_mpi.planning.sizing import SLIGHT_BYTES, SPARE_BYTES, interpreter_bytes
 from tvstokes_mpi.planning.strategy import Plan, exact_bytes
@@ -23,10 +24,26 @@ _COMPILER_BYTES = 256 << 20  # more than compiling takes, which is about 160 MiB
 def fitting_plan(
     stack: Stack, options: Options, ranks: Ranks, decide: Callable[[Site, int], Plan], held: int = 0
 ) -> Plan:
-    """Collective: return what `decide` gives, for this machine and the interpreter's bytes. The caller takes `held`.
+    """Collective: return what `decide` gives, for this machine and the interpreter's bytes. The caller takes `held`."""
+    plan = _plan_with_kernels(stack, options, ranks, decide, held)
+    if options.refine and not plan.options.refine and ranks.rank == 0:
+        warnings.warn(_why_not_refined(plan, options), stacklevel=1)
+    return plan
 
-    The kernels are loaded first only where their memory may matter, so that most refusals need not wait for that.
-    """
+
+def _why_not_refined(plan: Plan, asked: Options) -> str:
+    cause = "there is too little memory"
+    if isinstance(plan, Layout):
+        least = stage_needs(2, asked).halo
+        if any(len(spans) > 1 and min(map(len, spans)) < least for spans in plan.partition):
+            cause = f"the ranks' blocks are under {least} pixels wide, which is too small"
+    return f"{cause} to refine the result, so --best goes on without"
+
+
+def _plan_with_kernels(
+    stack: Stack, options: Options, ranks: Ranks, decide: Callable[[Site, int], Plan], held: int
+) -> Plan:
+    """The kernels are loaded first only where their memory may matter, so that most refusals need not wait for that."""
     site = ThisSite(ranks)
     with_decks = deck_size(stack.shape, stack.axes.count, options) > 1 and not options.volume
     if options.memory is not None:

@@ -102,6 +102,8 @@ def summary(report: Report, options: Options) -> Iterator[str]:
     if any(plane["noise"]["doubt"] for plane in planes):
         yield "the noise may be correlated, but the evidence is weak; if noise remains, try --noise correlated"
     yield from _how_to_repeat(report, kinds, options)
+    if kinds and not (options.best or options.refine or options.tune or options.sets_level or options.variant):
+        yield "this is the model's minimiser; --best usually gives a better picture"
 
 
 def _kinds_among(planes: Iterable[PlaneReport]) -> list[_Kind]:

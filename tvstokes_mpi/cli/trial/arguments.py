@@ -8,7 +8,7 @@ from tvstokes_mpi.cli.trial.command import try_region
 from tvstokes_mpi.options.options import Affects, Options, flag
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 
-_VARIED = ("strength", "refine")
+_VARIED = ("strength", "refine", "best")
 
 
 def trial(arguments: dict[str, Any], comm: Communicator | None) -> None:

@@ -41,13 +41,13 @@ def try_region(source: Path, target: Path, wanted: str | None, options: Options,
         _check_target(target, stack, options)
         options = with_colour_chosen(options, stack)
         check_size(stack.shape, options)
-        wish = region.parse(wanted, stack, options)
+        requested = region.parse(wanted, stack, options)
         for text in stack.stored.cautions:
             warnings.warn(text, stacklevel=1)
 
         warm_up(Ranks(), replace(options, refine=True))
         search = Search(stack, options)
-        part, excerpt = search.choose(wish)
+        part, excerpt = search.choose(requested)
         if stack.is_alpha(part.piece[0]):
             raise InputError(f"--region {wanted} is in the alpha channel of {stack.name}, which is not denoised")
         sample = excerpt.image if excerpt else read_with_nan(stack, part.place)[1]
@@ -76,8 +76,8 @@ def _flags_of_each(tried: Tried, flags: list[str], options: Options) -> list[str
     texts = []
     for variant in tried.variants:
         own = [*flags, f"--strength {variant.options.strength:g}"]
-        if variant.options.refine:
-            own.append("--refine")
+        if variant.options.best:
+            own.insert(0, "--best")
         texts.append(" ".join(own))
     return texts
 

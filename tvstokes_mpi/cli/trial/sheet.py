@@ -129,11 +129,11 @@ def draw(tried: Tried, record: PlaneReport, captions: Captions, aspect: float | 
     scale = f"black {black:.4g}, white {white:.4g}"
     sheet.show(0, 0, "input", before, scale)
     for n, (result, flags) in enumerate(zip(results, captions.flags, strict=True)):
-        refined, column = divmod(n, strengths)
+        half, column = divmod(n, strengths)
         removed = np.divide(noisy - result, sigma, out=noisy - result, where=sigma > 0)
-        sheet.show(2 * refined, 1 + column, "result", view.picture(result, black, white), flags)
+        sheet.show(2 * half, 1 + column, "result", view.picture(result, black, white), flags)
         title = f"removed, ±{SIGMAS} local sigma"
-        sheet.show(2 * refined + 1, 1 + column, title, view.picture(removed, -SIGMAS, SIGMAS), flags)
+        sheet.show(2 * half + 1, 1 + column, title, view.picture(removed, -SIGMAS, SIGMAS), flags)
     sheet.show(2, 0, "input", before, scale)
     noise_plots.draw_curve(sheet.plot(1, 0), record, black, white)
     noise_plots.draw_spectrum(sheet.plot(3, 0), record)

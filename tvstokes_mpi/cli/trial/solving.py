@@ -49,7 +49,7 @@ class Variant:
 
 @dataclass(frozen=True)
 class Tried:
-    """Missing pixels are NaN in the `noisy` part. The `settings` are those of the options as given, unrefined."""
+    """Missing pixels are NaN in the `noisy` part. The `settings` are those of --best at the given strength."""
 
     noisy: Array
     variants: list[Variant]
@@ -85,14 +85,14 @@ def shared_models(stack: Stack, options: Options, search: Search, part: Cutout) 
 
 
 def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, shared: list[Noise]) -> Tried:
-    """Solve a part at each strength, with and without refining. The `sample` stands for the part's piece."""
+    """Solve a part at each strength, with --best and without. The `sample` stands for the part's piece."""
     options = with_data_range(options, stack)
     weights = weights_of(stack, options)
     threads = Threads(options.workers)
     small = _InMemory(sample, options)
     chosen: list[tuple[Options, Settings]] = []
-    for refine in (False, True):
-        plain = replace(options, refine=refine, strength=1.0)
+    for best in (True, False):
+        plain = replace(options, best=best, refine=best, strength=1.0)
         settings = Estimator(plain, True, weights, threads).estimate(small.sampler, shared)
         for factor in _FACTORS:
             strength = float(f"{min(max(factor * options.strength, 0.01), 100):.3g}")
