@@ -39,6 +39,9 @@ run_beside_two_clients() {
     hostname files
     ip link set lo up
     ip address add 192.168.91.1/32 dev lo # GlusterFS refuses to serve from 127.0.0.1
+    ip link add spare type bridge # Open MPI does not start with a loopback interface alone
+    ip address add 192.168.92.1/24 dev spare
+    ip link set spare up
     printf '%s\n' "127.0.0.1 localhost" "192.168.91.1 files" >"$CLIENTS/hosts"
     mount --bind "$CLIENTS/hosts" /etc/hosts
     serve "$CLIENTS/server"
