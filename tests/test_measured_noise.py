@@ -90,10 +90,12 @@ def test_texture_is_taken_neither_for_tails_nor_for_a_curve(name, sigma):
 
 
 @pytest.mark.parametrize("blur", [1, 1.5])
-def test_a_smooth_map_without_noise_gets_a_warning(blur):
-    atoms = np.random.default_rng(0).random((256, 256)) < 0.1
-    with pytest.warns(UserWarning, match="smooth picture without noise"):
-        denoise(ndimage.gaussian_filter(1.0 * atoms, blur))
+def test_a_smooth_map_without_noise_keeps_its_contrast_unless_it_is_called_noise(blur):
+    density = ndimage.gaussian_filter(1.0 * (np.random.default_rng(0).random((256, 256)) < 0.1), blur)
+    with pytest.warns(UserWarning, match="smoothed with caution"):
+        assert denoise(density).image.std() > 0.98 * density.std()
+    with pytest.warns(UserWarning, match="which is then lost"):
+        assert denoise(density, noise="correlated").image.std() < 0.7 * density.std()
 
 
 def test_whole_numbers_that_stay_as_they_were_get_a_warning():

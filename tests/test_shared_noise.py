@@ -104,7 +104,8 @@ def test_version_1_of_the_file_is_read_as_any_editor_saves_it(encoding, tmp_path
     (tmp_path / "noise.json").write_text(text, encoding, newline="\r\n")
     stack = np.array([STACKS[name][2] for name in STACKS])
     report = denoise(stack, channel_axis=0, noise_from=tmp_path / "noise.json").report
-    assert report["noise_model"]["channels"] == json.loads(text)["channels"]
+    added = {"spectrum_along_z": None, "texture": None}
+    assert report["noise_model"]["channels"] == [[model | added] for (model,) in json.loads(text)["channels"]]
     assert [plane["parameters"]["noise"] for plane in report["planes"]] == list(STACKS)
 
 
@@ -118,7 +119,7 @@ def changed(**values):
 @pytest.mark.parametrize(
     ("change", "options", "said"),
     [
-        (lambda document: document.update(version=2), {}, "version 2, which needs a newer"),
+        (lambda document: document.update(version=3), {}, "version 3, which needs a newer"),
         (lambda document: document.pop("format"), {}, "not written by --save-noise"),
         (lambda document: document.update(channels=7), {}, "not laid out"),
         (lambda document: document["channels"].append(document["channels"][0]), {}, "for 2 separate channels, but"),
@@ -126,6 +127,9 @@ def changed(**values):
         (changed(sigma="0.1"), {}, "no number"),
         (changed(sigma=float("nan")), {}, "no number"),
         (changed(spectrum=[1, 2]), {}, "needs 64 numbers"),
+        (changed(spectrum_along_z=[1, 2]), {}, "needs 512 numbers"),
+        (changed(spectrum_along_z=[9] * 512), {}, "mean of 1"),
+        (changed(texture=7), {}, "cannot be 7"),
         (changed(noise="white"), {}, "goes with measured noise"),
         (changed(curve={"brightness": [2, 1], "sigma": [1, 1], "even": 1}), {}, "must ascend"),
         (changed(), {"sigma": 3}, "--sigma 3.0 contradicts"),

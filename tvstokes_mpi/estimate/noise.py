@@ -10,12 +10,11 @@ from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.noise.picture import for_picture
 from tvstokes_mpi.noise.recognition import recognise
 from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.noise.spikes import without_spikes
 from tvstokes_mpi.noise.stored import check_suits
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.domain import Domain
-from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.pipeline.outliers import Scatter, mend_plane
+from tvstokes_mpi.pipeline.outliers import Rule, Scatter, mend_alone
 from tvstokes_mpi.workspace import Array, Shape
 
 
@@ -33,22 +32,22 @@ def check_size(shape: Shape, options: Options) -> None:
 
 def patches_of(sampler: Sampler, options: Options) -> tuple[Sample, list[Noise]]:
     """Collective: return a piece's patches, and each channel's noise by which any hot pixels were removed from them."""
-    patchwork = sampler.patchwork()
+    sample = sampler.sample()
     if options.hot_pixels == "keep":
-        return patchwork.sample(), []
+        return without_spikes(sample), []
     source = sampler.source
     rough = []
-    for n in range(len(patchwork.regular)):
+    for n in range(len(sample.lattice)):
         # With no regard to the other options, so that any run on this image finds the same pixels.
-        rough += noises_in(source.ranks, patchwork.sample(slice(n, n + 1)), Options())
-    del patchwork
+        rough += noises_in(source.ranks, without_spikes(sample.of_channel(n)), Options())
+    del sample
 
     def remove_hot_pixels(channel: int, patches: Array) -> None:
         column = patches.reshape(-1, patches.shape[2])  # their context keeps them apart
-        whole = Box.of(column.shape)
-        mend_plane(Domain(whole), column, Scatter.of(rough[channel], source.found.offset, source.found.scale), whole)
+        scatter = Scatter.of(rough[channel], source.found.offset, source.found.scale)
+        mend_alone(column, scatter, Rule.for_removing(rough[channel]))
 
-    return sampler.patchwork(remove_hot_pixels).sample(), rough
+    return without_spikes(sampler.sample(remove_hot_pixels)), rough
 
 
 def noises_in(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[Noise] = ()) -> list[Noise]:

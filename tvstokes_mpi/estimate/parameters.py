@@ -55,7 +55,7 @@ def chosen_for_volume(
             parameters = best_alpha(trials, parameters)
         if options.tune:
             parameters = search(trials, [parameters], set(given))
-        if options.refine and trials.risk_of_blocks(parameters, LARGE) < 0:
+        if options.refine and not noise.along_z and trials.risk_of_blocks(parameters, LARGE) < 0:
             block = LARGE
     return parameters.stronger(options.strength, given), block
 

@@ -21,7 +21,7 @@ from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.solvers.driver import InSteps, Stepwise, finished
 from tvstokes_mpi.system.fft import scipy_fft
 from tvstokes_mpi.system.threads import ALONE
-from tvstokes_mpi.workspace import Array, Planes, Workspace
+from tvstokes_mpi.workspace import Array, Planes, Shape, Workspace
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ def caution_for(noise: Noise, options: Options) -> Caution:
     """Return how far to trust the estimate, which is exact only for Gaussian noise that is known exactly."""
     if noise.tails:
         return Caution(0.25, 2.0, 2.0)
-    if noise.shape or noise.curve or noise.doubt:
+    if noise.shape or noise.along_z or noise.curve or noise.doubt:
         return Caution(0.25, math.exp(noise.error), 3.0)
     if noise.photons:
         return Caution(0.25, 1.1, 2.0)
@@ -174,13 +174,13 @@ class _Copy:
         return steps.result
 
 
-def direction(shape: tuple[int, ...], noise: Noise) -> Array:
-    """Return a random direction, with the noise's spectrum in each slice and a variance of 1."""
+def direction(shape: Shape, noise: Noise) -> Array:
+    """Return a random direction, with the noise's spectrum and a variance of 1."""
     signs = np.random.default_rng(0).choice((-1.0, 1.0), shape)
-    if noise.shape is None:
+    if noise.shape is None and noise.along_z is None:
         return signs
-    amplitudes = np.sqrt(noise.spectrum_on(*shape[-2:]))
-    return np.asarray(scipy_fft().idctn(signs * amplitudes, norm="ortho", axes=(-2, -1)))
+    axes = (0, 1, 2) if noise.along_z else (-2, -1)
+    return np.asarray(scipy_fft().idctn(signs * np.sqrt(noise.spectrum_on(shape)), norm="ortho", axes=axes))
 
 
 def _halfway_to_local_mean(counts: Array) -> Array:

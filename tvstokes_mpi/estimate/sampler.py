@@ -1,23 +1,28 @@
 """The one choice of places at which a piece is sampled. They depend on its shape alone, and not on the ranks or tiles.
 
 There are two samples: small patches, which show the noise, and a mosaic of larger parts, on which parameters are tried.
+All patches are read in one go. Some lie side by side, and make up windows or cubes.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvstokes_mpi.estimate.sources import Source
-from tvstokes_mpi.noise.patches import PATCH, PATCHES
-from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.noise.patches import PATCH, PATCHES, filled
+from tvstokes_mpi.noise.sample import USES, Sample
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.rectangles import Rectangles
 from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
 from tvstokes_mpi.workspace import Array, Shape
 
 _SLICES = 32  # of a volume, in which its patches lie
+_WINDOW, _WINDOWS = 64, 16  # the side of the windows, and their number
+_CUBES_OF_PATCHES = 512
+_ALONG_RIM = 8  # patches along each side of a plane
 _CONTEXT = 4  # pixels around a patch, by which its hot pixels are told
 _FEWEST = 32  # scattered patches
 _FEW = 1 / 16  # of the patches hold anything, so that it is worth looking further
@@ -30,33 +35,33 @@ Mend = Callable[[int, Array], None]  # takes the number of a channel, and its pa
 
 
 class Places:
-    """Where the samples lie in a piece, which has these `planes` of that `shape`."""
+    """Where the samples lie in a piece, which has these `planes` of that `shape`.
+
+    `corners` has the patches' corners by their use, as in `Sample`: a row of slices, one of rows and one of columns.
+    """
 
     def __init__(self, planes: Sequence[int], shape: Shape, options: Options) -> None:
         self._planes = planes
         self._shape = shape
         self._is_volume = options.volume
         self.context = _CONTEXT if options.hot_pixels == "remove" else 0
-        self._channels = [[plane] for plane in planes]
-        if options.volume:
-            self._channels = [[planes[n] for n in runs(len(planes), 1, _SLICES)[:, 0]]]
-        depth = len(self._channels[0])
-        self.patch_shape, regular = _lattice_corners(shape, depth)
-        self.regular_count = regular.shape[1]
-        self.scattered_count = 0
-        needs_only_a_level = options.noise_model == "white" and len(self._channels) == 1 and not self.context
-        if min(shape) >= PATCH and not needs_only_a_level:  # enough to cover the pixels twice, and for a spectrum
-            self.scattered_count = min(max(2 * depth * shape[0] * shape[1] // PATCH**2, _FEWEST), PATCHES)
-        self.corners = np.hstack([regular, scatter(shape, PATCH, self.scattered_count)])
+        self._depth = len(planes) if options.volume else 1
+        self.patch_shape = min(shape[0], PATCH), min(shape[1], PATCH)
+        self.window_side = _window_side(shape)
+        self.corners = _corners(self._depth, shape)
+
+    def in_slices(self, corners: Array) -> Array:
+        """Deal corners in the plane to the sampled slices."""
+        return _in_slices(corners, self._depth)
 
     def patches(self, corners: Array) -> list[Rectangles]:
         """Return for each channel the patches at these corners, with their context."""
         shape = self.patch_shape[0] + 2 * self.context, self.patch_shape[1] + 2 * self.context
-        count = corners.shape[1]
-        return [
-            Rectangles(np.take(each, np.arange(count), mode="wrap"), corners - self.context, shape)
-            for each in self._channels
-        ]
+        channels = [self._planes] if self._is_volume else [[plane] for plane in self._planes]
+        return [Rectangles(np.take(each, corners[0]), corners[1:] - self.context, shape) for each in channels]
+
+    def all_corners(self) -> Array:
+        return np.hstack(list(self.corners.values()))
 
     def mosaic_runs(self) -> list[Array]:
         """Return the `runs` that make up the mosaic, along each axis of the piece."""
@@ -75,7 +80,7 @@ class Places:
 
     def all_rectangles(self) -> list[Rectangles]:
         """Return all that a `Sampler` may take, unless the piece is nearly blank."""
-        return self.patches(self.corners) + self.mosaic()
+        return self.patches(self.all_corners()) + self.mosaic()
 
 
 def _whole_if_short(spread: Array, size: int, longest: int) -> Array:
@@ -85,28 +90,44 @@ def _whole_if_short(spread: Array, size: int, longest: int) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def _lattice_corners(shape: Shape, depth: int) -> tuple[Shape, Array]:
-    """Return the shape of the regular patches, and their corners, each repeated for so many slices."""
-    rows, columns = lattice(shape, PATCH, PATCHES // depth)
-    corners = np.reshape(np.meshgrid(rows[:, 0], columns[:, 0], indexing="ij"), (2, -1))
-    return (rows.shape[1], columns.shape[1]), np.repeat(corners, depth, axis=1)
+def _corners(depth: int, shape: Shape) -> dict[str, Array]:
+    slices = min(depth, _SLICES)
+    rows, columns = lattice(shape, PATCH, PATCHES // slices)
+    regular = np.reshape(np.meshgrid(rows[:, 0], columns[:, 0], indexing="ij"), (2, -1))
+    corners = dict.fromkeys(USES, np.zeros((3, 0), int))
+    corners["lattice"] = _in_slices(np.repeat(regular, slices, axis=1), depth)
+    if min(shape) < PATCH:
+        return corners
+    count = min(max(2 * slices * math.prod(shape) // PATCH**2, _FEWEST), PATCHES)  # to cover the pixels twice
+    corners["scattered"] = _in_slices(scatter(shape, PATCH, count), depth)
+    corners["rim"] = _in_slices(_rim(shape), depth)
+    if side := _window_side(shape):
+        count = min(slices * math.prod(shape) // side**2, _WINDOWS)
+        steps = np.reshape(np.mgrid[:1, :side:PATCH, :side:PATCH], (3, 1, -1))
+        corners["windows"] = (_in_slices(scatter(shape, side, count), depth)[:, :, None] + steps).reshape(3, -1)
+    if depth >= PATCH:
+        count = min(2 * depth * math.prod(shape) // PATCH**3, _CUBES_OF_PATCHES)
+        fronts = np.resize(runs(depth, PATCH, _SLICES // PATCH)[:, 0], count)
+        steps = np.reshape(np.mgrid[:PATCH, :1, :1], (3, 1, -1))
+        corners["cubes"] = (np.vstack([fronts, scatter(shape, PATCH, count)])[:, :, None] + steps).reshape(3, -1)
+    return corners
 
 
-@dataclass(frozen=True)
-class Patchwork:
-    """The patches of each channel. Scattered ones lie at every offset from a grid such as JPEG's."""
+def _in_slices(corners: Array, depth: int) -> Array:
+    return np.vstack([np.resize(runs(depth, 1, _SLICES)[:, 0], corners.shape[1]), corners])
 
-    regular: list[Array]
-    scattered: list[Array]
-    source: Source
 
-    def sample(self, channels: slice = slice(None)) -> Sample:
-        """Return those of some channels, as the noise estimate takes them."""
-        scattered = [_as_rows(each) for each in self.scattered[channels]]
-        is_known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
-        if not is_known.all():
-            scattered = [each[is_known] for each in scattered]
-        return Sample(scattered, self.regular[channels], self.source.found.offset, self.source.found.scale)
+def _window_side(shape: Shape) -> int:
+    """Return the side of the windows, or 0 if a plane is too small for any."""
+    side = min(*shape, _WINDOW) // (2 * PATCH) * (2 * PATCH)
+    return side if side >= _WINDOW // 2 else 0
+
+
+def _rim(shape: Shape) -> Array:
+    """Return the corners of as many patches along the top, the bottom, the left and the right of a plane."""
+    rows, columns = (np.linspace(0, size - PATCH, _ALONG_RIM).astype(int) for size in shape)
+    top, bottom, left, right = (np.full(_ALONG_RIM, each) for each in (0, rows[-1], 0, columns[-1]))
+    return np.hstack([[top, columns], [bottom, columns], [rows, left], [rows, right]])
 
 
 @dataclass(frozen=True)
@@ -124,20 +145,38 @@ class Sampler:
         self.source = source
         self._places = Places(source.planes, source.shape, options)
 
-    def patchwork(self, mend: Mend | None = None) -> Patchwork:
+    def sample(self, mend: Mend | None = None) -> Sample:
         """Return the patches. `mend` may change them while they have their context."""
         places = self._places
-        both = self._take(places.corners, mend)
-        regular = [each[: places.regular_count] for each in both]
-        scattered = [each[places.regular_count :] for each in both]
-        if np.count_nonzero(self._is_occupied(scattered)) < _FEW * places.scattered_count:
-            kept = [[each[:0] for each in scattered]]
-            for corners in self.source.further_corners(places.scattered_count):
-                channels = self._take(corners, mend)
-                is_occupied = self._is_occupied(channels)
-                kept.append([each[is_occupied] for each in channels])
-            scattered = [np.concatenate(parts) for parts in zip(*kept, strict=True)]
-        return Patchwork(regular, scattered, self.source)
+        ends = np.cumsum([each.shape[1] for each in places.corners.values()])
+        channels = [np.split(each, ends[:-1]) for each in self._take(places.all_corners(), mend)]
+        by_use = dict(zip(places.corners, map(list, zip(*channels, strict=True)), strict=True))
+        scattered = by_use["scattered"]
+        if np.count_nonzero(self._is_occupied(scattered)) < _FEW * len(scattered[0]):
+            scattered = self._where_occupied(scattered, mend)
+        scattered = list(map(_as_rows, scattered))
+        is_known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
+        if not is_known.all():
+            scattered = [each[is_known] for each in scattered]
+        found = self.source.found
+        return Sample(
+            scattered=scattered,
+            lattice=by_use["lattice"],
+            windows=[_as_windows(each, places.window_side) for each in by_use["windows"]],
+            cubes=[each.reshape(-1, PATCH, PATCH, PATCH) for each in by_use["cubes"]],
+            rim=by_use["rim"],
+            offset=found.offset,
+            scale=found.scale,
+        )
+
+    def _where_occupied(self, nearly_blank: list[Array], mend: Mend | None) -> list[Array]:
+        """Return about as many patches that hold something."""
+        kept = [[each[:0] for each in nearly_blank]]
+        for corners in self.source.further_corners(len(nearly_blank[0])):
+            channels = self._take(self._places.in_slices(corners), mend)
+            is_occupied = self._is_occupied(channels)
+            kept.append([each[is_occupied] for each in channels])
+        return [np.concatenate(parts) for parts in zip(*kept, strict=True)]
 
     @functools.cached_property
     def mosaic(self) -> Mosaic:
@@ -155,14 +194,23 @@ class Sampler:
             patches = self.source.take(wanted)
             if mend and len(patches):
                 mend(channel, patches)
-            patches = np.ascontiguousarray(_without_context(patches, self._places))
-            channels.append(patches)
+            channels.append(np.ascontiguousarray(_without_context(patches, self._places)))
+            if self.source.found.missing:
+                _fill_small_holes(channels[-1])
         return channels
 
     def _is_occupied(self, channels: list[Array]) -> Array:
         """Return for each patch whether it lacks no pixel, and its first channel has any but the typical value."""
         rows = [_as_rows(each) for each in channels]
         return np.asarray(rows[0].any(axis=1) & np.isfinite(sum(each.sum(axis=1) for each in rows)))
+
+
+def _fill_small_holes(patches: Array) -> None:
+    """Fill the patches that lack only a few pixels, if those are many. To drop them would leave an unfair sample."""
+    missing = np.count_nonzero(np.isnan(patches), axis=(1, 2))
+    lacks_few = (missing > 0) & (missing <= math.prod(patches.shape[1:]) // 3)
+    if np.count_nonzero(lacks_few) > np.count_nonzero(missing == 0) / 4:
+        patches[lacks_few] = filled(patches[lacks_few])
 
 
 def _without_context(patches: Array, places: Places) -> Array:
@@ -172,6 +220,12 @@ def _without_context(patches: Array, places: Places) -> Array:
 
 def _as_rows(patches: Array) -> Array:
     return patches.reshape(len(patches), PATCH**2)
+
+
+def _as_windows(patches: Array, side: int) -> Array:
+    across = max(side // PATCH, 1)
+    by_patch = patches.reshape(-1, across, across, PATCH, PATCH)
+    return by_patch.swapaxes(2, 3).reshape(-1, across * PATCH, across * PATCH)
 
 
 def _away_from_seams(along_axis: Array) -> Array:

@@ -41,6 +41,7 @@ class Estimator:
         begun = begun or Settings([], [])
         patches, rough = patches_of(sampler, options)
         settings = Settings(begun.noises or noises_in(ranks, patches, options, shared), begun.parameters, rough)
+        scale = patches.scale  # without any spikes
         del patches
         if len(settings.parameters) == len(settings.noises):
             return settings
@@ -51,7 +52,7 @@ class Estimator:
             if ranks.rank == 0 and mosaic and options.volume:
                 settings = self._for_volume(mosaic, found, settings)
             elif ranks.rank == 0:
-                settings = self._for_planes(mosaic, found, settings)
+                settings = self._for_planes(mosaic, found, settings, scale)
         return ranks.share(settings)
 
     def denoised_mosaic(self, mosaic: Mosaic, found: Survey, settings: Settings) -> list[Array]:
@@ -62,7 +63,7 @@ class Estimator:
         whole = block.steps.domain.block
         return [solution.image(whole)[is_known] for solution, is_known in zip(solutions, known, strict=True)]
 
-    def _for_planes(self, mosaic: Mosaic | None, found: Survey, settings: Settings) -> Settings:
+    def _for_planes(self, mosaic: Mosaic | None, found: Survey, settings: Settings, scale: float) -> Settings:
         """Complete the parameters: by trials on a mosaic, if there is one, and else by the defaults."""
         parameters = list(settings.parameters)
         if mosaic:
@@ -76,7 +77,7 @@ class Estimator:
                 block.steps.image[:] = block.channels[n]
                 parameters.append(tuned_for(block.steps, noise, mosaic.is_clear, self.in_tiles))
             else:
-                parameters.append(defaults_for(self.options, found.scale, noise))
+                parameters.append(defaults_for(self.options, scale, noise))
         return replace(settings, parameters=parameters)
 
     def _for_volume(self, mosaic: Mosaic, found: Survey, settings: Settings) -> Settings:

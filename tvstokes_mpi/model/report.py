@@ -50,12 +50,16 @@ class NoiseReport(TypedDict):
     """What was measured of the noise beside its level."""
 
     correlation: list[float] | None
+    correlation_z: float | None
     spectrum: list[float] | None
     doubt: str | None
     curve: CurveReport | None
     tails: float | None
     error: float | None
     share: float | None
+    texture: str | None
+    spikes: float | None
+    border: float | None
     block: NotRequired[int | None]
 
 

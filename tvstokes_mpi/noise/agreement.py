@@ -59,11 +59,14 @@ def _is_white(model: Noise, sample: Sample, options: Options) -> bool:
     if options.noise_model == "auto" and len(sample.grey) >= measurement.FEWEST:
         line = brightness.fit(sample.pooled)
         found = measurement.spectrum_of(sample.components()[0])
-        if (line and line.rises and line.is_straight) or (found and not found.is_flat):
+        if line and line.rises and line.is_straight:
+            return False
+        # The stack's own spectrum was flat only within its error. A plane just beyond that line is no different.
+        if found and not found.is_flat_within(found.error + model.error):
             return False
         if found:
             sigma *= found.discount
-            doubt += 2 * found.error**2  # only a large error reaches the finest scales
+            doubt += 2 * max(found.error, model.error) ** 2  # only a large error reaches the finest scales
     return _is_near(sigma**2, expected, doubt)
 
 

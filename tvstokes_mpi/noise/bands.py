@@ -6,7 +6,7 @@ import numpy as np
 
 from tvstokes_mpi.noise import rings
 from tvstokes_mpi.noise.curve import Curve
-from tvstokes_mpi.noise.patches import PATCH, Patches, stable_order
+from tvstokes_mpi.noise.patches import PATCH, Patches, band, stable_order
 from tvstokes_mpi.workspace import Array
 
 _MOST_BANDS, _PER_BAND = 14, 70  # the latter in patches, on average
@@ -14,6 +14,8 @@ _BY_RANK = 0.6  # the rest of a band's width is in brightness, as bright ground 
 _LEAST_ERROR = 0.05
 _CAUTION = 1.0  # errors by which a band is taken lower; texture often goes with brightness, and would fake a curve
 _ROUNDS = 6
+_REDDER = 0.6  # in the logarithm of the middle frequencies over the finest; real noise varies less with brightness
+_MOST_ERROR, _SLACK = 0.3, 0.15  # that a band's level may exceed its bound by, for the quietest's error and for chance
 # How far the logarithm of the variance is expected to move over one sigma of brightness, and to bend from band to band.
 _DRIFT, _BEND = 0.3, 0.1
 
@@ -26,6 +28,8 @@ class Bands:
     counts: Array
     power: Array
     error: Array
+    excess: float  # by how much their levels were lowered for texture, in the mean
+    is_plain: Array  # for each patch: whether its band is about as free of texture as the quietest
 
 
 def measure(patches: Patches) -> Bands | None:
@@ -46,7 +50,28 @@ def measure(patches: Patches) -> Bands | None:
         spectrum -= np.log(rings.SHARES @ np.exp(spectrum))
         levels = (weights * (power - spectrum)).sum(axis=1) / weights.sum(axis=1)
     brightness = np.array([patches.means[chosen].mean() for chosen in sets])
-    return Bands(brightness, np.array(list(map(len, sets))), levels, weights.mean(axis=1) ** -0.5)
+    counts = np.array(list(map(len, sets)))
+    errors = weights.mean(axis=1) ** -0.5
+    ceilings, reddening = _against_quietest(patches, sets, levels, errors)
+    excess = np.maximum(levels - ceilings, 0)
+    is_plain = np.zeros(len(patches), bool)
+    is_plain[order] = np.repeat(reddening < _REDDER, counts)
+    return Bands(brightness, counts, levels - excess, errors, float(np.average(excess, weights=counts)), is_plain)
+
+
+def _against_quietest(patches: Patches, sets: list[Array], levels: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the most that each band's level can be, and how much redder it is than the quietest band.
+
+    Noise has one spectrum at all brightnesses. So a band is no noisier than its finest detail shows, and one that is
+    much redder than the quietest holds texture, which reaches into its finest detail too.
+    """
+    powers = patches.weighed(np.array([band(5, 8), band(10)]))
+    middle, finest = np.log([np.median(powers[:, chosen], axis=1) + np.finfo(float).tiny for chosen in sets]).T
+    quietest = np.argmin(middle)
+    rise = finest - finest[quietest]
+    reddening = middle - middle[quietest] - rise
+    rise -= np.maximum(reddening - _REDDER, 0)
+    return levels[quietest] + min(errors[quietest], _MOST_ERROR) + _SLACK + np.maximum(rise, 0), reddening
 
 
 def _cuts(means: Array) -> list[int]:

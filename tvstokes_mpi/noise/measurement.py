@@ -13,6 +13,7 @@ from tvstokes_mpi.noise.spectrum import NEGLIGIBLE, Spectrum
 
 FEWEST = 64  # patches that are any evidence
 
+_MUCH_TEXTURE = 1.0  # in the logarithm of the variance
 _DRAWN = 17  # a tilt that leaves nothing at the highest frequencies, as in a drawn pattern of stripes
 
 
@@ -25,6 +26,11 @@ class Measurement:
     curve: Curve
     spectrum: Spectrum
     tails: float | None  # in sigmas, where they are to be clipped
+
+    @property
+    def has_texture(self) -> bool:
+        """Whether texture fills some bands of brightness."""
+        return self.bands is not None and self.bands.excess > _MUCH_TEXTURE
 
     @property
     def is_even(self) -> bool:
@@ -66,7 +72,7 @@ def _spectrum_of_usable(patches: Patches) -> Spectrum | None:
     return found
 
 
-def measure(patches: Patches) -> Measurement | None:
+def measure(patches: Patches, has_many_spikes: bool = False) -> Measurement | None:
     """Measure the noise in full. None if the patches show none."""
     patches = usable(patches)
     plain = _spectrum_of_usable(patches)
@@ -80,5 +86,15 @@ def measure(patches: Patches) -> Measurement | None:
         curve = bands.curve_through(found, float(patches.extremes[1]))
     stable = Patches(curve.stabilise(patches.values))
     even = spectrum.estimate(stable) or plain
+    if found and FEWEST < found.is_plain.sum() < len(patches) / 2:
+        plain = _surer(plain, _spectrum_of_usable(patches.only(found.is_plain)))
+        even = _surer(even, spectrum.estimate(stable.only(found.is_plain)))
     weight = tails.weight_of(stable, math.sqrt(even.likely.mean()))
-    return Measurement(plain, found, curve, even, tails.limit_for(weight))
+    return Measurement(plain, found, curve, even, tails.limit_for(weight, has_many_spikes))
+
+
+def _surer(of_all: Spectrum, of_plain_bands: Spectrum | None) -> Spectrum:
+    """Where texture fills most bands of brightness, the few others may show the noise better than all together."""
+    if of_plain_bands and of_plain_bands.error < of_all.error * 2 / 3:
+        return of_plain_bands
+    return of_all

@@ -9,7 +9,7 @@ from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.curve import Curve
 from tvstokes_mpi.noise.patches import ALONG_X, ALONG_Y, PATCH, band
 from tvstokes_mpi.noise.photons import Photons
-from tvstokes_mpi.workspace import Array
+from tvstokes_mpi.workspace import Array, Shape
 
 Transform = Photons | Curve  # makes the noise's level the same at every brightness
 
@@ -29,6 +29,10 @@ class Noise:
     error: float = 0.0  # to expect in the logarithm of the power, where a spectrum or a curve was measured
     curve: Curve | None = None
     tails: float | None = None  # in sigmas, beyond which lone pixels are clipped; only under a curve
+    texture: str | None = None  # "spared" if less was taken for noise than patches showed, "taken" if it may be in here
+    spikes: float | None = None  # their share of the pixels, if the picture has spikes that are to be set aside
+    along_z: list[float] | None = None  # see `depth.py`; None if the slices' noise is independent
+    border: float | None = None  # the value of an exactly constant region that reaches the picture's border
 
     @property
     def transform(self) -> Transform | None:
@@ -52,18 +56,32 @@ class Noise:
     def spectrum(self) -> Array:
         return np.array(self.shape or [1.0] * PATCH**2)
 
-    def spectrum_on(self, height: int, width: int) -> Array:
-        """Each coefficient's variance in a DCT of that size, with a mean of 1. Its logarithm is interpolated."""
-        if (height, width) == (PATCH, PATCH):
-            return self.spectrum.reshape(PATCH, PATCH)
-        logarithms = np.log(self.spectrum.reshape(PATCH, PATCH))
-        power = np.exp(_interpolation(height) @ logarithms @ _interpolation(width).T)
-        return np.asarray(power / power.mean())
+    def spectrum_on(self, shape: Shape) -> Array:
+        """Return each coefficient's variance in a DCT of two or three axes, with a mean of 1."""
+        power = self.spectrum.reshape(PATCH, PATCH)
+        if len(shape) == 3 and self.along_z:
+            power = power * np.reshape(self.along_z, (PATCH,) * 3)
+        if power.shape != shape[-power.ndim :]:
+            logarithms = np.log(power)
+            for length in shape[-power.ndim :]:
+                logarithms = np.tensordot(logarithms, _interpolation(length), (0, 1))
+            power = np.exp(logarithms)
+            power /= power.mean()
+        return np.broadcast_to(power, shape)
 
     @property
     def level(self) -> float:
         """That of white noise with the same low frequencies, which are the hard ones to smooth away."""
+        if self.along_z:  # its low frequencies count for less, as the other two axes still average the noise away
+            coarse = np.reshape(self.along_z, (PATCH, -1))[: PATCH // 2].mean(axis=0)
+            return self.sigma * math.sqrt((self.spectrum * coarse**0.2) @ band(1, 4))
         return self.sigma * math.sqrt(self.spectrum @ band(1, 4)) if self.shape else self.sigma
+
+    @property
+    def correlation_along_z(self) -> float:
+        """Of neighbouring slices."""
+        power = self.spectrum_on((PATCH,) * 3).mean(axis=(1, 2))
+        return float(power @ np.cos(np.pi / PATCH * np.arange(PATCH)) - 1) / (PATCH - 1)
 
     @property
     def correlation(self) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Small squares of an image and their DCTs, from which all statistics of the noise come."""
 
+import itertools
 from functools import cache, cached_property, reduce
 from typing import Any
 
@@ -136,3 +137,20 @@ def count_clipped(channels: list[Array]) -> Array:
 def least_clipped(clipped: Array) -> Array:
     """Which patches to believe, given the count of each one's pixels at an extreme, where clipping hides the noise."""
     return clipped <= max(np.sort(clipped)[len(clipped) // 4], 1)
+
+
+def filled(squares: Array) -> Array:
+    """Return a copy of some patches in which each NaN is the mean of its known neighbours, grown inwards."""
+    squares = squares.copy()
+    for _ in range(PATCH // 2):
+        n, y, x = np.nonzero(np.isnan(squares))
+        if not len(n):
+            break
+        sums = np.zeros(len(n), squares.dtype)
+        counts = np.zeros(len(n), squares.dtype)
+        for dy, dx in itertools.product((-1, 0, 1), repeat=2):
+            beside = squares[n, np.clip(y + dy, 0, squares.shape[1] - 1), np.clip(x + dx, 0, squares.shape[2] - 1)]
+            sums += np.nan_to_num(beside)
+            counts += ~np.isnan(beside)
+        squares[n, y, x] = sums / np.where(counts > 0, counts, np.nan)
+    return squares

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tvstokes_mpi.noise import blocks, traits
+from tvstokes_mpi.noise.border import constant_at_border
 from tvstokes_mpi.noise.measurement import usable
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, Patches
@@ -17,9 +18,14 @@ _LEAST_POWER = 1e-30  # of noise that anything can be divided by
 
 def for_picture(models: list[Noise], sample: Sample, options: Options) -> list[Noise]:
     """The models may come from this sample, from a whole stack or from a file."""
+    # A run that is told how much to smooth gives the model's minimiser, unless float32 could not.
+    spikes = sample.spikes if options.estimates_noise or sample.had_towering_spikes else None
     noises = []
+    border = constant_at_border(sample)
     for n, (model, found) in enumerate(zip(models, _traits(models, sample), strict=True)):
-        noises.append(replace(model, traits=found, is_chroma=n > 0))
+        if not options.volume:  # a volume's model may be applied to single slices
+            model = replace(model, along_z=None)
+        noises.append(replace(model, traits=found, is_chroma=n > 0, spikes=spikes, border=border))
     if options.refine and not options.volume:  # whose blocks are chosen by trial
         return _with_blocks(noises, sample)
     return noises
@@ -56,5 +62,7 @@ def _with_blocks(noises: list[Noise], sample: Sample) -> list[Noise]:
         power = _power(noise, sample)
         if power.min() > _LEAST_POWER:
             noise = replace(noise, block=blocks.block_side(blocks.structure_of(Patches(values), power)))
+        if noise.name == "white" and noise.texture:  # large blocks tell a narrow band of frequencies from noise better
+            noise = replace(noise, block=blocks.LARGE)
         chosen.append(noise)
     return chosen

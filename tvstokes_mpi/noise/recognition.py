@@ -9,15 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvstokes_mpi.noise import brightness, detector, measurement, spectrum
+from tvstokes_mpi.noise import brightness, depth, detector, measurement, spectrum, texture
 from tvstokes_mpi.noise.brightness import Line
 from tvstokes_mpi.noise.measurement import FEWEST, Measurement
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import Patches
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE, Spectrum
+from tvstokes_mpi.noise.spikes import are_many
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.workspace import Array
 
+_SURE = 0.4  # the error of a spectrum, in the logarithm of its power
 _FEW_PHOTONS = 1.0  # in a pixel; below that, single photons look like tails, and no curve can be measured
 
 
@@ -28,15 +31,53 @@ def recognise(sample: Sample, options: Options) -> list[Noise]:
     noises = _beyond_white(sample, options)
     if not noises:
         noises = [_white(sample, n) for n in range(len(sample.lattice))]
+    if not options.gives_noise and not options.gain:
+        noises = _without_texture(noises, sample, options)
+    if len(sample.cubes[0]) and options.noise_model != "white":
+        noises = [_with_spectrum_along_z(noises[0], sample)]
     if noises[0].photons:
         return noises
     if options.sigma:
         return [replace(noise, sigma=options.sigma) for noise in noises]
-    if len(noises) > 1 and options.noise_model != "white":
+    if len(noises) > 1 and options.noise_model != "white" and not noises[0].texture:
         differences = sample.components(noises[0].curve)
         for n in (1, 2):
             noises[n] = _of_difference(noises[n], differences[n], noises[0].level, sample.scale)
     return noises
+
+
+def _without_texture(noises: list[Noise], sample: Sample, options: Options) -> list[Noise]:
+    """Where texture was taken for noise, return the white noise under it. A form that the user has named stays."""
+    levels = texture.levels_under_texture(noises[0], sample)
+    if levels is None:
+        return noises
+    if options.noise_model not in ("auto", "white"):
+        return [replace(noise, texture="taken") for noise in noises]
+    return [Noise("white", level, texture="spared") for level in levels]
+
+
+def _with_spectrum_along_z(noise: Noise, sample: Sample) -> Noise:
+    """Noise that seemed white in each slice becomes `correlated` if it has one, unless that too is in doubt."""
+    if not noise.sigma or (noise.name == "white" and noise.texture):
+        return noise
+    (cubes,) = sample.as_solved(sample.cubes, noise.transform)
+    found = depth.measure(cubes)
+    if found is None:
+        return noise
+    if noise.name == "white":
+        (own,) = _plain_spectra(sample, measurement.measure(sample.pooled))
+        if own is None or (own.error > _SURE and found.gains is None):
+            return noise
+        noise = _correlated(sample, 0, own)
+    if noise.shape and found.gains is not None and not (noise.photons or noise.texture):
+        noise = _with_power(noise, noise.sigma**2 * noise.spectrum * found.gains)
+    return replace(noise, along_z=[float(f"{each:.4g}") for each in found.shares.ravel()])
+
+
+def _with_power(noise: Noise, power: Array) -> Noise:
+    sigma = math.sqrt(power.mean())
+    curve = noise.curve and noise.curve.at_level(sigma)
+    return replace(noise, sigma=sigma, shape=(power / power.mean()).tolist(), curve=curve)
 
 
 def _beyond_white(sample: Sample, options: Options) -> list[Noise] | None:
@@ -47,30 +88,41 @@ def _beyond_white(sample: Sample, options: Options) -> list[Noise] | None:
     if name == "poisson":
         return _photons(sample, brightness.fit(sample.pooled), options)
     if name == "correlated":
-        return [_correlated(sample, n, found) for n, found in enumerate(_spectra(sample.components()))]
+        spectra = _plain_spectra(sample, measurement.measure(sample.pooled))
+        return [_correlated(sample, n, found) for n, found in enumerate(spectra)]
     if name == "measured":
-        found = measurement.measure(sample.pooled)
+        found = measurement.measure(sample.pooled, are_many(sample.spikes))
         return _measured(sample, found) if found else None
     return _simplest(sample, options)
 
 
 def _simplest(sample: Sample, options: Options) -> list[Noise] | None:
     line = brightness.fit(sample.pooled)
-    found = measurement.measure(sample.pooled) if measurement.is_evidence(sample.pooled) else None
+    found = (
+        measurement.measure(sample.pooled, are_many(sample.spikes)) if measurement.is_evidence(sample.pooled) else None
+    )
     if line and _are_photons(line, sample.pooled, found):
         return _photons(sample, line, options)
     if found is None:
         return None
     if found.tails or not found.is_even:
         return _measured(sample, found)
-    spectra = [found.plain] if len(sample.scattered) == 1 else _spectra(sample.components())
     noises = []
-    for n, own in enumerate(spectra):
+    for n, own in enumerate(_plain_spectra(sample, found)):
         if own and own.is_flat:
             noises.append(_white(sample, n, own))
         else:
             noises.append(_correlated(sample, n, own))
+    if found.has_texture:
+        noises[0] = replace(noises[0], texture="spared")
     return noises
+
+
+def _plain_spectra(sample: Sample, pooled: Measurement | None) -> list[Spectrum | None]:
+    """Return each component's spectrum, with no transform."""
+    if len(sample.scattered) > 1:
+        return _spectra(sample.components())
+    return [pooled.plain if pooled else None]
 
 
 def _spectra(components: list[Patches]) -> list[Spectrum | None]:
@@ -99,7 +151,7 @@ def _measured(sample: Sample, found: Measurement) -> list[Noise]:
     spectra = [found.spectrum] if len(sample.scattered) == 1 else _spectra(sample.components(curve))
     noises = []
     for own in spectra:
-        noise = Noise("measured", 0.0, curve=curve, tails=found.tails)
+        noise = Noise("measured", 0.0, curve=curve, tails=found.tails, texture="spared" if found.has_texture else None)
         if own and own.is_flat:
             noise = replace(noise, sigma=math.sqrt(own.likely.mean()) * own.discount * sample.scale, error=own.error)
         elif own:

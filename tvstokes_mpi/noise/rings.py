@@ -35,11 +35,12 @@ _FLOOR = 1e-7  # of the calm patches' power, below which no ring is taken to fal
 
 @dataclass(frozen=True)
 class Rings:
-    """Natural logarithms of variances, one for each ring."""
+    """Natural logarithms of variances, one for each ring, and what they came from."""
 
     power: Array  # the noise's
     error: Array  # the mean absolute error to expect of that
     calm: Array  # not a logarithm: each coefficient's variance in the calmer patches, with their texture
+    groups: Array  # nor this: each ring's variance in each group of patches, from the calmest on
 
     @property
     def cautious(self) -> Array:
@@ -58,7 +59,7 @@ def measure_each(sets: list[Array]) -> list[Rings]:
     levels, features = features_of(groups, np.array(list(map(len, sets))))
     estimates, errors = perceptron(features, _weights())
     calm = _CALM @ groups[:, :3]
-    return list(map(Rings, levels[:, None] + estimates, errors, calm))
+    return list(map(Rings, levels[:, None] + estimates, errors, calm, groups @ RINGS.T))
 
 
 def groups_of(power: Array) -> Array:

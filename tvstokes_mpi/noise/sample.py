@@ -1,8 +1,10 @@
 """The patches from which the noise of a plane, or of three colours, is told."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,21 +14,36 @@ from tvstokes_mpi.noise.patches import PATCHES, Patches, count_clipped, least_cl
 from tvstokes_mpi.noise.white import Squares
 from tvstokes_mpi.workspace import Array
 
+USES = ("lattice", "scattered", "windows", "cubes", "rim")  # the fields that hold patches
+
 _FARTHEST = 100  # times the span of the values; beyond that, float32 would lose the noise's digits
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The patches of a plane or of three colours. Both lists have `(image - offset) / scale` for each channel.
+    """The patches of a plane, a volume or three colours. Each list has `(image - offset) / scale` for each channel.
 
-    `scattered` has a row for each 8 x 8 patch, and no missing pixel. `lattice` is what `Squares` takes.
-    A component is the only channel, or one of the opponents of three.
+    A component is the only channel, or one of the opponents of three. Missing pixels are NaN.
     """
 
-    scattered: list[Array]
-    lattice: list[Array]
+    scattered: list[Array]  # a row for each 8 x 8 patch, at every offset from a grid such as JPEG's; none lacks a pixel
+    lattice: list[Array]  # what `Squares` takes
+    windows: list[Array]  # squares of up to 64 x 64
+    cubes: list[Array]  # of 8 x 8 x 8, in a volume
+    rim: list[Array]  # as many patches along the top, the bottom, the left and the right
     offset: float
     scale: float
+    spikes: float | None = None  # the share of the pixels that were spikes, if `spikes.py` has taken any out
+    had_towering_spikes: bool = False  # whether the image has some that are a thousand times as high as the rest
+
+    def changed(self, change: Callable[[Array], Array]) -> "Sample":
+        """Return the sample with a function applied to each of its arrays."""
+        lists: dict[str, Any] = {use: list(map(change, getattr(self, use))) for use in USES}
+        return replace(self, **lists)
+
+    def of_channel(self, number: int) -> "Sample":
+        lists: dict[str, Any] = {use: [getattr(self, use)[number]] for use in USES}
+        return replace(self, **lists)
 
     @cached_property
     def pooled(self) -> Patches:
@@ -65,30 +82,25 @@ class Sample:
         return list(map(Patches, self.as_solved(channels, transform)))
 
     def part(self, number: int, count: int) -> "Sample":
-        """Its share of a pool of `count` samples, in which it has that number."""
+        """Return its share of a pool of `count` samples, in which it has that number."""
 
-        def thinned(values: Array) -> Array:
-            step = max(math.ceil(len(values) * count / (2 * PATCHES)), 1)
-            return values[number % step :: step].copy()
-
-        return Sample(list(map(thinned, self.scattered)), list(map(thinned, self.lattice)), self.offset, self.scale)
+        step = max(math.ceil(len(self.lattice[0]) * count / (2 * PATCHES)), 1)
+        return self.changed(lambda values: values[number % step :: step].copy())
 
 
 def pool(samples: list[Sample]) -> Sample:
-    """One sample from those of planes with one shape, in the units of the widest. Those far from it are left out."""
+    """Join the samples of planes with one shape, in the units of the widest. Those far from it are left out."""
     widest = max(samples, key=lambda each: each.scale)
     samples = [each for each in samples if abs(each.offset - widest.offset) < _FARTHEST * widest.scale]
 
-    def joined(lists: list[list[Array]]) -> list[Array]:
-        channels = []
-        for parts in zip(*lists, strict=True):
-            converted = []
-            for each, values in zip(samples, parts, strict=True):
-                shift = (each.offset - widest.offset) / widest.scale
-                converted.append(values * (each.scale / widest.scale) + shift)
-            channels.append(np.concatenate(converted))
-        return channels
+    def in_units_of_widest(each: Sample) -> Sample:
+        shift = (each.offset - widest.offset) / widest.scale
+        return each.changed(lambda values: values * (each.scale / widest.scale) + shift)
 
-    scattered = joined([each.scattered for each in samples])
-    lattice = joined([each.lattice for each in samples])
-    return Sample(scattered, lattice, widest.offset, widest.scale)
+    samples = list(map(in_units_of_widest, samples))
+    lists: dict[str, Any] = {}
+    for use in USES:
+        by_channel = zip(*(getattr(each, use) for each in samples), strict=True)
+        lists[use] = list(map(np.concatenate, by_channel))
+    spikes = sum(each.spikes or 0 for each in samples) / len(samples)
+    return replace(widest, **lists, spikes=spikes or None)

@@ -40,7 +40,10 @@ class Spectrum:
     @property
     def is_flat(self) -> bool:
         """Whether white noise would do, as far as one can tell. Texture also lifts the high frequencies a little."""
-        unsure = self.error + self.error**2  # the larger an error is, the less that figure itself can be trusted
+        return self.is_flat_within(self.error)
+
+    def is_flat_within(self, error: float) -> bool:
+        unsure = error + error**2  # the larger an error is, the less that figure itself can be trusted
         least = -2 * NEGLIGIBLE - unsure
         most = NEGLIGIBLE + unsure
         return least < tilt(self.likely) < most and least < _hump(self.likely) < most

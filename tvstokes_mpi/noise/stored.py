@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +17,7 @@ from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.options.options import NOISES
 
-FORMAT, VERSION = "tvstokes_mpi noise", 1
+FORMAT, VERSION = "tvstokes_mpi noise", 2
 
 _LARGEST_RATIO = 1e15  # between two levels or powers of one noise
 _FARTHEST = 1e6  # times the image's values, at which a curve's table would have no cell left for them
@@ -41,6 +41,8 @@ def _to_entry(noise: Noise) -> dict[str, Any]:
         "photons": asdict(noise.photons) if noise.photons else None,
         "curve": curve,
         "tails": noise.tails,
+        "spectrum_along_z": noise.along_z,
+        "texture": noise.texture,
     }
 
 
@@ -99,7 +101,23 @@ def _from_entry(entry: Any) -> Noise:
     sigma = _not_negative(entry["sigma"], "sigma")
     error = _not_negative(entry["error"], "error")
     _require(error < math.log(_LARGEST_RATIO), "`error` is out of all proportion")
-    return Noise(name, sigma, shape=shape, photons=photons, doubt=entry["doubt"], error=error, curve=curve, tails=tails)
+    noise = Noise(
+        name, sigma, shape=shape, photons=photons, doubt=entry["doubt"], error=error, curve=curve, tails=tails
+    )
+    return _with_version_2(noise, entry)
+
+
+def _with_version_2(noise: Noise, entry: Any) -> Noise:
+    """Add what files of version 1 do not have."""
+    texture = entry.get("texture")
+    _require(texture in (None, "spared", "taken"), f"`texture` cannot be {texture!r}")
+    along_z = entry.get("spectrum_along_z")
+    if along_z is not None:
+        along_z = [_ratio(each, "spectrum_along_z") for each in along_z]
+        _require(len(along_z) == PATCH**3, f"`spectrum_along_z` needs {PATCH**3} numbers")
+        means = np.reshape(along_z, (PATCH, -1)).mean(axis=0)
+        _require(np.allclose(means, 1, rtol=0.1), "`spectrum_along_z` must have a mean of 1 along z")
+    return replace(noise, along_z=along_z, texture=texture)
 
 
 def _photons(entry: Any) -> Photons:

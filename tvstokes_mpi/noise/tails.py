@@ -28,7 +28,7 @@ _SPOT, _DOUBT = 4.0, 5.0
 
 
 def weight_of(patches: Patches, sigma: float) -> float:
-    """The share of pixels that stand out alone, over that in Gaussian noise. It is taken on the flatter ground."""
+    """Return the share of pixels that stand out alone in the flatter patches, over that in Gaussian noise."""
     slopes = patches.weighed(band(1, 2))
     flat = np.flatnonzero(slopes <= np.quantile(slopes, 2 / 3))
     far = 0
@@ -56,9 +56,14 @@ def _medians(rows: Array) -> Array:
     return np.asarray(ordered[:, middle - 1, None] + ordered[:, middle, None]) / 2
 
 
-def limit_for(weight: float) -> float | None:
-    """The sigmas at which lone pixels are clipped: the fewer the heavier the tails, and None for Gaussian ones."""
+def limit_for(weight: float, has_many_spikes: bool) -> float | None:
+    """Return the sigmas at which lone pixels are clipped: the fewer the heavier the tails, and None for Gaussian ones.
+
+    Spikes are tails too, though the `weight` is measured without them.
+    """
     limit = _LEAST_LIMIT + (_NO_LIMIT - _LEAST_LIMIT) * np.exp(-(weight - 1.5) / 0.5)
+    if has_many_spikes:
+        limit = min(limit, _FAR)
     return round(float(limit), 2) if limit < _NO_LIMIT else None
 
 

@@ -225,6 +225,11 @@ class Options:
         return "auto"
 
     @property
+    def estimates_noise(self) -> bool:
+        """Whether the run goes by a noise model. One that is only told how much to smooth does not."""
+        return self.noise is not None or self.noise_from is not None or self.best or not self.sets_level
+
+    @property
     def gives_noise(self) -> bool:
         """Whether the user's numbers determine the noise's level."""
         return bool(self.sigma) or None not in (self.gain, self.dark_level, self.read_noise)

@@ -10,6 +10,7 @@ from tvstokes_mpi.workspace import Array
 # round. The first rounds ask for many, since a mean of few would copy the rim's noise into the hole.
 _REACH = {2: (2, 2), 3: (1, 2, 2)}
 _QUORUMS = {2: (12, 12, 9, 9, 9, 9, 9, 9, 1, 1, 1, 1, 1, 1), 3: (24, 24, 12, 12, 1, 1)}
+_PART = {2: (96, 96), 3: (16, 32, 32)}  # small, so that little is done away from the rims of large holes
 
 NEEDS = Needs(halo=2)
 
@@ -24,12 +25,16 @@ def fill_holes(steps: Steps, values: Array) -> None:
     read = domain.reader(values)
     with steps.workspace.scope():
         filled = domain.reader(steps.new_array())
-        holed = list(domain.block.tiles())
+        holed = list(domain.block.cut(_PART[values.ndim]))
         for quorum in _QUORUMS[values.ndim]:
             holed = [part for part in holed if np.isnan(read(part)).any()]
+            growing = []
             for part in holed:
-                filled(part)[:] = _local_means(domain.padded(values, part.grown(reach)), reach, quorum)
-            for part in holed:
+                around = domain.padded(values, part.grown(reach))
+                if not np.isnan(around).all():
+                    filled(part)[:] = _local_means(around, reach, quorum)
+                    growing.append(part)
+            for part in growing:
                 np.copyto(read(part), filled(part), where=np.isnan(read(part)))
             domain.exchange([values])
     for part in domain.frame.tiles():

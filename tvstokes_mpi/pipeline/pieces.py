@@ -1,6 +1,7 @@
 """The stages in their order: a plane, three colours or a volume, from the loaded pixels to the result."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.domain import Domain, Reader
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.subdomain import alone
-from tvstokes_mpi.pipeline import counts, holes, outliers, refinement, tails
+from tvstokes_mpi.pipeline import border, counts, holes, outliers, refinement, spikes, tails
 from tvstokes_mpi.pipeline.colours import solve_colours
 from tvstokes_mpi.pipeline.counts import Counts
 from tvstokes_mpi.pipeline.needs import Needs, of_all
@@ -21,6 +22,7 @@ from tvstokes_mpi.pipeline.saving import NO_KEEPER, Keeper
 from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.pipeline.solution import Solution, Solved, tau_readers
 from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.untouched import Untouched
 from tvstokes_mpi.pipeline.volume_steps import VolumeSteps
 from tvstokes_mpi.solvers.driver import InSteps
 from tvstokes_mpi.workspace import Array, Planes, Workspace
@@ -57,12 +59,13 @@ class Prepared:
 
     hot_pixels: list[int]  # how many it has removed
     counts: list[Counts]  # the way back, if it has made the noise even
+    untouched: list[Untouched]  # the pixels that it has set aside
 
 
 @functools.cache
 def needs_of(axes: int, block: int) -> Needs:
     """Return what the stages need for an image with so many axes. `block` is the refinement's, or 0 without it."""
-    stages = [outliers.NEEDS, holes.NEEDS, counts.needs(axes), tails.NEEDS]
+    stages = [border.NEEDS, outliers.NEEDS, spikes.NEEDS, holes.NEEDS, counts.needs(axes), tails.NEEDS]
     if block:
         stages.append(refinement.needs(axes, block))
     return of_all(stages)
@@ -96,22 +99,32 @@ def denoise_piece(
 
 
 def prepare(block: Block, settings: Settings, core: Box | None = None) -> Prepared:
-    """Collective: remove hot pixels, fill holes, and make the noise even."""
+    """Collective: set aside a constant border, remove hot pixels, set aside spikes, fill holes, and even the noise."""
     steps, channels = block.steps, block.channels
+    noise = settings.noises[0]
+    untouched = [Untouched(steps.domain) for _ in channels]
+    has_holes = block.found.missing > 0
+    if steps.options.best and noise.border is not None and noise.sigma:
+        has_holes = True
+        for channel, marks in zip(channels, untouched, strict=True):
+            border.set_aside_border(steps, channel, noise.border, marks)
     removed = [0] * len(channels)
-    for n, noise in enumerate(settings.rough):
-        removed[n] = outliers.remove_outliers(steps, channels[n], noise, core or steps.domain.block)
-    if block.found.missing:
+    for n, rough in enumerate(settings.rough):
+        removed[n] = outliers.remove_outliers(steps, channels[n], rough, core or steps.domain.block)
+    if noise.spikes is not None and noise.sigma:
+        for channel, marks in zip(channels, untouched, strict=True):
+            spikes.set_aside_spikes(steps, channel, noise, marks)
+        spikes.rescale(steps, channels)
+    if has_holes:
         for channel in channels:
             holes.fill_holes(steps, channel)
     ways_back = []
-    noise = settings.noises[0]
     if noise.transform:
         ways_back = [Counts(steps, channel, noise.transform, block.found.low) for channel in channels]
         if noise.tails:
             for channel in channels:
                 tails.clip_tails(steps, channel, noise.transform.sigma, noise.tails)
-    return Prepared(removed, ways_back)
+    return Prepared(removed, ways_back, untouched)
 
 
 def after_the_steps(steps: Steps, record: PlaneRecord, values: Array, field: Planes) -> Solved:
@@ -137,15 +150,25 @@ def finish(block: Block, prepared: Prepared, solved: list[Solved]) -> list[Solut
     is_the_input = not any(each.record.parameters for each in solved) and not any(prepared.hot_pixels)
     solutions = []
     for n, each in enumerate(solved):
-        read = block.steps.reader(each.values)
+        low, high = -math.inf, math.inf
         if prepared.counts:
             prepared.counts[n].restore(each.values)
-            read = _at_least(block.found.low, read)
+            low = block.found.low
+        if block.steps.options.refine:  # which overshoots at edges
+            low, high = block.found.low, block.found.high
+        read = _clipped(block.steps.reader(each.values), low, high)
         tally = replace(each.record.tally, hot_pixels_removed=prepared.hot_pixels[n])
-        solutions.append(Solution(read, each.tau, replace(each.record, tally=tally), is_the_input))
+        record = replace(each.record, tally=tally)
+        solutions.append(Solution(read, each.tau, record, is_the_input, prepared.untouched[n]))
     return solutions
 
 
-def _at_least(lowest: float, read: Reader) -> Reader:
-    """Return a reader whose values do not fall below the lowest, not even by rounding."""
-    return lambda box: np.maximum(read(box), lowest)
+def _clipped(read: Reader, low: float, high: float) -> Reader:
+    if (low, high) == (-math.inf, math.inf):
+        return read
+
+    def read_clipped(box: Box) -> Array:
+        values = read(box)
+        return np.clip(values, low, high, out=values)
+
+    return read_clipped

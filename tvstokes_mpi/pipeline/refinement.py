@@ -20,6 +20,8 @@ _DEPTH = volume_kernel.DEPTH
 # Factors on sigma, since the guide keeps some noise.
 _WHITE_CAUTION = {2: 1.1, 3: 1.0}
 _CORRELATED_VOLUME_CAUTION = 1.15
+_TOO_UNSURE = 0.8  # an error in the logarithm of the noise's power
+_GUIDE_SHARE = 0.35  # in the result, where the noise runs through the slices
 _TEMPORARY_VALUES = {2: 3 << 18, 3: 15 << 19}
 # Where each grid of blocks begins along z, y and x, by the blocks' side. No two grids share a row or a column.
 _OFFSETS = {
@@ -61,7 +63,9 @@ def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
         # Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there.
         noisy, smooth = (domain.mirrored(each, around, "symmetric") for each in (image, guide))
         filtered = wiener.apply(noisy, smooth, sigma, part.within(around))
-        np.multiply(filtered, sigma, out=steps.domain.reader(result)(part))
+        refined = np.multiply(filtered, sigma, out=steps.domain.reader(result)(part))
+        if noise.along_z:  # the guide is then about as good, and errs in other places
+            refined += _GUIDE_SHARE * (domain.reader(guide)(part) - refined)
 
     steps.workspace.threads.map(filter_part, list(_parts(domain.block, side)))
     return result
@@ -77,9 +81,13 @@ def _parts(block: Box, side: int) -> Iterator[Box]:
 def _caution(noise: Noise, axes: int) -> float:
     """Return the factor on sigma. An unsure level was taken low, and the filter would keep the rest."""
     if axes == 3:
-        return _CORRELATED_VOLUME_CAUTION if noise.shape else _WHITE_CAUTION[axes]
+        return _CORRELATED_VOLUME_CAUTION if noise.shape or noise.along_z else _WHITE_CAUTION[axes]
     if noise.name == "white":
         return _WHITE_CAUTION[axes]
+    if noise.error > _TOO_UNSURE and not noise.is_chroma:  # then the level may as well be too high
+        return 1.0
+    if noise.photons:  # below a photon or so, the stabilised noise is weaker than planned
+        return math.exp(-noise.traits.get("sparsity", 0) / 4)
     return math.exp(noise.error)
 
 
@@ -97,8 +105,7 @@ class _Filter:
         self._sides = sides
         self._side = side = sides[-1]
         self._offsets = np.ascontiguousarray(_OFFSETS[side][:, -len(sides) :])
-        spectrum = np.broadcast_to(noise.spectrum_on(side, side), sides)
-        self._spectrum = np.maximum(spectrum, 1e-6).ravel().astype(dtype)
+        self._spectrum = np.maximum(noise.spectrum_on(sides), 1e-6).ravel().astype(dtype)
         window = np.ones(())
         for length in sides:
             window = np.multiply.outer(window, _taper(length))

@@ -7,6 +7,7 @@ import numpy as np
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.pipeline.steps import Steps
+from tvstokes_mpi.pipeline.untouched import Untouched
 from tvstokes_mpi.workspace import Array, Planes
 
 
@@ -19,7 +20,7 @@ class Solved:
     record: PlaneRecord
 
 
-@dataclass
+@dataclass(frozen=True)
 class Solution:
     """The readers are of this rank's blocks, in the input's units. `tau` is empty unless it is to be saved."""
 
@@ -27,6 +28,7 @@ class Solution:
     tau: list[Reader]
     record: PlaneRecord
     is_the_input: bool  # whether nothing was changed, so that the input's own values are more exact
+    untouched: Untouched  # the pixels for which `image` means nothing, as they keep the input's values
 
 
 def tau_readers(steps: Steps, field: Planes, unit: float) -> list[Reader]:

@@ -12,10 +12,12 @@ import numpy as np
 from tvstokes_mpi.errors import ConvergenceWarning, InputError
 from tvstokes_mpi.io.image import signs
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.model.report import NoiseReport, Report, solved_planes
+from tvstokes_mpi.model.report import NoiseReport, PlaneReport, Report, solved_planes
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.model.undeclared import MarkerCandidate
+from tvstokes_mpi.noise.colour import COMPONENTS
 from tvstokes_mpi.noise.patches import band
+from tvstokes_mpi.noise.spikes import are_many
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.planning.seams import VISIBLE
@@ -26,6 +28,8 @@ _FEW_LEVELS = 8
 _MANY_ITERATIONS = 1000
 _MOST = 0.5  # of the picture's variance
 _EMPTY = 0.01  # of the noise's mean power
+_UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
+_CHECK = "; check the result, and adjust --strength"
 _INVISIBLE = 0.4  # grey levels; rounding alone adds 0.29
 
 
@@ -65,22 +69,52 @@ def _cautions(report: Report, surveys: list[Survey], source: np.dtype[Any]) -> I
 
 
 def _of_noise(report: Report) -> Iterator[Warning]:
-    may_be_the_picture = False
+    texts: dict[str, None] = {}  # in order, and each once
     level = 0.0
+    spikes = 0.0
+    border = None
     for plane in solved_planes(report):
-        if "component" not in plane and _may_be_the_picture(plane["noise"]):
-            may_be_the_picture = True
+        noise = plane["noise"]
+        if plane.get("component", COMPONENTS[0]) == COMPONENTS[0] and (text := _doubt_about(plane)):
+            texts[text] = None
         level = max(level, plane["parameters"]["sigma"] or 0)
-    if may_be_the_picture:
+        spikes = max(spikes, noise["spikes"] or 0)
+        if border is None:
+            border = noise["border"]
+    yield from map(UserWarning, texts)
+    used = report["parameters"]
+    if are_many(spikes) and used["hot_pixels"] == "keep":
         yield UserWarning(
-            "what was taken for noise may be most of the picture's variance, and has nothing at the finest scales; "
-            "if this is a smooth picture without noise, it has lost contrast"
+            f"{spikes:.1%} of the pixels or more are spikes, as from hot pixels or gamma rays; "
+            "--hot-pixels remove replaces them"
+        )
+    if border is not None and not used["best"]:
+        yield UserWarning(
+            f"a region at the border is exactly {border:.9g}, and was smoothed with the rest; "
+            f"if it holds no measurement, pass --missing {border:.9g}, or --best"
         )
     if "int" in report["output_dtype"] and 0 < level < _INVISIBLE and not report["dithered"]:
         yield UserWarning(
             f"the noise level is only {level:.2g}, so next to nothing was removed from these whole numbers; "
             "if you see noise, give its level with --sigma"
         )
+
+
+def _doubt_about(plane: PlaneReport) -> str | None:
+    """Say why a plane's noise may have been mistaken, if there is a reason."""
+    noise = plane["noise"]
+    if noise["texture"] == "taken":
+        return "what was taken for noise looks like fine texture, which is then lost; try it without --noise"
+    if noise["texture"]:
+        return "some of this picture's detail looks like noise, so it was smoothed with caution" + _CHECK
+    if "component" not in plane and _may_be_the_picture(noise):
+        return (
+            "what was taken for noise may be most of the picture's variance, and has nothing at the finest scales; "
+            "if this is a smooth picture without noise, it has lost contrast"
+        )
+    if (noise["error"] or 0) > _UNSURE:
+        return "with so few flat areas, noise is hard to tell from texture" + _CHECK
+    return None
 
 
 def _may_be_the_picture(noise: NoiseReport) -> bool:

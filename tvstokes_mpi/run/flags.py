@@ -39,7 +39,9 @@ def _chosen_for(plane: PlaneReport, is_discounted: bool, options: Options) -> Fl
     """The strength is part of these numbers, but the refinement needs it too, and the very level."""
     used = plane["parameters"]
     flags: Flags = {"noise": used["noise"], "sigma": options.sigma}
-    if used["gain"] or (options.refine and is_discounted):
+    if plane["noise"]["texture"]:  # the form alone would not lead to the same level
+        flags["noise"] = options.noise_model
+    elif used["gain"] or (options.refine and is_discounted):
         flags["sigma"] = used["sigma"]
     flags |= {name: used.get(name) for name in (*DETECTOR, "variant")}
     flags |= {name: f"{used.get(name):.6g}" for name in ("delta", "alpha", "epsilon")}

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from tvstokes_mpi.estimate.sampler import Sampler
 from tvstokes_mpi.estimate.sources import InMemory, Source
@@ -14,6 +17,7 @@ from tvstokes_mpi.parallel.domain import Domain, Reader
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.parallel.rectangles import Rectangles
 from tvstokes_mpi.pipeline.pieces import Block
+from tvstokes_mpi.pipeline.solution import Solution
 from tvstokes_mpi.pipeline.steps import Steps
 from tvstokes_mpi.workspace import Array
 
@@ -64,7 +68,26 @@ def load_block(stack: Stack, planes: Sequence[int], found: Survey, steps: Steps)
     return block
 
 
-def rereader(stack: Stack, plane: int, block: Box) -> Reader:
-    """Return a reader of a block of the input. An unchanged result comes from there, to the last digit."""
+def result_reader(solution: Solution, stack: Stack, plane: int, block: Box, z: int | None = None) -> Reader:
+    """Return a reader of a block of a plane's result, or of the slice `z` of a volume's.
+
+    Pixels that are unchanged come from the input, to the last digit.
+    """
+
+    def in_piece(read: Reader, box: Box) -> Array:
+        return read(box) if z is None else read(Box(range(z, z + 1), *box))[0]
+
+    if not (solution.is_the_input or solution.untouched):
+        return partial(in_piece, solution.image)
     reread = stack.rereader(plane, block)
-    return lambda box: reread(box)[0]
+
+    def read_with_input(box: Box) -> Array:
+        if solution.is_the_input:
+            return reread(box)[0]
+        values = in_piece(solution.image, box)
+        is_untouched = in_piece(solution.untouched.read, box)
+        if is_untouched.any():
+            np.copyto(values, reread(box)[0], where=is_untouched)
+        return values
+
+    return read_with_input

@@ -169,7 +169,17 @@ def _of_parameters(record: PlaneRecord, options: Options) -> ParametersReport:
 def _of_noise(noise: Noise) -> NoiseReport:
     error = round(noise.error, 3)
     entry = NoiseReport(
-        correlation=None, spectrum=None, doubt=noise.doubt, curve=None, tails=noise.tails, error=error, share=None
+        correlation=None,
+        correlation_z=round(noise.correlation_along_z, 3) if noise.along_z else None,
+        spectrum=None,
+        doubt=noise.doubt,
+        curve=None,
+        tails=noise.tails,
+        error=error,
+        share=None,
+        texture=noise.texture,
+        spikes=noise.spikes,
+        border=noise.border,
     )
     if "share" in noise.traits:
         entry["share"] = round(noise.traits["share"], 3)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.survey import Survey, combined
 from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.agreement import agrees
+from tvstokes_mpi.noise.measurement import spectrum_of
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.recognition import recognise
 from tvstokes_mpi.noise.sample import Sample, pool
@@ -73,12 +75,23 @@ def _recognise_pool(ranks: Ranks, own: dict[int, Sample], options: Options) -> l
 
 
 def common_models(samples: list[Sample], options: Options) -> list[Noise]:
-    """Planes that differ much would pool into a model that suits none. Then the middle one stands for all."""
-    models = recognise(pool(samples), options)
+    """Return the models of the pooled samples. Where the pool leaves the form in doubt, the planes settle it.
+
+    Planes that differ much would pool into a model that suits none. Then the middle one stands for all.
+    """
+    pooled = pool(samples)
+    models = recognise(pooled, options)
+    if models[0].doubt == "correlated" and 2 * sum(map(_is_correlated, samples)) >= len(samples):
+        models = recognise(pooled, replace(options, noise="correlated"))
     agreeing = sum(agrees(models[0], each, options) for each in samples)
     if 2 * agreeing > len(samples):
         return models
     return recognise(samples[len(samples) // 2], options)
+
+
+def _is_correlated(sample: Sample) -> bool:
+    found = spectrum_of(sample.components()[0])
+    return found is not None and not found.is_flat
 
 
 def models_from_file(stack: Stack, options: Options) -> Shared:

@@ -12,7 +12,6 @@ from tvstokes_mpi.run import flags
 
 _MOST_NAMED = 16  # of what is not kept
 _EVEN = 1.2  # times the lowest level
-_UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
 
 
 @dataclass
@@ -47,9 +46,11 @@ class _Kind:
     read_noise: _Span = field(default_factory=_Span)
     correlation_y: _Span = field(default_factory=_Span)
     correlation_x: _Span = field(default_factory=_Span)
+    correlation_z: _Span = field(default_factory=_Span)
     error: float = 0.0  # the largest
     curve: CurveReport | None = None  # the first
     has_tails: bool = False
+    has_texture: bool = False
 
     def add(self, plane: PlaneReport) -> None:
         used, noise = plane["parameters"], plane["noise"]
@@ -61,6 +62,9 @@ class _Kind:
         if noise["correlation"]:
             self.correlation_y.add(noise["correlation"][0])
             self.correlation_x.add(noise["correlation"][1])
+        self.correlation_z.add(noise["correlation_z"])
+        if noise["texture"]:
+            self.has_texture = True
         self.error = max(self.error, noise["error"] or 0.0)
         self.curve = self.curve or noise["curve"]
         if noise["tails"]:
@@ -82,6 +86,8 @@ class _Kind:
             text += "; lone pixels stand out, and are clipped"
         if self.correlation_y:
             text += f"; neighbours correlate by {self.correlation_y:z.2f} along y and {self.correlation_x:z.2f} along x"
+        if self.correlation_z:
+            text += f"; slices correlate by {self.correlation_z:z.2f}"
         return text
 
 
@@ -97,8 +103,9 @@ def summary(report: Report, options: Options) -> Iterator[str]:
         if kind.count < len(planes):
             text += f", in {kind.count} of {len(planes)} planes"
         yield text
-    if any(kind.error > _UNSURE for kind in kinds):
-        yield "with so few flat areas, noise is hard to tell from texture; check the result, and adjust --strength"
+    borders = {plane["noise"]["border"] for plane in solved_planes(report)} - {None}
+    if options.best and borders:
+        yield f"left the constant {span(borders)} at the border as it is"
     if any(plane["noise"]["doubt"] for plane in planes):
         yield "the noise may be correlated, but the evidence is weak; if noise remains, try --noise correlated"
     yield from _how_to_repeat(report, kinds, options)
@@ -137,7 +144,7 @@ def _how_to_repeat(report: Report, kinds: list[_Kind], options: Options) -> Iter
 def _common_model(kinds: list[_Kind], options: Options) -> str | None:
     """Return the noise model of all planes, if to name it would change nothing."""
     kind, *others = kinds
-    if others or kind.is_discounted:
+    if others or kind.is_discounted or kind.has_texture:
         return None
     if options.colour == "joint" and kind.model in ("white", "correlated"):  # `auto` judges each component by itself
         return None

@@ -11,7 +11,7 @@ from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.pipeline.pieces import denoise_piece, steps_alone
 from tvstokes_mpi.pipeline.settings import Settings
-from tvstokes_mpi.run.intake import load_block, rereader
+from tvstokes_mpi.run.intake import load_block, result_reader
 from tvstokes_mpi.solvers.driver import InSteps
 from tvstokes_mpi.workspace import Workspace
 
@@ -48,18 +48,11 @@ def denoise_tile(
 
     readers = {}
     for n, plane in enumerate(place.planes):
-        solution = solutions[0 if options.volume else n]
-        if solution.is_the_input:
-            readers[plane] = _placed(rereader(window, plane, Box.of(window.shape)), place.box)
-        elif options.volume:
-            readers[plane] = _slice_of(solution.image, frame[0][n])
+        if options.volume:
+            readers[plane] = result_reader(solutions[0], stack, plane, place.box, frame[0][n])
         else:
-            readers[plane] = _placed(solution.image, place.box)
+            readers[plane] = _placed(result_reader(solutions[n], window, plane, Box.of(window.shape)), place.box)
     return readers, [solution.record.tally for solution in solutions]
-
-
-def _slice_of(read: Reader, z: int) -> Reader:
-    return lambda box: read(Box(range(z, z + 1), *box))[0]
 
 
 def _placed(read: Reader, frame: Box) -> Reader:

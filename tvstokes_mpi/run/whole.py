@@ -25,6 +25,8 @@ from tvstokes_mpi.io.writing.verification import Digests, tau_planes
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.model.survey import Survey, combined
 from tvstokes_mpi.noise.sample import Sample
+from tvstokes_mpi.noise.spikes import without_spikes
+from tvstokes_mpi.parallel.domain import Reader
 from tvstokes_mpi.parallel.geometry import Place, split
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import decompose
@@ -48,7 +50,7 @@ from tvstokes_mpi.restart.piece_saver import Saver
 from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.feeder import CellFeeder, Feeder
-from tvstokes_mpi.run.intake import load_block, rereader, sampler_of_block, with_data_range
+from tvstokes_mpi.run.intake import load_block, result_reader, sampler_of_block, with_data_range
 from tvstokes_mpi.run.results import CellPart, CellResults, PlaneResults, Results, SolvedPiece
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
@@ -137,8 +139,8 @@ class WholeEngine:
             answer = False
             with self._alone_or_together(), self._workspace() as workspace:
                 if self._ranks.rank < self._team.size:
-                    patches = sampler_of_block(self._load(stack, (plane,), found, workspace), options).patchwork()
-                    (noise,) = noises_in(self._team, patches.sample(), options)
+                    sample = sampler_of_block(self._load(stack, (plane,), found, workspace), options).sample()
+                    (noise,) = noises_in(self._team, without_spikes(sample), options)
                     answer = seems_faint(noise, found)
             if self._ranks.share(answer):
                 return True
@@ -343,10 +345,9 @@ class WholeEngine:
         converters = []
         readers = []
         for plane, solution in zip(planes, solutions, strict=True):
-            if solution.is_the_input:
-                solution.image = rereader(stack, plane, self._subdomain.block)
-            converters.append(self._converter(dtype, stack, plane, solution, block.found))
-            readers.append(converters[-1].reader(solution.image))
+            read = result_reader(solution, stack, plane, self._subdomain.block)
+            converters.append(self._converter(dtype, stack, plane, solution.record, read, block.found))
+            readers.append(converters[-1].reader(read))
         image, unwritten = results.write(self._team, Place(planes, self._subdomain.block), readers)
         tau = self._write_tau(results, planes, solutions, block.steps)
 
@@ -360,14 +361,13 @@ class WholeEngine:
         return SolvedPiece(Finished(task.unit, Digests(image, tau), records=records), unwritten)
 
     def _converter(
-        self, dtype: np.dtype[Any], stack: Stack, plane: int, solution: Solution, of_piece: Survey
+        self, dtype: np.dtype[Any], stack: Stack, plane: int, record: PlaneRecord, read: Reader, of_piece: Survey
     ) -> Converter:
         converter = Converter(dtype, stack, plane, self._surveys[plane], self._subdomain.block)
-        record = solution.record
         if dtype.kind != "f" and (record.parameters or record.noise.name == "poisson"):
             test = rounding_moves_light(self._stack, self.options, record.noise.name, of_piece)
             if test:
-                converter.dithers = test(self._team, converter.known(solution.image))
+                converter.dithers = test(self._team, converter.known(read))
         return converter
 
     def _write_tau(self, results: Results, planes: Piece, solutions: list[Solution], steps: Steps) -> int:
