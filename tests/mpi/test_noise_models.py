@@ -37,6 +37,15 @@ def test_a_curve_and_heavy_tails_give_the_same_picture_on_every_grid(matches_one
         assert report["noise"]["curve"] and report["noise"]["tails"]
 
 
+@pytest.mark.parametrize("share", [1e-4, 0.05])
+def test_spikes_and_a_constant_border_are_set_aside_alike_on_every_grid(matches_one_process, grids, share):
+    frame = FRAMES["white"] + 1e6 * (np.random.default_rng(0).random(SHAPE) < share)
+    frame[np.hypot(*np.ogrid[-65:66, -74:75]) > 64] = 0
+    for grid in grids:
+        report = matches_one_process(frame, 1e-9, {"grid": grid}, best=True, precision="float64")
+        assert report["noise"]["spikes"] is not None and report["noise"]["border"] == 0
+
+
 def test_the_planes_of_a_stack_share_the_same_model_on_every_grid(matches_one_process, grids):
     stack = np.array([CLEAN + blurred_noise(SHAPE, 0.1, (0.6, 1), seed) for seed in range(5)])
     for grid in (None, *grids):
