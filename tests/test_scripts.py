@@ -83,9 +83,15 @@ def test_the_benchmark_of_real_frames_scores_kinds_and_volumes_and_draws_them(tm
     np.savez(tmp_path / "movie.npz", noisy=counts(movie), clean=counts(20 * movie, 1) / 20, floor=light.mean() / 20)
     table = {row[0]: row[1:] for row in rows(script("benchmarks/real_frames", tmp_path, "--pictures", tmp_path))}
     for name, count in ("lamp", 2), ("movie", 1):
-        found, unchanged, *results = map(float, table[name])
-        assert found == count and unchanged < -6 and min(results) > -2
+        found, unchanged, blurred, *results = map(float, table[name])
+        assert found == count and unchanged < min(blurred, -6) and min(results) > -2
     assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_harm_counts_each_kind_of_scene():
+    found = rows(script("benchmarks/harm", "--cases", 16))
+    assert [row[:2] for row in found] == [[scene, "4"] for scene in ("periodic", "porous", "sparse", "ordinary")]
 
 
 def test_the_memory_benchmark_finds_resident_memory_within_the_bound():

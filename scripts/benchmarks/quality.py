@@ -17,7 +17,7 @@ from tvstokes_mpi import denoise
 LEVELS = (0.02, 0.05, 0.1)
 COLOURED = ("astronaut", "chelsea", "coffee", "immunohistochemistry", "rocket")
 TEXTURES = ("grass", "gravel")  # beside `brick`, which is among the scored
-RUNS = {"no options": {}, "`--refine`": {"refine": True}, "`--tune`": {"tune": True}}
+RUNS = {"no options": {}, "`--best`": {"best": True}, "`--tune`": {"tune": True}}
 
 
 def _white(colours: np.ndarray, sigma: float = 0.06) -> Pair:

@@ -6,6 +6,7 @@ its green alone, and any other array of three axes is a volume.
 """
 
 import argparse
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -13,18 +14,20 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from toolkit import tuned_tv
 from toolkit.common import table
 from tvstokes_mpi import denoise
 
-RUNS = {"no options": {}, "`--refine`": {"refine": True}, "`--tune`": {"tune": True}}
+RUNS = {"no options": {}, "`--best`": {"best": True}, "`--tune`": {"tune": True}}
+COLUMNS = ["the input", "Gaussian blur", *RUNS]
 CROP = 200  # pixels along the side of what is drawn
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Decibels above tuned TV: of the input itself, and of each of `RUNS`."""
+    """Decibels above tuned TV: for each of the `COLUMNS`."""
 
     name: str
     is_volume: bool
@@ -46,14 +49,20 @@ def score(path: Path, pictures: Path | None) -> Scores:
         baseline = tuned_tv.of_volume(noisy.astype(float), clean)
     else:
         baseline, _ = tuned_tv.of_image(noisy.astype(float), clean)
-    results = [denoise(noisy, volume=is_volume, **options).image for options in RUNS.values()]
+    with warnings.catch_warnings(action="ignore"):
+        results = [denoise(noisy, volume=is_volume, **options).image for options in RUNS.values()]
     if pictures:
         draw(pictures / f"{path.stem}.png", noisy, results[0], results[1], clean)
 
     def error(image: np.ndarray) -> float:
         return np.mean((image - clean) ** 2) - floor
 
-    return Scores(path.stem, is_volume, [10 * np.log10(error(baseline) / error(each)) for each in (noisy, *results)])
+    def blurred(width: float) -> np.ndarray:
+        return ndimage.gaussian_filter(noisy.astype(float), width)
+
+    best_width = tuned_tv.best_multiple(lambda width: -error(blurred(width)), 0.02, bounds=(0.2, 12))
+    images = noisy, blurred(best_width), *results
+    return Scores(path.stem, is_volume, [10 * np.log10(error(baseline) / error(each)) for each in images])
 
 
 def draw(path: Path, noisy: np.ndarray, plain: np.ndarray, refined: np.ndarray, clean: np.ndarray) -> None:
@@ -65,9 +74,9 @@ def draw(path: Path, noisy: np.ndarray, plain: np.ndarray, refined: np.ndarray, 
     panels = {
         "input": (noisy, low, high),
         "no options": (plain, low, high),
-        "--refine": (refined, low, high),
+        "--best": (refined, low, high),
         "truth": (clean, low, high),
-        "removed with no options": (noisy - plain, -reach, reach),
+        "removed by --best": (noisy - refined, -reach, reach),
     }
     figure = Figure(figsize=(17, 3.7), layout="constrained")
     for axes, (title, (image, black, white)) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
@@ -89,7 +98,7 @@ def print_frames(frames: list[Scores]) -> None:
     rows.append(row("**the median kind**", len(frames), np.median(means, axis=0)))
     far_below = np.sum([np.less(each.gains, -1) for each in frames], axis=0)
     rows.append(["frames more than 1 dB below TV", len(frames), *far_below])
-    print(table(["kind", "frames", "the input", *RUNS], rows))
+    print(table(["kind", "frames", *COLUMNS], rows))
 
 
 def main() -> None:
@@ -97,13 +106,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--pictures", type=Path, help="a folder in which to draw each input, result and difference")
     arguments = parser.parse_args()
-    paths = [path for path in sorted(arguments.folder.glob("*.npz")) if "noisy" in np.load(path)]
+    paths = [path for path in sorted(arguments.folder.glob("*.npz")) if {"noisy", "clean"} <= set(np.load(path))]
     with ProcessPoolExecutor() as pool:
         scores = list(pool.map(partial(score, pictures=arguments.pictures), paths))
     if frames := [each for each in scores if not each.is_volume]:
         print_frames(frames)
     if volumes := [each for each in scores if each.is_volume]:
-        print(table(["with `--volume`", "volumes", "the input", *RUNS], [row(v.name, 1, v.gains) for v in volumes]))
+        print(table(["with `--volume`", "volumes", *COLUMNS], [row(v.name, 1, v.gains) for v in volumes]))
 
 
 if __name__ == "__main__":

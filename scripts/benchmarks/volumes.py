@@ -44,7 +44,7 @@ def score(case: tuple) -> list[object]:
     (noisy, clean), spacing = make(case)
     tv = psnr(tuned_tv.of_volume(noisy, clean), clean)
     whole = {"volume": True, "spacing": spacing}
-    runs = {"stack_axis": 0}, whole, whole | {"refine": True}, whole | {"tune": True}
+    runs = {"stack_axis": 0}, whole, whole | {"best": True}, whole | {"tune": True}
     gains = (f"{psnr(denoise(noisy, **options).image, clean) - tv:+.2f}" for options in runs)
     return [getattr(case[0], "stem", f"simulated {case[0]}"), case[1], f"{tv:.2f}", *gains]
 
@@ -57,9 +57,7 @@ def quality(arguments: argparse.Namespace) -> None:
         rows = list(
             pool.map(score, [(*case, 48 if arguments.quick else 96) for case in cases[:: 1 + 3 * arguments.quick]])
         )
-    print(
-        table(["volume", "noise", "tuned 3-D TV, dB", "slice by slice", "`--volume`", "`--refine`", "`--tune`"], rows)
-    )
+    print(table(["volume", "noise", "tuned 3-D TV, dB", "slice by slice", "`--volume`", "`--best`", "`--tune`"], rows))
 
 
 def time_file(source: str, options: dict) -> None:

@@ -48,6 +48,11 @@ def gain(case: Case, result: Array) -> float:
     return float(10 * np.log10(before / max(np.mean((result - case.clean) ** 2), 1e-30)))
 
 
+def is_doubt(warning: str) -> bool:
+    """Return whether a warning says that picture may have been taken for noise."""
+    return "check the result" in warning or "lost contrast" in warning
+
+
 def field(random: Random, shape: Shape, blur: float) -> Array:
     """Return blurred white noise with a variance of 1."""
     values = ndimage.gaussian_filter(random.standard_normal(shape), blur, mode="wrap")
