@@ -37,7 +37,7 @@ from tvstokes_mpi.run import display
 @pytest.mark.launch
 def test_a_run_on_four_ranks_reports_once_and_keeps_standard_output_clean(source, target, tmp_path):
     result = tvstokes("denoise", source, target, "--report", tmp_path / "report.json", ranks=4)
-    assert result.stdout == "" and len(messages(result)) == len(set(messages(result))) == 6
+    assert result.stdout == "" and len(messages(result)) == len(set(messages(result))) == 7
     assert f"read /image in {source}: 53 x 67, float64" in result.stderr
     assert psnr(load(target), clean_image()) > 28
     report = json.loads((tmp_path / "report.json").read_text())

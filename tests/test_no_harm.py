@@ -36,7 +36,7 @@ def test_no_result_is_a_decibel_worse_than_its_input_without_a_warning(first):
         case = hard_scenes.case(seed)
         for best in (False, True):
             result, said = with_warnings(case.noisy, best=best, volume=case.noisy.ndim == 3)
-            is_warned = any("check the result" in text or "lost contrast" in text for text in said)
+            is_warned = any(map(hard_scenes.is_doubt, said))
             assert is_warned or hard_scenes.gain(case, result.image) > -1, (seed, case.title, best)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Transform
-from tvstokes_mpi.noise.patches import PATCHES, Patches, count_clipped, least_clipped
+from tvstokes_mpi.noise.patches import PATCH, PATCHES, Patches, count_clipped, least_clipped
 from tvstokes_mpi.noise.white import Squares
 from tvstokes_mpi.workspace import Array
 
@@ -84,8 +84,13 @@ class Sample:
     def part(self, number: int, count: int) -> "Sample":
         """Return its share of a pool of `count` samples, in which it has that number."""
 
-        step = max(math.ceil(len(self.lattice[0]) * count / (2 * PATCHES)), 1)
-        return self.changed(lambda values: values[number % step :: step].copy())
+        def thinned(values: Array) -> Array:
+            step = max(math.ceil(len(values) * count / (2 * PATCHES)), 1)
+            if values.size > len(values) * PATCH**2:  # windows and cubes, of which one sample has enough
+                step = min(count, len(values))
+            return values[number % step :: step].copy()
+
+        return self.changed(thinned)
 
 
 def pool(samples: list[Sample]) -> Sample:

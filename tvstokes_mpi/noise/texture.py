@@ -3,7 +3,7 @@
 In patches of 8 x 8, a picture that is dense texture all over looks just like correlated noise. But:
 
 - noise has a smooth spectrum, where a lattice or a carrier has lines;
-- blurred noise is Gaussian, where a foam has two levels and a field of spots has long tails;
+- blurred noise is Gaussian, where a foam has two levels;
 - noise is everywhere, where texture leaves some ground quiet, and a clean picture fades to nothing;
 - white noise reaches the highest frequency, where a smooth picture only leaks into a patch's finest coefficients.
 """
@@ -26,7 +26,7 @@ _CELLS = 8  # along each axis of a periodogram, within each of which the noise's
 _LINE = 12  # times its cell's level, which noise passes at one frequency in 160,000
 _COARSEST = 1 / 16  # cycles per pixel; below that, patches see a slope
 _IN_LINES, _BESIDE_LINES = 0.15, 0.9  # of the variance that was taken for noise: the least and the most
-_TWO_LEVELS, _SPOTS = 2.5, 6.0  # kurtoses; that of Gaussian noise is 3
+_TWO_LEVELS = 2.6  # a kurtosis; that of Gaussian noise is 3
 _BLURRED = 1.5  # a tilt
 _NEARLY_ALL = 0.75  # of the picture's variance
 _QUIET, _QUIET_SHARE = 0.15, 0.02  # of the noise's power, and of the patches
@@ -112,8 +112,8 @@ def levels_under_texture(noise: Noise, sample: Sample) -> list[float] | None:
     if is_blurred and not is_texture:
         # People take pictures of things. If nothing would be left, the likelier story is that this is the thing.
         is_all = variances.mean() * math.exp(noise.error) > _NEARLY_ALL * patches.values.var(dtype=float)
-        is_structure = _is_far_from_gaussian(windows, variances * math.exp(2 * noise.error))
-        is_texture = is_all or is_structure or _has_quiet_ground(noise, sample, patches)
+        has_two_levels = _has_two_levels(windows, variances * math.exp(2 * noise.error))
+        is_texture = is_all or has_two_levels or _has_quiet_ground(noise, sample, patches)
     if not is_texture:
         return None
     return [_periodograms(each).floor * sample.scale for each in components]
@@ -168,16 +168,15 @@ def _fades_to_nothing(patches: Patches, sigma: float) -> bool:
     return bool(np.mean(steps[steps > 0] < _NOTHING * sigma) > _NOTHING_SHARE) if steps.any() else False
 
 
-def _is_far_from_gaussian(windows: Array, variances: Array) -> bool:
-    """Return whether the parts of the windows that are mostly taken for noise are far from Gaussian."""
+def _has_two_levels(windows: Array, variances: Array) -> bool:
+    """Return whether the parts of the windows that are mostly taken for noise have lighter tails than a Gaussian."""
     side = windows.shape[1] // 2
-    above, below = np.roll(windows, 1, axis=1), np.roll(windows, -1, axis=1)
-    windows = windows.clip(np.minimum(above, below), np.maximum(above, below))  # a median of three, without specks
-    quarters = windows.reshape(-1, 2, side, 2, side).swapaxes(2, 3).reshape(-1, side * side)
-    squares = np.square(quarters - quarters.mean(axis=1, keepdims=True), dtype=np.float64)
+    by_patch = windows.reshape(-1, 2, side // PATCH, PATCH, 2, side // PATCH, PATCH)
+    by_patch = by_patch - by_patch.mean(axis=(3, 6), keepdims=True)  # wider structure is not taken for noise
+    squares = np.square(np.moveaxis(by_patch, 4, 2).reshape(-1, side * side), dtype=np.float64)
     own = squares.mean(axis=1)
     is_mostly_noise = (own > 0) & (own < 2.5 * np.repeat(variances, 4))
     if is_mostly_noise.sum() < max(len(own) / 4, 4):
         return False
     kurtoses = np.square(squares[is_mostly_noise]).mean(axis=1) / own[is_mostly_noise] ** 2
-    return bool(not _TWO_LEVELS < np.median(kurtoses) < _SPOTS)
+    return bool(np.median(kurtoses) < _TWO_LEVELS)

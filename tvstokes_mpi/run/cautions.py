@@ -26,8 +26,8 @@ _ROWS_AT_ONCE, _RUNS_OF_ROWS, _MOST_COLUMNS = 8, 8, 4096
 _MUCH_CLIPPED = 0.01
 _FEW_LEVELS = 8
 _MANY_ITERATIONS = 1000
-_MOST = 0.5  # of the picture's variance
-_EMPTY = 0.01  # of the noise's mean power
+_MOST = 0.3  # of the picture's variance
+_EMPTY = 0.05  # of the noise's mean power
 _UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
 _CHECK = "; check the result, and adjust --strength"
 _INVISIBLE = 0.4  # grey levels; rounding alone adds 0.29
@@ -55,6 +55,7 @@ def _cautions(report: Report, surveys: list[Survey], source: np.dtype[Any]) -> I
             "a smaller --tol or less smoothing closes them"
         )
     yield from _of_noise(report)
+    yield from _of_border(report, surveys)
     share = report["clipped"] / math.prod(report["shape"])
     kind = report["output_dtype"]
     if share > _MUCH_CLIPPED:
@@ -72,31 +73,35 @@ def _of_noise(report: Report) -> Iterator[Warning]:
     texts: dict[str, None] = {}  # in order, and each once
     level = 0.0
     spikes = 0.0
-    border = None
     for plane in solved_planes(report):
         noise = plane["noise"]
         if plane.get("component", COMPONENTS[0]) == COMPONENTS[0] and (text := _doubt_about(plane)):
             texts[text] = None
         level = max(level, plane["parameters"]["sigma"] or 0)
         spikes = max(spikes, noise["spikes"] or 0)
-        if border is None:
-            border = noise["border"]
     yield from map(UserWarning, texts)
-    used = report["parameters"]
-    if are_many(spikes) and used["hot_pixels"] == "keep":
+    if are_many(spikes) and report["parameters"]["hot_pixels"] == "keep":
         yield UserWarning(
             f"{spikes:.1%} of the pixels or more are spikes, as from hot pixels or gamma rays; "
             "--hot-pixels remove replaces them"
-        )
-    if border is not None and not used["best"]:
-        yield UserWarning(
-            f"a region at the border is exactly {border:.9g}, and was smoothed with the rest; "
-            f"if it holds no measurement, pass --missing {border:.9g}, or --best"
         )
     if "int" in report["output_dtype"] and 0 < level < _INVISIBLE and not report["dithered"]:
         yield UserWarning(
             f"the noise level is only {level:.2g}, so next to nothing was removed from these whole numbers; "
             "if you see noise, give its level with --sigma"
+        )
+
+
+def _of_border(report: Report, surveys: list[Survey]) -> Iterator[Warning]:
+    """Suggest a marker for a constant border, unless the survey has done so, or nothing else is there."""
+    if report["parameters"]["best"] or any(found.candidate for found in surveys):
+        return
+    borders = (plane["noise"]["border"] for plane in solved_planes(report))
+    border = next((each for each in borders if each is not None), None)
+    if border is not None and any(found.high > found.low for found in surveys):
+        yield UserWarning(
+            f"a region at the border is exactly {border:.9g}, and was smoothed with the rest; "
+            f"if it holds no measurement, pass --missing {border:.9g}, or --best"
         )
 
 
@@ -109,8 +114,8 @@ def _doubt_about(plane: PlaneReport) -> str | None:
         return "some of this picture's detail looks like noise, so it was smoothed with caution" + _CHECK
     if "component" not in plane and _may_be_the_picture(noise):
         return (
-            "what was taken for noise may be most of the picture's variance, and has nothing at the finest scales; "
-            "if this is a smooth picture without noise, it has lost contrast"
+            "what was taken for noise is much of the picture's variance, and has little at the finest scales; "
+            "if that is the picture's own detail, it has lost contrast"
         )
     if (noise["error"] or 0) > _UNSURE:
         return "with so few flat areas, noise is hard to tell from texture" + _CHECK
