@@ -19,7 +19,7 @@ _MOST_CONTRAST = {"float32": 1e15, "float64": 1e100}  # F, whose squares times t
 def defaults_for(options: Options, scale: float, noise: Noise) -> Parameters | None:
     """Return what the options give, and the rest from the noise. None if there is nothing to remove."""
     parameters = by_default(options, scale, noise, options.variant or DEFAULT_VARIANT)
-    return parameters and parameters.stronger(options.strength, given_parameters(options))
+    return parameters and parameters.stronger(options.strength * noise.strength, given_parameters(options))
 
 
 def tuned_for(sample: Steps, noise: Noise, is_clear: Array, in_tiles: bool) -> Parameters:
@@ -31,7 +31,7 @@ def tuned_for(sample: Steps, noise: Noise, is_clear: Array, in_tiles: bool) -> P
     starts = list(filter(None, (by_default(options, sample.scale, noise, variant) for variant in variants)))
     given = given_parameters(options)
     best = search(Trials(sample, noise, starts[0], is_clear), starts, set(given))
-    return best.stronger(options.strength, given)
+    return best.stronger(options.strength * noise.strength, given)
 
 
 def chosen_for_volume(
@@ -57,7 +57,7 @@ def chosen_for_volume(
             parameters = search(trials, [parameters], set(given))
         if options.refine and not noise.along_z and trials.risk_of_blocks(parameters, LARGE) < 0:
             block = LARGE
-    return parameters.stronger(options.strength, given), block
+    return parameters.stronger(options.strength * noise.strength, given), block
 
 
 def given_parameters(options: Options) -> dict[str, float]:

@@ -61,7 +61,7 @@ class Trials:
     """
 
     def __init__(self, steps: Steps, noise: Noise, default: Parameters, scored: Array) -> None:
-        self._noise = noise
+        self._noise = replace(noise, strength=1.0)  # any strength is applied to what the trials choose
         self._default = default
         self._caution = caution_for(noise, steps.options)
         self._measured: dict[tuple[Parameters, int], Array] = {}
@@ -116,10 +116,7 @@ class Trials:
             ((results[0] - self._noisy) / sigma) ** 2,
             self._direction * (results[1] - results[0]) / (self._caution.probe * sigma),
         )
-        sums = np.array(terms) * self._scored
-        for axis in range(1, sums.ndim):
-            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _CELL), axis)
-        return sums
+        return in_cells(np.array(terms) * self._scored)
 
 
 class _Copy:
@@ -172,6 +169,13 @@ class _Copy:
             for _ in range(_VOLUME_SWEEPS[step.name]):
                 step.solver.advance(step.solver.stride)
         return steps.result
+
+
+def in_cells(terms: Array) -> Array:
+    """Sum each of some images, which lie along the first axis, over cells whose errors are about independent."""
+    for axis in range(1, terms.ndim):
+        terms = np.add.reduceat(terms, np.arange(0, terms.shape[axis], _CELL), axis)
+    return terms
 
 
 def direction(shape: Shape, noise: Noise) -> Array:

@@ -29,6 +29,7 @@ _FEW = 1 / 16  # of the patches hold anything, so that it is worth looking furth
 _SQUARE, _SQUARES = 64, 36  # the side of the parts of a plane's mosaic, and their number
 _WHOLE = 512  # an axis of a plane up to this long is taken whole
 _CUBE, _CUBES = 24, 3  # the side of the parts of a volume's mosaic, and their number along each axis
+_WIDE_SQUARE, _WIDE_BRICK = 192, (32, 48)  # of a wide mosaic's parts: a square's side, and a brick's depth and side
 _SEAM = 4  # pixels beside a seam of a mosaic, where a result says little
 
 Mend = Callable[[int, Array], None]  # takes the number of a channel, and its patches
@@ -71,16 +72,27 @@ class Places:
         pairs = zip(lattice(self._shape, _SQUARE, _SQUARES), self._shape, strict=True)
         return [_whole_if_short(spread, size, _WHOLE) for spread, size in pairs]
 
-    def mosaic(self) -> list[Rectangles]:
-        """Return the parts of the mosaic: of each channel, or of all sampled slices."""
-        *depths, rows, columns = self.mosaic_runs()
+    def wide_mosaic_runs(self, count: int) -> list[Array]:
+        """Return the `runs` of a mosaic with larger parts, and about `count` pixels or voxels."""
+        depths, side = [], _WIDE_SQUARE
+        if self._is_volume:
+            depth, side = _WIDE_BRICK
+            depths = [_whole_if_short(runs(self._depth, depth, _CUBES), self._depth, depth * _CUBES)]
+            count //= depths[0].size
+        if math.prod(self._shape) <= count:
+            return depths + [np.arange(size)[None] for size in self._shape]
+        return depths + list(lattice(self._shape, side, max(count // side**2, 1)))
+
+    def mosaic(self, along_axes: list[Array]) -> list[Rectangles]:
+        """Return the parts of the mosaic with these runs: of each channel, or of all sampled slices."""
+        *depths, rows, columns = along_axes
         if not depths:
             return [Rectangles.at_crossings([plane], rows, columns) for plane in self._planes]
         return [Rectangles.at_crossings([self._planes[n] for n in depths[0].ravel().tolist()], rows, columns)]
 
     def all_rectangles(self) -> list[Rectangles]:
         """Return all that a `Sampler` may take, unless the piece is nearly blank."""
-        return self.patches(self.all_corners()) + self.mosaic()
+        return self.patches(self.all_corners()) + self.mosaic(self.mosaic_runs())
 
 
 def _whole_if_short(spread: Array, size: int, longest: int) -> Array:
@@ -136,6 +148,7 @@ class Mosaic:
 
     values: Array
     is_clear: Array  # for each pixel or voxel: whether it lies away from the seams
+    part: Shape  # the sides of each part
 
 
 class Sampler:
@@ -180,12 +193,19 @@ class Sampler:
 
     @functools.cached_property
     def mosaic(self) -> Mosaic:
-        along_axes = self._places.mosaic_runs()
+        return self._mosaic(self._places.mosaic_runs())
+
+    def wide_mosaic(self, count: int) -> Mosaic:
+        """Return a mosaic of about `count` pixels or voxels. It is the whole piece if that has no more."""
+        return self._mosaic(self._places.wide_mosaic_runs(count))
+
+    def _mosaic(self, along_axes: list[Array]) -> Mosaic:
         rows, columns = along_axes[-2:]
-        parts = np.concatenate([self.source.take(each) for each in self._places.mosaic()])
+        parts = np.concatenate([self.source.take(each) for each in self._places.mosaic(along_axes)])
         by_place = parts.reshape(-1, len(rows), len(columns), *parts.shape[1:])
         values = by_place.swapaxes(2, 3).reshape(-1, rows.size, columns.size)
-        return Mosaic(values, functools.reduce(np.logical_and.outer, map(_away_from_seams, along_axes)))
+        is_clear = functools.reduce(np.logical_and.outer, map(_away_from_seams, along_axes))
+        return Mosaic(values, is_clear, tuple(each.shape[1] for each in along_axes))
 
     def _take(self, corners: Array, mend: Mend | None) -> list[Array]:
         """Return each channel's patches. Their context takes much memory, so it is dropped channel by channel."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tvstokes_mpi.estimate.noise import noises_in, patches_of
-from tvstokes_mpi.estimate.parameters import chosen_for_volume, defaults_for, tuned_for
+from tvstokes_mpi.estimate.parameters import chosen_for_volume, defaults_for, given_parameters, tuned_for
 from tvstokes_mpi.estimate.sampler import Mosaic, Sampler
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.colour import to_opponents
@@ -55,19 +55,20 @@ class Estimator:
                 settings = self._for_planes(mosaic, found, settings, scale)
         return ranks.share(settings)
 
-    def denoised_mosaic(self, mosaic: Mosaic, found: Survey, settings: Settings) -> list[Array]:
-        """Return the results for the known pixels of each of a mosaic's channels, in the input's units."""
-        block = self._as_block(mosaic, found)
-        known = [~np.isnan(channel) for channel in block.channels]
+    def denoised(self, values: Array, found: Survey, settings: Settings) -> Array:
+        """Denoise a mosaic's `values`, and return the result in the input's units. Missing pixels stay NaN."""
+        block = self._as_block(values, found)
         solutions = finished(denoise_piece(block, settings))
         whole = block.steps.domain.block
-        return [solution.image(whole)[is_known] for solution, is_known in zip(solutions, known, strict=True)]
+        result = np.reshape([solution.image(whole) for solution in solutions], values.shape)
+        is_untouched = np.reshape([solution.untouched.read(whole) for solution in solutions], values.shape)
+        return np.where(is_untouched | np.isnan(values), values * np.float64(found.scale) + found.offset, result)
 
     def _for_planes(self, mosaic: Mosaic | None, found: Survey, settings: Settings, scale: float) -> Settings:
         """Complete the parameters: by trials on a mosaic, if there is one, and else by the defaults."""
         parameters = list(settings.parameters)
         if mosaic:
-            block = self._as_block(mosaic, found)
+            block = self._as_block(mosaic.values, found)
             prepare(block, settings)
             if len(block.channels) > 1:
                 mix(block.channels, to_opponents)
@@ -81,18 +82,28 @@ class Estimator:
         return replace(settings, parameters=parameters)
 
     def _for_volume(self, mosaic: Mosaic, found: Survey, settings: Settings) -> Settings:
-        block = self._as_block(mosaic, found)
+        block = self._as_block(mosaic.values, found)
         prepare(block, settings)
         (noise,) = settings.noises
         scored = mosaic.is_clear & ~np.isnan(mosaic.values)
         parameters, side = chosen_for_volume(block.steps, noise, scored, self.weights)
         return replace(settings, noises=[replace(noise, block=side)], parameters=[parameters])
 
-    def _as_block(self, mosaic: Mosaic, found: Survey) -> Block:
-        channels = mosaic.values[None] if self.options.volume else mosaic.values
+    def _as_block(self, mosaic: Array, found: Survey) -> Block:
+        channels = mosaic[None] if self.options.volume else mosaic
         workspace = Workspace(self.options.precision, threads=self.threads)
         steps = steps_alone(Box.of(channels.shape[1:]), self.weights, self.options, workspace, found)
         block = Block.empty(steps, len(channels), found)
         for channel, values in zip(block.channels, channels, strict=True):
             channel[:] = values
         return block
+
+
+def stronger(settings: Settings, strength: float, options: Options) -> Settings:
+    """Return the settings for so many times the strength. Parameters that the options give stay as they are."""
+    given = given_parameters(options)
+    parameters = list(settings.parameters)
+    for n, each in enumerate(parameters):
+        if each:
+            parameters[n] = each.stronger(strength, given)
+    return replace(settings, parameters=parameters)

@@ -15,12 +15,18 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.options.options import NOISES
+from tvstokes_mpi.options.options import NOISES, Options
 
 FORMAT, VERSION = "tvstokes_mpi noise", 2
+MODES = ("refine", "volume")  # the options on which a calibrated strength depends
 
 _LARGEST_RATIO = 1e15  # between two levels or powers of one noise
 _FARTHEST = 1e6  # times the image's values, at which a curve's table would have no cell left for them
+
+
+def modes_of(options: Options) -> list[str]:
+    """Return those of the `MODES` that the options switch on."""
+    return [name for name in MODES if getattr(options, name)]
 
 
 def to_document(channels: list[list[Noise]]) -> dict[str, Any]:
@@ -43,6 +49,8 @@ def _to_entry(noise: Noise) -> dict[str, Any]:
         "tails": noise.tails,
         "spectrum_along_z": noise.along_z,
         "texture": noise.texture,
+        "strength": noise.strength,
+        "calibrated": noise.calibrated,
     }
 
 
@@ -117,7 +125,12 @@ def _with_version_2(noise: Noise, entry: Any) -> Noise:
         _require(len(along_z) == PATCH**3, f"`spectrum_along_z` needs {PATCH**3} numbers")
         means = np.reshape(along_z, (PATCH, -1)).mean(axis=0)
         _require(np.allclose(means, 1, rtol=0.1), "`spectrum_along_z` must have a mean of 1 along z")
-    return replace(noise, along_z=along_z, texture=texture)
+    strength = _number(entry.get("strength", 1), "strength")
+    _require(0.01 <= strength <= 100, "`strength` must be from 0.01 to 100")
+    calibrated = entry.get("calibrated")
+    if calibrated is not None:
+        _require(type(calibrated) is list and set(calibrated) <= set(MODES), f"`calibrated` cannot be {calibrated!r}")
+    return replace(noise, along_z=along_z, texture=texture, strength=strength, calibrated=calibrated)
 
 
 def _photons(entry: Any) -> Photons:

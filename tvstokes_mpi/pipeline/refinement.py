@@ -55,7 +55,8 @@ def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
         guide = _in_frame(domain, steps.domain, guide)
         domain.exchange([image])
     domain.exchange([guide])
-    sigma = noise.sigma * _caution(noise, image.ndim) * steps.options.strength / steps.scale
+    strength = steps.options.strength * noise.strength
+    sigma = noise.sigma * _caution(noise, image.ndim) * strength / steps.scale
     wiener = _Filter((_DEPTH, side, side)[-image.ndim :], noise, image.dtype)
 
     def filter_part(part: Box) -> None:

@@ -39,7 +39,10 @@ _KEYS = {
     "TilePlan": "tiling settings shared",
     "Tiling": "shape core margin step",
     "Settings": "noises parameters rough dithers",
-    "Noise": "name sigma traits shape photons doubt is_chroma block error curve tails texture spikes along_z border",
+    "Noise": """
+        name sigma traits shape photons doubt is_chroma block error curve tails texture spikes along_z border strength
+        calibrated
+    """,
     "Photons": "gain dark_level read_noise sigma darkest",
     "Curve": "brightness levels sigma",
     "Parameters": "variant sigma data_range delta alpha epsilon",

@@ -75,9 +75,8 @@ class _Kind:
         """Whether `auto` took a lower level than `--noise white` would."""
         return self.model == "white" and self.error >= NEGLIGIBLE
 
-    def in_words(self, options: Options) -> str:
-        is_given = options.sigma or options.gain or options.noise_from
-        text = f"noise level {self.sigma:.4g} ({'given' if is_given else 'estimated'}), {self.model}"
+    def in_words(self, origin: str) -> str:
+        text = f"noise level {self.sigma:.4g} ({origin}), {self.model}"
         if self.model == "poisson":
             text += f" with gain {self.gain:.4g}, dark level {self.dark_level:.6g} and read noise {self.read_noise:.4g}"
         if self.curve:
@@ -99,7 +98,7 @@ def summary(report: Report, options: Options) -> Iterator[str]:
     planes = planes_of(report)
     kinds = _kinds_among(solved_planes(report))
     for kind in kinds:
-        text = kind.in_words(options)
+        text = kind.in_words(origin_of_noise(options))
         if kind.count < len(planes):
             text += f", in {kind.count} of {len(planes)} planes"
         yield text
@@ -159,10 +158,15 @@ def losses(target: Path | str, not_kept: list[str]) -> str:
     return text
 
 
-def noise_in_words(plane: PlaneReport, options: Options) -> str:
+def origin_of_noise(options: Options) -> str:
+    """Say in a word where a run's noise level comes from."""
+    return "given" if options.sigma or options.gain or options.noise_from else "estimated"
+
+
+def noise_in_words(plane: PlaneReport, origin: str) -> str:
     """Describe a plane's noise in one line."""
     (kind,) = _kinds_among([plane])
-    return kind.in_words(options)
+    return kind.in_words(origin)
 
 
 def span(values: Iterable[float | None]) -> str:

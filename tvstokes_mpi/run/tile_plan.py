@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from tvstokes_mpi.estimate.noise import patches_of
 from tvstokes_mpi.estimate.sampler import Places
 from tvstokes_mpi.estimate.settings import Estimator
@@ -115,7 +117,10 @@ def choose_settings(
     if not must_dither or not settings.parameters[0]:
         return settings
     mosaic = sampler.mosaic
-    dithers = ranks.rank == 0 and must_dither(Ranks(), estimator.denoised_mosaic(mosaic, found, settings))
+    dithers = False
+    if ranks.rank == 0:
+        result = estimator.denoised(mosaic.values, found, settings)
+        dithers = must_dither(Ranks(), [result[~np.isnan(result)]])
     return replace(settings, dithers=ranks.share(dithers))
 
 

@@ -1,31 +1,33 @@
 """A trial from the input to its sheet, on one rank."""
 
+import math
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from tvstokes_mpi.cli.trial import region, sheet
+from tvstokes_mpi.cli.trial import sheet
 from tvstokes_mpi.cli.trial.blocks import read_with_nan
 from tvstokes_mpi.cli.trial.search import Search
 from tvstokes_mpi.cli.trial.solving import Tried, shared_models, solve_variants
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.estimate.noise import check_size
-from tvstokes_mpi.io.disk.trees import first_needed
 from tvstokes_mpi.io.failures import require
-from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.source import open_stack
 from tvstokes_mpi.io.writing import publishing
-from tvstokes_mpi.io.writing.targets import check_writable
+from tvstokes_mpi.io.writing.targets import check_small_files
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import weights_of, with_colour_chosen
+from tvstokes_mpi.run import region
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.report import entry_of_plane
-from tvstokes_mpi.run.summary import noise_in_words
+from tvstokes_mpi.run.summary import noise_in_words, origin_of_noise
 from tvstokes_mpi.run.warmup import warm_up
 from tvstokes_mpi.system.blas import with_one_blas_thread
+
+_LONGEST, _MOST_VALUES = 2048, 1 << 24  # of a region
 
 
 @with_one_blas_thread
@@ -38,10 +40,17 @@ def try_region(source: Path, target: Path, wanted: str | None, options: Options,
         raise InputError(f"a region cannot be tried by itself, as {options.against_tiles}")
     with ExitStack() as cleanup:
         stack = open_stack(source, options, cleanup)
-        _check_target(target, stack, options)
+        if target.suffix.lower() != ".png":
+            raise InputError(f"the sheet needs a name that ends in .png, not {target}")
+        require("matplotlib", "tvstokes try")
+        check_small_files({"sheet": target}, stack.stored.files, options.overwrite)
         options = with_colour_chosen(options, stack)
         check_size(stack.shape, options)
-        requested = region.parse(wanted, stack, options)
+        requested = region.parse("--region", wanted, stack, options)
+        lengths = list(map(len, requested.spans.values()))
+        if max(lengths, default=0) > _LONGEST or math.prod(lengths) > _MOST_VALUES:
+            fault = "is too large to be drawn nine times at full resolution"
+            raise region.refusal("--region", wanted, fault, stack, options)
         for text in stack.stored.cautions:
             warnings.warn(text, stacklevel=1)
 
@@ -57,7 +66,7 @@ def try_region(source: Path, target: Path, wanted: str | None, options: Options,
     record = entry_of_plane(PlaneRecord(tried.settings.noises[0], tried.settings.parameters[0]), options)
     heading = [f"{stack.name}, --region {region.as_text(part, stack, options)}", "no noise found, so nothing changes"]
     if tried.settings.parameters[0]:
-        heading[1] = noise_in_words(record, options)
+        heading[1] = noise_in_words(record, origin_of_noise(options))
     aspect = None
     if options.volume:
         depth, _, width = weights_of(stack, options)
@@ -80,17 +89,3 @@ def _flags_of_each(tried: Tried, flags: list[str], options: Options) -> list[str
             own.insert(0, "--best")
         texts.append(" ".join(own))
     return texts
-
-
-def _check_target(target: Path, stack: Stack, options: Options) -> None:
-    if target.suffix.lower() != ".png":
-        raise InputError(f"the sheet needs a name that ends in .png, not {target}")
-    require("matplotlib", "tvstokes try")
-    if target.exists():
-        if first_needed([target], stack.stored.files):
-            raise InputError(f"the sheet {target} is the input, or part of it, and that is never replaced")
-        if not target.is_file():
-            raise InputError(f"cannot write {target}: it is not a plain file")
-        if not options.overwrite:
-            raise InputError(f"the sheet {target} exists; pass --overwrite to replace it")
-    check_writable({"sheet": target})

@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from tvstokes_mpi.cli.trial.blocks import Block, BlockReader, joined
-from tvstokes_mpi.cli.trial.region import Cutout, Position, RequestedRegion, counting_axes, middle, part_around
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.image.regions import Region
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.model.undeclared import marker_candidate
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.sampling import runs
 from tvstokes_mpi.planning.pieces import piece_at, piece_shape
+from tvstokes_mpi.run.held import declare_sure_marker
+from tvstokes_mpi.run.region import Cutout, Position, RequestedRegion, counting_axes, middle, part_around
 from tvstokes_mpi.run.sharing import MOST_ASKED, asked_among
 from tvstokes_mpi.workspace import Array
 
@@ -114,7 +114,7 @@ class Search:
             return None
         reader = BlockReader(stack, piece, budget)
         blocks = reader.spread_evenly()
-        if self._adds_a_marker(blocks):
+        if declare_sure_marker(stack, self._options, [each.values for each in blocks]):
             return self.excerpt(position, budget)
         blank = [each for each in blocks if each.is_blank]
         full = [each for each in blocks if not each.is_blank]
@@ -130,21 +130,6 @@ class Search:
         taken = full + blank[: len(full) // 8]  # by the blank ones, the estimate knows the padding
         taken = [taken[n] for n in runs(len(taken), 1, reader.most_blocks)[:, 0]]
         return Excerpt(joined(taken, len(stack.axes.of_piece)), full)
-
-    def _adds_a_marker(self, blocks: list[Block]) -> bool:
-        """Declare a value that surely stands for missing pixels, as a run's survey does. Return whether it is new."""
-        if self._stack.dtype.itemsize < 4 or self._options.missing == ():
-            return False
-        values = np.concatenate([each.values[np.isfinite(each.values)] for each in blocks])
-        if not values.size:
-            return False
-        typical = np.sort(values[:: len(values) // 4096 + 1])
-        found = marker_candidate(float(values.min()), float(values.max()), typical, self._stack.dtype)
-        about = self._stack.description
-        if not found or not found.certain or found.value in about.markers.values:
-            return False
-        about.markers = about.markers.added([found.value])
-        return True
 
     @cached_property
     def _filled(self) -> list[Region]:

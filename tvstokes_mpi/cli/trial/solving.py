@@ -3,34 +3,26 @@
 import operator
 from dataclasses import dataclass, replace
 from functools import reduce
-from pathlib import Path
 
 import numpy as np
 
 from tvstokes_mpi.cli.trial.blocks import read_with_nan
-from tvstokes_mpi.cli.trial.region import Cutout
 from tvstokes_mpi.cli.trial.search import Search
 from tvstokes_mpi.estimate.noise import patches_of
-from tvstokes_mpi.estimate.parameters import given_parameters
-from tvstokes_mpi.estimate.settings import Estimator
-from tvstokes_mpi.io.disk.passes import Passes
-from tvstokes_mpi.io.image.description import Description, by_roles
+from tvstokes_mpi.estimate.settings import Estimator, stronger
 from tvstokes_mpi.io.image.stack import Stack
-from tvstokes_mpi.io.image.stored import Stored
-from tvstokes_mpi.io.reading.gathering import Gatherer
-from tvstokes_mpi.io.reading.scan import Extras, SurveyProgress
-from tvstokes_mpi.model.survey import Survey, combined
+from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.planning import tiling
 from tvstokes_mpi.planning.pieces import channel_of, piece_shape, weights_of
 from tvstokes_mpi.planning.tile_settings import largest_block, reach_of
-from tvstokes_mpi.run.intake import sampler_of_file, with_data_range
+from tvstokes_mpi.run.held import HeldPiece
+from tvstokes_mpi.run.intake import with_data_range
+from tvstokes_mpi.run.region import Cutout
 from tvstokes_mpi.run.sharing import common_models, is_shared, models_from_file
-from tvstokes_mpi.run.survey import survey_planes
 from tvstokes_mpi.run.tile import TiledPiece, denoise_tile
 from tvstokes_mpi.solvers.driver import finished
 from tvstokes_mpi.system.threads import Threads
@@ -57,18 +49,6 @@ class Tried:
     has_undeclared_nan: bool
 
 
-class _InMemory:
-    """A piece whose missing pixels are NaN."""
-
-    def __init__(self, values: Array, options: Options) -> None:
-        about = Description(by_roles("ZYX" if options.volume else "CYX"))
-        self.stack = Stack(Stored(values, "the sample", about), Options(volume=options.volume and len(values) > 1))
-        lenient = Options(nan="fill", missing=())
-        surveys = survey_planes(self.stack, lenient, Passes(Ranks(), Path()), SurveyProgress(), Extras())
-        self.found = combined(surveys)
-        self.sampler = sampler_of_file(Gatherer(Ranks(), self.stack, 1, {}), range(len(values)), self.found, options)
-
-
 def shared_models(stack: Stack, options: Options, search: Search, part: Cutout) -> list[Noise]:
     """Return the noise models that a run gives the part's channel, up to the sample."""
     if options.noise_from:
@@ -79,7 +59,7 @@ def shared_models(stack: Stack, options: Options, search: Search, part: Cutout) 
     asked = search.asked_for_noise(part.position)
     for n, position in enumerate(asked):
         if excerpt := search.excerpt(position):
-            sample, _ = patches_of(_InMemory(excerpt.image, options).sampler, options)
+            sample, _ = patches_of(HeldPiece(excerpt.image, options).sampler, options)
             samples.append(sample.part(n, len(asked)))
     return common_models(samples, options) if samples else []
 
@@ -89,14 +69,14 @@ def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, 
     options = with_data_range(options, stack)
     weights = weights_of(stack, options)
     threads = Threads(options.workers)
-    small = _InMemory(sample, options)
+    small = HeldPiece(sample, options)
     chosen: list[tuple[Options, Settings]] = []
     for best in (True, False):
         plain = replace(options, best=best, refine=best, strength=1.0)
         settings = Estimator(plain, True, weights, threads).estimate(small.sampler, shared)
         for factor in _FACTORS:
             strength = float(f"{min(max(factor * options.strength, 0.01), 100):.3g}")
-            chosen.append((replace(plain, strength=strength), _stronger(settings, strength, options)))
+            chosen.append((replace(plain, strength=strength), stronger(settings, strength, options)))
 
     frames = [_frame(stack, part, *each) for each in chosen]
     around = replace(part, box=reduce(operator.or_, frames))
@@ -119,15 +99,6 @@ def solve_variants(stack: Stack, options: Options, part: Cutout, sample: Array, 
     return Tried(noisy, variants, chosen[_FACTORS.index(1)][1], has_undeclared_nan)
 
 
-def _stronger(settings: Settings, strength: float, options: Options) -> Settings:
-    given = given_parameters(options)
-    parameters = list(settings.parameters)
-    for n, each in enumerate(parameters):
-        if each:
-            parameters[n] = each.stronger(strength, given)
-    return replace(settings, parameters=parameters)
-
-
 def _frame(stack: Stack, part: Cutout, options: Options, settings: Settings) -> Box:
     """Return the part with a tile's margins."""
     block = largest_block([settings]) if options.refine else 0
@@ -136,11 +107,11 @@ def _frame(stack: Stack, part: Cutout, options: Options, settings: Settings) -> 
     return whole.frame_around(part.box)
 
 
-def _survey_of_both(sample: _InMemory, frame: Array, options: Options) -> Survey:
+def _survey_of_both(sample: HeldPiece, frame: Array, options: Options) -> Survey:
     """Return a survey that holds for the frame, and is as near to the whole piece's as the sample allows."""
     if not np.isfinite(frame).any():
         return replace(sample.found, missing=frame.size)
-    own = _InMemory(frame, options).found
+    own = HeldPiece(frame, options).found
     return replace(
         sample.found, low=min(sample.found.low, own.low), high=max(sample.found.high, own.high), missing=own.missing
     )

@@ -39,6 +39,22 @@ def check_writable(targets: Targets) -> None:
             tempfile.TemporaryFile(dir=real(path).parent).close()
 
 
+def check_small_files(targets: Targets, inputs: list[Path], overwrite: bool) -> None:
+    """Refuse names for the files of a command that has no output image. `inputs` are the files that it reads."""
+    if len(set(map(real, targets.values()))) < len(targets):
+        raise InputError(f"the {' and the '.join(targets)} need different names")
+    for role, path in targets.items():
+        if not path.exists():
+            continue
+        if first_needed([path], inputs):
+            raise InputError(f"the {role} {path} is the input, or part of it, and that is never replaced")
+        if not path.is_file():
+            raise InputError(f"cannot write {path}: it is not a plain file")
+        if not overwrite:
+            raise InputError(f"the {role} {path} exists; pass --overwrite to replace it")
+    check_writable(targets)
+
+
 def _check_apart(targets: Targets) -> None:
     roles: dict[Path, str] = {}
     for role, path in targets.items():

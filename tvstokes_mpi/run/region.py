@@ -1,8 +1,8 @@
-"""The part of an image that is tried, and how --region names it."""
+"""A part of an image, as --region and --flat name it."""
 
-import math
 import re
 from dataclasses import dataclass
+from functools import partial
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.stack import Stack
@@ -13,7 +13,6 @@ from tvstokes_mpi.planning.pieces import Piece, piece_at, piece_shape
 Position = dict[int, int]  # by axis: the index along each that counts pieces
 
 _SIDES = {2: (256, 256), 3: (32, 128, 128)}  # unless the user says otherwise, by the number of axes
-_LONGEST, _MOST_VALUES = 2048, 1 << 24
 _ENTRY = re.compile(r"(\d+)|(\d*):(\d*)")
 
 
@@ -32,7 +31,7 @@ class Cutout:
 
 @dataclass(frozen=True)
 class RequestedRegion:
-    """What the user has said of it, which may be nothing."""
+    """What the user has said of a region, which may be nothing."""
 
     position: Position
     spans: dict[int, range]  # by axis
@@ -46,7 +45,7 @@ def counting_axes(stack: Stack) -> list[int]:
 
 
 def middle(stack: Stack) -> Position:
-    """The first channel, halfway along all other axes."""
+    """Return the position in the first channel that is halfway along all other axes."""
     axes = stack.axes
     position = {axis: axes.shape[axis] // 2 for axis in counting_axes(stack)}
     if axes.channel in position:
@@ -55,7 +54,7 @@ def middle(stack: Stack) -> Position:
 
 
 def _named_axes(stack: Stack, options: Options) -> list[int]:
-    """Those that --region lists, in its order. Joint colours are shown together."""
+    """Return the axes that a region's text lists, in its order. Joint colours are shown together."""
     axes = stack.axes
     further = sorted([*counting_axes(stack), *axes.of_piece[:-2]])
     if options.colour == "joint":
@@ -63,23 +62,24 @@ def _named_axes(stack: Stack, options: Options) -> list[int]:
     return [*further, axes.y, axes.x]
 
 
-def parse(text: str | None, stack: Stack, options: Options) -> RequestedRegion:
-    """Further axes may be left out, from the first on. Those of length one may also be given."""
+def parse(flag: str, text: str | None, stack: Stack, options: Options) -> RequestedRegion:
+    """Parse a flag's value. Further axes may be left out, from the first on. Those of length one may be given."""
     requested = RequestedRegion({}, {})
     if text is None:
         return requested
     axes = stack.axes
+    refuse = partial(refusal, flag, text, stack=stack, options=options)
     entries = ["".join(entry.split()) for entry in text.strip().strip("[]").split(",")]
     named = _named_axes(stack, options)
     if len(entries) == len(axes.shape):
         named = [*axes.others, axes.y, axes.x]
     if not 2 <= len(entries) <= len(named):
-        raise _refusal(f"has {len(entries)} {'entry' if len(entries) == 1 else 'entries'}", text, stack, options)
+        raise refuse(f"has {len(entries)} {'entry' if len(entries) == 1 else 'entries'}")
     for axis, entry in zip(named[-len(entries) :], entries, strict=True):
         size = axes.shape[axis]
         found = _ENTRY.fullmatch(entry)
         if not found:
-            raise _refusal(f"has {entry!r}, which is neither a number nor START:STOP", text, stack, options)
+            raise refuse(f"has {entry!r}, which is neither a number nor START:STOP")
         if found[1]:
             start = int(found[1])
             stop = start + 1
@@ -87,7 +87,7 @@ def parse(text: str | None, stack: Stack, options: Options) -> RequestedRegion:
             start = int(found[2] or 0)
             stop = int(found[3] or size)
         if not start < stop <= size:
-            raise _refusal(f"has {entry}, which is no part of an axis of length {size}", text, stack, options)
+            raise refuse(f"has {entry}, which is no part of an axis of length {size}")
         if axis not in axes.of_piece:
             requested.position[axis] = (start + stop - 1) // 2
         elif not found[1]:
@@ -95,17 +95,28 @@ def parse(text: str | None, stack: Stack, options: Options) -> RequestedRegion:
         elif axis == axes.z:
             requested.spans[axis] = _around(start, _SIDES[3][0], size)
         else:
-            raise _refusal("must end in the rows and the columns, as START:STOP", text, stack, options)
-    lengths = list(map(len, requested.spans.values()))
-    if max(lengths) > _LONGEST or math.prod(lengths) > _MOST_VALUES:
-        raise _refusal("is too large to be drawn nine times at full resolution", text, stack, options)
+            raise refuse("must end in the rows and the columns, as START:STOP")
     return requested
 
 
-def _refusal(fault: str, text: str, stack: Stack, options: Options) -> InputError:
+def text_of(index: tuple[int | slice, ...] | str) -> str:
+    """Return the text for a region that may be given as a NumPy index."""
+    if isinstance(index, str):
+        return index
+    entries = []
+    for entry in index if isinstance(index, tuple) else [index]:
+        if isinstance(entry, slice) and entry.step is None:
+            entries.append(f"{entry.start or 0}:{'' if entry.stop is None else entry.stop}")
+        else:
+            entries.append(str(entry))
+    return ",".join(entries)
+
+
+def refusal(flag: str, text: str | None, fault: str, stack: Stack, options: Options) -> InputError:
+    """Return the error for a flag's value, with an example of a good one."""
     centre = [size // 2 for size in piece_shape(stack)]
     example = as_text(part_around(stack, options, middle(stack), centre, RequestedRegion({}, {})), stack, options)
-    return InputError(f"--region {text} {fault}. {stack.name} has shape {stack.axes.shape}; try --region {example}")
+    return InputError(f"{flag} {text} {fault}. {stack.name} has shape {stack.axes.shape}; try {flag} {example}")
 
 
 def _around(centre: int, length: int, size: int) -> range:
@@ -125,7 +136,7 @@ def part_around(
 
 
 def as_text(part: Cutout, stack: Stack, options: Options) -> str:
-    """The value of --region that names it."""
+    """Return the text that names a part."""
     spans = dict(zip(stack.axes.of_piece, part.box, strict=True))
     entries = []
     for axis in _named_axes(stack, options):
