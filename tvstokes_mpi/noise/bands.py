@@ -35,7 +35,7 @@ class Bands:
 def measure(patches: Patches) -> Bands | None:
     """Measure the noise in each band. None if there are too few patches for two."""
     order = stable_order(patches.means)
-    sets = np.split(order, _cuts(patches.means[order]))
+    sets = np.split(order, cuts(patches.means[order]))
     if len(sets) < 2:
         return None
     found = rings.measure_each([patches.power[chosen] for chosen in sets])
@@ -74,8 +74,8 @@ def _against_quietest(patches: Patches, sets: list[Array], levels: Array, errors
     return levels[quietest] + min(errors[quietest], _MOST_ERROR) + _SLACK + np.maximum(rise, 0), reddening
 
 
-def _cuts(means: Array) -> list[int]:
-    """Where each band but the first begins, among patches in the order of their brightness."""
+def cuts(means: Array) -> list[int]:
+    """Return where each band but the first begins, among patches in the order of their brightness."""
     count = min(len(means) // _PER_BAND, _MOST_BANDS)
     if count < 2 or means[0] == means[-1]:
         return []

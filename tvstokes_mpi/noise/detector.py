@@ -63,10 +63,24 @@ def estimate(patches: Patches, line: Line | None, options: Options, offset: floa
             dark, read = _dark_level(gain, zero, read, mean, darkest, is_measured=line is not None)
         if read is None:
             read = _rounded(math.sqrt(gain * max(dark - zero, 0)))
-    sigma = options.sigma or _rounded(math.sqrt(max(gain * (mean - dark) + read**2, 0) + 0.376 * gain**2))
+    sigma = options.sigma or _level_at(mean, gain, dark, read)
     photons = Photons(gain, dark, read, max(sigma, _LEAST_SIGMA * gain), darkest)
     _refuse_disproportion(photons, mean, offset, scale)
     return photons
+
+
+def of_line(gain: float, zero: float, levels: Array) -> Photons:
+    """Return the detector whose variance is `gain * (x - zero)`, for a picture whose patches have these `levels`."""
+    mean, darkest = float(levels.mean()), float(np.quantile(levels, _DARKEST))
+    dark, read = zero, 0.0
+    if zero < 0 < mean:
+        dark, read = 0.0, math.sqrt(-gain * zero)
+    return Photons(gain, dark, read, max(_level_at(mean, gain, dark, read), _LEAST_SIGMA * gain), darkest)
+
+
+def _level_at(brightness: float, gain: float, dark: float, read: float) -> float:
+    """Return the level of the stabilised noise, if the transform leaves this brightness as it is."""
+    return _rounded(math.sqrt(max(gain * (brightness - dark) + read**2, 0) + 0.376 * gain**2))
 
 
 def check_given(photons: Photons, patches: Patches, offset: float, scale: float) -> None:

@@ -60,10 +60,10 @@ def without_spikes(sample: Sample) -> Sample:
         if _are_photons(found, sample):
             return sample
 
-    cleaned = sample.changed(_cleaned)
-    largest = max(float(np.nanmax(np.abs(each), initial=0)) for each in (*cleaned.scattered, *cleaned.lattice)) or 1.0
-    cleaned = cleaned.changed(lambda values: values / largest)
-    return replace(cleaned, scale=sample.scale * largest, spikes=share, had_towering_spikes=is_towering)
+    mended = sample.changed(cleaned)
+    largest = max(float(np.nanmax(np.abs(each), initial=0)) for each in (*mended.scattered, *mended.lattice)) or 1.0
+    mended = mended.changed(lambda values: values / largest)
+    return replace(mended, scale=sample.scale * largest, spikes=share, had_towering_spikes=is_towering)
 
 
 def _heights_of_lone_pixels(rows: Array, quartiles: _Quartiles) -> Array:
@@ -109,10 +109,10 @@ def _are_photons(heights: Array, sample: Sample) -> bool:
     return bool(counts.var() > 3 * counts.mean() + (0.3 * counts.mean()) ** 2)
 
 
-def _cleaned(values: Array) -> Array:
+def cleaned(values: Array) -> Array:
     """Return a copy of some patches, windows or cubes in which each spike is the mean of its other neighbours."""
     if values.ndim == 2:
-        return _cleaned(values.reshape(-1, PATCH, PATCH)).reshape(values.shape)
+        return cleaned(values.reshape(-1, PATCH, PATCH)).reshape(values.shape)
     height, width = values.shape[-2:]
     if height % PATCH or width % PATCH or not len(values):
         return values

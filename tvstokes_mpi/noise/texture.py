@@ -119,6 +119,15 @@ def levels_under_texture(noise: Noise, sample: Sample) -> list[float] | None:
     return [_periodograms(each).floor * sample.scale for each in components]
 
 
+def is_plain_texture(sample: Sample) -> bool:
+    """Return whether a sample that should be nothing but noise is periodic, or has two levels."""
+    windows = _usable_windows(sample)[0]
+    if not len(windows):
+        return False
+    variances = windows.var(axis=(1, 2), dtype=float)
+    return _is_periodic(_periodograms(windows), variances) or _has_two_levels(windows, variances)
+
+
 def _is_periodic(found: Periodograms, variances: Array) -> bool:
     """Return whether most windows have lines, and too little beside them for the `variances` of the noise."""
     votes = (found.lines > _IN_LINES * variances) & (found.cells.mean(axis=1) < _BESIDE_LINES * variances)
