@@ -6,14 +6,25 @@ from tvstokes_mpi.errors import Checkpointed, ConvergenceWarning, InputError
 from tvstokes_mpi.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from tvstokes_mpi.api import Report, Result, denoise, denoise_block, denoise_file, denoise_tv_stokes
+    from tvstokes_mpi.api import (
+        Calibration,
+        Report,
+        Result,
+        calibrate,
+        denoise,
+        denoise_block,
+        denoise_file,
+        denoise_tv_stokes,
+    )
 
 __all__ = [
+    "Calibration",
     "Checkpointed",
     "ConvergenceWarning",
     "InputError",
     "Report",
     "Result",
+    "calibrate",
     "denoise",
     "denoise_block",
     "denoise_file",

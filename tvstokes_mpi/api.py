@@ -10,17 +10,21 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tvstokes_mpi.calibration import run as calibrating
+from tvstokes_mpi.calibration.result import Calibration
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.arrays import Writable
 from tvstokes_mpi.io.reading.arrays import load
 from tvstokes_mpi.model.report import Report
-from tvstokes_mpi.options.keywords import ArrayOptions, FileOptions, PathLike, SharedOptions
+from tvstokes_mpi.options.keywords import ArrayOptions, CalibrationOptions, FileOptions, PathLike, SharedOptions
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.run.agreed import agreed_options
-from tvstokes_mpi.run.arrays import run_arrays
+from tvstokes_mpi.run.arrays import run_arrays, stack_of
 from tvstokes_mpi.run.files import run_files
+from tvstokes_mpi.run.region import text_of
 from tvstokes_mpi.run.report import completed
 from tvstokes_mpi.run.result import Result
 from tvstokes_mpi.workspace import Array
@@ -281,3 +285,56 @@ def denoise_tv_stokes(
         array = np.maximum(array / np.iinfo(array.dtype).max, -1)
     options.setdefault("output_dtype", "float32" if array.dtype.itemsize <= 4 else "float64")
     return denoise(array, sigma=sigma, channel_axis=channel_axis, **options).image
+
+
+@_showing(CalibrationOptions)
+def calibrate(
+    first: ArrayLike,
+    second: ArrayLike | None = None,
+    *,
+    flat: tuple[int | slice, ...] | str | None = None,
+    for_mean: bool = False,
+    **options: Unpack[CalibrationOptions],
+) -> Calibration:
+    """Measure the noise from two exposures of one scene, or in a flat region, for `noise_from`.
+
+    Two exposures also give the best strength, and the gain. What both share, such as rings, counts as picture.
+
+    Parameters
+    ----------
+    first, second : array_like
+        Registered exposures with independent noise, such as reconstructions from the even and the odd projections.
+        Only a bounded sample is read.
+    flat : tuple of slices, optional
+        In place of `second`: a region of `first` that is uniform, such as `np.s_[:60, :80]`.
+    for_mean : bool, default False
+        Make the model suit the mean of the two, as for a reconstruction from all projections.
+    **options
+        As for `denoise`. Give `best` and `volume` as you will give them there.
+
+    Returns
+    -------
+    Calibration
+
+    Raises
+    ------
+    InputError
+        For exposures that differ in shape, place or brightness or are the same, and for a region that is small or
+        not flat.
+
+    Examples
+    --------
+    >>> first, second = np.tri(128) + np.random.default_rng(0).normal(0, 0.1, (2, 128, 128))
+    >>> found = calibrate(first, second, best=True)
+    >>> found.channels[0].gain > 6
+    True
+    >>> clean = denoise(first, noise_from=found.noise_model, best=True).image
+    """
+    checked = Options.check(options, files=False)
+    for name in options.keys() - CalibrationOptions.__annotations__.keys():
+        raise InputError(f"calibrate does not take the option {name!r}")
+    calibrating.check_request(second is not None, flat, for_mean)
+    if flat is not None:
+        return calibrating.from_flat_region(stack_of(first, "the image", checked), text_of(flat), checked)
+    stacks = stack_of(first, "the first image", checked), stack_of(second, "the second image", checked)
+    return calibrating.from_pair(*stacks, checked, for_mean)[0]

@@ -203,6 +203,24 @@ def _add_runs(commands: Any, all_help: bool) -> None:
     _add_options(batch, all_help, (*_OF_ONE_OUTPUT, "--series", "--resume"), hidden=("--channel-axis",))
 
 
+def _add_calibrate(commands: Any) -> None:
+    calibrate = commands.add_parser(
+        "calibrate",
+        help="measure the noise and the gain from two exposures, or the noise in a flat region",
+        usage="tvstokes calibrate A (B | --flat REGION) --save-noise FILE.json [options]",
+        description="Measure the noise, for --noise-from. Give --best and --volume as you will give them to denoise.",
+    )
+    calibrate.add_argument("first", metavar="A", help="an exposure, or a reconstruction from the even projections")
+    calibrate.add_argument("second", metavar="B", nargs="?", help="a second one, or that from the odd projections")
+    calibrate.add_argument("--save-noise", metavar="FILE.json", required=True, help="where the model goes")
+    calibrate.add_argument("--flat", metavar="Y0:Y1,X0:X1", help="a uniform region of A; further axes in front")
+    calibrate.add_argument("--for", choices=("single", "mean"), help="what will be denoised (default: single, like A)")
+    calibrate.add_argument("--preview", metavar="FILE.png", help="draw the results, the noise and the gain")
+    calibrate.add_argument("--dataset-b", metavar="PATH", help="B's dataset, if it is another than A's")
+    for flag in ("--best", *_READING, "--spacing", "--missing", "--colour", "--workers", "--overwrite", "--quiet"):
+        _add(calibrate, flag)
+
+
 def _build(all_help: bool) -> _Parser:
     parser = _Parser(
         prog="tvstokes", description="TV-Stokes image denoising, on a laptop or over MPI.", epilog=_OVERVIEW
@@ -210,6 +228,7 @@ def _build(all_help: bool) -> _Parser:
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     _add_runs(commands, all_help)
+    _add_calibrate(commands)
 
     plan = commands.add_parser("plan", help="size a job: process grid, memory, disk and time")
     plan.add_argument("input", metavar="INPUT|SHAPE", nargs="?", help="a file, or a shape: 50000x50000, 2048x2048x2048")
@@ -264,7 +283,7 @@ def parse(words: list[str]) -> dict[str, Any]:
     if arguments.pop("version"):
         raise Answered(f"tvstokes {__version__}\n")
     if arguments["command"] is None:
-        parser.error("name a command: try, denoise, batch, plan, compare or doctor")
+        parser.error("name a command: try, denoise, calibrate, batch, plan, compare or doctor")
     if arguments["command"] != "batch" and arguments.get("series") == "all":
         raise InputError("--series all makes several outputs; use tvstokes batch INPUT --into FOLDER --series all")
     return arguments

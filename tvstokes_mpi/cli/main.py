@@ -18,6 +18,7 @@ _BAD_INPUT, _TRY_AGAIN = 2, 75
 _COMMANDS = {  # the module and the function of each
     "try": ("trial.arguments", "trial"),
     "denoise": ("denoise", "denoise"),
+    "calibrate": ("calibrate", "calibrate"),
     "batch": ("batch.arguments", "batch"),
     "plan": ("plan", "plan"),
     "compare": ("compare", "compare"),
@@ -70,7 +71,7 @@ def _dispatch(arguments: dict[str, Any]) -> int:
 
         return doctor()
     comm = launcher.world()
-    if command in ("try", "denoise", "batch"):
+    if command in ("try", "denoise", "calibrate", "batch"):
         arguments["workers"] = arguments["workers"] or default_workers()
     run = _load(command)
     gc.freeze()  # what the imports made stays, and need not be looked at again

@@ -60,6 +60,7 @@ class NoiseReport(TypedDict):
     texture: str | None
     spikes: float | None
     border: float | None
+    calibrated: bool | None
     block: NotRequired[int | None]
 
 

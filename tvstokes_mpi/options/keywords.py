@@ -79,6 +79,19 @@ class SharedOptions(TypedDict, total=False):
     progress: ProgressStyle | None
 
 
+class CalibrationOptions(TypedDict, total=False):
+    """The options of `calibrate`."""
+
+    best: bool | None
+    volume: bool | None
+    spacing: Sequence[float] | str | None
+    channel_axis: int | None
+    stack_axis: int | Sequence[int] | None
+    colour: Colour | None
+    missing: float | Sequence[float] | Literal["none"] | None
+    workers: int | None
+
+
 class ArrayOptions(SharedOptions, total=False):
     """The options of `denoise` and `denoise_block`."""
 

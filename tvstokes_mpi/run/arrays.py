@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,6 +67,12 @@ def run_arrays(given: ArrayLike, options: Options, ranks: Ranks, out: Writable |
     if labelled.is_labelled(given) and out is None:
         return replace(result, image=labelled.like(given, result.image))
     return result
+
+
+def stack_of(given: Any, name: str, options: Options) -> Stack:
+    """Open a caller's array, of which only samples will be read."""
+    axes = labelled.axes_of(given) if labelled.is_labelled(given) else ()
+    return _stack_of(open_array(given, name, has_masked_pixels=lazy.is_lazy(given)), axes, options)
 
 
 def _stack_of(stored: Stored, axes: tuple[Axis, ...], options: Options) -> Stack:

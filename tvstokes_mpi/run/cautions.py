@@ -29,7 +29,8 @@ _MANY_ITERATIONS = 1000
 _MOST = 0.3  # of the picture's variance
 _EMPTY = 0.05  # of the noise's mean power
 _UNSURE = 0.7  # an error in the logarithm of the variance that leaves the level open by a factor of 1.4
-_CHECK = "; check the result, and adjust --strength"
+_CALIBRATE = "tvstokes calibrate measures the noise exactly, from two exposures or a flat region"
+_CHECK = f"; check the result, and adjust --strength. {_CALIBRATE}"
 _INVISIBLE = 0.4  # grey levels; rounding alone adds 0.29
 
 
@@ -108,6 +109,8 @@ def _of_border(report: Report, surveys: list[Survey]) -> Iterator[Warning]:
 def _doubt_about(plane: PlaneReport) -> str | None:
     """Say why a plane's noise may have been mistaken, if there is a reason."""
     noise = plane["noise"]
+    if noise["calibrated"]:
+        return None
     if noise["texture"] == "taken":
         return "what was taken for noise looks like fine texture, which is then lost; try it without --noise"
     if noise["texture"]:
@@ -115,7 +118,7 @@ def _doubt_about(plane: PlaneReport) -> str | None:
     if "component" not in plane and _may_be_the_picture(noise):
         return (
             "what was taken for noise is much of the picture's variance, and has little at the finest scales; "
-            "if that is the picture's own detail, it has lost contrast"
+            f"if that is the picture's own detail, it has lost contrast. {_CALIBRATE}"
         )
     if (noise["error"] or 0) > _UNSURE:
         return "with so few flat areas, noise is hard to tell from texture" + _CHECK

@@ -180,6 +180,7 @@ def _of_noise(noise: Noise) -> NoiseReport:
         texture=noise.texture,
         spikes=noise.spikes,
         border=noise.border,
+        calibrated=noise.calibrated is not None,
     )
     if "share" in noise.traits:
         entry["share"] = round(noise.traits["share"], 3)

@@ -1,6 +1,8 @@
 """The noise models that all pieces of a channel share: from a few of them, or from a file."""
 
+import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -29,7 +31,11 @@ def shared_models(
 ) -> Shared:
     """Collective: the noise models that the pieces of each channel share."""
     if options.noise_from:
-        return models_from_file(stack, options)
+        given = models_from_file(stack, options)
+        if ranks.rank == 0:
+            for text in _of_other_modes(given, options):
+                warnings.warn(text, stacklevel=1)
+        return given
     shared: Shared = [[] for _ in range(channel_count(stack))]
     if not is_shared(options):
         return shared
@@ -113,6 +119,24 @@ def models_from_file(stack: Stack, options: Options) -> Shared:
             _check_options(models[0], options)
         shared[channel] = models
     return shared
+
+
+def _of_other_modes(shared: Shared, options: Options) -> Iterator[str]:
+    """Yield a warning if a model was calibrated for other options than these, in a way that matters."""
+    for model in itertools.chain.from_iterable(shared):
+        if model.calibrated is None:
+            continue
+        differences = set(model.calibrated) ^ set(stored.modes_of(options))
+        if model.strength == 1:  # as from a flat region
+            differences.discard("refine")
+        if differences:
+            name = max(differences)
+            way = "with" if name in model.calibrated else "without"
+            yield (
+                f"the noise was calibrated {way} {'--best' if name == 'refine' else flag(name)}, unlike this run, "
+                "so the smoothing may be off; give calibrate and denoise the same options"
+            )
+            return
 
 
 def _in_words(components: list[int]) -> str:
