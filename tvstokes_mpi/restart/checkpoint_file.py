@@ -95,7 +95,7 @@ class CheckpointFile:
         with ranks.together(), opening(self.path, "write"):
             if ranks.rank == 0:
                 text = to_json(replace(header, checksums=checksums))
-                draft, _ = blocks.lay_out(datasets, lambda file: _add_header(file, text))
+                draft, _ = blocks.lay_out(datasets, lambda file, _: _add_header(file, text))
                 _save(draft, hidden)
 
         blocks.flush_all(ranks, [hidden], self.path)

@@ -60,7 +60,9 @@ class _Written:
     checksum: int
 
 
-def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None) -> tuple[Draft, dict[str, int]]:
+def lay_out(
+    datasets: Datasets, amend: Callable[[h5py.File, Draft], None] | None = None
+) -> tuple[Draft, dict[str, int]]:
     """An HDF5 file with these datasets, and their offsets, which do not depend on what `amend` then adds."""
     draft = Draft()
     offsets = {}
@@ -72,7 +74,7 @@ def lay_out(datasets: Datasets, amend: Callable[[h5py.File], None] | None = None
             dataset = file.create_dataset(name, axes.shape, dtype, dcpl=settings, fill_time="never", track_order=True)
             offsets[name] = dataset.id.get_offset()
         if amend:
-            amend(file)
+            amend(file, draft)
     return draft, offsets
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tvstokes_mpi.io.disk.files import Lost, OpenFile
+from tvstokes_mpi.io.disk.streaming import Streamed
 
 _PAGE = 1 << 12
 
@@ -26,6 +27,7 @@ class Draft(io.RawIOBase):
         self._written: list[list[int]] = []  # starts and stops
         self._blank = np.zeros(0, np.uint8)
         self.gap = 0  # the offset at which the last `blank` was written
+        self.streamed: list[Streamed] = []  # arrays of the input, which are written only into the finished file
         self.write(content)
 
     def readable(self) -> bool:
@@ -54,9 +56,13 @@ class Draft(io.RawIOBase):
 
     def fill_around(self, pixels: list[range]) -> None:
         """Count all bytes as written but for the `pixels`. So saving it leaves nothing of what a file held before."""
-        self._written = [[0, self.size]]
-        for span in pixels:
-            self.cut(span.start, len(span))
+        spans = [*pixels, *(range(each.offset, each.offset + each.size) for each in self.streamed)]
+        self._written = []
+        start = 0
+        for span in sorted(spans, key=lambda span: span.start):
+            self._written.append([start, span.start])
+            start = span.stop
+        self._written.append([start, self.size])
 
     def write(self, data: Any) -> int:
         values = np.frombuffer(data, np.uint8)
@@ -103,6 +109,9 @@ class Draft(io.RawIOBase):
         total = hashlib.sha256()
         for offset, data in self._extents():
             total.update(offset.to_bytes(8) + data)
+        for each in self.streamed:
+            for _, values in each.parts():
+                total.update(values.tobytes())
         return total.hexdigest()
 
     def save(self, file: OpenFile) -> None:
@@ -114,6 +123,11 @@ class Draft(io.RawIOBase):
         file.flush()
         if file.size() != self.size or any(file.get(at, len(data)) != data for at, data in self._extents()):
             raise Lost
+
+    def save_streamed(self, file: OpenFile) -> None:
+        """Write the streamed arrays into a file that has been saved."""
+        for each in self.streamed:
+            each.save(file)
 
 
 def _paged(start: int, size: int) -> Iterator[tuple[int, slice, slice]]:

@@ -96,6 +96,14 @@ class Writer:
         """The names of the input's features that the output keeps; see `io/image/features.py`."""
         return ()
 
+    def left_out(self) -> list[str]:
+        """Return the names of what the output lacks, beside the features that it has not `kept`."""
+        return []
+
+    def copied_bytes(self) -> int:
+        """Return the size of what it copies from the input beside the image, where that may be large."""
+        return 0
+
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         """The file without its pixels, and the offsets of "denoised" and "tau". They do not depend on the report."""
         raise NotImplementedError
@@ -173,6 +181,7 @@ class Format:
     writer: type[Writer] | None
     choices: tuple[str, ...] = ()  # the options that choose among a file's images
     list_images: Callable[[Path], Images] | None = None
+    open_by_first_rules: Callable[[Path, Options, ExitStack], Stored] | None = None  # see `Description.rules`
 
 
 def begins_with(*signatures: bytes) -> Callable[[Path, bytes], bool]:

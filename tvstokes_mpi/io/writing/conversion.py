@@ -35,7 +35,7 @@ def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surv
         return chosen
     if np.can_cast(stack.dtype, np.float32):
         return np.dtype(precision)
-    is_masked = has_gaps and stack.stored.mask is not None
+    is_masked = has_gaps and stack.has_gaps_by_place
     gaps_hold_anything = markers.is_bounded or is_masked
     if gaps_hold_anything or not markers.all_held_by(np.dtype("f4")) or any(map(_needs_float64, surveys)):
         return np.dtype("float64")

@@ -159,12 +159,13 @@ class Output:
             copies += 1
         if self.writer.storage is Storage.SEGMENTS and not self.writer.names:  # its bundles
             copies = 2
-        return copies * self.raw_bytes(self.expected_dtype)
+        return copies * self.raw_bytes(self.expected_dtype) + self.writer.copied_bytes()
 
     def not_kept(self, dtype: np.dtype[Any]) -> list[str]:
         """What the input says and this output does not."""
         kept = set(self.writer.kept(dtype))
-        return [name for name in dict.fromkeys(features.present_in(self.stack.description)) if name not in kept]
+        lost = [name for name in features.present_in(self.stack.description) if name not in kept]
+        return list(dict.fromkeys(lost + self.writer.left_out()))
 
     def rehearse(self, dtype: np.dtype[Any], ranks: Ranks) -> str:
         """Collective: meet now what the library would refuse later. Returns a digest of all but pixels and report."""

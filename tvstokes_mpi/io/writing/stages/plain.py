@@ -86,7 +86,7 @@ class PlainStage(Stage):
             return earlier.is_dir()
         status = caches.current_status(earlier)
         is_published = status.st_nlink > 1  # under its second name, so it is never written to again
-        return not is_published and status.st_size >= self._size
+        return not is_published and status.st_size >= max(span.stop for span in self._pixel_ranges())
 
     def _own_share_of_files(self) -> Iterable[str]:
         names = self._names or ("",)
@@ -119,6 +119,9 @@ class PlainStage(Stage):
         if offsets != self._offsets:
             raise RuntimeError(f"the pixels of {self.output.target} have moved in its final layout")
         self._save(draft)
+        with self.writing():
+            if draft.streamed:  # on rank 0
+                draft.save_streamed(self._files.get(self.path))
         self.close()
         if self._names:
             keep_only(self, self.path, self._names)
@@ -133,15 +136,19 @@ class PlainStage(Stage):
                 save(path, self.output.writer.encode_whole(staged.read(whole(staged.shape))))
         return path
 
-    def _save(self, draft: Draft) -> None:
-        """Write all but the pixels. Rank 0 takes a single file, and the ranks share those of a folder."""
-        pixels = []
+    def _pixel_ranges(self) -> list[range]:
+        """Return where each array's pixels lie in a file."""
+        ranges = []
         for name, array in self.arrays.items():
             size = math.prod(array.shape) * array.dtype.itemsize
             if self._names:
                 size //= len(self._names)
-            pixels.append(range(self._offsets[name], self._offsets[name] + size))
-        draft.fill_around(pixels)
+            ranges.append(range(self._offsets[name], self._offsets[name] + size))
+        return ranges
+
+    def _save(self, draft: Draft) -> None:
+        """Write all but the pixels. Rank 0 takes a single file, and the ranks share those of a folder."""
+        draft.fill_around(self._pixel_ranges())
         if self._names:
             name = f"metadata {self.ranks.share(draft.digest())}"
             self.passes.run(name, len(self._names), lambda n: draft.save(self._files.get(self.path / self._names[n])))

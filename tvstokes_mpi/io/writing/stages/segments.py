@@ -66,6 +66,7 @@ class SegmentStage(FolderStage):
         with self.writing():
             if self.ranks.rank == 0:
                 draft.save(self._open.get(self._output))
+                draft.save_streamed(self._open.get(self._output))
         self.close()
         for name, bundles in self._bundles.items():
             check = partial(self._check, name)
