@@ -237,10 +237,11 @@ def test_big_data_viewers_values_are_unsigned(tmp_path):
 def test_json_is_never_taken_for_the_image(tmp_path, group):
     movie = frames(2, dtype="u2", shape=(16, 17))
     dialects.velox(tmp_path / "in.emd", movie, 2e-11, group)
-    assert "the dataset Metadata" in run("in.emd", "out.h5", stack_axis=2 if group == "elsewhere" else None)
+    lost = run("in.emd", "out.h5", stack_axis=2 if group == "elsewhere" else None)
     assert_denoised(np.moveaxis(load("out.h5"), -1, 0), movie)
     with h5py.File("out.h5") as file:
         assert group == "elsewhere" or file["y"][1] == 2e-11
+        assert (f"{group}/Metadata" in file) != ("the dataset Metadata" in lost)
 
 
 @pytest.mark.parametrize(("first", "length"), [(1, None), (0, 2)])
@@ -253,7 +254,7 @@ def test_emd_keeps_its_axes(first, length):
             group[f"dim{n}"] = 0.25 * np.arange(length or size)
             group[f"dim{n}"].attrs.update(name=name, units="[n_m]")
         file.create_group("microscope").attrs["voltage"] = 300
-    assert "the group /microscope" in run("in.emd", "out.h5")
+    assert run("in.emd", "out.h5") == [] and "the group /microscope" in run("in.emd", "out.npy")
     assert load("out.h5", f"dim{first}")[1] == 0.25
     run("in.emd", "out.ome.tif")
     pixels = ome_types.from_tiff("out.ome.tif").images[0].pixels

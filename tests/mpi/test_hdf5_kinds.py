@@ -37,7 +37,7 @@ def nexus(convention):
 
 @pytest.mark.parametrize("target", ["out.nxs", "out.h5"])
 @pytest.mark.parametrize("convention", ["group", "dataset", "numbered"])
-def test_nexus_keeps_its_axes_and_points_at_nothing_absent(through, once, convention, target):
+def test_nexus_keeps_its_axes_and_drops_the_errors_of_the_noisy_values(through, once, convention, target):
     def look(path):
         data = nxload(path).plottable_data
         return data.nxsignal.nxvalue, {axis.nxname: (axis.nxvalue, dict(axis.attrs)) for axis in data.nxaxes}
@@ -45,9 +45,9 @@ def test_nexus_keeps_its_axes_and_points_at_nothing_absent(through, once, conven
     result, axes = once(look, through("in.nxs", nexus(convention), target))
     assert list(axes) == ["angle", "time"] and axes["angle"][1]["units"] == "degree"
     assert np.array_equal(axes["angle"][0], ANGLE) and np.array_equal(axes["time"][0], TIME)
-    assert not {"depends_on", "target"} & set(axes["angle"][1])
+    assert axes["angle"][1]["depends_on"] == "/entry/sample/x"
     assert_denoised(result, frames(), 1e-2)
-    assert through.report["not_kept"] == ["the dataset errors", "the group /entry/sample"]
+    assert through.report["not_kept"] == ["the dataset errors"]
 
 
 def holding(members, **attributes):

@@ -24,6 +24,11 @@ class Resumed:
     header: Checkpoint
     old_job: OldJob | None = None
 
+    @property
+    def rules(self) -> int:
+        """The version of the rules by which the job has read its input."""
+        return int(self.header.job.input.get("rules", 1)) if self.header.job else 1
+
     def options_as_begun(self, options: Options) -> Options:
         """A run that began under other defaults keeps them."""
         if options.best and self.header.job and self.header.job.options.best:  # it may have had no room to refine

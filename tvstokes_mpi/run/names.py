@@ -107,7 +107,7 @@ def _published_earlier(
     published = {role for role, path in results.items() if receipt.covers(role, path)}
 
     difference = receipt.difference(job)
-    if not difference and metadata not in (None, receipt.metadata):
+    if not difference and metadata is not None and not metadata.startswith(receipt.metadata):
         difference = f"{Topic.INPUT.value}: there is a change in the input's metadata"
     if difference and "output" in published and not options.overwrite:
         raise InputError(f"the output {target} exists; pass --overwrite to replace it. It was made {difference}")

@@ -34,7 +34,7 @@ class Recheck:
         ranks = self.passes.ranks
         with ExitStack() as files:
             with ranks.together(naming=True):
-                reopened = open_stack(self.source, self.options, files)
+                reopened = open_stack(self.source, self.options, files, rules=self.output.stack.description.rules)
                 output = Output(self.output.target, reopened, self.options, self.output.writer.is_folder)
                 self._require_same(replace(self.job, input=input_facts(reopened), output=output_facts(output)))
             reopened.description.markers = self.output.stack.description.markers  # with those that the survey found

@@ -22,6 +22,8 @@ _NAMES = {
 _COUNTING = ("slice", "frame", "frames", "angle", "theta", "rotation_angle", "level", "lev", "plev", "index")
 POSITIONS = "stage position"  # the name of an axis along which lie images of different places
 VALUE_ATTRIBUTES = ("units", "scale_factor", "add_offset")
+# The version of the rules by which files are read. Version 1 knew no masks, keys, frames or axistags in HDF5.
+RULES = 2
 _HARMLESS = {"harmless": True}  # marks a field that has no bearing on the result's pixels; see restart/job.py
 
 
@@ -115,6 +117,12 @@ def without_plane(roles: list[str]) -> list[str]:
     return list(re.sub("[YX]", "Q", "".join(roles)))
 
 
+def with_last_axes_as_plane(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+    """Return the axes with the roles Y and X for the last two, and for no others."""
+    roles = [*without_plane([axis.role for axis in axes])[:-2], "Y", "X"]
+    return tuple(replace(axis, role=role) for axis, role in zip(axes, roles, strict=True))
+
+
 def _role_of(name: str) -> str:
     for role, names in _NAMES.items():
         if name.lower() in names:
@@ -163,6 +171,8 @@ class Description:
     profile: bytes = b""  # ICC
     orientation: int = 1  # as in TIFF and EXIF
     bits: int | None = None  # where they are fewer than the type's
+    reference_frames: tuple[int, ...] = ()  # darks and flats, by their place along the first axis
+    rules: int = RULES  # a stopped job goes on under those that it began with
     compressed: bool = field(default=False, metadata=_HARMLESS)
     native: object = field(default=None, metadata=_HARMLESS)  # what only the writer of the same format understands
     extras: list[str] = field(default_factory=list, metadata=_HARMLESS)  # the names of what `native` holds

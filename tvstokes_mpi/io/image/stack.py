@@ -63,11 +63,13 @@ class Stack:
         self.held = Box.of(self.shape)  # the part of each plane that the stored array is
         self._loaded: _Loaded | None = None
         self._mask = stored.mask
-        roles = self.description.roles
-        if stored.mask is not None and (roles[axes.y], roles[axes.x]) != ("Y", "X"):
-            raise InputError(f"{self.name} has a mask, so its planes cannot be taken along other axes")
         if options.missing is not None:
             self._take_as_missing(options.missing)
+        roles = stored.description.roles or self.description.roles
+        if self._mask is not None and (roles[axes.y], roles[axes.x]) != ("Y", "X"):
+            raise InputError(
+                f"{self.name} has a mask, so its planes cannot be taken along other axes; --missing none ignores it"
+            )
 
     def _has_rgb_axis(self, options: Options) -> bool:
         """The file's word on its colours counts for nothing where the user has given their axis another role."""
@@ -157,7 +159,12 @@ class Stack:
 
     @property
     def may_have_gaps(self) -> bool:
-        return self._mask is not None or bool(self.description.markers)
+        return self.has_gaps_by_place or bool(self.description.markers)
+
+    @property
+    def has_gaps_by_place(self) -> bool:
+        """Whether some pixels are left out whatever they hold: those under a mask, and darks and flats."""
+        return self._mask is not None or bool(self.description.reference_frames)
 
     def read(self, plane: int, box: Box) -> Array:
         """Part of a plane, in its stored type."""
@@ -212,16 +219,25 @@ class Stack:
         return pixels // (max(columns, 1) * tall) * tall, self.axes.shape[self.axes.x]
 
     def gaps_in(self, planes: Sequence[int], box: Box, values: Array) -> Array | None:
-        """Which `values` of these planes a marker or the mask declares missing; None if it is none of them."""
+        """Return which `values` of these planes are declared missing, or None if none is. Darks and flats count."""
         if not self.may_have_gaps:
             return None
         gaps = self.description.markers.find(values)
         if self._mask is not None:
             is_hidden = self._mask[box.within(self.held)] == 0
             gaps |= is_hidden
+        if self.description.reference_frames:
+            gaps |= self._in_reference_frames(planes, box)
         if self.description.alpha:
             gaps[[self.is_alpha(plane) for plane in planes]] = False
         return gaps if gaps.any() else None
+
+    def _in_reference_frames(self, planes: Sequence[int], box: Box) -> Array:
+        """Return which pixels lie in darks or flats. Those are rows, if the planes are sinograms."""
+        frames = self.description.reference_frames
+        if self.axes.y == 0:
+            return np.isin(box.relative_to(self.held).rows, frames)[:, None]
+        return np.isin([self.axes.position_of(plane)[0] for plane in planes], frames)[:, None, None]
 
     def _with_gaps(self, plane: int, box: Box) -> tuple[Array, Array | None]:
         values = self._read(plane, box)

@@ -10,12 +10,18 @@ from tvstokes_mpi.io.failures import Unreadable, reading
 from tvstokes_mpi.io.formats import FORMATS, foreign, input_format
 from tvstokes_mpi.io.formats.base import Images
 from tvstokes_mpi.io.formats.container import Container
+from tvstokes_mpi.io.image.description import RULES
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.options.options import Options, flag
 
 
 def open_stack(
-    path: Path, options: Options, files: ExitStack, needs_pixels: bool = True, container: Container | None = None
+    path: Path,
+    options: Options,
+    files: ExitStack,
+    needs_pixels: bool = True,
+    container: Container | None = None,
+    rules: int = RULES,
 ) -> Stack:
     """The image in a file, which stays open until `files` is closed.
 
@@ -28,7 +34,10 @@ def open_stack(
             takers = " and ".join(each.name for each in FORMATS if choice in each.choices and each.endings)
             raise InputError(f"{flag(choice)} is for {takers} files, and {path} is {found.name}")
     with _reading(path), container.active() if container else nullcontext():
-        stored = found.open(path, options, files)
+        if rules < RULES and found.open_by_first_rules:
+            stored = found.open_by_first_rules(path, options, files)
+        else:
+            stored = found.open(path, options, files)
     if stored.is_unwritten and needs_pixels:
         raise InputError(f"{stored.name} has no chunk at all, so its pixels were never written, or not copied with it")
     if path.is_file():

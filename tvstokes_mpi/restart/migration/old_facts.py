@@ -103,7 +103,7 @@ def _read_stage(folder: Path) -> _OldStage | None:
 def _describe(path: Path) -> _OldStage:
     if h5py.is_hdf5(path):
         with open_own(path) as file:
-            about, _ = meaning.describe(file["denoised"], file, "denoised")
+            about, _ = meaning.describe(file, file["denoised"], "/denoised", rules=1)
             return _OldStage(file["denoised"].dtype, about)
     with ExitStack() as files:
         stored = input_format(path).open(path, Options(), files)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.formats.container import Container
+from tvstokes_mpi.io.image.description import RULES
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.reading.agreement import Copy, find_copy
 from tvstokes_mpi.io.reading.side_files import unused_side_files
@@ -69,7 +70,8 @@ def open_files(
             raise InputError(f"--save-noise has nothing to keep, as {resumed.path} gives each plane its own model")
 
     with ranks.together(naming=True):
-        stack = open_stack(source, options, cleanup, container=in_batch.container if in_batch else None)
+        container = in_batch.container if in_batch else None
+        stack = open_stack(source, options, cleanup, container=container, rules=resumed.rules if resumed else RULES)
     if in_batch and math.prod(stack.axes.shape) > in_batch.most_values:
         raise TooLarge
     _check_same_on_all_ranks(input_facts(stack), stack, ranks)

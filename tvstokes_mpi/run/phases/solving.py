@@ -44,7 +44,7 @@ def solve(run: Surveyed) -> Solved:
     """Collective: solve all that no earlier run has finished."""
     work = _take_up(run)
     run.cleanup.enter_context(work.kept_on_failure())  # through the later phases too
-    not_kept = run.output.not_kept(run.dtype)
+    not_kept = run.ranks.share(run.output.not_kept(run.dtype) if run.ranks.rank == 0 else [])
     _announce(run, work, not_kept)
 
     run.engine.solve(run.dtype, _sink(run, work), work.ledger, _checkpoints(run, work))
@@ -158,6 +158,8 @@ def _announce(run: Surveyed, work: KeptWork, not_kept: list[str]) -> None:
     """Only rank 0 speaks."""
     stack, ledger, say = run.stack, work.ledger, run.display.say
     say(f"read {stack.name}: {' x '.join(map(str, stack.axes.shape))}, {stack.dtype}")
+    if frames := stack.description.reference_frames:
+        say(f"{len(frames)} frames are darks, flats or invalid by their image_key, and stay as they are")
     depths = [size for role, size in zip(stack.description.roles, stack.axes.shape, strict=True) if role == "Z"]
     if not run.options.volume and max(depths, default=0) > 2:
         say("the file has a z axis; --volume solves its slices together, which usually removes more noise")

@@ -36,14 +36,14 @@ def prefixed(attributes: Attributes, names: set[str]) -> Attributes:
     return result
 
 
-def of_file(file: h5py.File) -> Attributes:
-    """The attributes of an input's root that can be copied."""
-    return without(attributes_of(file), *_NETCDF_OWN)
+def portable(item: h5py.HLObject) -> Attributes:
+    """Return the attributes that can be copied into another file."""
+    return without(attributes_of(item), *_NETCDF_OWN)
 
 
 def of_dataset(dataset: h5py.Dataset, group: h5py.Group, output: h5py.File) -> Attributes:
     """The attributes of a dataset in a group of the input, without those that would point at nothing in the output."""
-    found = without(attributes_of(dataset), *_NETCDF_OWN, *OBSOLETE)
+    found = without(portable(dataset), *OBSOLETE)
     for attribute, members in pointed_at(dataset, group).items():
         if attribute not in found:
             continue

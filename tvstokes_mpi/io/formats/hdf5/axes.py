@@ -1,13 +1,16 @@
 """The names, roles and spacings of a dataset's axes, by all the conventions that files follow."""
 
+import json
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import h5py
 import numpy as np
 
 from tvstokes_mpi.io.formats.container import once_per_file
 from tvstokes_mpi.io.formats.hdf5 import emd
-from tvstokes_mpi.io.formats.hdf5.members import datasets_among, member_of, text
+from tvstokes_mpi.io.formats.hdf5.members import datasets_among, text
 from tvstokes_mpi.io.formats.hdf5.pointers import axis_names_in, base_name, is_only_a_dimension, scales_of
 from tvstokes_mpi.io.image.description import Axis, by_names, by_roles, with_coordinates
 
@@ -19,11 +22,11 @@ _INTERPRETATIONS |= {"INTERLACE_PIXEL": "YXS", "INTERLACE_PLANE": "SYX"}
 Coordinates = list[h5py.Dataset | None]  # for each axis
 
 
-def axes_of(dataset: h5py.Dataset, group: h5py.Group, name: str) -> tuple[list[Axis], Coordinates]:
+def axes_of(dataset: h5py.Dataset, group: h5py.Group, name: str, rules: int) -> tuple[list[Axis], Coordinates]:
     """The axes of a dataset that has this name in the group, and the dataset of coordinates that each has."""
     if dimensions := emd.dimensions_of(dataset, group):
         return emd.axes_of(dataset, dimensions), list(dimensions)
-    namings = _namings(dataset, group, name)
+    namings = _namings(dataset, group, name, rules)
     axes = _with_interpretation(_best_named(namings, dataset.shape), dataset)
     coordinates = _coordinates(dataset, group, namings)
     for n, values in enumerate(coordinates):
@@ -37,10 +40,14 @@ def axes_of(dataset: h5py.Dataset, group: h5py.Group, name: str) -> tuple[list[A
     for n, axis in enumerate(axes):
         if not axis.spacing:
             axes[n] = axis.spaced(sizes.get(axis.role), "um")
+    if rules > 1:
+        for n, tag in enumerate(_axistags(dataset)):
+            if not axes[n].spacing:
+                axes[n] = axes[n].spaced(tag.get("resolution"), "")
     return axes, coordinates
 
 
-def _namings(dataset: h5py.Dataset, group: h5py.Group, name: str) -> list[list[str]]:
+def _namings(dataset: h5py.Dataset, group: h5py.Group, name: str, rules: int) -> list[list[str]]:
     """A name for each axis, by each convention that the file follows."""
     listed = [dataset.attrs.get("axes"), dataset.attrs.get("DIMENSION_LABELS")]
     if text(group.attrs.get("signal")) in ("", name):
@@ -51,7 +58,10 @@ def _namings(dataset: h5py.Dataset, group: h5py.Group, name: str) -> list[list[s
         if len(names) == 1 and len(names[0]) == dataset.ndim and {"x", "y"} <= set(names[0].lower()):  # as "zyx"
             names = list(names[0])
         namings.append(names)
-    namings.append(_numbered_names(dataset, group))
+    if "signal" in dataset.attrs or (rules > 1 and text(group.attrs.get("NX_class")) == "NXdata"):
+        namings.append(_numbered_names(dataset, group, rules))
+    if rules > 1:
+        namings.append([tag["key"] for tag in _axistags(dataset)])
     namings.append(list(map(_name_of, scales_of(dataset))))
     complete = [names for names in namings if len(names) == dataset.ndim]
     return list(filter(any, complete))
@@ -61,25 +71,44 @@ def _name_of(scale: h5py.Dataset | None) -> str:
     return base_name(scale.name) if scale else ""
 
 
-def _numbered_names(dataset: h5py.Dataset, group: h5py.Group) -> list[str]:
-    """NeXus's oldest way, in which each dataset of coordinates has the number of its axis, counted from one."""
-    names = [""] * dataset.ndim
-    if "signal" not in dataset.attrs:
-        return names
-    for axis, name in _by_axis_number(group).items():
-        if 0 <= axis < dataset.ndim and group[name].size - dataset.shape[axis] in (0, 1):  # centres, or edges
-            names[axis] = name
-    return names
+def _axistags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
+    """Return what ilastik and VIGRA say of each axis, or nothing."""
+    with suppress(ValueError, KeyError, TypeError):
+        tags = json.loads(text(dataset.attrs.get("axistags")))["axes"]
+        if len(tags) == dataset.ndim and all(isinstance(tag["key"], str) for tag in tags):
+            return list(tags)
+    return []
+
+
+def _numbered_names(dataset: h5py.Dataset, group: h5py.Group, rules: int) -> list[str]:
+    """Return the names by NeXus's oldest way, in which each dataset of coordinates has the number of its axis.
+
+    The standard counts from the last axis, and most files from the first. The lengths tell which.
+    """
+    namings = []
+    for shape in (dataset.shape, dataset.shape[::-1]):
+        names = [""] * dataset.ndim
+        for axis, name in _by_axis_number(group).items():
+            if 0 <= axis < dataset.ndim and group[name].size - shape[axis] in (0, 1):  # centres, or edges
+                names[axis] = name
+        namings.append(names)
+    from_first, from_last = namings
+    if rules > 1 and from_last.count("") < from_first.count(""):
+        return from_last[::-1]
+    return from_first
 
 
 @once_per_file
 def _by_axis_number(group: h5py.Group) -> dict[int, str]:
-    numbered = {}
-    for name in group:
-        number = text(getattr(member_of(group, name), "attrs", {}).get("axis"))
+    numbered: dict[int, str] = {}
+    primary = {}
+    for name, each in datasets_among(group, group).items():
+        number = text(each.attrs.get("axis"))
         if number.isdigit():
             numbered[int(number) - 1] = name
-    return numbered
+            if text(each.attrs.get("primary")) == "1":
+                primary[int(number) - 1] = name
+    return numbered | primary
 
 
 def _has_plane(axes: list[Axis]) -> bool:

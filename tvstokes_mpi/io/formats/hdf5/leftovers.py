@@ -1,4 +1,4 @@
-"""What an HDF5 file holds beside its image, and no output gets."""
+"""What an HDF5 file holds beside its image, and only an output that keeps its tree gets."""
 
 from collections.abc import Iterator
 
@@ -13,16 +13,22 @@ _SIGNPOSTS = {"NX_class", "default", "signal", "axes", "auxiliary_signals", "_NC
 _MOST_LOOKED_AT = 200  # members of a group
 
 
-def left_behind(native: Native, name: str) -> Iterator[str]:
-    """Their names. It looks only into the groups on the way to the image, which has that `name`."""
-    file = native.group.file
+def members_beside(native: Native) -> dict[str, list[str]]:
+    """Return the members of each group on the way to the image, but for those that a batch takes too."""
+    parts = native.path.strip("/").split("/")
+    places = ["".join(f"/{part}" for part in parts[:depth]) for depth in range(len(parts))]
+    return {place: _not_taken(native.file[place or "/"], place) for place in places}
+
+
+def left_behind(native: Native) -> Iterator[str]:
+    """Yield their names. It looks only into the groups on the way to the image."""
+    file = native.file
     used = {native.dataset, *native.companions.values()}
-    parts = name.strip("/").split("/")
+    parts = native.path.strip("/").split("/")
     is_ours = "tvstokes_mpi_version" in file.attrs
-    for depth, on_the_way in enumerate(parts):
-        place = "".join(f"/{part}" for part in parts[:depth])
+    for depth, (place, names) in enumerate(members_beside(native).items()):
         group = file[place or "/"]
-        others = [each for each in _not_taken(group, place) if each != on_the_way]
+        others = [each for each in names if each != parts[depth]]
         for each in others[:_MOST_LOOKED_AT]:
             member = member_of(group, each)
             if member in used or (is_ours and each in ("entry", "plane_parameters")):

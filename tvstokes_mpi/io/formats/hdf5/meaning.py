@@ -23,16 +23,17 @@ from tvstokes_mpi.io.image.description import VALUE_ATTRIBUTES, Description
 _NETCDF_FILL = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
 _NETCDF_FILL_FLOAT = 9.969209968386869e36
 _UNDERSTOOD = {*VALUE_ATTRIBUTES, *markers.CF_VALUES, *markers.CF_RANGE, "DIMENSION_LABELS", "axes", "signal"}
-_UNDERSTOOD |= {"interpretation", "channel_names", "element_size_um", "_Unsigned"}
+_UNDERSTOOD |= {"interpretation", "channel_names", "element_size_um", "_Unsigned", "axistags"}
 
 
 @dataclass
 class Native:
     """What an HDF5 input has that only an HDF5 output can keep.
 
-    `companions` are the datasets that go with the image into an output, by their names there.
+    `companions` are the datasets that go with the image into the root of an output, by their names there.
     """
 
+    file: h5py.File  # which may link to a dataset or a group in another
     dataset: h5py.Dataset
     group: h5py.Group
     attributes: Attributes
@@ -41,6 +42,10 @@ class Native:
     is_nexus: bool = False
     is_netcdf: bool = False
     has_axes_elsewhere: bool = False  # whether a dialect gives them in a place that is not copied
+    path: str = ""  # the image's
+    # By group on the way to it: the members that are no other images of a batch. Empty if the tree cannot be kept.
+    beside: dict[str, list[str]] = field(default_factory=dict)
+    left_behind: list[str] = field(default_factory=list)  # the names of what an output without the tree lacks
 
 
 def true_type(dataset: h5py.Dataset) -> np.dtype[Any]:
@@ -50,15 +55,18 @@ def true_type(dataset: h5py.Dataset) -> np.dtype[Any]:
     return np.dtype(dataset.dtype)
 
 
-def describe(dataset: h5py.Dataset, group: h5py.Group, name: str) -> tuple[Description, Native]:
-    """What a file says about a dataset. `name` is the dataset's in that group, which may link to it."""
-    axes, coordinates = axes_of(dataset, group, name)
-    native = Native(dataset, group, attributes_of(dataset))
+def describe(file: h5py.File, dataset: h5py.Dataset, path: str, rules: int) -> tuple[Description, Native]:
+    """Return what a file says about the dataset at a path, which begins with a slash."""
+    place, _, name = path.rpartition("/")
+    group = file[place or "/"]
+    axes, coordinates = axes_of(dataset, group, name, rules)
+    native = Native(file, dataset, group, attributes_of(dataset), path=path)
     native.is_nexus = text(group.attrs.get("NX_class")) == "NXdata"
     native.is_netcdf = _is_netcdf(dataset, coordinates)
     left = _choose_companions(native, coordinates)
     about = Description(tuple(axes), markers=_markers(native), values=_values(native.attributes), native=native)
-    about.dropped = [f"the dataset {each}" for each in left]
+    about.rules = rules
+    native.left_behind = [f"the dataset {each}" for each in left]
     _describe_channels(about, dataset, coordinates)
     about.extras = _extras(about, native)
     return about, native

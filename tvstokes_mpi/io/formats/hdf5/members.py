@@ -20,6 +20,12 @@ class Attribute(NamedTuple):
 
 
 Attributes = dict[str, Attribute]
+Identity = tuple[str, int]  # an object's file, and its address there
+
+
+def identity_of(item: h5py.HLObject) -> Identity:
+    """Return what tells an object from all others, without keeping it open."""
+    return item.file.filename, h5py.h5o.get_info(item.id).addr
 
 
 def open_file(path: Path) -> h5py.File:

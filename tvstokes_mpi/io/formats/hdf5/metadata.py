@@ -30,7 +30,7 @@ def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bo
         theirs = attributes.of_dataset(native.dataset, native.group, file)
         axes = scales.create(file, about) if native.has_axes_elsewhere else native.axes
         if native.is_netcdf:
-            attributes.put(file, attributes.prefixed(attributes.of_file(native.dataset.file), set(provenance)))
+            attributes.put(file, attributes.prefixed(attributes.portable(native.dataset.file), set(provenance)))
     else:
         theirs = {name: Attribute(value) for name, value in about.values.items()}
         axes = scales.create(file, about)

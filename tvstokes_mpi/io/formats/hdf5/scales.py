@@ -25,7 +25,7 @@ def copy_companions(file: h5py.File, native: Native) -> None:
     copies = {}
     for name, each in companions.items():
         if is_only_a_dimension(each):
-            copies[each] = _bare_dimension(file, name, lengths.get(each, each.size))
+            copies[each] = bare_dimension(file, name, lengths.get(each, each.size))
         else:
             copies[each] = file.create_dataset(name, data=each[()], dtype=each.dtype, track_order=True)
     for each, copy in copies.items():
@@ -75,11 +75,12 @@ def complete(file: h5py.File, about: Description) -> None:
         if isinstance(own, h5py.Dataset) and own.shape == (length,) and "DIMENSION_LIST" not in own.attrs:
             own.make_scale(axis.name)
         else:
-            own = _bare_dimension(file, _free_name(file, axis.label), length)
+            own = bare_dimension(file, _free_name(file, axis.label), length)
         dimension.attach_scale(own)
 
 
-def _bare_dimension(file: h5py.File, name: str, length: int) -> h5py.Dataset:
+def bare_dimension(file: h5py.File, name: str, length: int) -> h5py.Dataset:
+    """Make the scale by which netCDF names an axis that has no coordinates."""
     scale = file.create_dataset(name, (length,), "f4")
     scale.make_scale(f"{ONLY_A_DIMENSION}{length:10}")
     return scale

@@ -35,6 +35,9 @@ _MARKUP = re.compile(rb'\{\s*"[ -~]+"\s*:|<\?xml')
 def find(file: h5py.File, path: Path, name: str | None) -> tuple[str, h5py.Dataset]:
     """The dataset of that name, or else the one that the file offers."""
     name = _choose(file, path) if name is None else "/" + name.strip("/")
+    link = file.get("denoised", getlink=True)
+    if name == "/denoised" and isinstance(link, h5py.SoftLink):  # as in our outputs; the neighbours are at its target
+        name = "/" + link.path.strip("/")
     dataset = member_of(file, name)
     if not isinstance(dataset, h5py.Dataset):
         members = dict(walk(file))

@@ -85,6 +85,12 @@ def external_files(dataset: h5py.Dataset) -> list[Path]:
     return [Path(name) for name, *_ in dataset.external if Path(name).exists()]
 
 
+def chunks_of(dataset: h5py.Dataset) -> tuple[int, ...] | None:
+    """Return `dataset.chunks`, without the property list that h5py would keep open for that."""
+    settings = dataset.id.get_create_plist()
+    return settings.get_chunk() if settings.get_layout() == h5py.h5d.CHUNKED else None
+
+
 def filters_of(dataset: h5py.Dataset) -> list[int]:
     """The codes of a dataset's filters, in their order."""
     settings = dataset.id.get_create_plist()

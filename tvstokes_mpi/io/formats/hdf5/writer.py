@@ -1,6 +1,7 @@
 """Writing HDF5: contiguous, or in chunks that the ranks compress."""
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,13 @@ import numpy as np
 from tvstokes_mpi.io.disk import blocks, deflate
 from tvstokes_mpi.io.disk.codec import Codec
 from tvstokes_mpi.io.disk.draft import Draft
+from tvstokes_mpi.io.failures import reading
 from tvstokes_mpi.io.formats.base import Outcome, Storage, Writer
 from tvstokes_mpi.io.formats.hdf5 import metadata
 from tvstokes_mpi.io.formats.hdf5.chunks import Filters
+from tvstokes_mpi.io.formats.hdf5.grafting import graft
 from tvstokes_mpi.io.formats.hdf5.meaning import Native
+from tvstokes_mpi.io.formats.hdf5.tree import Tree
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.axes import Axes
 from tvstokes_mpi.io.image.regions import Grid
@@ -53,6 +57,33 @@ class Hdf5Writer(Writer):
             for name in about.extras:
                 if name != "the dataset tau" or not self.options.save:  # ours takes its place
                     yield name
+            if self._keeps_tree:
+                yield from about.native.left_behind
+
+    @property
+    def _keeps_tree(self) -> bool:
+        """Whether it gets the rest of the input. netCDF's readers may not understand that of any other HDF5 file."""
+        native = self.description.native
+        return isinstance(native, Native) and bool(native.beside) and (native.is_netcdf or not self._is_netcdf)
+
+    @cached_property
+    def _tree(self) -> Tree | None:
+        native = self.description.native
+        if not self._keeps_tree or not isinstance(native, Native):
+            return None
+        reserved = {"denoised"}
+        if self.options.save:
+            reserved.add("tau")
+        if self.stack.axes.count > 1:
+            reserved.add("plane_parameters")
+        with reading(self.stack.name):
+            return Tree(native, reserved)
+
+    def left_out(self) -> list[str]:
+        return self._tree.left_out if self._tree else []
+
+    def copied_bytes(self) -> int:
+        return self._tree.streamed_bytes if self._tree else 0
 
     def _datasets(self, outcome: Outcome) -> blocks.Datasets:
         datasets = {"denoised": (self.stack.axes, outcome.dtype)}
@@ -60,11 +91,19 @@ class Hdf5Writer(Writer):
             datasets["tau"] = outcome.tau
         return datasets
 
-    def _describe(self, file: h5py.File, outcome: Outcome) -> None:
+    def _describe(self, outcome: Outcome, file: h5py.File, draft: Draft, with_tree: bool = True) -> None:
         metadata.add(file, self.stack, outcome, self._is_nexus, self._is_netcdf)
+        native = self.description.native
+        if with_tree and self._tree and isinstance(native, Native):
+            graft(file, draft, native, self._tree)
 
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
-        return blocks.lay_out(self._datasets(outcome), lambda file: self._describe(file, outcome))
+        return blocks.lay_out(self._datasets(outcome), partial(self._describe, outcome))
+
+    def rehearse(self, outcome: Outcome) -> str:
+        """The digest of the file without the input's tree comes first, as receipts of release 0.3 have only that."""
+        bare, _ = blocks.lay_out(self._datasets(outcome), partial(self._describe, outcome, with_tree=False))
+        return bare.digest() + (super().rehearse(outcome) if self._tree else "")
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
         return {name: Filters(_chunks(axes), dtype) for name, (axes, dtype) in self._datasets(outcome).items()}
@@ -83,7 +122,7 @@ class Hdf5Writer(Writer):
                 for n, chunk in enumerate(grid):
                     dataset.id.write_direct_chunk([part.start for part in chunk], draft.blank(int(sizes[name][n])))
                     offsets[name][n] = draft.gap
-            self._describe(file, outcome)
+            self._describe(outcome, file, draft)
         return draft, offsets
 
 
