@@ -138,6 +138,8 @@ def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[
         Keep the solver's arrays in files in this folder.
     output_dtype : str or dtype, optional
         The result's type. By default it is `precision`.
+    output_range : (float, float), optional
+        Scale these two values to the ends of an integer `output_dtype`.
     save : {"tau"}, optional
         Also return the smoothed tangent field.
     quiet : bool, default True
@@ -219,6 +221,8 @@ def denoise_file(
         The HDF5 or Zarr array, where the file holds several.
     series : int, optional
         The image in a TIFF or Zarr store that has several, counted from 0.
+    raw : str, optional
+        The shape and the type of a file without a header, such as "512x2048x2048,float32,big-endian,offset=64".
     compression : {"auto", "none", "gzip"}, default "auto"
         Of the output.
     overwrite : bool, default False

@@ -27,6 +27,7 @@ _MORE = {
         ("--nan", "refuse|fill", "what to do about undeclared NaN (default: refuse)"),
         ("--spacing", "Z,Y,X", "of a volume's voxels (default: the file's)"),
         ("--series", "N", "the image in a TIFF or Zarr store that has several, counted from 0"),
+        ("--raw", "ZxYxX,TYPE", "for a file without a header; may go on with ,big-endian and ,offset=BYTES"),
         ("--missing", "VALUE", "marks missing pixels, beside the file's markers; may be repeated; none: ignore those"),
     ],
     "noise": [
@@ -76,6 +77,7 @@ _MORE = {
     ],
     "output": [
         ("--output-dtype", "TYPE", "default: the precision for HDF5 and .npy, else the input's type"),
+        ("--output-range", "LOW,HIGH", "scale these values to the ends of an integer --output-dtype"),
         ("--compression", "auto|none|gzip", "auto: none for HDF5, and as the input for TIFF, Zarr and NetCDF"),
         ("--save", "tau", "also write the tangent field"),
         ("--report", "FILE", "write the JSON report; - is standard output"),
@@ -87,7 +89,7 @@ _FLAGS = {entry[0]: entry for entry in itertools.chain(_COMMON, *_MORE.values())
 _OF_ONE_OUTPUT = ("--preview", "--save-noise", "--checkpoint")
 _NOT_IN_A_TRIAL = (*_OF_ONE_OUTPUT, "--checkpoint-every", "--resume", "--report")
 _REPEATED = ("--stack-axis", "--missing")
-_READING = ("--volume", "--dataset", "--series", "--channel-axis", "--stack-axis")
+_READING = ("--volume", "--dataset", "--series", "--raw", "--channel-axis", "--stack-axis")
 _SIZING = (
     "--tile",
     "--spacing",
@@ -103,6 +105,7 @@ _SIZING = (
     "--checkpoint-every",
     "--save",
     "--output-dtype",
+    "--output-range",
     "--compression",
     "--missing",
     "--tune",

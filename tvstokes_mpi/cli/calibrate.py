@@ -1,13 +1,12 @@
 """`tvstokes calibrate`."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tvstokes_mpi.calibration import figure, run
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.io.reading.source import open_stack
+from tvstokes_mpi.io.reading.source import open_second, open_stack
 from tvstokes_mpi.io.writing.publishing import save_whole
 from tvstokes_mpi.io.writing.targets import check_small_files
 from tvstokes_mpi.options.options import Options
@@ -40,7 +39,7 @@ def _calibrate(arguments: dict[str, Any], files: ExitStack) -> None:
 
     stacks = [open_stack(Path(first), options, files)]
     if second:
-        stacks.append(open_stack(Path(second), replace(options, dataset=dataset_b or options.dataset), files))
+        stacks.append(open_second(Path(first), Path(second), dataset_b or options.dataset, options, files))
     check_small_files(targets, [path for stack in stacks for path in stack.stored.files], options.overwrite)
 
     if flat:

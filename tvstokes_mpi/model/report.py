@@ -60,6 +60,7 @@ class NoiseReport(TypedDict):
     texture: str | None
     spikes: float | None
     border: float | None
+    classes: int | None
     calibrated: bool | None
     block: NotRequired[int | None]
 
@@ -116,6 +117,7 @@ class Report(PlaneReport):
     tiles: TilesReport | None
     workers: int
     output_dtype: str
+    output_range: list[float] | None
     missing: int
     planes: NotRequired[list[PlaneReport]]
     noise_model: dict[str, object] | None

@@ -33,6 +33,7 @@ class Noise:
     spikes: float | None = None  # their share of the pixels, if the picture has spikes that are to be set aside
     along_z: list[float] | None = None  # see `depth.py`; None if the slices' noise is independent
     border: float | None = None  # the value of an exactly constant region that reaches the picture's border
+    classes: int | None = None  # how many, if the picture seems to be a map of a few classes
     strength: float = 1.0  # a factor on the user's, which `calibrate` has chosen
     calibrated: list[str] | None = None  # if `calibrate` measured it: which of "refine" and "volume" were on
 

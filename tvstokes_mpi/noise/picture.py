@@ -6,6 +6,7 @@ import numpy as np
 
 from tvstokes_mpi.noise import blocks, traits
 from tvstokes_mpi.noise.border import constant_at_border
+from tvstokes_mpi.noise.classes import count_classes
 from tvstokes_mpi.noise.measurement import usable
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH, Patches
@@ -22,10 +23,11 @@ def for_picture(models: list[Noise], sample: Sample, options: Options) -> list[N
     spikes = sample.spikes if options.estimates_noise or sample.had_towering_spikes else None
     noises = []
     border = constant_at_border(sample)
+    classes = count_classes(sample)
     for n, (model, found) in enumerate(zip(models, _traits(models, sample), strict=True)):
         if not options.volume:  # a volume's model may be applied to single slices
             model = replace(model, along_z=None)
-        noises.append(replace(model, traits=found, is_chroma=n > 0, spikes=spikes, border=border))
+        noises.append(replace(model, traits=found, is_chroma=n > 0, spikes=spikes, border=border, classes=classes))
     if options.refine and not options.volume:  # whose blocks are chosen by trial
         return _with_blocks(noises, sample)
     return noises

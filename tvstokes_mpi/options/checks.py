@@ -98,6 +98,15 @@ def pair(wanted: str, one_for_both: bool) -> Check[tuple[int, int]]:
     return check
 
 
+def interval(value: object) -> tuple[float, float]:
+    """Two numbers, of which the second is the greater."""
+    wanted = "two numbers, as LOW,HIGH, with LOW below HIGH"
+    low, high = lengths(wanted, (2,), REAL)(value)
+    if not 1e-300 < high - low < math.inf:
+        raise Unfit(wanted)
+    return low, high
+
+
 def several(check_each: Check[T]) -> Check[tuple[T, ...]]:
     """A check for one value, or a list of them. One that is repeated counts once."""
 

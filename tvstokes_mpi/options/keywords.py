@@ -74,6 +74,7 @@ class SharedOptions(TypedDict, total=False):
     scratch: PathLike | None
 
     output_dtype: OutputType | NumPyType | None
+    output_range: Sequence[float] | str | None
     save: Literal["tau"] | None
     quiet: bool | None
     progress: ProgressStyle | None
@@ -104,6 +105,7 @@ class FileOptions(ArrayOptions, total=False):
 
     dataset: str | None
     series: int | None
+    raw: str | None
     compression: Compression | None
     overwrite: bool | None
     report: PathLike | None

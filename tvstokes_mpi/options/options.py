@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from tvstokes_mpi.errors import InputError
-from tvstokes_mpi.options import checks, keywords
+from tvstokes_mpi.options import checks, keywords, raw_layout
 from tvstokes_mpi.options.checks import AXIS, COUNT, POSITIVE, REAL, Check
 from tvstokes_mpi.options.spelling import suggestion
 
@@ -100,6 +100,7 @@ class Options:
     scratch: Path | None = _option(None, checks.path, affects=Affects.NOTHING)
     save: str | None = _option(None, checks.choice("tau"), affects=Affects.OUTPUT)
     output_dtype: str | None = _option(None, checks.numpy_type(*OUTPUT_TYPES), affects=Affects.OUTPUT)
+    output_range: tuple[float, float] | None = _option(None, checks.interval, affects=Affects.OUTPUT)
     channel_axis: int | None = _option(None, AXIS)
     stack_axis: tuple[int, ...] = _option((), checks.several(AXIS))
     missing: tuple[float, ...] | None = _option(None, checks.markers)  # beside the file's; empty to ignore even those
@@ -108,6 +109,7 @@ class Options:
     progress: str = _option("auto", _one_of(keywords.ProgressStyle), affects=Affects.NOTHING)
     dataset: str | None = _option(None, str, files_only=True)
     series: int | None = _option(None, checks.whole("a whole number, 0 or more", 0), files_only=True)
+    raw: str | None = _option(None, raw_layout.check, files_only=True)
     compression: str = _option("auto", _one_of(keywords.Compression), files_only=True, affects=Affects.OUTPUT)
     checkpoint: Path | None = _option(None, checks.path, files_only=True, affects=Affects.NOTHING)
     checkpoint_every: float = _option(
@@ -165,6 +167,8 @@ class Options:
         for name in ("noise_from", "save_noise"):
             if name in given and self.stack_noise == "separate":
                 raise InputError(f"{flag(name)} is for one model for each channel, not for --stack-noise separate")
+        if self.output_range and "int" not in (self.output_dtype or ""):
+            raise InputError("--output-range needs an integer --output-dtype, such as uint16")
         if self.stop == "paper" and self.method == "primal-dual":
             raise InputError("--stop paper is for the paper's methods: --method chambolle or --method schwarz")
 

@@ -34,14 +34,14 @@ _KEYS = {
         strength hot_pixels colour best refine tune tol max_iter stop history inner_iter precision grid overlap
         relaxation projection volume spacing tile memory workers scratch save output_dtype channel_axis stack_axis
         missing nan quiet progress dataset series compression checkpoint checkpoint_every resume report save_noise
-        preview overwrite
+        preview overwrite raw output_range
     """,
     "TilePlan": "tiling settings shared",
     "Tiling": "shape core margin step",
     "Settings": "noises parameters rough dithers",
     "Noise": """
         name sigma traits shape photons doubt is_chroma block error curve tails texture spikes along_z border strength
-        calibrated
+        calibrated classes
     """,
     "Photons": "gain dark_level read_noise sigma darkest",
     "Curve": "brightness levels sigma",

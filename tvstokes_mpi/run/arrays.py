@@ -162,7 +162,7 @@ def _solve(
         chosen = np.dtype(image.dtype).newbyteorder("=")
     elif options.output_dtype:
         chosen = np.dtype(options.output_dtype)
-    dtype = result_type(chosen, options.precision, stack, surveys)
+    dtype = result_type(chosen, options, stack, surveys)
     if image is None:
         image = np.empty(stack.axes.shape, dtype)
     targets = {"denoised": Target(image, stack.axes)}
@@ -170,7 +170,7 @@ def _solve(
     if options.save:
         axes = tau_axes(stack.axes)
         axes = replace(axes, shape=(*axes.shape[:-2], *partition.extended().block(ranks.rank).shape))
-        tau = np.empty(axes.shape, result_type(None, options.precision, stack, surveys))
+        tau = np.empty(axes.shape, result_type(None, options, stack, surveys))
         targets["tau"] = Target(tau, axes)
 
     workers = options.workers

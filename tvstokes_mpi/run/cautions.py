@@ -59,15 +59,25 @@ def _cautions(report: Report, surveys: list[Survey], source: np.dtype[Any]) -> I
     yield from _of_border(report, surveys)
     share = report["clipped"] / math.prod(report["shape"])
     kind = report["output_dtype"]
-    if share > _MUCH_CLIPPED:
+    if share > _MUCH_CLIPPED and report["output_range"]:
+        yield UserWarning(f"{share:.1%} of the values lie outside --output-range, and were clipped")
+    elif share > _MUCH_CLIPPED:
         yield UserWarning(f"{share:.1%} of the values were clipped to fit {kind}; a float output keeps them")
     if report["dithered"] and any(found.is_dim for found in surveys):
         yield UserWarning(
             f"these counts are low for {kind}, so they were dithered to keep their mean; a float output is smoother"
         )
     spread = max(found.high - found.low for found in surveys)
-    if "int" in kind and source.kind == "f" and 0 < spread < _FEW_LEVELS:
-        yield UserWarning(f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels")
+    if _is_rounded(report) and source.kind == "f" and 0 < spread < _FEW_LEVELS:
+        yield UserWarning(
+            f"the values span only {spread:.3g}, so rounding them to {kind} leaves few grey levels; "
+            "--output-range scales them"
+        )
+
+
+def _is_rounded(report: Report) -> bool:
+    """Return whether the result is rounded to whole numbers of the input's units."""
+    return "int" in report["output_dtype"] and not report["output_range"]
 
 
 def _of_noise(report: Report) -> Iterator[Warning]:
@@ -86,7 +96,7 @@ def _of_noise(report: Report) -> Iterator[Warning]:
             f"{spikes:.1%} of the pixels or more are spikes, as from hot pixels or gamma rays; "
             "--hot-pixels remove replaces them"
         )
-    if "int" in report["output_dtype"] and 0 < level < _INVISIBLE and not report["dithered"]:
+    if _is_rounded(report) and 0 < level < _INVISIBLE and not report["dithered"]:
         yield UserWarning(
             f"the noise level is only {level:.2g}, so next to nothing was removed from these whole numbers; "
             "if you see noise, give its level with --sigma"
@@ -109,6 +119,11 @@ def _of_border(report: Report, surveys: list[Survey]) -> Iterator[Warning]:
 def _doubt_about(plane: PlaneReport) -> str | None:
     """Say why a plane's noise may have been mistaken, if there is a reason."""
     noise = plane["noise"]
+    if noise["classes"]:
+        return (
+            "this looks like a map of a few whole-numbered classes, and not like intensities; smoothing has made "
+            "values between them, so check the result. A median or a majority filter keeps the classes"
+        )
     if noise["calibrated"]:
         return None
     if noise["texture"] == "taken":

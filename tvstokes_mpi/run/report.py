@@ -76,6 +76,7 @@ def _of_run(engine: Engine, ledger: Ledger, surveys: list[Survey], dtype: np.dty
         "tiles": tiles,
         "workers": approach.workers,
         "output_dtype": dtype.name,
+        "output_range": list(engine.options.output_range or ()) or None,
         "missing": sum(found.missing for found in surveys),
         **overall,
         "noise_model": _noise_model(engine, ledger),
@@ -180,6 +181,7 @@ def _of_noise(noise: Noise) -> NoiseReport:
         texture=noise.texture,
         spikes=noise.spikes,
         border=noise.border,
+        classes=noise.classes,
         calibrated=noise.calibrated is not None,
     )
     if "share" in noise.traits:

@@ -199,7 +199,7 @@ class TiledEngine:
 
         def converted() -> Iterator[tuple[int, Reader]]:
             for plane in place.planes:
-                converter = Converter(batch.dtype, stack, plane, self._surveys[plane], place.box)
+                converter = Converter(batch.dtype, self.options, stack, plane, self._surveys[plane], place.box)
                 converter.dithers = dithers
                 converters.append(converter)
                 yield plane, converter.reader(readers[plane])

@@ -363,7 +363,7 @@ class WholeEngine:
     def _converter(
         self, dtype: np.dtype[Any], stack: Stack, plane: int, record: PlaneRecord, read: Reader, of_piece: Survey
     ) -> Converter:
-        converter = Converter(dtype, stack, plane, self._surveys[plane], self._subdomain.block)
+        converter = Converter(dtype, self.options, stack, plane, self._surveys[plane], self._subdomain.block)
         if dtype.kind != "f" and (record.parameters or record.noise.name == "poisson"):
             test = rounding_moves_light(self._stack, self.options, record.noise.name, of_piece)
             if test:

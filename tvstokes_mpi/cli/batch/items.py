@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.trees import entry_at, first_needed
-from tvstokes_mpi.io.formats import by_ending, input_format
+from tvstokes_mpi.io.formats import by_ending, headerless, input_format
 from tvstokes_mpi.io.formats.base import Choice, Images
 from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.formats.slices.names import is_pattern, matches_of
@@ -144,6 +144,8 @@ def _split_name(source: Path) -> tuple[str, str]:
     stem, ending = name.stem, name.suffix
     if stem.lower().endswith(".ome"):
         stem, ending = stem[:-4], stem[-4:] + ending
+    if not found and ending.lower() in headerless.ENDINGS:
+        return stem, ".h5"
     if found and not found.writer:  # JPEG, which would lose the result's fine steps
         return stem, ".png"
     if found and name.suffix.lower() not in found.endings:

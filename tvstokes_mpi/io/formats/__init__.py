@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.failures import opening
-from tvstokes_mpi.io.formats import foreign, hdf5, jpeg, mrc, npy, png, slices, tiff, zarr
+from tvstokes_mpi.io.formats import foreign, hdf5, headerless, jpeg, mrc, npy, png, slices, tiff, zarr
 from tvstokes_mpi.io.formats.base import Format
 from tvstokes_mpi.io.formats.slices.names import is_pattern
 
@@ -30,6 +30,8 @@ def input_format(path: Path) -> Format:
         if refusal := foreign.refusal(path):
             raise InputError(refusal)
     found = by_ending(path)
+    if path.suffix.lower() in headerless.ENDINGS:
+        raise InputError(f"{path} has no header; give its shape and type, as by --raw 512x2048x2048,float32")
     if found is None:
         names = [each.name for each in FORMATS if each.endings]
         raise InputError(f"{path} is not an {_listed(names)} file")

@@ -14,6 +14,7 @@ from tvstokes_mpi.io.disk.codec import Codec, FileCodec
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.disk.passes import Statistics
 from tvstokes_mpi.io.image.axes import Axes
+from tvstokes_mpi.io.image.scaling import Scaling
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.model.report import Report
@@ -50,6 +51,8 @@ class Outcome:
         if report is None:
             return found
         found |= {name: value for name, value in report["parameters"].items() if value is not None}
+        if report["output_range"]:
+            found["output_low"], found["output_high"] = report["output_range"]
         if correlation := report["noise"]["correlation"]:
             found["correlation_y"], found["correlation_x"] = correlation
         if report["parameters"]["hot_pixels"] == "remove":
@@ -78,7 +81,7 @@ class Writer:
         self.target = target
         self.stack = stack
         self.options = options
-        self.description = stack.description
+        self.description = stack.description.scaled(Scaling.of(options))
         self.order = list(range(len(stack.axes.shape)))  # the image's axes, as the file has them
 
     @property

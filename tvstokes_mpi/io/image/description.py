@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvstokes_mpi.io.image import units
-from tvstokes_mpi.io.image.markers import Markers
+from tvstokes_mpi.io.image.markers import Markers, number
+from tvstokes_mpi.io.image.scaling import Scaling
 
 # Roles: Y and X of a plane, Z for depth, T for time, C for channels, S for the samples of a pixel, and Q if unknown.
 _NAMES = {
@@ -173,6 +174,7 @@ class Description:
     bits: int | None = None  # where they are fewer than the type's
     reference_frames: tuple[int, ...] = ()  # darks and flats, by their place along the first axis
     rules: int = RULES  # a stopped job goes on under those that it began with
+    scaling: Scaling | None = field(default=None, metadata=_HARMLESS)  # in an output's, whose `values` include it
     compressed: bool = field(default=False, metadata=_HARMLESS)
     native: object = field(default=None, metadata=_HARMLESS)  # what only the writer of the same format understands
     extras: list[str] = field(default_factory=list, metadata=_HARMLESS)  # the names of what `native` holds
@@ -189,6 +191,15 @@ class Description:
             if axis.role in spacings:
                 axes[n] = axis.spaced(*spacings[axis.role])
         self.axes = tuple(axes)
+
+    def scaled(self, scaling: Scaling | None) -> "Description":
+        """Return the description of an output with this scaling."""
+        if scaling is None:
+            return self
+        before = number(self.values.get("scale_factor")) or 1, number(self.values.get("add_offset")) or 0
+        factor, offset = scaling.after(*before)
+        values = self.values | {"scale_factor": factor, "add_offset": offset}
+        return replace(self, values=values, bits=None, scaling=scaling)
 
     def profile_for(self, colours: int) -> bytes:
         """The profile, if it is for that many colours."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.caches import refresh
 from tvstokes_mpi.io.failures import Unreadable, reading
-from tvstokes_mpi.io.formats import FORMATS, foreign, input_format
+from tvstokes_mpi.io.formats import FORMATS, foreign, headerless, input_format
 from tvstokes_mpi.io.formats.base import Images
 from tvstokes_mpi.io.formats.container import Container
 from tvstokes_mpi.io.image.description import RULES
@@ -28,7 +29,7 @@ def open_stack(
     No pixel is read yet, unless the format cannot be read in part. A batch gives the file's `container`.
     """
     refresh(path)
-    found = input_format(path)
+    found = headerless.FORMAT if options.raw else input_format(path)
     for choice in ("dataset", "series"):
         if getattr(options, choice) is not None and choice not in found.choices:
             takers = " and ".join(each.name for each in FORMATS if choice in each.choices and each.endings)
@@ -44,6 +45,12 @@ def open_stack(
         stored.files.append(path)
     stored.files += stored.side_files
     return Stack(stored, options)
+
+
+def open_second(first: Path, second: Path, dataset: str | None, options: Options, files: ExitStack) -> Stack:
+    """Open an image that goes with a first. It is without a header too only if its name ends in the same way."""
+    raw = options.raw if second.suffix == first.suffix else None
+    return open_stack(second, replace(options, dataset=dataset, raw=raw), files)
 
 
 def list_images(path: Path) -> Images:

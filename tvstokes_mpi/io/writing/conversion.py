@@ -8,6 +8,7 @@ import numpy as np
 
 from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image.markers import Markers, holds
+from tvstokes_mpi.io.image.scaling import Scaling
 from tvstokes_mpi.io.image.stack import Stack
 from tvstokes_mpi.model.survey import Survey, missing_among
 from tvstokes_mpi.options.options import Options
@@ -19,11 +20,13 @@ from tvstokes_mpi.workspace import Array
 
 _COARSEST_STEP = 1e-4  # of a plane's spread, that the default type may impose
 _MOST_CHANGE = 0.004  # of the light in a plane of photon counts, that rounding may cause
+_FLAT = 3  # grey levels that are no picture any more
 _COUNTED_LEVELS = 50  # above these, rounding cannot move a mean by 1%
 
 
-def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surveys: list[Survey]) -> np.dtype[Any]:
-    """The type asked for, or else the working precision, widened where float32 would spoil the input's values."""
+def result_type(chosen: np.dtype[Any] | None, options: Options, stack: Stack, surveys: list[Survey]) -> np.dtype[Any]:
+    """Return the type asked for, or else the working precision, widened where float32 would spoil the values."""
+    precision = options.precision
     has_gaps = any(found.missing > found.undeclared for found in surveys)
     markers = stack.description.markers if has_gaps else Markers()
     if chosen is not None:
@@ -32,6 +35,10 @@ def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surv
         for value in markers.values:
             if not holds(chosen, value):
                 raise InputError(f"{chosen} cannot hold the missing value {value}; choose a wider --output-dtype")
+        if options.output_range and markers.is_bounded:
+            raise InputError(f"--output-range cannot keep the valid range of {stack.name}; --missing none ignores that")
+        if chosen.kind != "f":
+            _refuse_flattening(chosen, Scaling.of(options), stack, surveys)
         return chosen
     if np.can_cast(stack.dtype, np.float32):
         return np.dtype(precision)
@@ -40,6 +47,26 @@ def result_type(chosen: np.dtype[Any] | None, precision: str, stack: Stack, surv
     if gaps_hold_anything or not markers.all_held_by(np.dtype("f4")) or any(map(_needs_float64, surveys)):
         return np.dtype("float64")
     return np.dtype(precision)
+
+
+def _refuse_flattening(dtype: np.dtype[Any], scaling: Scaling | None, stack: Stack, surveys: list[Survey]) -> None:
+    """Refuse an integer type in which rounding and clipping would leave next to nothing of the picture."""
+    known = [found for plane, found in enumerate(surveys) if not (found.is_empty or stack.is_alpha(plane))]
+    if not known:
+        return
+    low, high = min(found.low for found in known), max(found.high for found in known)
+    ends = np.array([low, high])
+    if scaling:
+        ends = scaling.to_stored(ends)
+    least, greatest = np.rint(ends).clip(*_range_of(dtype))
+    levels = int(greatest - least) + 1
+    is_exact = stack.dtype.kind != "f" and levels > high - low
+    if levels <= _FLAT and low < high and not is_exact:
+        left = "one grey level" if levels == 1 else f"{levels} grey levels"
+        raise InputError(
+            f"the values of {stack.name} run from {low:.4g} to {high:.4g}, which would leave {left} in {dtype}; "
+            f"scale them by --output-dtype {dtype} --output-range {low:.4g},{high:.4g}, or choose a float type"
+        )
 
 
 def _needs_float64(found: Survey) -> bool:
@@ -69,6 +96,8 @@ def rounding_moves_light(
     stack: Stack, options: Options, model: str, found: Survey
 ) -> Callable[[Ranks, Iterable[Array]], bool] | None:
     """A collective test of a result's values, for whether they must be dithered. None where they are not counts."""
+    if options.output_range:  # whose steps are not those of the counts
+        return None
     if model != "poisson" and not (may_be_counts(stack, options) and 0 <= found.offset < _COUNTED_LEVELS):
         return None
 
@@ -94,15 +123,18 @@ def not_finite(stack: Stack, dtype: np.dtype[Any]) -> InputError:
 class Converter:
     """Casts a plane's values to a type, gives its missing pixels back, and counts the values that were clipped."""
 
-    def __init__(self, dtype: np.dtype[Any], stack: Stack, plane: int, found: Survey, block: Box) -> None:
+    def __init__(
+        self, dtype: np.dtype[Any], options: Options, stack: Stack, plane: int, found: Survey, block: Box
+    ) -> None:
         about = stack.description
+        self._scaling = None if stack.is_alpha(plane) else Scaling.of(options)
         self.dtype = dtype
         self.dithers = False
         self._block = block
         self._markers = Markers() if stack.is_alpha(plane) else about.markers
         self._original = stack.rereader(plane, block) if found.missing else None
         self._low, self._high = self._markers.low, self._markers.high
-        if about.bits and dtype.kind != "f":
+        if about.bits and dtype.kind != "f" and not self._scaling:
             self._high = min(self._high, 2**about.bits - 1)
         if dtype not in (np.float32, np.float64):
             least, greatest = _range_of(dtype)
@@ -128,6 +160,8 @@ class Converter:
 
         def converted(box: Box) -> Array:
             values = read(box)
+            if self._scaling:
+                values = self._scaling.to_stored(values)
             if self.dithers:
                 values = np.floor(values + thresholds(box))
             if self._original:
@@ -145,6 +179,8 @@ class Converter:
             result[holes] = np.nan
         if gaps is not None:
             kept = original[gaps]
+            if self._scaling:  # darks, flats and what a mask hides are on the scale of the rest
+                kept = np.where(self._markers.find(kept), kept, np.rint(self._scaling.to_stored(kept)))
             if not np.can_cast(kept.dtype, self.dtype):
                 kept = np.clip(kept.astype(np.float64), *_range_of(self.dtype))
             result[gaps] = kept

@@ -164,7 +164,7 @@ class Output:
     def not_kept(self, dtype: np.dtype[Any]) -> list[str]:
         """What the input says and this output does not."""
         kept = set(self.writer.kept(dtype))
-        lost = [name for name in features.present_in(self.stack.description) if name not in kept]
+        lost = [name for name in features.present_in(self.writer.description) if name not in kept]
         return list(dict.fromkeys(lost + self.writer.left_out()))
 
     def rehearse(self, dtype: np.dtype[Any], ranks: Ranks) -> str:

@@ -162,9 +162,9 @@ def _earlier_tiles(run: Planned, job: Job) -> TilePlan | None:
 
 
 def _output_type(run: Planned, surveys: list[Survey], engine: Engine, display: Display) -> np.dtype[Any]:
-    dtype = result_type(run.output.dtype, run.options.precision, run.stack, surveys)
+    dtype = result_type(run.output.dtype, run.options, run.stack, surveys)
     if run.output.may_widen and engine.is_faint():
-        dtype = result_type(None, run.options.precision, run.stack, surveys)
+        dtype = result_type(None, run.options, run.stack, surveys)
         display.say(f"these counts are too low for whole numbers to hold the result, so it will be {dtype}")
     return dtype
 

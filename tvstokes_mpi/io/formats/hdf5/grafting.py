@@ -16,7 +16,8 @@ from tvstokes_mpi.options.options import Options
 
 _OF_A_SCALE = ("CLASS", "NAME")
 _STILL_VALID = ("depends_on", "target")  # they lead out of a dataset's group, to what is there again
-_OF_A_RUN = {option.name for option in fields(Options)} | {"correlation_y", "correlation_x", "hot_pixels_removed"}
+_OF_A_RUN = {option.name for option in fields(Options)}
+_OF_A_RUN |= {"correlation_y", "correlation_x", "hot_pixels_removed", "output_low", "output_high"}
 
 
 def graft(file: h5py.File, draft: Draft, native: Native, tree: Tree) -> None:

@@ -19,15 +19,17 @@ _SHARED_NAMES = {"noise", "gain", "dark_level", "read_noise", "strength", "hot_p
 _SHARED_NAMES |= {"correlation_y", "correlation_x", "hot_pixels_removed"}
 
 
-def add(file: h5py.File, stack: Stack, outcome: Outcome, nexus: bool, netcdf: bool) -> None:
+def add(file: h5py.File, stack: Stack, about: Description, outcome: Outcome, nexus: bool, netcdf: bool) -> None:
     """Describe the dataset `denoised`. `nexus` and `netcdf` ask for what those conventions need."""
     image = file["denoised"]
-    about = _with_fit_text(stack.description)
+    about = _with_fit_text(about)
     provenance = outcome.provenance()
     native = about.native if isinstance(about.native, Native) else None
     if native:
         scales.copy_companions(file, native)
         theirs = attributes.of_dataset(native.dataset, native.group, file)
+        if about.scaling:
+            theirs |= {name: Attribute(value) for name, value in about.values.items()}
         axes = scales.create(file, about) if native.has_axes_elsewhere else native.axes
         if native.is_netcdf:
             attributes.put(file, attributes.prefixed(attributes.portable(native.dataset.file), set(provenance)))

@@ -92,7 +92,7 @@ class Hdf5Writer(Writer):
         return datasets
 
     def _describe(self, outcome: Outcome, file: h5py.File, draft: Draft, with_tree: bool = True) -> None:
-        metadata.add(file, self.stack, outcome, self._is_nexus, self._is_netcdf)
+        metadata.add(file, self.stack, self.description, outcome, self._is_nexus, self._is_netcdf)
         native = self.description.native
         if with_tree and self._tree and isinstance(native, Native):
             graft(file, draft, native, self._tree)

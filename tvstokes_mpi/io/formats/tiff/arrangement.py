@@ -50,9 +50,8 @@ class Arrangement:
         return self.axes[-2:]
 
 
-def arrange(target: Path, stack: Stack, options: Options, in_file: list[int]) -> Arrangement:
+def arrange(target: Path, stack: Stack, about: Description, options: Options, in_file: list[int]) -> Arrangement:
     """The arrangement of a file that holds these axes of the image."""
-    about = stack.description
     sizes = stack.axes.shape
     full_roles = "".join(about.roles[axis] for axis in in_file)
     native = about.native if isinstance(about.native, Native) else None

@@ -46,8 +46,8 @@ def _unescaped(text: str) -> str:
     return unescape(unescape(text), {"&quot;": '"'})
 
 
-def value_tags(values: dict[str, object], samples: int) -> list[Tag]:
-    """GDAL's tag for the unit and the scale of the values."""
+def value_tags(values: dict[str, object], samples: int, others: bytes = b"") -> list[Tag]:
+    """Return GDAL's tag for the unit and the scale of the values, after any `others` of its items."""
     if not values:
         return []
     items = []
@@ -55,4 +55,14 @@ def value_tags(values: dict[str, object], samples: int) -> list[Tag]:
         if name in values:
             text = escape(escape(escaped(str(values[name]), NOT_IN_XML)))  # GDAL escapes twice
             items += [f'<Item name="{role.upper()}" sample="{n}" role="{role}">{text}</Item>' for n in range(samples)]
-    return [Tag(GDAL_METADATA, TEXT, 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode())]
+    return [Tag(GDAL_METADATA, TEXT, 0, b"<GDALMetadata>%b%b</GDALMetadata>" % (others, "".join(items).encode()))]
+
+
+def with_new_scale(tags: list[Tag], values: dict[str, object], samples: int) -> list[Tag]:
+    """Return an input's tags with this unit and scale, and all else that GDAL's tag held."""
+    others = b""
+    for tag in tags:
+        if tag.code == GDAL_METADATA and isinstance(tag.value, bytes):
+            items = re.findall(rb"<Item .*?</Item>", tag.value, re.DOTALL)
+            others = b"".join(item for item in items if not re.search(rb'role="(unittype|scale|offset)"', item))
+    return [tag for tag in tags if tag.code != GDAL_METADATA] + value_tags(values, samples, others)

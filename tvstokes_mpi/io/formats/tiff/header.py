@@ -64,7 +64,9 @@ class Header:
 
     def _further_tags(self) -> list[Tag]:
         about = self.image.description
-        if self.image.native:
+        if self.image.native and about.scaling:
+            tags = geo.with_new_scale(self.image.native.tags, about.values, self.image.sample_count)
+        elif self.image.native:
             tags = list(self.image.native.tags)
         else:
             tags = geo.value_tags(about.values, self.image.sample_count)
@@ -151,8 +153,12 @@ class Header:
         image = self.image
         roles = imagej.roles_for(image.axes, self.dtype, is_rgb=True) or ""
         if image.alike and image.alike.imagej is not None:
-            return roles, image.alike.imagej
-        return roles, imagej.calibration(image.axes, roles, image.shape, image.description.channel_names)
+            metadata = image.alike.imagej
+        else:
+            metadata = imagej.calibration(image.axes, roles, image.shape, image.description.channel_names)
+        if image.description.scaling:
+            metadata = imagej.rescaled(metadata, image.description.scaling, self.dtype)
+        return roles, metadata
 
     def _ome_xml(self, provenance: Provenance) -> str:
         image = self.image

@@ -14,6 +14,7 @@ from tvstokes_mpi.io.formats.text import NOT_IN_UNICODE, escaped, unescaped
 from tvstokes_mpi.io.formats.tiff.tags import CENTIMETRE, Tag
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
+from tvstokes_mpi.io.image.scaling import Scaling
 
 SETTINGS = "ImageJ's settings"  # among the features
 
@@ -107,6 +108,16 @@ def calibration(axes: list[Axis], roles: str, shape: tuple[int, ...], names: tup
         labels = [escaped(name, NOT_IN_UNICODE) for name in names]
         found["Labels"] = labels * math.prod(shape[: roles.index("C")])
     return found
+
+
+def rescaled(metadata: Metadata, scaling: Scaling, dtype: np.dtype[Any]) -> Metadata:
+    """Return the metadata without the display's range, and with the straight line from stored numbers to values."""
+    result = {key: value for key, value in metadata.items() if key not in ("min", "max", "Ranges", "cf", "c0", "c1")}
+    is_straight = metadata.get("cf", 0) == 0
+    if is_straight and dtype.kind == "u":  # ImageJ needs the line of a signed type for itself
+        factor, offset = scaling.after(metadata.get("c1", 1), metadata.get("c0", 0))
+        result |= {"cf": 0, "c0": offset, "c1": factor, "vunit": metadata.get("vunit", "value")}
+    return result
 
 
 def description(

@@ -28,6 +28,7 @@ from tvstokes_mpi.io.image.regions import Index
 from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.workspace import Array
 
+_CFA, _CFA_PATTERN = 32803, 33422  # the photometric of a colour filter array, and the tag with its layout
 _PLAIN_CODECS = (1, 8, 32946, 32773)  # none, deflate twice, PackBits: tifffile decodes these by itself
 
 
@@ -91,6 +92,11 @@ def open_image(path: Path, number: int | None, files: ExitStack) -> Stored:
 
 def _check_readable(series: Any, path: Path) -> None:
     accounts.check_planes(series, path)
+    if series.keyframe.photometric == _CFA or _CFA_PATTERN in series.keyframe.tags:
+        raise InputError(
+            f"{path} is a Bayer mosaic, in which neighbouring pixels have different colours, and smoothing would mix "
+            "them; demosaic it first, or denoise each of image[0::2, 0::2], image[0::2, 1::2] and so on by itself"
+        )
     if series.keyframe.dtype is None:
         raise InputError(f"{path} has samples of {series.keyframe.bitspersample} bits, which tifffile does not read")
 

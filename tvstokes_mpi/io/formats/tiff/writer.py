@@ -44,7 +44,7 @@ class TiffWriter(Writer):
         self.dtype = stack.dtype
         self.may_widen = about.colour in GREY and not about.alpha and not bits
 
-        self._image = arrange(target, stack, options, self.order if in_file is None else in_file)
+        self._image = arrange(target, stack, about, options, self.order if in_file is None else in_file)
         self.order = self._image.order
         dialect = dialects.choose(self._image, dtype)
         is_deflated = self.wants_compression(about.compressed)

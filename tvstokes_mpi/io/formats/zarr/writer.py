@@ -115,6 +115,8 @@ class ZarrWriter(Writer):
             created = []
             for name, settings in levels.items():
                 settings.declare(self.description.markers, outcome.dtype, as_fill_value=not self._native)
+                if self.description.scaling:
+                    settings.attributes |= self.description.values
                 if not is_ome:
                     settings.attributes |= ours
                 self._choose_compression(settings)
