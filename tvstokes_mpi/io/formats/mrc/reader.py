@@ -22,7 +22,7 @@ from tvstokes_mpi.options.options import Options
 
 _HEADER_BYTES = 1024
 _GZIP = b"\x1f\x8b"
-_IMOD_STAMP, _IMOD_AT = 1146047817, 152  # IMOD's flags follow it, and their lowest bit says that bytes are signed
+IMOD_STAMP, IMOD_AT = 1146047817, 152  # IMOD's flags follow it, and their lowest bit says that bytes are signed
 _SAMPLED_ROWS = 64
 _AT_ONCE = 1 << 24  # bytes that are unpacked
 
@@ -110,9 +110,9 @@ def _axes(header: Any) -> tuple[Axis, ...]:
 def _choose_sign(stored: Stored, header: Any) -> None:
     """The standard says that modes 0 and 1 are signed, but many programs put unsigned values there."""
     array = stored.array
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, IMOD_AT)
     limit = np.iinfo(array.dtype).max
-    if array.dtype.itemsize == 1 and stamp == _IMOD_STAMP:
+    if array.dtype.itemsize == 1 and stamp == IMOD_STAMP:
         is_unsigned = not flags & 1
     elif 0 <= header.dmin <= header.dmax and limit < header.dmax <= 2 * limit + 1:
         is_unsigned = True

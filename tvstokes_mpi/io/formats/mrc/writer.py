@@ -11,7 +11,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.disk.draft import Draft
 from tvstokes_mpi.io.failures import require
 from tvstokes_mpi.io.formats.base import FORMAT_VERSION, Outcome, Writer
-from tvstokes_mpi.io.formats.mrc.reader import Native
+from tvstokes_mpi.io.formats.mrc.reader import IMOD_AT, IMOD_STAMP, Native
 from tvstokes_mpi.io.image import features
 from tvstokes_mpi.io.image.description import Axis
 from tvstokes_mpi.io.image.stack import Stack
@@ -92,7 +92,11 @@ class MrcWriter(Writer):
         labels.append(f"Denoised by tvstokes_mpi {__version__}, output format {FORMAT_VERSION}".encode())
         header.label = labels + [b""] * (_LABELS - len(labels))
         header.nlabl = len(labels)
-        draft = Draft(header.tobytes() + extended)
+        content = bytearray(header.tobytes())
+        stamp_and_flags = np.frombuffer(content, header.mode.dtype, 2, IMOD_AT)
+        if outcome.dtype == np.int8 and stamp_and_flags[0] == IMOD_STAMP:
+            stamp_and_flags[1] |= 1  # our bytes are signed, whatever the input's were
+        draft = Draft(bytes(content) + extended)
         draft.truncate(draft.tell() + math.prod(self.shape) * outcome.dtype.itemsize)
         return draft, {"denoised": draft.tell()}
 

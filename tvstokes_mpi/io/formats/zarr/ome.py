@@ -1,14 +1,17 @@
 """OME-Zarr's metadata. That of an input is kept; a new store gets version 0.5."""
 
 import copy
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.io.image import units
 from tvstokes_mpi.io.image.description import Axis, Description
 
+_VERSIONS = re.compile(r"0\.[1-6](\D.*)?")  # with drafts, such as 0.6.dev2
 _ORDER = "TCZYX"
 _UNDERSTOOD = {"ome", "version", "multiscales", "omero", "tvstokes", "_creator"}  # of a group's attributes
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -56,18 +59,41 @@ def name_of_layout(attributes: Mapping[str, Any]) -> str | None:
 def _axis_entries(multiscale: Json, dimensions: int) -> list[Json]:
     """Each with a name and a type. Early versions have only names, or not even those."""
     entries = []
-    for each in multiscale.get("axes") or "tczyx"[-dimensions:]:
+    for each in multiscale.get("axes") or _intrinsic_system(multiscale).get("axes") or "tczyx"[-dimensions:]:
         entry = {"name": each} if isinstance(each, str) else dict(each)
         entry["type"] = entry.get("type") or _TYPES.get(entry["name"].upper())
         entries.append(entry)
     return entries
 
 
+def _intrinsic_system(multiscale: Json) -> Json:
+    """Return the coordinate system of version 0.6 into which the levels are placed, or nothing."""
+    systems = multiscale.get("coordinateSystems") or [{}]
+    outputs = [each.get("output") for each in multiscale["datasets"][0].get("coordinateTransformations", ())]
+    names = [each.get("name") if isinstance(each, dict) else each for each in outputs]
+    return dict(next((each for each in systems if each.get("name") in names), systems[0]))
+
+
+def _in_order(transformations: list[Json]) -> Iterator[Json]:
+    """Yield transformations one by one, with those of a sequence in its place."""
+    for each in transformations:
+        if each.get("type") == "sequence":
+            yield from _in_order(each["transformations"])
+        else:
+            yield each
+
+
 def _scales_and_origins(multiscale: Json, dimensions: int) -> tuple[list[float], list[float]]:
-    """Of the first level, after its own transformations and those of the whole image."""
+    """Return those of the first level, after its own transformations and those of the whole image.
+
+    In version 0.6 the latter lead on to other coordinate systems, and do not bear on the pixels' size.
+    """
     scales, origins = np.ones(dimensions), np.zeros(dimensions)
-    for owner in (multiscale["datasets"][0], multiscale):
-        for transformation in owner.get("coordinateTransformations", ()):
+    owners = [multiscale["datasets"][0]]
+    if "coordinateSystems" not in multiscale:
+        owners.append(multiscale)
+    for owner in owners:
+        for transformation in _in_order(owner.get("coordinateTransformations", [])):
             factors = transformation.get("scale", 1)
             scales = scales * factors
             origins = origins * factors + transformation.get("translation", 0)
@@ -95,7 +121,16 @@ def _axes(multiscale: Json, dimensions: int) -> list[Axis]:
 
 def describe(attributes: Json, shape: tuple[int, ...]) -> Description:
     """What a group's attributes say about its first level, which has this shape."""
-    about = Description(tuple(_axes(multiscale_of(attributes), len(shape))))
+    multiscale = multiscale_of(attributes)
+    version = str(_block(attributes).get("version") or multiscale.get("version") or "0.4")
+    if not _VERSIONS.fullmatch(version):
+        raise InputError(
+            f"this is OME-Zarr {version}, and tvstokes knows versions 0.1 to 0.6; upgrade it, "
+            "or give the array and its spacing to tvstokes_mpi.denoise"
+        )
+    about = Description(tuple(_axes(multiscale, len(shape))))
+    if "coordinateSystems" in multiscale and multiscale.get("coordinateTransformations"):
+        about.extras.append("the transformations into other coordinate systems")
     channels = _block(attributes).get("omero", {}).get("channels", ())
     labels = tuple(str(each.get("label", "")) for each in channels)
     if any(labels):
