@@ -25,6 +25,7 @@ PYTHON
 
 tvstokes try "$out/noisy.tif" "$out/strengths.png" --overwrite
 mpiexec -n 2 tvstokes denoise "$out/noisy.tif" "$out/denoised.tif" --best --preview "$out/before-after.png" --overwrite
-echo "before: $(tvstokes compare "$out/clean.tif" "$out/noisy.tif" | grep PSNR)"
-echo "after:  $(tvstokes compare "$out/clean.tif" "$out/denoised.tif" | grep PSNR)"
+# The range is that of the signal: 40 photons of 8 grey levels.
+echo "before: $(tvstokes compare "$out/clean.tif" "$out/noisy.tif" --data-range 320 | grep PSNR)"
+echo "after:  $(tvstokes compare "$out/clean.tif" "$out/denoised.tif" --data-range 320 | grep PSNR)"
 echo "See $out/strengths.png and $out/before-after.png"
