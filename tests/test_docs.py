@@ -27,6 +27,11 @@ def test_the_examples_run(page, tmp_path):
     tifffile.imwrite(tmp_path / "noisy.tif", noisy_image())
     np.save(tmp_path / "colour.npy", np.dstack([noisy_image()] * 3))
     np.save(tmp_path / "volume.npy", [noisy_image((40, 50), seed=n) for n in range(12)])
+    for seed, name in enumerate(("even", "odd")):
+        volume = np.pad(clean_image(), ((0, 0), (0, 40)), constant_values=0.1) * np.ones((8, 1, 1))
+        with h5py.File(tmp_path / f"{name}.h5", "w") as file:
+            file["exchange/data"] = np.random.default_rng(seed).normal(volume, 0.1).astype("f4")
+    shutil.copy(tmp_path / "odd.h5", tmp_path / "whole.h5")
     (tmp_path / "ct").mkdir()
     for n in range(12):
         tifffile.imwrite(tmp_path / f"ct/slice{n}.tif", noisy_image((40, 50), seed=n).astype("f4"))
