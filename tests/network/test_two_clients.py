@@ -12,7 +12,7 @@ import zarr
 
 from support import COMMAND, FAULTY, MPIEXEC, execute, load, messages, names, noisy_image, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file
-from tvstokes_mpi.io.disk.files import make_folder
+from tvstokes_mpi.io.disk.files import NewFiles, OpenFile, make_folder
 from tvstokes_mpi.run import files
 
 CLIENTS = Path(os.environ["CLIENTS"])
@@ -120,3 +120,14 @@ def test_a_folder_is_made_by_two_clients_that_both_remember_its_absence(folders)
         make_folder(client / "made")
         (client / f"made/{n}").touch()
     assert names(server / "made") == ["0", "1"]
+
+
+@pytest.mark.parametrize("size", [10, 300_000])
+def test_a_file_that_the_other_node_has_just_replaced_is_read_as_it_is_now(folders, size):
+    a, b, _ = folders
+    for version in range(1, 30):
+        content = bytes([version]) * size
+        with NewFiles().create(b, "bundle") as file:
+            file.put(0, content)
+        with OpenFile.for_reading(a / "bundle") as file:
+            assert file.get(0, size) == content

@@ -42,11 +42,16 @@ def exists(path: Path) -> bool:
 
 def current_status(path: Path) -> os.stat_result:
     """Return the size and the times that the server has for a file."""
+    revalidate(path)
+    return path.stat()
+
+
+def revalidate(path: Path) -> None:
+    """Make this node forget what it knows of a file, which another node may have changed or replaced a moment ago."""
     if refresh(path):
         with suppress(OSError):
             _revalidate_attributes(path)
         refresh(path)
-    return path.stat()
 
 
 def _revalidate_attributes(path: Path) -> None:

@@ -31,6 +31,7 @@ class OpenFile:
 
     @classmethod
     def for_reading(cls, path: Path) -> "OpenFile":
+        caches.revalidate(path)
         return cls._open(path, os.O_RDONLY)
 
     @classmethod
