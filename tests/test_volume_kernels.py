@@ -66,9 +66,9 @@ def test_passes(dtype, tolerance, shape):
 @pytest.mark.parametrize("blocks", [3, 19])
 def test_wiener(dtype, tolerance, blocks, side):
     random = np.random.default_rng(0)
-    folded = np.zeros((4, 24 * 2 * side**2, blocks + LANES), dtype)[:, :, :blocks]
+    folded = np.zeros((4, 24 * side**2, 2 * blocks + LANES), dtype)[:, :, : 2 * blocks]
     folded[:2] = random.normal(size=folded[:2].shape)
     spectrum, window = random.uniform(0.5, 1.5, (2, 8 * side**2)).astype(dtype)
     offsets, work = np.array([(0, 0, 0), (7, 3, side - 3)]), np.zeros((16 * side**2, LANES), dtype)
-    arguments = [*folded[:2], 2 * side, side, offsets, spectrum, window, *folded[2:], work]
+    arguments = [*folded[:2], side, blocks, offsets, spectrum, window, *folded[2:], work]
     agree(wiener.wiener, arguments, tolerance, [9])

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import math
 import mmap
 import os
 import tempfile
@@ -27,7 +28,7 @@ Shape: TypeAlias = tuple[int, ...]
 LANES = 16  # pixels that a kernel handles at once
 RING = 32  # rows that a sweep keeps of its extrapolated field; a power of two
 ZEROS = 1 << 20  # bytes at a time, where disk blocks can be reserved only by writing them
-_PAGE = 4096
+_PAGE, _CACHE_LINE = 4096, 64
 _STAGGER = 448  # bytes between the starts of successive planes, so that they share no cache sets
 
 
@@ -183,6 +184,14 @@ def row_vector(values: Array, dtype: DTypeLike = np.float64) -> Array:
     plane = np.zeros((1, len(values) + LANES), dtype)[:, : len(values)]
     plane[0] = values
     return plane
+
+
+def aligned_zeros(shape: Shape, dtype: DTypeLike) -> Array:
+    """Return zeros that begin at a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def allocate(descriptor: int, size: int) -> bool:

@@ -1,7 +1,8 @@
 """An empirical Wiener filter in overlapping square blocks, whose `side` is 8 or 16.
 
-The images are *folded*: pixel `[y, x]` lies at `[side y + x % side, x // side]`. A vector then holds the same pixel of
-neighbouring blocks, at any offset of the blocks, and both halves of the DCT are plain arithmetic on vectors.
+The images are folded as `folding.py` says. So a vector holds the same pixel of consecutive blocks, at any offset of the
+blocks, and both halves of the DCT are plain arithmetic on vectors. A block that starts in the last square of a row
+wraps round to the first of the next, so the result is valid only one square in from the rim.
 """
 
 from tvstokes_mpi.kernels.cosines import dct, inverse_dct
@@ -11,19 +12,25 @@ from tvstokes_mpi.workspace import LANES, Array
 
 
 @inline
-def _place(row: int, x: int, j: int, side: int) -> tuple[int, int]:
-    """Where a folded image has the pixels in this row from column `side j + x` on. `x` is below twice the side."""
-    if x < side:
-        return side * row + x, j
-    return side * row + x - side, j + 1
+def _place(z: int, y: int, x: int, j: int, side: int, across: int) -> tuple[int, int]:
+    """Return where the pixel is that lies `y` and `x` from the corner of square `j`. Both are below twice the side."""
+    if y >= side:
+        y -= side
+        j += across
+    if x >= side:
+        x -= side
+        j += 1
+    return (z * side + y) * side + x, j
 
 
 @inline
-def take_square(image: Array, top: int, left: int, j: int, side: int, work: Array, first: int) -> None:
-    """Put the DCTs of the blocks in row `top`, from column `side j + left` on, into `work` from row `first` on."""
+def take_square(
+    image: Array, z: int, top: int, left: int, j: int, side: int, across: int, work: Array, first: int
+) -> None:
+    """Put the DCTs of the blocks at this offset from the squares from `j` on into `work`, from row `first` on."""
     for y in range(side):
         for x in range(side):
-            i, k = _place(top + y, left + x, j, side)
+            i, k = _place(z, top + y, left + x, j, side, across)
             store(work, first + side * y + x, 0, load(image, i, k))
     for y in range(side):
         dct(work, first + side * y, 1, side)
@@ -33,8 +40,8 @@ def take_square(image: Array, top: int, left: int, j: int, side: int, work: Arra
 
 @inline
 def add_square(
-    sums: Array, weights: Array, top: int, left: int, j: int, side: int, work: Array, first: int, window: Array,
-    weight: Vector,
+    sums: Array, weights: Array, z: int, top: int, left: int, j: int, side: int, across: int, work: Array, first: int,
+    window: Array, weight: Vector,
 ) -> None:  # fmt: skip
     """The reverse: add the blocks to `sums`, and their `weight` times the `window` from `first` on to `weights`."""
     for x in range(side):
@@ -44,7 +51,7 @@ def add_square(
     for y in range(side):
         for x in range(side):
             n = first + side * y + x
-            i, k = _place(top + y, left + x, j, side)
+            i, k = _place(z, top + y, left + x, j, side, across)
             share = weight * window[n]
             store(sums, i, k, load(sums, i, k) + load(work, n, 0) * share)
             store(weights, i, k, load(weights, i, k) + share)
@@ -67,22 +74,21 @@ def shrink(work: Array, spectrum: Array) -> Vector:
 
 @kernel
 def wiener(
-    noisy: Array, pilot: Array, side: int, offsets: Array, spectrum: Array, window: Array, sums: Array, weights: Array,
-    work: Array,
+    noisy: Array, pilot: Array, side: int, across: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
+    weights: Array, work: Array,
 ) -> None:  # fmt: skip
     """Add to `sums` and `weights` the blocks at each row of `offsets`, along y and x.
 
-    None starts in the last `side` rows or columns. `spectrum` has each coefficient's noise variance, with a mean of 1.
-    `work` has two rows for each coefficient, of one vector.
+    None starts in the last `across + 1` squares, and the arrays have room for a vector beyond their end. `spectrum`
+    has each coefficient's noise variance, with a mean of 1. `work` has two rows for each coefficient, of one vector.
     """
-    height, count = noisy.shape[0] // side, noisy.shape[1] - 1
+    count = noisy.shape[1] - across - 1
     mode = flush_denormals()
-    for corner in range(0, height - side, side):
-        for offset in offsets:
-            top, left = corner + offset[0], offset[1]
-            for j in range(0, count, LANES):
-                for half in range(2):
-                    take_square(pilot if half else noisy, top, left, j, side, work, half * side * side)
-                weight = before(shrink(work, spectrum), j, count)
-                add_square(sums, weights, top, left, j, side, work, 0, window, weight)
+    for offset in offsets:  # outermost, so that the order of a pixel's terms does not depend on its square's number
+        top, left = offset[0], offset[1]
+        for j in range(0, count, LANES):
+            for half in range(2):
+                take_square(pilot if half else noisy, 0, top, left, j, side, across, work, half * side * side)
+            weight = before(shrink(work, spectrum), j, count)
+            add_square(sums, weights, 0, top, left, j, side, across, work, 0, window, weight)
     restore_mode(mode)

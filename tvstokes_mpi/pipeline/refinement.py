@@ -1,27 +1,32 @@
 """Giving back the texture that the solve took: a Wiener filter of the noisy image, with the result as its guide."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from tvstokes_mpi.kernels import wiener as plane_kernel
+from tvstokes_mpi.kernels.folding import fold, unfold
 from tvstokes_mpi.kernels.volume import wiener as volume_kernel
 from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.parallel.domain import Domain
-from tvstokes_mpi.parallel.geometry import Box
+from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.pipeline.needs import Needs
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.workspace import LANES, Array, Shape
+from tvstokes_mpi.workspace import LANES, Array, Shape, aligned_zeros
 
 _DEPTH = volume_kernel.DEPTH
+_SLAB = 2 * _DEPTH  # slices by which the filter moves through a part
 # Factors on sigma, since the guide keeps some noise.
 _WHITE_CAUTION = {2: 1.1, 3: 1.0}
 _CORRELATED_VOLUME_CAUTION = 1.15
 _TOO_UNSURE = 0.8  # an error in the logarithm of the noise's power
 _GUIDE_SHARE = 0.35  # in the result, where the noise runs through the slices
+# By the number of axes: the rows and columns of a part that is filtered at once, and what that takes.
+_PART = {2: (352, 352), 3: (160, 160)}
 _TEMPORARY_VALUES = {2: 3 << 18, 3: 15 << 19}
 # Where each grid of blocks begins along z, y and x, by the blocks' side. No two grids share a row or a column.
 _OFFSETS = {
@@ -57,26 +62,31 @@ def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
     domain.exchange([guide])
     strength = steps.options.strength * noise.strength
     sigma = noise.sigma * _caution(noise, image.ndim) * strength / steps.scale
-    wiener = _Filter((_DEPTH, side, side)[-image.ndim :], noise, image.dtype)
+    wiener = _Filter(side, noise, image.ndim, image.dtype)
+    threads = steps.workspace.threads
 
     def filter_part(part: Box) -> None:
-        around = wiener.covered_for(part)
-        # Beyond the halo the mirror is wrong, but no block of this rank's pixels reaches there.
-        noisy, smooth = (domain.mirrored(each, around, "symmetric") for each in (image, guide))
-        filtered = wiener.apply(noisy, smooth, sigma, part.within(around))
-        refined = np.multiply(filtered, sigma, out=steps.domain.reader(result)(part))
+        refined = steps.domain.reader(result)(part)
+        wiener.apply(image, guide, domain.frame, sigma, part, refined)
         if noise.along_z:  # the guide is then about as good, and errs in other places
-            refined += _GUIDE_SHARE * (domain.reader(guide)(part) - refined)
+            for own, smooth in zip(refined, domain.reader(guide)(part), strict=True):
+                own += _GUIDE_SHARE * (smooth - own)
 
-    steps.workspace.threads.map(filter_part, list(_parts(domain.block, side)))
+    threads.map(filter_part, list(_parts(domain.block, threads.count)))
     return result
 
 
-def _parts(block: Box, side: int) -> Iterator[Box]:
-    """Cut a block into the parts that are filtered at once. With its margin, a row is whole vectors of blocks."""
-    if len(block) == 2:
-        return block.tiles((128, 512 - side))
-    return block.cut((64 - 2 * _DEPTH, 64 - 2 * side, 256 - side))
+def _parts(block: Box, threads: int) -> Iterator[Box]:
+    """Cut a block into parts of about equal size, with as many for each thread."""
+    counts = [math.ceil(size / most) for size, most in zip(block.shape[-2:], _PART[len(block)], strict=True)]
+    if len(block) == 3:
+        counts.insert(0, 1)
+    if math.prod(counts) % threads:
+        counts[0] = math.ceil(counts[0] / threads) * threads
+    spans = []
+    for span, count in zip(block, counts, strict=True):
+        spans.append([span[each.start : each.stop] for each in split(len(span), min(count, len(span)))])
+    return itertools.starmap(Box, itertools.product(*spans))
 
 
 def _caution(noise: Noise, axes: int) -> float:
@@ -100,49 +110,68 @@ def _in_frame(deeper: Domain, domain: Domain, values: Array) -> Array:
 
 
 class _Filter:
-    """Calls the kernels, for blocks with these `sides`. `kernels/wiener.py` describes the folded arrays they take."""
+    """Calls the kernels, for blocks of this `side`. A plane is a volume of one slice to it."""
 
-    def __init__(self, sides: Shape, noise: Noise, dtype: np.dtype[np.floating]) -> None:
+    def __init__(self, side: int, noise: Noise, axes: int, dtype: np.dtype[np.floating]) -> None:
+        sides = (_DEPTH, side, side)[-axes:]
         self._sides = sides
-        self._side = side = sides[-1]
-        self._offsets = np.ascontiguousarray(_OFFSETS[side][:, -len(sides) :])
+        self._kernel = plane_kernel.wiener if axes == 2 else volume_kernel.wiener
+        self._offsets = np.ascontiguousarray(_OFFSETS[side][:, -axes:])
         self._spectrum = np.maximum(noise.spectrum_on(sides), 1e-6).ravel().astype(dtype)
-        window = np.ones(())
-        for length in sides:
-            window = np.multiply.outer(window, _taper(length))
-        self._window = window.ravel().astype(dtype)
+        self._window = _window(sides).astype(dtype)
 
-    def covered_for(self, part: Box) -> Box:
-        """Return all that the blocks over a part cover. They count from the image's corner, so that no cut shows."""
-        spans = []
-        for span, side in zip(part, self._sides, strict=True):
-            spans.append(range((span.start // side - 1) * side, (math.ceil(span.stop / side) + 1) * side))
-        return Box(*spans)
-
-    def apply(self, noisy: Array, guide: Array, sigma: float, wanted: tuple[slice, ...]) -> Array:
-        """Return the `wanted` part of the filtered array, in units of `sigma`."""
-        side = self._side
-        *outer, width = noisy.shape
-        blocks = width // side
-        room = math.ceil((blocks - 1) / LANES) * LANES + 1  # for the kernel's last vector
-        folded = np.zeros((4, math.prod(outer) * side, room), noisy.dtype)[:, :, :blocks]
-        unfolded = folded.reshape(4, *outer, side, blocks).swapaxes(-1, -2)  # by row, block, and column in the block
-        for n, values in enumerate((noisy, guide)):
-            np.multiply(values.reshape(*outer, blocks, side), 1 / sigma, out=unfolded[n])
-
-        work = np.empty((2 * len(self._spectrum), LANES), noisy.dtype)
-        arguments = side, self._offsets, self._spectrum, self._window, folded[2], folded[3], work
+    def apply(self, noisy: Array, guide: Array, frame: Box, sigma: float, part: Box, result: Array) -> None:
+        """Filter a `part` of two arrays over a `frame` into the `result`, which has the part's shape."""
+        side = self._sides[-1]
+        # The blocks count from the image's corner, so that no cut shows. Beyond a halo the mirror is wrong, but no
+        # block of this rank's pixels reaches there.
+        around = Box(*map(_covered_for, part, self._sides))
+        indices = list(map(_mirrored, around, frame))
+        corner = [span.start for span in part.within(around)]
+        overlap = _DEPTH
         if noisy.ndim == 2:
-            plane_kernel.wiener(folded[0], folded[1], *arguments)
-        else:
-            volume_kernel.wiener(folded[0], folded[1], outer[1], *arguments)
+            noisy, guide, result = noisy[None], guide[None], result[None]
+            indices.insert(0, np.zeros(1, int))
+            corner.insert(0, 0)
+            overlap = 0
+        slices, rows, columns = indices
+        across = len(columns) // side
+        squares = len(rows) // side * across
+        room = (squares // LANES + 2 | 1) * LANES  # an odd number of cache lines, or all rows would compete for a few
+        layers = aligned_zeros((4, min(len(slices), _SLAB + overlap), side * side, room), noisy.dtype)
+        work = aligned_zeros((2 * len(self._spectrum), LANES), noisy.dtype)
 
-        sums, weights = unfolded[2][wanted[:-1]], unfolded[3][wanted[:-1]]
-        means = np.divide(sums, weights + 1e-30, order="C")
-        return np.asarray(means.reshape(*means.shape[:-2], width)[..., wanted[-1]])
+        held = 0  # slices that the slab before has left at the front
+        for start in range(0, len(slices) - overlap, _SLAB):
+            wanted = slices[start : start + _SLAB + overlap]
+            folded = layers[:, : len(wanted)].reshape(4, -1, room)[:, :, :squares]
+            for n, values in enumerate((noisy, guide)):
+                fold(folded[n, held * side * side :], values, wanted[held:], rows, columns, side, 1 / sigma)
+            given = side, across, self._offsets, self._spectrum, self._window
+            self._kernel(folded[0], folded[1], *given, folded[2], folded[3], work)
+
+            first = max(corner[0] - start, 0)
+            finished = result[start + first - corner[0] : max(start + len(wanted) - overlap - corner[0], 0)]
+            unfold(finished, folded[2], folded[3], (first, corner[1], corner[2]), side, across, sigma)
+            if len(wanted) == _SLAB + overlap:
+                held = overlap
+                for each in layers:
+                    each[:held] = each[_SLAB:]
+                layers[2:, held:] = 0
+
+
+def _covered_for(span: range, side: int) -> range:
+    """Return all that the blocks over a span cover, along one axis."""
+    return range((span.start // side - 1) * side, (math.ceil(span.stop / side) + 1) * side)
+
+
+def _mirrored(span: range, frame: range) -> Array:
+    """Return the indices of a span in an array over a frame, which is mirrored at its ends."""
+    indices = np.arange(span.start - frame.start, span.stop - frame.start) % (2 * len(frame))
+    return np.minimum(indices, 2 * len(frame) - 1 - indices)
 
 
 @functools.cache
-def _taper(length: int) -> Array:
-    """Return the weight of each pixel along a block."""
-    return np.kaiser(length, 2)
+def _window(sides: Shape) -> Array:
+    """Return the weight of each pixel of a block."""
+    return np.ravel(functools.reduce(np.multiply.outer, [np.kaiser(length, 2) for length in sides]))

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from tvstokes_mpi.kernels.twins import Band
+from tvstokes_mpi.kernels.twins import Band, filter_block, folded_index
 from tvstokes_mpi.workspace import Array, Planes
 
 
@@ -86,28 +86,11 @@ def gap_sums(
 
 
 def wiener(
-    noisy: Array, pilot: Array, height: int, side: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
+    noisy: Array, pilot: Array, side: int, across: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
     weights: Array, work: Array,
 ) -> None:  # fmt: skip
-    from scipy.fft import dctn, idctn
-
-    def unfolded(folded: Array) -> Array:
-        count = folded.shape[1]
-        return folded.reshape(-1, height, side, count).swapaxes(2, 3).reshape(-1, height, side * count)
-
-    shape = (8, side, side)
-    y, u, variances = unfolded(noisy), unfolded(pilot), spectrum.reshape(shape)
-    added = np.zeros((2, *y.shape))
-    corners = [range(0, size - length, length) for size, length in zip(y.shape, shape, strict=True)]
-    for offset, *corner in itertools.product(offsets, *corners):
-        starts = np.add(offset, corner)
-        block = tuple(map(slice, starts, starts + shape))
-        known, guide = dctn(y[block], norm="ortho"), dctn(u[block], norm="ortho")
-        gain = guide**2 / (guide**2 + variances)
-        gain[0, 0, 0], known[0, 0, 0] = 0, 0
-        share, filtered = window.reshape(shape) / (1 + np.sum(gain**2 * variances)), gain * known
-        filtered[0, 0, 0] = guide[0, 0, 0]
-        added[0][block] += share * idctn(filtered, norm="ortho")
-        added[1][block] += share
-    for folded, each in zip((sums, weights), added, strict=True):
-        folded += each.reshape(-1, folded.shape[1], side).swapaxes(1, 2).reshape(folded.shape)
+    z, y, x = np.indices((8, side, side))
+    fronts, squares = range(0, len(noisy) // side**2 - 8, 8), range(noisy.shape[1] - across - 1)
+    for (deeper, top, left), front, square in itertools.product(offsets.astype(int), fronts, squares):
+        block = folded_index(z + front + deeper, y + top, x + left + side * square, side, across)
+        filter_block(noisy, pilot, block, spectrum, window, sums, weights)

@@ -11,31 +11,30 @@ DEPTH = 8
 
 @kernel
 def wiener(
-    noisy: Array, pilot: Array, height: int, side: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
+    noisy: Array, pilot: Array, side: int, across: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
     weights: Array, work: Array,
 ) -> None:  # fmt: skip
     """Add to `sums` and `weights` the blocks at each row of `offsets`, along z, y and x.
 
-    None starts within the last block's length of any axis. The other arguments are as in 2-D.
+    None starts in the last `DEPTH` slices. The other arguments are as in 2-D.
     """
-    depth, count = noisy.shape[0] // (side * height), noisy.shape[1] - 1
     area = side * side
+    depth, count = noisy.shape[0] // area, noisy.shape[1] - across - 1
     mode = flush_denormals()
-    for front in range(0, depth - DEPTH, DEPTH):
-        for top in range(0, height - side, side):
-            for offset in offsets:
-                corner, left = (front + offset[0]) * height + top + offset[1], offset[2]
-                for j in range(0, count, LANES):
-                    for half in range(2):
-                        image = pilot if half else noisy
-                        first = half * DEPTH * area
-                        for z in range(DEPTH):
-                            take_square(image, corner + z * height, left, j, side, work, first + z * area)
-                        for n in range(area):
-                            dct(work, first + n, area, DEPTH)
-                    weight = before(shrink(work, spectrum), j, count)
-                    for n in range(area):
-                        inverse_dct(work, n, area, DEPTH)
+    for corner in range(0, depth - DEPTH, DEPTH):
+        for offset in offsets:
+            front, top, left = corner + offset[0], offset[1], offset[2]
+            for j in range(0, count, LANES):
+                for half in range(2):
+                    image = pilot if half else noisy
+                    first = half * DEPTH * area
                     for z in range(DEPTH):
-                        add_square(sums, weights, corner + z * height, left, j, side, work, z * area, window, weight)
+                        take_square(image, front + z, top, left, j, side, across, work, first + z * area)
+                    for n in range(area):
+                        dct(work, first + n, area, DEPTH)
+                weight = before(shrink(work, spectrum), j, count)
+                for n in range(area):
+                    inverse_dct(work, n, area, DEPTH)
+                for z in range(DEPTH):
+                    add_square(sums, weights, front + z, top, left, j, side, across, work, z * area, window, weight)
     restore_mode(mode)
