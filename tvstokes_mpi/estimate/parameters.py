@@ -6,7 +6,7 @@ from tvstokes_mpi.errors import InputError
 from tvstokes_mpi.estimate.risk import Trials
 from tvstokes_mpi.estimate.tuning import best_alpha, search
 from tvstokes_mpi.model.parameters import DEFAULT_VARIANT, Parameters
-from tvstokes_mpi.noise.blocks import LARGE, SMALL
+from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.options.options import GRADIENT, VARIANTS, Options
 from tvstokes_mpi.pipeline.steps import Steps
@@ -55,8 +55,8 @@ def chosen_for_volume(
             parameters = best_alpha(trials, parameters)
         if options.tune:
             parameters = search(trials, [parameters], set(given))
-        if options.refine and not noise.along_z and trials.risk_of_blocks(parameters, LARGE) < 0:
-            block = LARGE
+        if options.refine and not noise.along_z:
+            block = trials.best_block(parameters)
     return parameters.stronger(options.strength * noise.strength, given), block
 
 

@@ -6,12 +6,14 @@ Unser, 2008), which costs a second solve.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from tvstokes_mpi.model.parameters import Parameters
+from tvstokes_mpi.noise.blocks import LARGE, SMALL
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.options.options import Options
@@ -26,7 +28,8 @@ from tvstokes_mpi.workspace import Array, Planes, Shape, Workspace
 T = TypeVar("T")
 
 _ITERATIONS = 48  # of each step on a plane
-_VOLUME_SWEEPS = {"tangent": 3, "image": 4}  # with fewer, step 2 would smooth less than its alpha says
+# Of each step on a volume, by whether it is refined. With fewer, step 2 would smooth less than its alpha says.
+_VOLUME_SWEEPS = {False: {"tangent": 2, "image": 4}, True: {"tangent": 2, "image": 3}}
 _CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
 
 
@@ -64,7 +67,9 @@ class Trials:
         self._noise = replace(noise, strength=1.0)  # any strength is applied to what the trials choose
         self._default = default
         self._caution = caution_for(noise, steps.options)
-        self._measured: dict[tuple[Parameters, int], Array] = {}
+        self._measured: dict[Parameters, Array] = {}
+        self._sigma = noise.sigma / steps.scale
+        self._refinements = [self._noise if steps.options.refine else None]
         mosaic = steps.image.astype(np.float64)
         self._direction = direction(mosaic.shape, noise)
         noisy = is_noisy(mosaic)
@@ -76,7 +81,8 @@ class Trials:
             mosaic = photons.restore(mosaic * steps.scale) / steps.scale
             self._direction *= np.sqrt(photons.variance(_halfway_to_local_mean(mosaic) * steps.scale)) / noise.sigma
         self._scored = scored & noisy
-        self._noisy = mosaic * steps.scale
+        self._noisy = mosaic.astype(steps.image.dtype)
+        lowest = float(mosaic.min()) * steps.scale
 
         # Two threads take a copy of a volume each, where the memory for that is not rationed.
         self._threads = ALONE
@@ -85,38 +91,43 @@ class Trials:
             self._threads = steps.workspace.threads
             workspaces = [Workspace(steps.options.precision) for _ in range(2)]
         self._copies = [_Copy(steps, each) for each in workspaces]
-        self._copies[0].load(mosaic, photons, self._noisy.min())
-        mosaic += self._direction * (self._caution.probe * noise.sigma / steps.scale)
-        self._copies[1].load(mosaic, photons, self._noisy.min())
+        self._copies[0].load(mosaic, photons, lowest)
+        mosaic += self._direction * (self._caution.probe * self._sigma)
+        self._copies[1].load(mosaic, photons, lowest)
 
     def risk(self, parameters: Parameters) -> float:
         """Return the risk above the defaults', at the worse end of what chance and the noise's variance allow."""
-        block = self._noise.block
-        misfit, trace = self._terms(parameters, block) - self._terms(self._default, block)
+        misfit, trace = self._terms(parameters) - self._terms(self._default)
         leeway = self._caution.leeway
         risks = misfit + 2 * trace * (leeway if trace.sum() > 0 else 1 / leeway)
         return float(risks.sum() + self._caution.errors * risks.std() * math.sqrt(risks.size))
 
-    def risk_of_blocks(self, parameters: Parameters, side: int) -> float:
-        """Return the risk of refining in blocks of this side, above that for the noise's own. Neither is safer."""
-        misfit, trace = self._terms(parameters, side) - self._terms(parameters, self._noise.block)
-        return float(np.sum(misfit + 2 * trace))
+    def best_block(self, parameters: Parameters) -> int:
+        """Return the side of the refinement's blocks that has the lesser risk. Neither is safer."""
+        noises = [replace(self._noise, block=side) for side in (SMALL, LARGE)]
+        small, large = self._measure(parameters, noises)
+        misfit, trace = large - small
+        return LARGE if np.sum(misfit + 2 * trace) < 0 else SMALL
 
-    def _terms(self, parameters: Parameters, block: int) -> Array:
-        if (parameters, block) not in self._measured:
-            self._measured[parameters, block] = self._measure(parameters, block)
-        return self._measured[parameters, block]
+    def _terms(self, parameters: Parameters) -> Array:
+        if parameters not in self._measured:
+            (self._measured[parameters],) = self._measure(parameters, self._refinements)
+        return self._measured[parameters]
 
-    def _measure(self, parameters: Parameters, block: int) -> Array:
-        """Return the two terms of the risk, in each cell."""
-        noise = replace(self._noise, block=block)
-        results = self._threads.map(lambda copy: copy.denoised(parameters, noise), self._copies)
-        sigma = self._noise.sigma
-        terms = (
-            ((results[0] - self._noisy) / sigma) ** 2,
-            self._direction * (results[1] - results[0]) / (self._caution.probe * sigma),
-        )
-        return in_cells(np.array(terms) * self._scored)
+    def _measure(self, parameters: Parameters, refinements: Sequence[Noise | None]) -> list[Array]:
+        """Return the two terms of the risk in each cell, for the refinement under each noise, or for none."""
+        plain, perturbed = self._threads.map(lambda copy: copy.denoised(parameters, refinements), self._copies)
+        found = []
+        for result, other in zip(plain, perturbed, strict=True):
+            terms = np.array([result - self._noisy, other - result])
+            terms[0] *= terms[0]
+            terms[1] *= self._direction
+            terms *= self._scored
+            sums = in_cells(terms).astype(np.float64)
+            sums[0] /= self._sigma**2
+            sums[1] /= self._caution.probe * self._sigma
+            found.append(sums)
+        return found
 
 
 class _Copy:
@@ -125,8 +136,9 @@ class _Copy:
     def __init__(self, like: Steps, workspace: Workspace) -> None:
         given = like.options
         # A fixed iteration count makes the denoiser a continuous function, which the difference quotient needs.
-        options = Options(given.variant, precision=given.precision, refine=given.refine, tol=0, max_iter=_ITERATIONS)
+        options = Options(given.variant, precision=given.precision, tol=0, max_iter=_ITERATIONS)
         self._steps = like.another(options, workspace)
+        self._sweeps = _VOLUME_SWEEPS[given.refine]
         self._counts: Counts | None = None
         self._field: Planes = ()
         self._delta: float | None = None
@@ -136,18 +148,20 @@ class _Copy:
         if photons:
             self._counts = Counts(self._steps, self._steps.image, photons, lowest)
 
-    def denoised(self, parameters: Parameters, noise: Noise) -> Array:
-        """Return the result in the input's units, but for its offset."""
+    def denoised(self, parameters: Parameters, refinements: Sequence[Noise | None]) -> list[Array]:
+        """Return the result in the mosaic's units: refined under each of these noises, or not at all for None."""
         steps = self._steps
         if parameters.delta != self._delta:
             self._smooth(parameters)
+        results = []
         with steps.workspace.scope():
-            result, _ = self._solved(steps.reconstruct(self._field, parameters))
-            if steps.options.refine:
-                result = refine(steps, result, noise)
-            if self._counts:
-                self._counts.restore(result)
-            return np.multiply(result, steps.scale, dtype=np.float64)
+            guide, _ = self._solved(steps.reconstruct(self._field, parameters))
+            for noise in refinements:
+                result = refine(steps, guide, noise) if noise else guide
+                if self._counts:
+                    self._counts.restore(result)
+                results.append(result.copy())
+        return results
 
     def _smooth(self, parameters: Parameters) -> None:
         with self._steps.workspace.scope() as kept:
@@ -166,14 +180,14 @@ class _Copy:
             return finished(work)
         steps = Stepwise(work)
         for step in steps:
-            for _ in range(_VOLUME_SWEEPS[step.name]):
+            for _ in range(self._sweeps[step.name]):
                 step.solver.advance(step.solver.stride)
         return steps.result
 
 
 def in_cells(terms: Array) -> Array:
     """Sum each of some images, which lie along the first axis, over cells whose errors are about independent."""
-    for axis in range(1, terms.ndim):
+    for axis in reversed(range(1, terms.ndim)):
         terms = np.add.reduceat(terms, np.arange(0, terms.shape[axis], _CELL), axis)
     return terms
 
