@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -47,12 +48,20 @@ class Rectangles:
     def parts_in(self, chosen: Array, place: Place, values: Array, gaps: Array | None) -> Array:
         """Cut the `chosen` ones from the values of a place. They get NaN where pixels are missing, and 0 outside it."""
         box = place.box
-        rows = (self.corners[0, chosen, None] + np.arange(self.shape[0]) - box.rows.start)[:, :, None]
-        columns = (self.corners[1, chosen, None] + np.arange(self.shape[1]) - box.columns.start)[:, None]
+        corners = self.corners[:, chosen] - [[box.rows.start], [box.columns.start]]
+        if (
+            gaps is None
+            and corners.size
+            and corners.min() >= 0
+            and (corners.max(axis=1) + self.shape <= box.shape).all()
+        ):
+            windows = sliding_window_view(values, self.shape, axis=(1, 2))
+            return _as_floats(windows[np.searchsorted(place.planes, self.planes[chosen]), *corners])
+        rows = (corners[0, :, None] + np.arange(self.shape[0]))[:, :, None]
+        columns = (corners[1, :, None] + np.arange(self.shape[1]))[:, None]
         planes = np.searchsorted(place.planes, self.planes[chosen])[:, None, None]
         index = planes, rows.clip(0, len(box.rows) - 1), columns.clip(0, len(box.columns) - 1)
-        found = values[index].astype(np.promote_types(values.dtype, np.float32))
-        found[np.isinf(found)] = np.nan
+        found = _as_floats(values[index])
         if gaps is not None:
             found[gaps[index]] = np.nan
         found[(rows != index[1]) | (columns != index[2])] = 0
@@ -65,3 +74,10 @@ class Rectangles:
             positions = self.corners[axis, :, None] + np.arange(self.shape[axis])
             np.moveaxis(values, 1 + axis, 1)[(positions < 0) | (positions >= size)] = np.nan
         return values
+
+
+def _as_floats(values: Array) -> Array:
+    """Return the values as floats, with NaN for infinite ones."""
+    floats = values.astype(np.promote_types(values.dtype, np.float32))
+    floats[np.isinf(floats)] = np.nan
+    return floats

@@ -14,7 +14,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.rectangles import Key, Rectangles
 from tvstokes_mpi.workspace import Array
 
-_LEAST_CELL = 128  # pixels along each side
+_LEAST_CELL, _CELL_IN_MEMORY = 128, 512  # pixels along each side
 _PLAIN_ROWS, _PLAIN_ROW_BYTES = 32, 1 << 13  # of a cell in a file that has whole rows
 
 
@@ -57,6 +57,8 @@ class Gatherer:
         stack = self.stack
         if stack.stored.order == "C":
             return np.array([_PLAIN_ROWS, _PLAIN_ROW_BYTES // stack.dtype.itemsize])
+        if isinstance(stack.stored.array, np.ndarray):
+            return np.array([_CELL_IN_MEMORY] * 2)
         unit = stack.unit if stack.stored.is_encoded else (1, 1)
         return np.array([math.ceil(_LEAST_CELL / size) * size for size in unit])
 
