@@ -1,12 +1,13 @@
 """The noise's level in bands of equally bright patches, and a smooth curve through those."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tvstokes_mpi.noise import rings
 from tvstokes_mpi.noise.curve import Curve
-from tvstokes_mpi.noise.patches import PATCH, Patches, band, stable_order
+from tvstokes_mpi.noise.patches import PATCH, Patches, band, quantile_of, stable_order
 from tvstokes_mpi.workspace import Array
 
 _MOST_BANDS, _PER_BAND = 14, 70  # the latter in patches, on average
@@ -30,6 +31,11 @@ class Bands:
     error: Array
     excess: float  # by how much their levels were lowered for texture, in the mean
     is_plain: Array  # for each patch: whether its band is about as free of texture as the quietest
+
+    @cached_property
+    def smoothed(self) -> Array:
+        """The logarithms of the variances, each drawn towards its neighbours' by as much as it is uncertain."""
+        return _smoothed(self)
 
 
 def measure(patches: Patches) -> Bands | None:
@@ -66,7 +72,7 @@ def _against_quietest(patches: Patches, sets: list[Array], levels: Array, errors
     much redder than the quietest holds texture, which reaches into its finest detail too.
     """
     powers = patches.weighed(np.array([band(5, 8), band(10)]))
-    middle, finest = np.log([np.median(powers[:, chosen], axis=1) + np.finfo(float).tiny for chosen in sets]).T
+    middle, finest = np.log([quantile_of(powers[:, chosen], 0.5) + np.finfo(float).tiny for chosen in sets]).T
     quietest = np.argmin(middle)
     rise = finest - finest[quietest]
     reddening = middle - middle[quietest] - rise
@@ -88,8 +94,7 @@ def cuts(means: Array) -> list[int]:
     return cuts[1:]
 
 
-def smoothed(bands: Bands) -> Array:
-    """The logarithms of the variances, each drawn towards its neighbours' by as much as it is uncertain."""
+def _smoothed(bands: Bands) -> Array:
     unit = np.eye(len(bands.power))
     sigmas = np.exp((bands.power[1:] + bands.power[:-1]) / 4)
     distances = np.maximum(np.diff(bands.brightness) / sigmas, 1e-4)
@@ -107,7 +112,7 @@ def smoothed(bands: Bands) -> Array:
 def curve_through(bands: Bands, brightest: float) -> Curve:
     """A variance that rises into the last band goes on rising up to the `brightest` pixel."""
     brightness = bands.brightness.tolist()
-    variances = np.exp(smoothed(bands))
+    variances = np.exp(bands.smoothed)
     sigma = float(np.sqrt(np.average(variances, weights=bands.counts)))
     halfway = (brightness[0] + brightness[-1]) / 2
     rise = variances[-1] - np.interp(halfway, brightness, variances)

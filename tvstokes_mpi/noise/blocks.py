@@ -8,9 +8,7 @@ picture has any structure at all.
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from tvstokes_mpi.noise.patches import PATCH, Patches, band
+from tvstokes_mpi.noise.patches import PATCH, Patches, band, quantile_of
 from tvstokes_mpi.workspace import Array
 
 SMALL, LARGE = PATCH, 2 * PATCH
@@ -36,7 +34,7 @@ def structure_of(patches: Patches, power: Array) -> Structure | None:
         return None
     low = patches.weighed(band(1, 3) / power)
     middle = patches.weighed(band(4, 5) / power)
-    quartile, busy = np.quantile(low, [0.75, _BUSIEST])
+    quartile, busy = (float(quantile_of(low, share)) for share in (0.75, _BUSIEST))
     sharpness = middle[low >= busy].mean()
     if not (sharpness > 0 and quartile > 0):
         return None

@@ -41,10 +41,13 @@ def _along_rim(patches: Array) -> float | None:
     """Return the commonest value of the patches' outermost rows and columns, among those that are constant."""
     if not len(patches):
         return None
-    top, bottom, left, right = np.split(patches, 4)
+    top, bottom, left, right = patches.reshape(4, -1, PATCH, PATCH)
     edges = np.concatenate([top[:, 0], bottom[:, -1], left[:, :, 0], right[:, :, -1]])
-    values, counts = np.unique(edges[(edges == edges[:, :1]).all(axis=1), 0], return_counts=True)
-    if not len(values) or counts.max() < _FEWEST:
+    constants = edges[(edges == edges[:, :1]).all(axis=1), 0]
+    if len(constants) < _FEWEST:
+        return None
+    values, counts = np.unique(constants, return_counts=True)
+    if counts.max() < _FEWEST:
         return None
     return float(values[counts.argmax()])
 

@@ -39,6 +39,11 @@ class Line:
         return self.fall < 1.4
 
     @property
+    def is_level(self) -> bool:
+        """Whether all bands have one variance, within about a tenth."""
+        return self.span < 1.2 and self.misfit < 0.12 and self.shortfall > 0.8
+
+    @property
     def is_straight(self) -> bool:
         """The more the variance grows, the worse one level would serve, and so the less exact the line must be."""
         if not self.is_flat:

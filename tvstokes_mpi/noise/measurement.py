@@ -8,7 +8,7 @@ import numpy as np
 from tvstokes_mpi.noise import bands, spectrum, tails
 from tvstokes_mpi.noise.bands import Bands
 from tvstokes_mpi.noise.curve import Curve
-from tvstokes_mpi.noise.patches import ROUNDING, Patches
+from tvstokes_mpi.noise.patches import ROUNDING, Patches, quantile_of
 from tvstokes_mpi.noise.spectrum import NEGLIGIBLE, Spectrum
 
 FEWEST = 64  # patches that are any evidence
@@ -22,7 +22,7 @@ class Measurement:
     """The `spectrum` and the `tails` are those of the patches after the `curve` has made their noise even."""
 
     plain: Spectrum  # that of the patches as they are
-    bands: Bands | None  # None if the patches are too few to show any curve
+    bands: Bands | None  # None if the patches show no curve
     curve: Curve
     spectrum: Spectrum
     tails: float | None  # in sigmas, where they are to be clipped
@@ -37,7 +37,7 @@ class Measurement:
         """Whether one level would do for all brightnesses, as far as one can tell."""
         if self.bands is None:
             return True
-        levels = bands.smoothed(self.bands)
+        levels = self.bands.smoothed
         mean = np.average(levels, weights=self.bands.counts)
         spread = math.sqrt(np.average((levels - mean) ** 2, weights=self.bands.counts))
         if not self.spectrum.is_flat:
@@ -67,30 +67,37 @@ def _spectrum_of_usable(patches: Patches) -> Spectrum | None:
     found = spectrum.estimate(patches)
     if found is None or spectrum.tilt(found.calm) > _DRAWN:
         return None
-    if found.calm.mean() < (ROUNDING * np.median(np.abs(patches.means))) ** 2:
+    if found.calm.mean() < (ROUNDING * quantile_of(np.abs(patches.means), 0.5)) ** 2:
         return None
     return found
 
 
-def measure(patches: Patches, has_many_spikes: bool = False) -> Measurement | None:
-    """Measure the noise in full. None if the patches show none."""
+def measure(patches: Patches, has_many_spikes: bool = False, is_level: bool = False) -> Measurement | None:
+    """Measure the noise in full. None if the patches show none.
+
+    `is_level` says that their finest detail is alike at all brightnesses. White noise then has no curve to measure.
+    """
     patches = usable(patches)
     plain = _spectrum_of_usable(patches)
     if plain is None:
         return None
+    middle = float(patches.means.mean())
+    curve = Curve([middle - plain.sigma, middle + plain.sigma], [plain.sigma] * 2, plain.sigma)
+    if is_level and plain.is_flat and not _tails_of(patches, plain, has_many_spikes):
+        return Measurement(plain, None, curve, plain, None)
     found = bands.measure(patches)
-    if found is None:
-        middle = float(patches.means.mean())
-        curve = Curve([middle - plain.sigma, middle + plain.sigma], [plain.sigma] * 2, plain.sigma)
-    else:
+    if found:
         curve = bands.curve_through(found, float(patches.extremes[1]))
     stable = Patches(curve.stabilise(patches.values))
     even = spectrum.estimate(stable) or plain
     if found and FEWEST < found.is_plain.sum() < len(patches) / 2:
         plain = _surer(plain, _spectrum_of_usable(patches.only(found.is_plain)))
         even = _surer(even, spectrum.estimate(stable.only(found.is_plain)))
-    weight = tails.weight_of(stable, math.sqrt(even.likely.mean()))
-    return Measurement(plain, found, curve, even, tails.limit_for(weight, has_many_spikes))
+    return Measurement(plain, found, curve, even, _tails_of(stable, even, has_many_spikes))
+
+
+def _tails_of(patches: Patches, found: Spectrum, has_many_spikes: bool) -> float | None:
+    return tails.limit_for(tails.weight_of(patches, math.sqrt(found.likely.mean())), has_many_spikes)
 
 
 def _surer(of_all: Spectrum, of_plain_bands: Spectrum | None) -> Spectrum:

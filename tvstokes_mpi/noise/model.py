@@ -1,5 +1,6 @@
 """A noise model, as a value."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -61,6 +62,8 @@ class Noise:
 
     def spectrum_on(self, shape: Shape) -> Array:
         """Return each coefficient's variance in a DCT of two or three axes, with a mean of 1."""
+        if not (self.shape or self.along_z):
+            return np.ones(shape)
         power = self.spectrum.reshape(PATCH, PATCH)
         if len(shape) == 3 and self.along_z:
             power = power * np.reshape(self.along_z, (PATCH,) * 3)
@@ -94,6 +97,7 @@ class Noise:
         return (y / PATCH - 1) / (PATCH - 1), (x / PATCH - 1) / (PATCH - 1)
 
 
+@functools.lru_cache(maxsize=8)
 def _interpolation(length: int) -> Array:
     """The matrix that takes values at a patch's frequencies to those of a DCT of this length."""
     frequencies = np.arange(length) * PATCH / length

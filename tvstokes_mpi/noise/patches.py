@@ -70,6 +70,14 @@ def count_in_rows(found: Array) -> Array:
     return np.bincount(np.flatnonzero(found) // found.shape[1], minlength=len(found))
 
 
+def quantile_of(values: Array, share: float) -> Array:
+    """Return `np.quantile` along the last axis, which for a few thousand values is mostly overhead."""
+    ordered = np.sort(values)
+    below, fraction = divmod(share * (values.shape[-1] - 1), 1)
+    low, high = ordered[..., int(below)], ordered[..., int(below) + (fraction > 0)]
+    return np.asarray(low + (high - low) * fraction)
+
+
 def stable_order(values: Array) -> Array:
     """A stable argsort. The other kind is many times quicker, and the same where there are no ties."""
     order = values.argsort()

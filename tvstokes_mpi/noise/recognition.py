@@ -98,9 +98,9 @@ def _beyond_white(sample: Sample, options: Options) -> list[Noise] | None:
 
 def _simplest(sample: Sample, options: Options) -> list[Noise] | None:
     line = brightness.fit(sample.pooled)
-    found = (
-        measurement.measure(sample.pooled, are_many(sample.spikes)) if measurement.is_evidence(sample.pooled) else None
-    )
+    found = None
+    if measurement.is_evidence(sample.pooled):
+        found = measurement.measure(sample.pooled, are_many(sample.spikes), is_level=bool(line and line.is_level))
     if line and _are_photons(line, sample.pooled, found):
         return _photons(sample, line, options)
     if found is None:

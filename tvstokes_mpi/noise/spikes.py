@@ -69,6 +69,8 @@ def without_spikes(sample: Sample) -> Sample:
 def _heights_of_lone_pixels(rows: Array, quartiles: _Quartiles) -> Array:
     """Return the height of each spike within a patch's rim, in interquartile ranges. Lines and corners are none."""
     chosen = (quartiles.farthest > _SURE * quartiles.spread) & (quartiles.spread > 0)
+    if not chosen.any():
+        return np.zeros(0)
     squares = (rows[chosen] - quartiles.median[chosen, None]).reshape(-1, PATCH, PATCH)
     spreads = quartiles.spread[chosen].astype(np.float64)
     n, y, x = np.nonzero(np.abs(squares[:, 1:-1, 1:-1]) > _SURE * spreads[:, None, None])

@@ -12,7 +12,7 @@ from itertools import chain
 
 import numpy as np
 
-from tvstokes_mpi.noise.patches import PATCH, Patches, band
+from tvstokes_mpi.noise.patches import PATCH, Patches, band, count_in_rows, quantile_of
 from tvstokes_mpi.workspace import Array
 
 REACH = 2  # pixels; no halo is shallower
@@ -30,29 +30,35 @@ _SPOT, _DOUBT = 4.0, 5.0
 def weight_of(patches: Patches, sigma: float) -> float:
     """Return the share of pixels that stand out alone in the flatter patches, over that in Gaussian noise."""
     slopes = patches.weighed(band(1, 2))
-    flat = np.flatnonzero(slopes <= np.quantile(slopes, 2 / 3))
-    far = 0
-    for chosen in np.array_split(flat, math.ceil(len(flat) * PATCH**2 / _AT_ONCE)):
-        far += _count_far(patches.values[chosen], sigma)
+    flat = np.flatnonzero(slopes <= quantile_of(slopes, 2 / 3))
+    far = _count_far(patches.values[flat], sigma)
     by_chance = _GAUSSIAN_SHARE * len(flat) * (PATCH - 2) ** 2
     return far / (by_chance + math.sqrt(by_chance))
 
 
 def _count_far(values: Array, sigma: float) -> int:
-    """In rows of patches, but for their rims."""
-    values = values - _medians(values)
+    """Count the pixels that stand out alone in some patches, without their rims."""
+    ordered = np.sort(values)
+    medians = _middles(ordered)
+    has_far_pixel = np.maximum(ordered[:, -1:] - medians, medians - ordered[:, :1])[:, 0] > _FAR * sigma
+    values = values[has_far_pixel] - medians[has_far_pixel]
     # Texture widens the spread of a whole patch, which a few far pixels do not.
-    values /= np.maximum(_medians(np.abs(values)) / _GAUSSIAN_MEDIAN, sigma)
-    values = values[np.unique(np.flatnonzero(np.abs(values) > _FAR) // PATCH**2)]  # the others have none
+    values /= np.maximum(_middles(np.sort(np.abs(values))) / _GAUSSIAN_MEDIAN, sigma)
+    values = values[count_in_rows(np.abs(values) > _FAR) > 0]
+    return sum(map(_count_lone, np.array_split(values, values.size // _AT_ONCE + 1)))
+
+
+def _count_lone(values: Array) -> int:
+    """The `values` are in sigmas from each patch's median."""
     squares = np.ascontiguousarray(values.T).reshape(PATCH, PATCH, len(values))
     heights = squares[1:-1, 1:-1]
     upper, lower = _borne_out(squares, 0.0, 1.0)
     return int(np.count_nonzero((heights > upper + _FAR) | (heights < lower - _FAR)))
 
 
-def _medians(rows: Array) -> Array:
-    middle = rows.shape[1] // 2
-    ordered = np.sort(rows)
+def _middles(ordered: Array) -> Array:
+    """Return the median of each sorted row, as a column."""
+    middle = ordered.shape[1] // 2
     return np.asarray(ordered[:, middle - 1, None] + ordered[:, middle, None]) / 2
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from tvstokes_mpi.noise import spectrum
 from tvstokes_mpi.noise.measurement import usable
 from tvstokes_mpi.noise.model import Noise
-from tvstokes_mpi.noise.patches import PATCH, Patches, band
+from tvstokes_mpi.noise.patches import PATCH, Patches, band, quantile_of
 from tvstokes_mpi.noise.sample import Sample
 from tvstokes_mpi.system.fft import scipy_fft
 from tvstokes_mpi.workspace import Array
@@ -46,7 +46,7 @@ class Periodograms:
     @property
     def floor(self) -> float:
         """The standard deviation of the white noise that lies under everything else."""
-        return math.sqrt(np.median(np.quantile(self.cells, _FLOOR, axis=1)))
+        return math.sqrt(quantile_of(quantile_of(self.cells, _FLOOR), 0.5))
 
 
 def _usable_windows(sample: Sample) -> list[Array]:
