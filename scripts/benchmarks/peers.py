@@ -57,12 +57,19 @@ class Race:
         print(json.dumps([str(self._file), options, repeats]), file=timer.stdin, flush=True)
         return float(timer.stdout.readline())
 
-    def times(self, image: np.ndarray, options: list[dict], peers: tuple[Callable[[], object], ...] = ()) -> np.ndarray:
-        """Of the peers, and then of each release for each of the options."""
+    def times(
+        self,
+        image: np.ndarray,
+        options: list[dict],
+        peers: tuple[Callable[[], object], ...] = (),
+        others: list[dict] | None = None,
+    ) -> np.ndarray:
+        """Time the peers, and then each release for each of the options. The other release may have `others`."""
         np.save(self._file, image)
         repeats = 3 if image.size < _SMALL else 1
         runs = [partial(lambda call: min(timeit.repeat(call, number=1, repeat=repeats)), call) for call in peers]
-        runs += [partial(self._ask, timer, each, repeats) for timer in self._timers for each in options]
+        for timer, own in zip(self._timers, (options, others or options), strict=False):
+            runs += [partial(self._ask, timer, each, repeats) for each in own]
         return best_times(runs, self._rounds) * 1e9 / image.size
 
 
@@ -120,11 +127,20 @@ def header_with_peers(race: Race, title: str) -> list[str]:
     return header
 
 
+def mirrored_to(frame: np.ndarray, side: int) -> np.ndarray:
+    padding = [(0, max(side - size, 0)) for size in frame.shape]
+    return centre(np.pad(frame, padding, "symmetric"), side).astype(np.float32)
+
+
+def noisy_tissue(side: int) -> np.ndarray:
+    clean = np.pad(instruments.volume("tissue", (100,) * 3, 1000), [(0, 100)] * 3, "symmetric")[:side, :side, :side]
+    return add_noise(clean, 0.1).astype(np.float32)
+
+
 def real_noise(race: Race) -> None:
     rows = []
     for name, frame in frames_of(race).items():
-        padding = [(0, max(race.side - size, 0)) for size in frame.shape]
-        image = centre(np.pad(frame, padding, "symmetric"), race.side).astype(np.float32)
+        image = mirrored_to(frame, race.side)
         options = same_parameters(image)
         times = race.times(image, [options], peers_for(image, options["sigma"]))
         rows.append([name, *(f"{each:.0f}" for each in times)])
@@ -133,10 +149,33 @@ def real_noise(race: Race) -> None:
 
 def volume(race: Race) -> None:
     side = min(race.side // 4, 200)
-    clean = np.pad(instruments.volume("tissue", (100,) * 3, 1000), [(0, 100)] * 3, "symmetric")[:side, :side, :side]
-    image = add_noise(clean, 0.1).astype(np.float32)
+    image = noisy_tissue(side)
     times = race.times(image, [{"volume": True}], peers_for(image, 0.1))
     print(table(header_with_peers(race, "ns a voxel"), [[f"{side}³", *(f"{each:.0f}" for each in times)]]))
+
+
+def against_plain_run(race: Race) -> None:
+    """How many times as fast as the other release with no options this one is, with --best and without."""
+    if not race.has_other:
+        return
+
+    def ratios(image: np.ndarray, **options: object) -> np.ndarray:
+        best, plain, other = race.times(image.astype(np.float32), [options | {"best": True}, options], others=[options])
+        return np.array([other / best, other / plain, best])
+
+    rows = {}
+    for side in (race.side // 8, race.side // 4, race.side):
+        photographs = [add_noise(mirrored(name, side), 0.1) for name in PHOTOGRAPHS]
+        rows[f"photographs, {side}²"] = geometric_mean(list(map(ratios, photographs)))
+    frames = [mirrored_to(frame, race.side) for frame in frames_of(race).values()]
+    rows[f"frames, {race.side}²"] = geometric_mean(list(map(ratios, frames)))
+    side = min(race.side // 4, 160)
+    rows[f"a volume, {side}³"] = ratios(noisy_tissue(side), volume=True)
+    across = race.side // 128
+    stack = add_noise(photograph((64 * across,) * 2), 0.1).reshape(across, 64, across, 64).swapaxes(1, 2)
+    rows["frames of 64²"] = ratios(stack.reshape(-1, 64, 64), stack_axis=0)
+    texts = [[name, f"{best:.2f}", f"{plain:.2f}", f"{time:.0f}"] for name, (best, plain, time) in rows.items()]
+    print(table(["times as fast", "`--best`", "no options", "`--best`, ns a pixel"], texts))
 
 
 def cases(race: Race) -> None:
@@ -165,7 +204,7 @@ def cases(race: Race) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (sizes, real_noise, volume, cases)}
+    parts = {each.__name__: each for each in (sizes, real_noise, volume, against_plain_run, cases)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--against", type=Path, help="a checkout of another release, to time beside this one")
