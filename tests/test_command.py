@@ -195,6 +195,7 @@ def test_one_rank_fills_an_empty_cache_and_a_damaged_cache_does_no_harm(source, 
     first = tvstokes("denoise", source, target, ranks=3, env=variables)
     files = list((tmp_path / "cache").rglob("*.nbc"))
     assert first.stdout.count("data saved") == len(files) > 5 and first.stderr.count("compiling") == 1
+    assert "at kernel" in first.stderr
     assert "compiling" not in tvstokes("denoise", source, tmp_path / "warm.h5", env=variables).stderr
     for file in files:
         file.write_bytes(file.read_bytes()[:100])

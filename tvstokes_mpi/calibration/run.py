@@ -18,12 +18,11 @@ from tvstokes_mpi.noise import stored
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import piece_at, pieces_by_channel, pieces_of, with_colour_chosen
 from tvstokes_mpi.run import region
 from tvstokes_mpi.run.report import entry_of_plane
 from tvstokes_mpi.run.summary import noise_in_words
-from tvstokes_mpi.run.warmup import warm_up
+from tvstokes_mpi.run.warmup import compiling_shown
 from tvstokes_mpi.system.blas import with_one_blas_thread
 
 _UNEQUAL = 1.15  # a ratio of two exposures' noise that is worth a word
@@ -44,11 +43,11 @@ def from_pair(first: Stack, second: Stack, options: Options, for_mean: bool) -> 
     if min(first.shape) < PATCH:
         raise InputError(f"{first.name} has planes of {first.shape}, and calibrating takes {PATCH} x {PATCH} pixels")
     options = with_colour_chosen(options, first)
-    warm_up(Ranks(), options)
     pieces = pieces_of(first, options)
     findings = []
-    for numbers in pieces_by_channel(first, pieces).values():
-        findings.append(pair.calibrate_channel(first, second, [pieces[n] for n in numbers], options, for_mean))
+    with compiling_shown(options):
+        for numbers in pieces_by_channel(first, pieces).values():
+            findings.append(pair.calibrate_channel(first, second, [pieces[n] for n in numbers], options, for_mean))
     for share in {round(found.share, 2) for found in findings}:
         if not 1 / _UNEQUAL < math.sqrt((1 - share) / share) < _UNEQUAL:
             warnings.warn(

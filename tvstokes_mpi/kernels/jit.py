@@ -69,35 +69,40 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-class _FirstCompilation(event.Listener):
-    def __init__(self, call: Callable[[], None]) -> None:
-        self._call: Callable[[], None] | None = call
+class _Compilations(event.Listener):
+    """Counts the kernels that are compiled. Their helpers are compiled within them."""
+
+    def __init__(self, call: Callable[[int], None]) -> None:
+        self._call = call
+        self._finished = 0
+        self._depth = 0
 
     def on_start(self, event: Any) -> None:
-        if self._call:
-            self._call()
-            self._call = None
+        self._call(self._finished)
+        self._depth += 1
 
     def on_end(self, event: Any) -> None:
-        pass
+        self._depth -= 1
+        if self._depth == 0:
+            self._finished += 1
 
 
-def on_first_compilation(call: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Within this, `call` hears when the first kernel is compiled. Loading one from the cache does not count."""
-    return event.install_listener("numba:compile", _FirstCompilation(call))
+def on_compilation(call: Callable[[int], None]) -> AbstractContextManager[Any]:
+    """Within this, `call` hears how many kernels are done whenever anything is compiled. The cache does not count."""
+    return event.install_listener("numba:compile", _Compilations(call))
 
 
 class _NotCached(BaseException):
     """Ends a call that would compile. Numba would wrap a plain `Exception`."""
 
 
-def _refuse_to_compile() -> None:
+def _refuse_to_compile(finished: int) -> None:
     raise _NotCached
 
 
 def call_if_cached(function: Callable[[], object]) -> bool:
     """Call a function, but break off where it would have to compile. Return whether it came to its end."""
-    with suppress(_NotCached), on_first_compilation(_refuse_to_compile):
+    with suppress(_NotCached), on_compilation(_refuse_to_compile):
         function()
         return True
     return False

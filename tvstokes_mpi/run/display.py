@@ -14,6 +14,7 @@ from tvstokes_mpi.run.summary import summary
 _BAR_WIDTH = 20
 _REDRAW_SECONDS = 0.1
 _FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 10, 300
+_COMPILING_LINE_SECONDS = 3
 _TITLES = {"tangent": "step 1", "image": "step 2"}
 
 
@@ -45,6 +46,7 @@ class Display:
         self._drawn = False
         self._began = time.monotonic()
         self._skipped = 0
+        self._compiling_since: float | None = None
 
     def say(self, text: str) -> None:
         """A line that stays."""
@@ -61,6 +63,22 @@ class Display:
         """The solving starts now, with some planes done by an earlier run."""
         self._began = time.monotonic()
         self._skipped = finished_planes
+
+    def compiling(self, finished: int) -> None:
+        """Show that kernels are being compiled, of which so many are `finished`."""
+        now = time.monotonic()
+        if self._compiling_since is None:
+            self._compiling_since = now
+            self.say("compiling for this machine, once; that takes 10 to 30 seconds")
+        elif now >= self._due:
+            text = f"  {now - self._compiling_since:.0f} s, at kernel {finished + 1}"
+            if self._bar:
+                self._redraw(text)
+            else:
+                self._write(f"{text}\n")
+        else:
+            return
+        self._due = now + (_REDRAW_SECONDS if self._bar else _COMPILING_LINE_SECONDS)
 
     def iterating(self, plane: int, step: str, progress: Progress) -> None:
         """Show the step's progress or, once a plane gives its measure, that of the whole stack."""
@@ -100,13 +118,15 @@ class Display:
     def _show(self, share: float, text: str) -> None:
         if self._bar:
             filled = round(share * _BAR_WIDTH)
-            line = f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] {text}"
-            self._write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}")
-            self._drawn = True
+            self._redraw(f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] {text}")
         else:
             self.say(text)
             self._interval = min(2 * self._interval, _MOST_LINE_SECONDS)
         self._due = time.monotonic() + self._interval
+
+    def _redraw(self, line: str) -> None:
+        self._write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}")
+        self._drawn = True
 
     def summarise(self, report: Report) -> None:
         """The parameters and how each step ended."""

@@ -1,6 +1,7 @@
 """Compiling the kernels before the clock starts, on one rank before the others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -29,10 +30,20 @@ from tvstokes_mpi.system.machine import give_back_memory
 from tvstokes_mpi.workspace import Workspace
 
 
+@contextmanager
+def compiling_shown(options: Options, rank: int = 0) -> Iterator[None]:
+    """Within this, tell the user when kernels are compiled, and how that goes on."""
+    display = Display(options, rank, planes=1)
+    try:
+        with jit.on_compilation(display.compiling):
+            yield
+    finally:
+        display.clear()
+
+
 def warm_up(ranks: Ranks, options: Options, with_decks: bool = False) -> None:
     """Collective: compile the solver, with a word to the user if it is not in the cache."""
-    display = Display(options, ranks.rank, planes=1)
-    with jit.on_first_compilation(lambda: display.say("compiling for this machine, which takes some seconds once")):
+    with compiling_shown(options, ranks.rank):
         _warm_up(ranks, options)
         if with_decks:
             _in_turn(ranks, _solve_a_deck, options.precision)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 from tvstokes_mpi.cli.trial import sheet
@@ -18,13 +17,12 @@ from tvstokes_mpi.io.writing import publishing
 from tvstokes_mpi.io.writing.targets import check_small_files
 from tvstokes_mpi.model.record import PlaneRecord
 from tvstokes_mpi.options.options import Options
-from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import weights_of, with_colour_chosen
 from tvstokes_mpi.run import region
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.report import entry_of_plane
 from tvstokes_mpi.run.summary import noise_in_words, origin_of_noise
-from tvstokes_mpi.run.warmup import warm_up
+from tvstokes_mpi.run.warmup import compiling_shown
 from tvstokes_mpi.system.blas import with_one_blas_thread
 
 _LONGEST, _MOST_VALUES = 2048, 1 << 24  # of a region
@@ -54,7 +52,7 @@ def try_region(source: Path, target: Path, wanted: str | None, options: Options,
         for text in stack.stored.cautions:
             warnings.warn(text, stacklevel=1)
 
-        warm_up(Ranks(), replace(options, refine=True))
+        cleanup.enter_context(compiling_shown(options))
         search = Search(stack, options)
         part, excerpt = search.choose(requested)
         if stack.is_alpha(part.piece[0]):
