@@ -168,10 +168,10 @@ class Sampler:
         if np.count_nonzero(self._is_occupied(scattered)) < _FEW * len(scattered[0]):
             scattered = self._where_occupied(scattered, mend)
         scattered = list(map(_as_rows, scattered))
-        is_known = np.isfinite(sum(each.sum(axis=1) for each in scattered))
-        if not is_known.all():
-            scattered = [each[is_known] for each in scattered]
         found = self.source.found
+        if found.missing:
+            is_known = _is_known(scattered)
+            scattered = [each[is_known] for each in scattered]
         return Sample(
             scattered=scattered,
             lattice=by_use["lattice"],
@@ -222,7 +222,15 @@ class Sampler:
     def _is_occupied(self, channels: list[Array]) -> Array:
         """Return for each patch whether it lacks no pixel, and its first channel has any but the typical value."""
         rows = [_as_rows(each) for each in channels]
-        return np.asarray(rows[0].any(axis=1) & np.isfinite(sum(each.sum(axis=1) for each in rows)))
+        is_occupied = np.asarray(rows[0].any(axis=1))
+        if self.source.found.missing:
+            is_occupied &= _is_known(rows)
+        return is_occupied
+
+
+def _is_known(channels: list[Array]) -> Array:
+    """Return for each patch, as a row, whether it lacks no pixel in any channel."""
+    return np.asarray(np.isfinite(sum(each.sum(axis=1) for each in channels)))
 
 
 def _fill_small_holes(patches: Array) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from tvstokes_mpi.noise.sample import Sample
 
 _MOST = 16
-_GLIMPSE = 257  # pixels that are looked at first
+_GLIMPSE = 61  # pixels that are looked at first
 _ROUNDING = 0.01
 _IN_AREAS = 0.4  # of the way from chance to always, that neighbours are equal
 
@@ -17,7 +17,8 @@ def count_classes(sample: Sample) -> int | None:
     """
     patches = sample.lattice[0]
     pixels = patches.ravel()
-    if len(np.unique(pixels[:: len(pixels) // _GLIMPSE | 1])) > _MOST + 1 or patches.shape[2] < 2:
+    glimpse = pixels[:: len(pixels) // _GLIMPSE | 1]
+    if len(set(glimpse[np.isfinite(glimpse)].tolist())) > _MOST or patches.shape[2] < 2:
         return None
     values, counts = np.unique(pixels[np.isfinite(pixels)], return_counts=True)
     levels = values.astype(float) * sample.scale + sample.offset
