@@ -31,6 +31,7 @@ _ITERATIONS = 48  # of each step on a plane
 # Of each step on a volume, by whether it is refined. With fewer, step 2 would smooth less than its alpha says.
 _VOLUME_SWEEPS = {False: {"tangent": 2, "image": 4}, True: {"tangent": 2, "image": 3}}
 _CELL = 16  # pixels along the side of a square whose risk is about independent of its neighbours'
+_MOST_ERROR = 4.0  # in the logarithm of the variance; nothing is trusted by then, and more would overflow
 
 
 @dataclass(frozen=True)
@@ -44,17 +45,18 @@ class Caution:
 
 def caution_for(noise: Noise, options: Options) -> Caution:
     """Return how far to trust the estimate, which is exact only for Gaussian noise that is known exactly."""
+    error = min(noise.error, _MOST_ERROR)
     if noise.tails:
         return Caution(0.25, 2.0, 2.0)
     if noise.shape or noise.along_z or noise.curve or noise.doubt:
-        return Caution(0.25, math.exp(noise.error), 3.0)
+        return Caution(0.25, math.exp(error), 3.0)
     if noise.photons:
         return Caution(0.25, 1.1, 2.0)
     if options.noise_model == "white":
         return Caution(0.05, 1.0, 0.0)
     # What `auto` takes for white may still be far from Gaussian. A volume keeps less of the noise than a plane, so its
     # response is linear over a shorter range.
-    return Caution(0.05 if options.volume else 0.2, math.exp(2 * noise.error**2), 1.0)
+    return Caution(0.05 if options.volume else 0.2, math.exp(2 * error**2), 1.0)
 
 
 class Trials:
@@ -202,8 +204,10 @@ def direction(shape: Shape, noise: Noise) -> Array:
 
 
 def _halfway_to_local_mean(counts: Array) -> Array:
-    """What matters for counts is the change over a whole photon. Weighing slopes by the true brightness gives the
-    slope at its start, and weighing them by the count that at its end, so this is the trapezoid rule.
+    """Return the mean of each count and its local mean, as the brightness by which slopes are weighed.
+
+    What matters for counts is the change over a whole photon. The true brightness gives the slope at its start, and
+    the count gives that at its end, so this is the trapezoid rule.
     """
     from scipy.ndimage import uniform_filter
 
