@@ -40,6 +40,20 @@ def test_no_result_is_a_decibel_worse_than_its_input_without_a_warning(first):
             assert is_warned or hard_scenes.gain(case, result.image) > -1, (seed, case.title, best)
 
 
+def test_a_volume_whose_noise_level_is_utterly_unsure_is_still_solved():
+    case = hard_scenes.case(10104)
+    result = denoise(case.noisy, volume=True)
+    assert result.report["noise"]["error"] > 10
+    assert hard_scenes.gain(case, result.image) > -1
+
+
+def test_light_noise_in_a_fine_foam_is_found_in_its_flat_parts():
+    random = np.random.default_rng(0)
+    clean = ndimage.gaussian_filter(1.0 * (hard_scenes.field(random, (24, 96, 96), 1.8) > 0), 0.8)
+    noisy = random.normal(clean, 0.02)
+    assert rms(denoise(noisy, volume=True, best=True).image - clean) < 0.8 * 0.02
+
+
 @pytest.mark.parametrize("period", [3, 4, 5.5, 8])
 @pytest.mark.parametrize("shape", [SHAPE, (20, 70, 66)])
 def test_fringes_and_lattices_keep_their_contrast_and_lose_noise(period, shape):

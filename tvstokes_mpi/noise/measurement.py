@@ -83,7 +83,8 @@ def measure(patches: Patches, has_many_spikes: bool = False, is_level: bool = Fa
         return None
     middle = float(patches.means.mean())
     curve = Curve([middle - plain.sigma, middle + plain.sigma], [plain.sigma] * 2, plain.sigma)
-    if is_level and plain.is_flat and not _tails_of(patches, plain, has_many_spikes):
+    is_surely_white = plain.is_flat and plain.error < NEGLIGIBLE
+    if is_level and is_surely_white and not _tails_of(patches, plain, has_many_spikes):
         return Measurement(plain, None, curve, plain, None)
     found = bands.measure(patches)
     if found:
