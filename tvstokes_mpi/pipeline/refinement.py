@@ -27,7 +27,7 @@ _TOO_UNSURE = 0.8  # an error in the logarithm of the noise's power
 _GUIDE_SHARE = 0.35  # in the result, where the noise runs through the slices
 # By the number of axes: the rows and columns of a part that is filtered at once, and what that takes.
 _PART = {2: (352, 352), 3: (160, 160)}
-_TEMPORARY_VALUES = {2: 3 << 18, 3: 15 << 19}
+_TEMPORARY_VALUES = {2: 3 << 18, 3: 5 << 20}
 # Where each grid of blocks begins along z, y and x, by the blocks' side. No two grids share a row or a column.
 _OFFSETS = {
     8: np.array([(5 * n % _DEPTH, n, 3 * n % 8) for n in range(8)]),
