@@ -31,24 +31,34 @@ def write_inputs(folder: Path, count: int) -> None:
             stack.write(frame, contiguous=True)
 
 
-def run(folder: Path, ranks: int, workers: int, *words: str, afresh: bool = True) -> None:
+def run(folder: Path, ranks: int, workers: int, *words: str, afresh: bool = True, checkout: Path | None = None) -> None:
     if afresh:
         shutil.rmtree(folder / "out", ignore_errors=True)
         (folder / "out").mkdir()
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", "tvstokes_mpi", *words, "--workers", str(workers), "--quiet"]
-    subprocess.run(command, cwd=folder, env=ENVIRONMENT, check=True, stdin=subprocess.DEVNULL)
+    environment = ENVIRONMENT | ({"PYTHONPATH": str(checkout.resolve())} if checkout else {})
+    subprocess.run(command, cwd=folder, env=environment, check=True, stdin=subprocess.DEVNULL)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument(
+        "--against", type=Path, help="another release, whose plain batch is timed beside --best instead"
+    )
     arguments = parser.parse_args()
     batch = "batch", "in/*.tif", "--into", "out"
     rows = []
     with tempfile.TemporaryDirectory() as name:
         write_inputs(Path(name), arguments.count)
+        if arguments.against:
+            start = partial(run, Path(name), 1, 1, *batch)
+            runs = [partial(start, "--best"), partial(start, checkout=arguments.against)]
+            best, other = best_times(runs, arguments.rounds)
+            print(f"--best takes {best:.1f} s, and is {other / best:.2f} times as fast as the other's plain batch")
+            return
         for title, ranks, workers in (("one core", 1, 1), ("two workers", 1, 2), ("two ranks", 2, 1)):
             start = partial(run, Path(name), ranks, workers)
             runs = [partial(start, "denoise", "stack.tif", "out/stack.tif"), partial(start, *batch)]
