@@ -40,14 +40,18 @@ def test_the_examples_run(page, tmp_path):
     tifffile.imwrite(tmp_path / "mosaic.tif", noisy_image((300, 400)).astype("f4"), tile=(64, 64))
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["entry/frames"], file["entry/dark"] = [noisy_image()] * 2, clean_image()
+    frames = counts(30 * clean_image() * np.ones((10, 1, 1))).astype("u2")
+    tifffile.imwrite(tmp_path / "movie.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    save(tmp_path / "projections.h5", frames)
     store = {"driver": "n5", "kvstore": {"driver": "file", "path": str(tmp_path / "cells.n5/s0")}}
     tensorstore.open(store, create=True, dtype="uint16", shape=cells[:, 0].shape).result()[...] = cells[:, 0]
     inputs = set(tmp_path.iterdir())
-    for language, code in EXAMPLE.findall(page.read_text()):
-        if language == "sh":
-            execute("bash", "-ec", code, cwd=tmp_path)
-        else:
-            execute(sys.executable, "-c", code, cwd=tmp_path, ranks=2 if "mpi4py" in code else 1)
+    for section in re.split(r"^#+ ", page.read_text(), flags=re.M):  # whose examples may build on each other
+        for language, code in EXAMPLE.findall(section):
+            if language == "sh":
+                execute("bash", "-ec", code, cwd=tmp_path)
+            else:
+                execute(sys.executable, "-c", code, cwd=tmp_path, ranks=2 if "mpi4py" in code else 1)
         for path in set(tmp_path.iterdir()) - inputs:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
