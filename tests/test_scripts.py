@@ -31,8 +31,15 @@ def test_the_comparison_of_variants_writes_its_tables(tmp_path, own_pictures):
     )
     means = np.array([row[2:] for row in summary[:4]], float)
     assert np.all(np.diff(means, axis=0) < 0) and means.min() > 12
-    names = {row[0] for row in rows((tmp_path / "variants.md").read_text())}
+    names = {row[0] for row in rows((tmp_path / "variants.md").read_text()) if len(row) > 2}
     assert names == ({"mine.PNG"} if own_pictures else {"ramps", "camera"})
+
+
+@pytest.mark.slow
+def test_the_recipes_pictures_are_drawn_and_bright_spots_keep_more_light(tmp_path):
+    kept = [int(row[2][:-1]) for row in rows(script("experiments/recipe_pictures", "--quick", "--out", tmp_path))]
+    assert kept == sorted(kept) and kept[-1] > 90
+    assert len(list(tmp_path.glob("recipe-*.png"))) == 3
 
 
 @pytest.mark.slow
@@ -51,7 +58,7 @@ def test_the_speed_benchmark_gives_every_ratio(tmp_path):
 @pytest.mark.slow
 def test_the_benchmark_of_peers_times_all_of_them():
     found = rows(script("benchmarks/peers", "--quick", "--against", ROOT))
-    assert [len(row) for row in found] == [7] * 3 + [5] * 3 + [3] * 13
+    assert [len(row) for row in found] == [7] * 3 + [5] * 3 + [4] * 6 + [3] * 13
     assert all(float(cell) > 0 for row in found for cell in row[1:])
 
 
@@ -150,3 +157,9 @@ def test_the_simulation_of_many_ranks_gives_every_phase():
 def test_the_benchmark_of_writes_gives_its_ratios():
     found = rows(script("benchmarks/writes", "--side", 512, "--grids", 2, "--rounds", 1))
     assert len(found) == 3 and all(float(row[3]) > 0 for row in found)
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_picture_for_time_scores_and_draws_all_methods(tmp_path):
+    found = script("benchmarks/picture_for_time", "--quick", "--plot", tmp_path / "plot.png")
+    assert len(rows(found)) >= 8 and "FGP to 1e-3" in found and (tmp_path / "plot.png").stat().st_size > 10_000
