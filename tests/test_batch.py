@@ -145,7 +145,8 @@ def test_all_series_get_distinct_names_and_none_is_left_out_in_silence():
         assert f"--series all leaves out {name}," in line
     images = {image["output"]: image for image in json.loads(result.stdout)["images"]}
     assert images["out/cells_s0.ome.tif"]["left_out"] == ["series 1"]
-    assert images["out/m_a_b_2.h5"]["report"]["not_kept"] == ["the dataset angles", "the dataset mask"]
+    with h5py.File("out/m_a_b_2.h5") as file:
+        assert {"angles", "mask", "a_b_2"} <= set(file) and "a_b" not in file
 
 
 def write_many(path, count):

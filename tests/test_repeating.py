@@ -142,8 +142,9 @@ def test_plan_gives_the_verdict_of_the_run(capsys, monkeypatch, ranks):
             pass
         jobs.append(list(map(str, words)))
         verdicts.append(verdict)
-    Path("jobs.json").write_text(json.dumps(jobs))
-    assert json.loads(execute(sys.executable, "-c", VERDICTS, ranks=ranks).stdout) == verdicts
+    for part in np.s_[:20], np.s_[20:]:  # a process that had loaded the kernels of all would hold more than any run
+        Path("jobs.json").write_text(json.dumps(jobs[part]))
+        assert json.loads(execute(sys.executable, "-c", VERDICTS, ranks=ranks).stdout) == verdicts[part]
     assert min(verdicts.count("whole"), verdicts.count("refused"), sum(isinstance(each, list) for each in verdicts)) > 2
 
 

@@ -84,7 +84,7 @@ def test_a_run_allocates_under_48_bytes_a_pixel_and_what_plan_says(tmp_path, tar
 
 def test_a_stack_needs_the_memory_of_one_plane(tmp_path):
     peaks = []
-    for count in (2, 12):
+    for count in (8, 40):  # the noise is sampled from up to eight planes
         source = save(tmp_path / f"{count}.h5", [noisy_image((400, 400))] * count)
         peaks.append(peak_bytes(source, tmp_path / f"{count}.tif", stack_axis=0))
     assert peaks[1] < 1.05 * peaks[0]
@@ -136,7 +136,7 @@ def test_a_quota_at_any_level_of_the_cgroup_limits_the_cores(cgroup, monkeypatch
 )
 def test_a_job_too_large_for_its_cgroup_is_refused(cgroup, membership, limit):
     cgroup({"self/cgroup": membership, limit: str(10 << 20), "job/step/memory.max": "max"})
-    with pytest.raises(InputError, match=r"cgroup leaves 10 MiB.*--scratch"):
+    with pytest.raises(InputError, match=r"cgroup leaves 10 MiB.*`scratch`"):
         denoise(noisy_image((700, 700)))
 
 

@@ -104,7 +104,7 @@ def test_version_1_of_the_file_is_read_as_any_editor_saves_it(encoding, tmp_path
     (tmp_path / "noise.json").write_text(text, encoding, newline="\r\n")
     stack = np.array([STACKS[name][2] for name in STACKS])
     report = denoise(stack, channel_axis=0, noise_from=tmp_path / "noise.json").report
-    added = {"spectrum_along_z": None, "texture": None}
+    added = {"spectrum_along_z": None, "texture": None, "strength": 1, "calibrated": None}
     assert report["noise_model"]["channels"] == [[model | added] for (model,) in json.loads(text)["channels"]]
     assert [plane["parameters"]["noise"] for plane in report["planes"]] == list(STACKS)
 
@@ -120,7 +120,7 @@ def changed(**values):
     ("change", "options", "said"),
     [
         (lambda document: document.update(version=3), {}, "version 3, which needs a newer"),
-        (lambda document: document.pop("format"), {}, "not written by --save-noise"),
+        (lambda document: document.pop("format"), {}, "not written by `save_noise`"),
         (lambda document: document.update(channels=7), {}, "not laid out"),
         (lambda document: document["channels"].append(document["channels"][0]), {}, "for 2 separate channels, but"),
         (lambda document: document["channels"][0][0].pop("sigma"), {}, "'sigma' is missing"),
@@ -132,8 +132,8 @@ def changed(**values):
         (changed(texture=7), {}, "cannot be 7"),
         (changed(noise="white"), {}, "goes with measured noise"),
         (changed(curve={"brightness": [2, 1], "sigma": [1, 1], "even": 1}), {}, "must ascend"),
-        (changed(), {"sigma": 3}, "--sigma 3.0 contradicts"),
-        (changed(), {"noise": "white"}, "--noise white contradicts"),
+        (changed(), {"sigma": 3}, "sigma=3.0 contradicts"),
+        (changed(), {"noise": "white"}, 'noise="white" contradicts'),
         (changed(), {"stack_noise": "separate"}, "one model for each channel"),
     ],
 )
@@ -151,7 +151,7 @@ def test_other_files_are_refused_and_a_kept_model_is_not_replaced(source, target
     save(source, STACKS["white"][0])
     notes = tmp_path / "notes.txt"
     notes.write_text("sigma: 3")
-    for path, said in (source, "--save-noise"), (tmp_path / "none", "No such file"), (notes, "not JSON"):
+    for path, said in (source, "`save_noise`"), (tmp_path / "none", "No such file"), (notes, "not JSON"):
         with pytest.raises(InputError, match=said):
             denoise_file(source, target, noise_from=path)
     with pytest.raises(InputError, match=r"noise model .* exists"):

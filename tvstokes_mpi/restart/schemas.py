@@ -32,22 +32,22 @@ _KEYS = {
     "Options": """
         variant method sigma delta alpha epsilon data_range noise gain read_noise dark_level noise_from stack_noise
         strength hot_pixels colour best refine tune tol max_iter stop history inner_iter precision grid overlap
-        relaxation projection volume spacing tile memory workers scratch save output_dtype channel_axis stack_axis
-        missing nan quiet progress dataset series compression checkpoint checkpoint_every resume report save_noise
-        preview overwrite raw output_range
+        relaxation projection volume spacing tile memory workers scratch save output_dtype output_range channel_axis
+        stack_axis missing nan quiet progress dataset series raw compression checkpoint checkpoint_every resume report
+        save_noise preview overwrite
     """,
     "TilePlan": "tiling settings shared",
     "Tiling": "shape core margin step",
     "Settings": "noises parameters rough dithers",
     "Noise": """
-        name sigma traits shape photons doubt is_chroma block error curve tails texture spikes along_z border strength
-        calibrated classes
+        name sigma traits shape photons doubt is_chroma block error curve tails texture spikes along_z border classes
+        strength calibrated
     """,
     "Photons": "gain dark_level read_noise sigma darkest",
     "Curve": "brightness levels sigma",
     "Parameters": "variant sigma data_range delta alpha epsilon",
     "PlaneRecord": "noise parameters tally",
-    "Tally": "tangent image hot_pixels_removed clipped dithered",
+    "Tally": "tangent image hot_pixels_removed clipped dithered removed compared",
     "Progress": "iterations seconds finished converged gap energy dual_energy bias checks history",
 }
 
