@@ -1,9 +1,15 @@
 """TV-Stokes image denoising, in one process or over MPI. Importing the package starts neither MPI nor Numba."""
 
+import sys
 from typing import TYPE_CHECKING
 
 from tvstokes_mpi.errors import Checkpointed, ConvergenceWarning, InputError
 from tvstokes_mpi.version import __version__ as __version__
+
+if sys.platform == "win32":
+    from tvstokes_mpi.system.windows import refusal
+
+    raise refusal()
 
 if TYPE_CHECKING:
     from tvstokes_mpi.api import (
