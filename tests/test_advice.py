@@ -1,6 +1,7 @@
 """Folders as instruments leave them, and formats that we do not read. A refusal's advice works when it is followed."""
 
 import gzip
+import json
 import re
 import shlex
 import zipfile
@@ -115,8 +116,8 @@ def test_the_option_that_a_refusal_shows_chooses_an_image(source):
             file.write(VOLUME[5 + n, :40])
     with h5py.File("two images.h5", "w") as file:
         file.update({"first one": VOLUME[0], "second": VOLUME[1]})
-    flag, value = shlex.split(re.search(r"as by (.*?), or", refusal(source))[1])
-    assert_denoised(result(source, **{flag.removeprefix("--"): value}), VOLUME[:2] if source == "in" else VOLUME[0])
+    keyword, value = re.search(r"as by (\w+)=(.*?), or", refusal(source)).groups()
+    assert_denoised(result(source, **{keyword: json.loads(value)}), VOLUME[:2] if source == "in" else VOLUME[0])
 
 
 def test_a_folder_of_other_files_is_pointed_to_a_batch():

@@ -60,7 +60,7 @@ def test_parameters_are_for_intensity_over_data_range_and_sigma_is_in_the_images
         (np.ones((0, 4)), {}, "at least 2 pixels"),
         (noisy_image(), {"checkpoint": "a.h5"}, "for denoise_file only"),
         (noisy_image(), {"tune": "no"}, "True or False"),
-        (noisy_image(), {"relaxation": 0.5}, "for --method schwarz only"),
+        (noisy_image(), {"relaxation": 0.5}, 'for method="schwarz" only'),
         (np.where(np.tri(53, 67), 3e38, noisy_image()), {"sigma": 0.1}, "out of all proportion"),
         (np.ma.masked_greater(noisy_image(), 0.9), {}, "NaN"),
     ],

@@ -160,7 +160,7 @@ def test_a_lazy_masked_array_acts_as_its_loaded_form(tmp_path, kind, dtype, hole
     assert np.array_equal(result.image, wanted.image, equal_nan=True)
     assert result.report["parameters"] == wanted.report["parameters"]
     if holes:
-        with pytest.raises(InputError, match="--nan fill"):
+        with pytest.raises(InputError, match='nan="fill"'):
             denoise(image, **options)
 
 

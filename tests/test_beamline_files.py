@@ -192,7 +192,7 @@ def test_a_pixel_mask_keeps_bad_pixels_out_and_gives_them_back(tmp_path):
     np.testing.assert_array_equal(result[:, is_bad], frames[:, is_bad])
     expected = denoise(np.where(is_bad, np.nan, frames), stack_axis=0, nan="fill").image
     np.testing.assert_allclose(result[:, ~is_bad], expected[:, ~is_bad], atol=0.01)
-    with pytest.raises(InputError, match="--missing none ignores it"):
+    with pytest.raises(InputError, match='missing="none" ignores it'):
         denoise_file(source, tmp_path / "sinograms.nxs", stack_axis=1)
 
 

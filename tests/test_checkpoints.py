@@ -174,12 +174,12 @@ def from_the_future(source, state):
     [
         (one_pixel_changed, {}, "another image"),
         (lambda source, state: save(source, noisy_image((20, 30))), {}, "another image"),
-        (lambda source, state: None, {"alpha": 5}, "--alpha was not given and is now 5"),
+        (lambda source, state: None, {"alpha": 5}, "`alpha` was not given and is now 5"),
         (lambda source, state: state.write_bytes(state.read_bytes()[:9000]), {}, "damaged or cut off"),
         (bit_flipped("p3"), {}, "damaged: its plane p3"),
         (bit_flipped("header"), {}, "damaged: its header"),
-        (lambda source, state: None, {"noise": "poisson"}, "--noise was auto and is now poisson"),
-        (lambda source, state: None, {"refine": True}, "--refine was False and is now True"),
+        (lambda source, state: None, {"noise": "poisson"}, "`noise` was auto and is now poisson"),
+        (lambda source, state: None, {"refine": True}, "`refine` was False and is now True"),
         (from_the_future, {}, "format version 99"),
     ],
 )

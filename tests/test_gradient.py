@@ -54,5 +54,5 @@ def test_it_takes_photons_tuning_and_a_high_contrast():
 
 @pytest.mark.parametrize("options", [{"save": "tau"}, {"method": "schwarz"}])
 def test_what_needs_a_tangent_field_is_refused(options):
-    with pytest.raises(InputError, match="not --variant gradient"):
+    with pytest.raises(InputError, match='not variant="gradient"'):
         denoise(noisy_image(), variant="gradient", **options)

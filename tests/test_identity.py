@@ -120,7 +120,7 @@ CASES = {
     "slices": Case(replace(SMALL, slice_name="a{}.tif"), "out", {"tile": 14, "output_dtype": "uint16"}),
 }
 # Each option takes those of these that it accepts, and the choices that it names when it refuses one.
-VALUES = [True, False, 0, 1, 2, 0.5, 17, -1, "1x1", "2,1,1", "4G", "0"]
+VALUES = [True, False, 0, 1, 2, 0.5, 17, -1, "1x1", "2,1,1", "4G", "0", "-900,900", "3x26x29,int16"]
 
 
 def other_values(option, options, folder):
@@ -219,9 +219,9 @@ def test_after_any_change_of_the_input_a_resumed_run_is_refused_or_right(tmp_pat
 @pytest.mark.parametrize(
     ("name", "facts", "options", "cause"),
     [
-        ("volumes", {}, {"stack_axis": 1}, "--stack-axis was not given and is now 1"),
+        ("volumes", {}, {"stack_axis": 1}, "`stack_axis` was not given and is now 1"),
         ("volumes", {"spacing": (1, 8, 1, 1)}, {}, r"spacing by axis was \(None, 1.0, .* is now \(None, 8.0, "),
-        ("slices", {}, {"output_dtype": "int16"}, "--output-dtype was uint16 and is now int16"),
+        ("slices", {}, {"output_dtype": "int16"}, "`output_dtype` was uint16 and is now int16"),
         ("slices", {"slice_name": "b{}.tif"}, {}, "list of file names was .*a0.tif.* and is now .*b0.tif"),
         ("tiles", {"under_the_mask": -3001}, {}, "change in the input's missing pixels"),
     ],
@@ -242,7 +242,7 @@ def test_memory_counts_where_the_tiles_follow_from_it(tmp_path):
     np.save(source := tmp_path / "in.npy", np.random.default_rng(0).random((2, 12, 26, 29)))
     options = {"volume": True, "channel_axis": 0, "checkpoint": tmp_path / "state", "resume": True}
     stop(source, tmp_path / "out.h5", 0, memory="20G", **options)
-    with pytest.raises(InputError, match="--memory was 20 GiB"):
+    with pytest.raises(InputError, match="`memory` was 20 GiB"):
         denoise_file(source, tmp_path / "out.h5", memory="21G", **options)
 
 
@@ -259,7 +259,7 @@ def test_an_output_is_called_finished_only_while_it_is_what_the_run_would_make(t
         denoise_file(tmp_path / "in", target, **options)
 
     replace(source, spacing=(1, 8, 1, 1)).write(tmp_path / "in")
-    with pytest.raises(InputError, match=r"exists; pass --overwrite.* spacing by axis was"):
+    with pytest.raises(InputError, match=r"exists; pass overwrite=True.* spacing by axis was"):
         denoise_file(tmp_path / "in", target, **options)
     if name == "out.zarr":
         replace(source, attributes={"note": "corrected"}).write(tmp_path / "in")
@@ -267,7 +267,7 @@ def test_an_output_is_called_finished_only_while_it_is_what_the_run_would_make(t
             denoise_file(tmp_path / "in", target, **options)
         source.write(tmp_path / "in")
         (target / "0/c/0/0/0/0").write_bytes(b"spoilt")
-        with pytest.raises(InputError, match=r"exists; pass --overwrite to replace it$"):
+        with pytest.raises(InputError, match=r"exists; pass overwrite=True to replace it$"):
             denoise_file(tmp_path / "in", target, **options)
 
 

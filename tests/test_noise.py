@@ -255,15 +255,15 @@ def test_a_tiff_of_many_photons_keeps_its_type_and_is_rounded(tmp_path):
     ("image", "options", "cause"),
     [
         (noisy_image(), {"noise": "pink"}, "one of auto, measured, white, poisson, correlated"),
-        (noisy_image(), {"noise": "white", "gain": 2}, "--gain is for --noise poisson"),
+        (noisy_image(), {"noise": "white", "gain": 2}, '`gain` is for noise="poisson"'),
         (noisy_image(), {"read_noise": -1}, "0 or more"),
-        (noisy_image(), {"strength": 0}, "--strength must be"),
+        (noisy_image(), {"strength": 0}, "`strength` must be"),
         (noisy_image(), {"gain": 1e-300}, "out of all proportion"),
         (noisy_image(), {"gain": 1, "dark_level": 100}, "above the image's values"),
         (noisy_image(), {"colour": "joint"}, "three colour channels"),
         (np.ones((9, 9, 4)), {"colour": "joint", "channel_axis": 2}, "three colour channels"),
-        (np.ones((3, 9, 9)), {"colour": "joint", "stack_axis": 0}, "--channel-axis"),
-        (noisy_image((5, 99)), {"noise": "poisson"}, "too small to estimate.*--gain"),
+        (np.ones((3, 9, 9)), {"colour": "joint", "stack_axis": 0}, "`channel_axis`"),
+        (noisy_image((5, 99)), {"noise": "poisson"}, "too small to estimate.*`gain`"),
     ],
 )
 def test_unfit_noise_options_are_refused(image, options, cause):

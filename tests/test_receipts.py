@@ -94,7 +94,7 @@ def test_a_receipt_has_its_size_with_a_large_noise_file():
     assert len(os.getxattr("out.npy", "user.tvstokes.receipt")) == receipt.SIZE
     with pytest.raises(AlreadyDone):
         denoise_file("in.npy", "out.npy", **options)
-    with pytest.raises(InputError, match=r"--strength was 1\.0 and is now 3\.0"):
+    with pytest.raises(InputError, match=r"`strength` was 1\.0 and is now 3\.0"):
         denoise_file("in.npy", "out.npy", strength=3, **options)
 
 
@@ -111,7 +111,7 @@ def test_a_fact_that_is_too_long_for_a_receipt_is_held_to_its_digest():
     denoise_file("in.npy", "out.npy", missing=markers, **RESUMING)
     with pytest.raises(AlreadyDone):
         denoise_file("in.npy", "out.npy", missing=markers, **RESUMING)
-    with pytest.raises(InputError, match="there is a change in --missing"):
+    with pytest.raises(InputError, match="there is a change in `missing`"):
         denoise_file("in.npy", "out.npy", missing=markers[1:], **RESUMING)
 
 
@@ -137,7 +137,7 @@ def test_a_stored_receipt_still_proves_its_output(version):
     source = DATA / "format-1/stack.npy"
     with pytest.raises(AlreadyDone):
         denoise_file(source, "out.npy", stack_axis=0, strength=2, **RESUMING)
-    with pytest.raises(InputError, match=r"--strength was 2\.0 and is now 1\.0"):
+    with pytest.raises(InputError, match=r"`strength` was 2\.0 and is now 1\.0"):
         denoise_file(source, "out.npy", stack_axis=0, **RESUMING)
 
 

@@ -90,10 +90,10 @@ def rewrite(path, **metadata):
     ("metadata", "options", "cause"),
     [
         ({}, {"output_dtype": "int16"}, "(type|dtype) was uint16 and is now int16"),
-        ({}, {"strength": 2}, "--strength was 1.0 and is now 2.0"),
+        ({}, {"strength": 2}, "`strength` was 1.0 and is now 2.0"),
         ({"spacing": 8}, {}, "voxel size|spacing"),
         ({"spacing": 1.02}, {}, "spacing"),
-        ({"axes": "ZCYX"}, {"stack_axis": 0}, "shape that is cut into tiles|--stack-axis"),
+        ({"axes": "ZCYX"}, {"stack_axis": 0}, "shape that is cut into tiles|`stack_axis`"),
     ],
 )
 def test_another_job_is_refused(stopped, metadata, options, cause):

@@ -113,11 +113,11 @@ def test_tuning_for_tiles_never_takes_irv2():
     ("options", "cause"),
     [
         ({"tile": 50, "variant": "irv2"}, "irv2 sums along whole rows"),
-        ({"tile": 50, "method": "schwarz"}, "schwarz is the paper's"),
-        ({"memory": "100M"}, "not enough memory for tiles.*--memory 100 MiB"),
-        ({"memory": "100M", "variant": "irv2"}, "too much for --memory. It cannot go in tiles, as irv2"),
+        ({"tile": 50, "method": "schwarz"}, "schwarz\" is the paper's"),
+        ({"memory": "100M"}, "not enough memory for tiles.*memory=100 MiB"),
+        ({"memory": "100M", "variant": "irv2"}, "too much for `memory`. It cannot go in tiles, as irv2"),
         ({"memory": "2"}, "with a unit"),
-        ({"memory": "2G", "scratch": "."}, "--scratch cannot keep to --memory"),
+        ({"memory": "2G", "scratch": "."}, "`scratch` cannot keep to `memory`"),
     ],
 )
 def test_what_cannot_go_in_tiles_is_refused_with_the_reason(options, cause):

@@ -139,13 +139,13 @@ def test_what_lies_outside_the_range_is_clipped_with_a_warning_and_markers_stay(
     ],
 )
 def test_a_type_that_would_flatten_the_image_is_refused_with_the_range_to_give(image, options):
-    with pytest.raises(InputError, match=f"one grey level.*--output-range {image.min():.4g},{image.max():.4g}"):
+    with pytest.raises(InputError, match=f'one grey level.*output_range="{image.min():.4g},{image.max():.4g}"'):
         denoise(image, **options)
 
 
 @pytest.mark.parametrize("options", [{"output_range": (0, 1)}, {"output_range": (1, 1), "output_dtype": "uint8"}])
 def test_a_range_needs_an_integer_type_and_two_ends(options):
-    with pytest.raises(InputError, match="--output-range"):
+    with pytest.raises(InputError, match="`output_range`"):
         denoise(ATTENUATION, **options)
 
 

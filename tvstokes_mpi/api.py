@@ -18,6 +18,7 @@ from tvstokes_mpi.io.reading.arrays import load
 from tvstokes_mpi.model.report import Report
 from tvstokes_mpi.options.keywords import ArrayOptions, CalibrationOptions, FileOptions, PathLike, SharedOptions
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.options.wording import naming_keywords
 from tvstokes_mpi.parallel import launcher
 from tvstokes_mpi.parallel.communicator import Communicator, ranks_of
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -47,6 +48,7 @@ def _showing(keywords: type) -> Callable[[Function], Function]:
 
 
 @_showing(ArrayOptions)
+@naming_keywords
 def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[ArrayOptions]) -> Result:
     """Remove the noise from an image, a stack or a volume, in this process.
 
@@ -178,6 +180,7 @@ def denoise(image: ArrayLike, *, out: Writable | None = None, **options: Unpack[
 
 
 @_showing(ArrayOptions)
+@naming_keywords
 def denoise_block(block: ArrayLike, comm: Communicator | None, **options: Unpack[ArrayOptions]) -> Result:
     """Collective: denoise an image that is spread over MPI ranks, and return this rank's block of the result.
 
@@ -204,6 +207,7 @@ def denoise_block(block: ArrayLike, comm: Communicator | None, **options: Unpack
 
 
 @_showing(FileOptions)
+@naming_keywords
 def denoise_file(
     source: PathLike, target: PathLike, comm: Communicator | None = None, **options: Unpack[FileOptions]
 ) -> Report:
@@ -261,6 +265,7 @@ def denoise_file(
 
 
 @_showing(SharedOptions)
+@naming_keywords
 def denoise_tv_stokes(
     image: ArrayLike, sigma: float | None = None, *, channel_axis: int | None = None, **options: Unpack[SharedOptions]
 ) -> Array:
@@ -292,6 +297,7 @@ def denoise_tv_stokes(
 
 
 @_showing(CalibrationOptions)
+@naming_keywords
 def calibrate(
     first: ArrayLike,
     second: ArrayLike | None = None,

@@ -113,7 +113,7 @@ def test_the_inner_loop_sends_no_message(schwarz, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("overlap", "cause"), [(0, "1 or more pixels"), ("4x0", "1 or more pixels"), (7, "7x7 is too wide")]
+    ("overlap", "cause"), [(0, "1 or more pixels"), ("4x0", "1 or more pixels"), (7, '"7x7" is too wide')]
 )
 def test_an_unusable_overlap_is_refused(schwarz, overlap, cause):
     with pytest.raises(InputError, match=cause):

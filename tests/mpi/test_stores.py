@@ -129,7 +129,7 @@ def test_a_store_is_replaced_whole_and_other_folders_never(through, folder, once
     once(lambda: zarr.create_array(folder / "out.zarr", data=VOLUME, chunks=(1, 9, 9)) and None)
     write = lambda path: zarr.create_group(path).create_array("a", data=frames())  # noqa: E731
     for target, options, cause in (
-        ("out.zarr", {}, "exists; pass --overwrite"),
+        ("out.zarr", {}, "exists; pass overwrite=True"),
         ("in.zarr", {"overwrite": True}, "is the input"),
         ("in.zarr/a/", {"overwrite": True}, "is the input|first axis"),
         ("new.zarr", {"report": folder / "new.zarr/report.json"}, "inside the output"),

@@ -79,7 +79,7 @@ def test_one_of_several_series_is_chosen_by_number(through):
             for n in range(3):
                 file.write(frames(2) // (n + 1), metadata={"axes": "CYX", "Name": f"well {n}"})
 
-    with pytest.raises(InputError, match=r"--series N.*2: well 2 \(2, 45, 58\)"):
+    with pytest.raises(InputError, match=r"`series`.*2: well 2 \(2, 45, 58\)"):
         through("in.ome.tif", write, "out.ome.tif")
     path = through("in.ome.tif", write, "out.ome.tif", series=1)
     assert [image.name for image in valid_ome(path).images] == ["well 1"]

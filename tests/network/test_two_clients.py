@@ -95,7 +95,7 @@ def test_a_second_run_on_another_node_is_refused_and_a_later_one_is_not(folders,
     denoise_file(a / "image.npy", a / "out.h5")
     assert "another run is writing" in refusals[0].stderr
     monkeypatch.undo()
-    with pytest.raises(InputError, match="exists; pass --overwrite"):
+    with pytest.raises(InputError, match="exists; pass overwrite=True"):
         denoise_file(b / "image.npy", b / "out.h5")
     denoise_file(b / "image.npy", b / "out.h5", strength=2, overwrite=True)
     np.testing.assert_allclose(load(server / "out.h5"), denoise(IMAGE, strength=2).image, atol=1e-6)
