@@ -1,5 +1,6 @@
 """What is known of a plane once it is solved."""
 
+import math
 from dataclasses import dataclass, field
 
 from tvstokes_mpi.model.parameters import Parameters
@@ -20,14 +21,20 @@ class Tally:
     hot_pixels_removed: int = 0
     clipped: int = 0
     dithered: bool = False
+    removed: float = 0.0  # the RMS change, in so many pixels as were `compared`
+    compared: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
+        compared = self.compared + other.compared
+        parts = [each.removed * math.sqrt(each.compared / max(compared, 1)) for each in (self, other)]
         return Tally(
             tangent=self.tangent + other.tangent,
             image=self.image + other.image,
             hot_pixels_removed=self.hot_pixels_removed + other.hot_pixels_removed,
             clipped=self.clipped + other.clipped,
             dithered=self.dithered or other.dithered,
+            removed=math.hypot(*parts),
+            compared=compared,
         )
 
 

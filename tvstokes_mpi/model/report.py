@@ -80,6 +80,7 @@ class StepReport(TypedDict):
 class TallyReport(TypedDict):
     """What adds up over planes and tiles. The `steps` are "tangent" and "image"."""
 
+    removed: float
     hot_pixels_removed: int
     seconds: float
     steps: dict[str, StepReport]

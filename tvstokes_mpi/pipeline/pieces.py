@@ -18,6 +18,7 @@ from tvstokes_mpi.pipeline.colours import solve_colours
 from tvstokes_mpi.pipeline.counts import Counts
 from tvstokes_mpi.pipeline.needs import Needs, of_all
 from tvstokes_mpi.pipeline.plane_steps import PlaneSteps
+from tvstokes_mpi.pipeline.removed import measure_removed
 from tvstokes_mpi.pipeline.saving import NO_KEEPER, Keeper
 from tvstokes_mpi.pipeline.settings import Settings
 from tvstokes_mpi.pipeline.solution import Solution, Solved, tau_readers
@@ -132,8 +133,9 @@ def after_the_steps(steps: Steps, record: PlaneRecord, values: Array, field: Pla
     assert record.parameters
     if steps.options.refine and record.noise.sigma:
         values = refinement.refine(steps, values, record.noise)
+    removed, compared = measure_removed(steps, values, record.noise.sigma)
     tau = tau_readers(steps, field, record.parameters.delta * record.parameters.data_range)
-    return Solved(values, tau, record)
+    return Solved(values, tau, replace(record, tally=replace(record.tally, removed=removed, compared=compared)))
 
 
 def unsolved(steps: Steps, noise: Noise) -> Solved:

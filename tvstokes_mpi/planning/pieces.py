@@ -24,6 +24,11 @@ def _colours(stack: Stack) -> list[int]:
     return [n for n in range(count) if n not in stack.description.alpha]
 
 
+def has_colours(stack: Stack) -> bool:
+    """Return whether three of its channels could be solved jointly."""
+    return stack.axes.z is None and len(_colours(stack)) == 3
+
+
 def with_colour_chosen(options: Options, stack: Stack) -> Options:
     """The options with `colour` set.
 

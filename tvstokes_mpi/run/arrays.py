@@ -30,7 +30,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.parallel.subdomain import partition_of_blocks
 from tvstokes_mpi.planning.budget import Budget
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.planning.pieces import with_colour_chosen
+from tvstokes_mpi.planning.pieces import has_colours, with_colour_chosen
 from tvstokes_mpi.planning.sizing import report_bytes
 from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, file_threads
 from tvstokes_mpi.restart.checkpoints import Checkpoints
@@ -179,7 +179,7 @@ def _solve(
     ledger = Ledger(engine.work)
     engine.solve(dtype, ArraySink(targets, Threads(workers)), ledger, Checkpoints())
     report = build_report(engine, ledger, surveys, dtype, ranks)
-    display.summarise(report)
+    display.summarise(report, has_colours(stack))
     if ranks.rank == 0:
         warn_of(report, surveys, stack.dtype)
     return Result(cast(Array, image), completed(report, ranks), tau)

@@ -128,18 +128,15 @@ class Display:
         self._write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}")
         self._drawn = True
 
-    def summarise(self, report: Report) -> None:
-        """The parameters and how each step ended."""
+    def summarise(self, report: Report, has_colours: bool) -> None:
+        """Say what was found and done. `has_colours` says whether the option `colour` could have made a difference."""
         if self._silent:
             return
-        for line in summary(report, self._options):
+        for line in summary(report, self._options, has_colours):
             self.say(line)
-        for step, end in report["steps"].items():
-            if end["iterations"]:
-                effort = f"{end['iterations']} iterations, {duration(end['seconds'])}"
-                self.say(f"{_TITLES[step]}: gap {end['gap']:.1e} after {effort}")
-        if report["tiles"] and report["tiles"]["seam"] is not None:
-            self.say(f"tiles disagree at their cuts by up to {report['tiles']['seam']:.2g} of the noise level")
+        steps = report["steps"].values()
+        if any(step["iterations"] for step in steps):
+            self.say(f"solved to a gap of {max(step['gap'] for step in steps):.1e} in {duration(report['seconds'])}")
 
     def _write(self, text: str) -> None:
         if not self._silent:

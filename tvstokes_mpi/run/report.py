@@ -196,6 +196,7 @@ def _of_noise(noise: Noise) -> NoiseReport:
 
 def _of_tally(tally: Tally, with_course: bool) -> TallyReport:
     return TallyReport(
+        removed=float(f"{tally.removed:.3g}"),
         hot_pixels_removed=tally.hot_pixels_removed,
         seconds=tally.tangent.seconds + tally.image.seconds,
         steps={"tangent": _of_step(tally.tangent, with_course), "image": _of_step(tally.image, with_course)},

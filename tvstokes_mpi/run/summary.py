@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tvstokes_mpi.model.report import CurveReport, PlaneReport, Report, planes_of, solved_planes
@@ -76,11 +76,13 @@ class _Kind:
         return self.model == "white" and self.error >= NEGLIGIBLE
 
     def in_words(self, origin: str) -> str:
-        text = f"noise level {self.sigma:.4g} ({origin}), {self.model}"
+        text = f"noise level {self.sigma:.4g} ({origin})"
+        if not self.curve:
+            text += f", {self.model}"
         if self.model == "poisson":
             text += f" with gain {self.gain:.4g}, dark level {self.dark_level:.6g} and read noise {self.read_noise:.4g}"
         if self.curve:
-            text += ": " + _course(self.curve)
+            text += ", " + _course(self.curve)
         if self.has_tails:
             text += "; lone pixels stand out, and are clipped"
         if self.correlation_y:
@@ -90,8 +92,8 @@ class _Kind:
         return text
 
 
-def summary(report: Report, options: Options) -> Iterator[str]:
-    """Yield lines on the noise that was found, and the flags that repeat the run."""
+def summary(report: Report, options: Options, has_colours: bool) -> Iterator[str]:
+    """Yield lines on the noise that was found, how much was removed, and the flags that repeat the run."""
     if options.hot_pixels == "remove":
         count = report["hot_pixels_removed"]
         yield f"replaced {count} hot or dead {'pixel' if count == 1 else 'pixels'}"
@@ -102,14 +104,28 @@ def summary(report: Report, options: Options) -> Iterator[str]:
         if kind.count < len(planes):
             text += f", in {kind.count} of {len(planes)} planes"
         yield text
+    if report["removed"]:
+        yield _how_much_was_removed(report)
     borders = {plane["noise"]["border"] for plane in solved_planes(report)} - {None}
     if options.best and borders:
         yield f"left the constant {span(borders)} at the border as it is"
     if any(plane["noise"]["doubt"] for plane in planes):
         yield "the noise may be correlated, but the evidence is weak; if noise remains, try --noise correlated"
-    yield from _how_to_repeat(report, kinds, options)
+    yield from _how_to_repeat(report, kinds, options if has_colours else replace(options, colour=None))
     if kinds and not (options.best or options.refine or options.tune or options.sets_level or options.variant):
-        yield "this is the model's minimiser; --best usually gives a better picture"
+        yield "--best usually gives a better picture"
+
+
+def _how_much_was_removed(report: Report) -> str:
+    text = f"removed {report['removed']:.3g} from a typical pixel"
+    total = count = 0.0
+    for plane in solved_planes(report):
+        if plane["removed"] and (sigma := plane["parameters"]["sigma"]):
+            total += plane["removed"] / sigma
+            count += 1
+    if count:
+        text += f", which is {total / count:.0%} of the noise level"
+    return text
 
 
 def _kinds_among(planes: Iterable[PlaneReport]) -> list[_Kind]:

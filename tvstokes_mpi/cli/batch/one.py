@@ -92,7 +92,7 @@ def _checkpoint_of(item: Item) -> Path:
 
 
 def _findings(report: Report, options: Options) -> str:
-    text = next(line for line in summary(report, options) if "noise" in line)
+    text = next(line for line in summary(report, options, has_colours=False) if "noise" in line)
     if report["not_kept"]:
         text += f"; {losses('it', report['not_kept'])}"
     return text

@@ -17,6 +17,7 @@ from tvstokes_mpi.io.writing.stages import ENCODED, STAGED, direct_stage, raw_co
 from tvstokes_mpi.io.writing.stages.base import Stage
 from tvstokes_mpi.io.writing.stages.plain import PlainStage
 from tvstokes_mpi.model.report import Report
+from tvstokes_mpi.planning.pieces import has_colours
 from tvstokes_mpi.planning.tiling import Tiling
 from tvstokes_mpi.restart import receipt
 from tvstokes_mpi.restart.checkpoints import Checkpoints, PeriodicCheckpoints
@@ -56,7 +57,7 @@ def solve(run: Surveyed) -> Solved:
 
     report = build_report(run.engine, work.ledger, run.surveys, run.dtype, run.ranks)
     report["not_kept"] = not_kept
-    run.display.summarise(report)
+    run.display.summarise(report, has_colours(run.stack))
     return Solved(**vars(run), work=work, report=report)
 
 
