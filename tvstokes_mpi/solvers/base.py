@@ -26,7 +26,7 @@ class Solver(ABC):
         self.numbers: dict[str, float] = {}  # the part of the state that is not in planes
 
     def start(self, tol: float) -> None:  # noqa: B027
-        """Before the first iteration: find a better start, if that is worth it for this tolerance."""
+        """Find a better starting point before the first iteration, if that is worth it for this tolerance."""
 
     @abstractmethod
     def advance(self, count: int) -> None:

@@ -1,7 +1,7 @@
 """Starting the primal-dual method from a rough solution on coarser grids.
 
-An iteration carries news one pixel far, so smooth ground takes the longest. The binned image has the same problem
-with a quarter of the pixels, or an eighth. Its dual `p` is a flux, and is carried to the finer grid as one. The
+Information travels one pixel per iteration, so flat regions converge slowest. The binned image poses the same problem
+with a quarter of the pixels, or an eighth. Its dual `p` is a flux, and is interpolated to the finer grid as one. The
 certificate does not depend on any of this.
 
 The coarse planes lie in the memory of the fine `u` and `p`, which have nothing worth keeping yet.

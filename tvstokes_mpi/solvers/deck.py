@@ -81,13 +81,13 @@ class DeckSolver:
         sweep_deck(self.u, self._p, self._lam, self._data, self._bar, self._scales, steps, np.array(counts))
 
     def estimate(self, planes: list[int]) -> list[float | None]:
-        """As `Solver.estimate`, for each of these planes."""
+        """Estimate the gap of each of these planes, as `Solver.estimate` does."""
         if self._lam is None:
             return [None] * len(planes)
         return [measure.gap for measure in self._measure(planes)]
 
     def certify(self, planes: list[int]) -> list[Measure]:
-        """As `Solver.certify`, for each of these planes."""
+        """Certify the gap of each of these planes, as `Solver.certify` does."""
         if self._lam is not None:
             self._project(planes)
         return self._measure(planes)

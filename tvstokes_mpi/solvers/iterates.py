@@ -4,7 +4,7 @@ from typing import Self
 
 from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.solvers.problems import Problem
-from tvstokes_mpi.solvers.schedule import SHORT, Pace, Schedule
+from tvstokes_mpi.solvers.schedule import SHORT, Schedule, StepRule
 from tvstokes_mpi.solvers.strips import Strips
 from tvstokes_mpi.solvers.transfers import bin_plane, enlarge_dual
 from tvstokes_mpi.workspace import Planes, Workspace
@@ -14,9 +14,9 @@ _PRESSURE_SHARE = 0.25  # of the dual step size
 _THINNEST = 4  # block that can be coarsened, as a halo of two needs a block of two
 
 
-def schedule_for(has_pressure: bool, pace: Pace = SHORT) -> Schedule:
+def schedule_for(has_pressure: bool, step_rule: StepRule = SHORT) -> Schedule:
     """The step sizes for a plane."""
-    return Schedule(_NORM, _PRESSURE_SHARE if has_pressure else 0.0, pace)
+    return Schedule(_NORM, _PRESSURE_SHARE if has_pressure else 0.0, step_rule)
 
 
 class PlaneIterates:
@@ -29,7 +29,7 @@ class PlaneIterates:
         self.u = u
         self.p = p
         self.lam = None
-        self.schedule = schedule_for(problem.pressure is not None, problem.pace)
+        self.schedule = schedule_for(problem.pressure is not None, problem.step_rule)
         state = u + p
         if problem.pressure is not None:
             self.lam = workspace.plane(problem.data.shape)
@@ -51,7 +51,7 @@ class PlaneIterates:
             self._left -= len(batch)
 
     def mark_halo_stale(self) -> None:
-        """After the planes were changed in any other way."""
+        """Note that the halo must be exchanged, after the planes were changed by anything but a sweep."""
         self._left = 0
 
     def can_be_coarsened(self) -> bool:

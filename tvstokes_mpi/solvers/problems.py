@@ -52,7 +52,7 @@ class Problem(ABC):
 
     components: int
     is_constrained = True
-    pace = SHORT  # unless it starts from coarser grids
+    step_rule = SHORT  # unless it starts from coarser grids
     energy_of_short_solves: float  # see `coarse.will_be_long`
     _coarse_gain = 1  # on a grid of half the size `F` must double, as differences of the data do by themselves
 
@@ -164,7 +164,7 @@ class GradientFieldSmoothing(Problem):
     """Step 1 of the variant `gradient`, on the image's grid. The projection works in `u[0]`, and so takes no plane."""
 
     components = 2
-    pace = SHORT_FOR_GRADIENTS
+    step_rule = SHORT_FOR_GRADIENTS
     energy_of_short_solves = 2.6
 
     def __init__(

@@ -13,19 +13,19 @@ _KNOTS = (0, 2, 3, 4, 5)  # minus the logarithm of the primal step size
 
 
 @dataclass(frozen=True)
-class Pace:
-    """How the step sizes develop. The theory wants `rho` below 2, and a `haste` that ends at no more than 1."""
+class StepRule:
+    """How the step sizes develop. The theory wants `rho` below 2, and a last `acceleration` of at most 1."""
 
     first_step: float  # of the primal variable
     rho: float  # the over-relaxation
-    haste: tuple[float, ...]  # at the knots: the share of the strong convexity by which the primal step shrinks
+    acceleration: tuple[float, ...]  # at the knots: the share of the strong convexity by which the primal step shrinks
 
 
-SHORT = Pace(first_step=1.5, rho=1.8, haste=(1, 1, 1, 1, 1))
-SHORT_FOR_GRADIENTS = Pace(first_step=1.5, rho=1.8, haste=(0.8, 0.8, 0.8, 0.8, 0.8))  # 7% fewer iterations in a plane
+SHORT = StepRule(first_step=1.5, rho=1.8, acceleration=(1, 1, 1, 1, 1))
+SHORT_FOR_GRADIENTS = StepRule(first_step=1.5, rho=1.8, acceleration=(0.8,) * 5)  # 7% fewer iterations in a plane
 # Slow while `u` has far to go, and then quick for a while, which smooths the ripples out of it. The numbers come from a
 # search for the fewest iterations, on photographs and real frames at strengths of 0.6 to 2.
-LONG = Pace(first_step=1.25, rho=1.95, haste=(0.4, 0.6, 1.3, 1, 0.8))
+LONG = StepRule(first_step=1.25, rho=1.95, acceleration=(0.4, 0.6, 1.3, 1, 0.8))
 
 
 class Schedule:
@@ -34,21 +34,21 @@ class Schedule:
     `norm` bounds the operator's squared norm. A pressure takes its share of the dual step size.
     """
 
-    def __init__(self, norm: float, pressure_share: float = 0.0, pace: Pace = SHORT) -> None:
-        self.pace = pace
-        self.t = pace.first_step
+    def __init__(self, norm: float, pressure_share: float = 0.0, step_rule: StepRule = SHORT) -> None:
+        self.step_rule = step_rule
+        self.t = step_rule.first_step
         self.forgets_primal = False  # whether the next iteration takes `u` from the dual alone
         self._norm = norm
         self._pressure_share = pressure_share
 
     def expect_long_solve(self, first_step: float = LONG.first_step) -> None:
-        """To be called before the first sweep."""
-        self.pace = LONG
+        """Switch to the schedule for long solves. Call this before the first sweep."""
+        self.step_rule = LONG
         self.t = first_step
 
     def next_steps(self, count: int, dtype: np.dtype[np.floating]) -> Array:
         """The `steps` of a sweep. Its last iteration is not over-relaxed, which puts `p` back into its disc."""
-        table, self.t = _steps(self.pace, self.t, count, self._norm, self._pressure_share)
+        table, self.t = _steps(self.step_rule, self.t, count, self._norm, self._pressure_share)
         steps = table.astype(dtype)
         if self.forgets_primal:
             steps[0, PULL] = steps[0, REACH] = 1
@@ -57,22 +57,22 @@ class Schedule:
 
     def numbers(self) -> dict[str, float]:
         """What a checkpoint must hold."""
-        return {"t": self.t, "is_long": float(self.pace is LONG)}
+        return {"t": self.t, "is_long": float(self.step_rule is LONG)}
 
     def restore(self, numbers: dict[str, float]) -> None:
         """The reverse of `numbers`, for a new schedule."""
         self.t = numbers["t"]
         if numbers["is_long"]:
-            self.pace = LONG
+            self.step_rule = LONG
 
 
 @lru_cache(maxsize=256)
-def _steps(pace: Pace, t: float, count: int, norm: float, pressure_share: float) -> tuple[Array, float]:
-    """From the primal step size `t` on, and the size after them."""
+def _steps(step_rule: StepRule, t: float, count: int, norm: float, pressure_share: float) -> tuple[Array, float]:
+    """Return the table of `count` steps that begin with the primal step size `t`, and the size after them."""
     steps = []
-    for rho in [pace.rho] * (count - 1) + [1.0]:
-        haste = float(np.interp(-math.log(t), _KNOTS, pace.haste))
-        pull, theta = t / (1 + t), (1 + haste * rho * t) ** -0.5
+    for rho in [step_rule.rho] * (count - 1) + [1.0]:
+        acceleration = float(np.interp(-math.log(t), _KNOTS, step_rule.acceleration))
+        pull, theta = t / (1 + t), (1 + acceleration * rho * t) ** -0.5
         t *= theta
         s = 1 / (norm * t)
         steps.append((rho * pull, (1 + theta) * pull, s * (1 - pressure_share), rho * s * pressure_share, rho))

@@ -45,7 +45,7 @@ class VolumeSolver:
             self._pass(lambda rows: np.multiply(data[slice(*rows)], scale, out=self.u[0][slice(*rows)]))
 
     def start(self, tol: float) -> None:
-        """Before the first iteration: start from coarser grids, if that is worth it for this tolerance."""
+        """Start from coarser grids before the first iteration, if that is worth it for this tolerance."""
         problem = self._problem
         if min(problem.shape[1:]) < _LEAST_SIDE or problem.data.size < _LEAST_VOXELS:
             return

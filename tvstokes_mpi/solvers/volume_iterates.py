@@ -39,7 +39,7 @@ class VolumeProblem:
 
     @property
     def field(self) -> bool | None:
-        """For the kernels, which are compiled apart for None."""
+        """The kernels' argument `field`. Numba compiles a separate version for None."""
         return self.is_field or None
 
 
@@ -71,7 +71,7 @@ class VolumeIterates:
         self._threads.pipeline(sweep_band, len(bands), length=problem.shape[0] + count, lag=count + 1)
 
     def _bands(self, rows: int) -> tuple[range, ...]:
-        """As many for each thread."""
+        """Cut the rows into bands, the same number for each thread."""
         tallest = min(max(_BAND_BYTES // self._problem.data.strides[0], SWEEP), RING - SWEEP - 1)
         count = math.ceil(rows / tallest / self._threads.count) * self._threads.count
         return split(rows, min(count, math.ceil(rows / SWEEP)))
@@ -112,7 +112,7 @@ class VolumeIterates:
                 self._threads.by_rows(enlarge, plane.shape, plane, coarse_plane, sources, columns, stop)
 
     def _parent_rows(self, axis: int, coarse_height: int) -> Array:
-        """For each row of all slices, the two coarse ones whose mean a flux along that axis gets."""
+        """Return for each row of all slices the two coarse rows whose mean a flux along that axis gets."""
         depth, height, _ = self._problem.shape
         if self._coarsens_depth():
             slices = parents(range(depth), depth, is_flux=axis == _Z)
