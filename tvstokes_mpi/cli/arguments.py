@@ -154,7 +154,7 @@ def _add(parser: Any, flag: str, shown: bool = True) -> None:
 
 
 def _add_options(parser: Any, all_help: bool, left_out: tuple[str, ...] = (), hidden: tuple[str, ...] = ()) -> None:
-    """Those of a run. The short help shows only the common ones, and of those not the `hidden`."""
+    """Add the options of a run. The short help shows only the common ones that are not `hidden`."""
     parser.add_argument("--help-all", action="help", help="show every option")
     for flag, *_ in _COMMON:
         if flag not in left_out:
@@ -256,7 +256,7 @@ def _build(all_help: bool) -> _Parser:
 
 
 def _with_negatives_attached(words: list[str]) -> list[str]:
-    """argparse takes a value such as -1e-3 for a flag."""
+    """Join each negative value to its flag with `=`, since argparse takes a value such as -1e-3 for a flag."""
     result: list[str] = []
     for word in words:
         if result and _FLAGS.get(result[-1], ("", ""))[1] and re.match(r"-\.?\d", word):
@@ -267,7 +267,7 @@ def _with_negatives_attached(words: list[str]) -> list[str]:
 
 
 def _suggestion(unknown: list[str], names: list[str]) -> str:
-    """For the first of the words that looks like a flag. The `names` are those of the command's arguments."""
+    """Suggest a spelling for the first unknown flag. The `names` are those of the command's arguments."""
     flags = [word for word in unknown if word.startswith("--")]
     if not flags:
         return ""

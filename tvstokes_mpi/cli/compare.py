@@ -70,7 +70,7 @@ class _Brick:
 
 
 def _bricks(a: Stack, b: Stack, options: Options) -> Iterator[_Brick]:
-    """Those of a plane are one slice deep."""
+    """Yield the boxes in which two images are compared. A plane's boxes are one slice deep."""
     unit = min(max(a.unit[0], b.unit[0], 256), 1024), min(max(a.unit[1], b.unit[1], 256), 4096)
     depth = max(_BRICK_VOXELS // math.prod(map(min, unit, a.shape)), 8)
     for of_a, of_b in zip(pieces_of(a, options), pieces_of(b, options), strict=True):

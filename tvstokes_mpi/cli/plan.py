@@ -137,7 +137,7 @@ def _fits_whole(question: _Question, options: Options, ranks: int) -> bool:
 
 
 def _sizes(text: str, is_shape: bool) -> tuple[int, ...]:
-    """Empty for the name of a file."""
+    """Parse a shape such as 512x512. Return an empty tuple if the text is the name of a file."""
     if re.fullmatch(r"\d{1,9}([xX,]\d{1,9}){1,2}", text) and (is_shape or not Path(text).exists()):
         return tuple(map(int, re.split("[xX,]", text)))
     if is_shape:
@@ -221,7 +221,10 @@ def _with_files(
     pause: float,
     checkpoints: int,
 ) -> _Figures:
-    """Those that do not depend on how it is solved. That takes `solving` seconds, and a `pause` for each checkpoint."""
+    """Add the figures for disk space and file access.
+
+    The solve takes `solving` seconds, and a `pause` for each checkpoint.
+    """
     stack = question.stack
     output_disk = question.output.disk_bytes(batching.is_direct)
     input_disk = unpacked_bytes(stack) if batching.unpacks else 0

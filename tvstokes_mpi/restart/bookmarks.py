@@ -71,7 +71,10 @@ class Bookmarks:
         return earlier is not None and earlier == take_stamp()
 
     def keep_stamp_of(self, stem: str, take_stamp: Callable[[], int]) -> None:
-        """From now on, a hidden file holds what the marks and the journal say whenever the run stops."""
+        """Record a hidden file's size and times whenever the run stops.
+
+        From now on it must then agree with the marks and the journal.
+        """
         self._stampers[stem] = take_stamp
 
     def save(self) -> None:
@@ -88,7 +91,10 @@ class Bookmarks:
 
     @contextmanager
     def saved_on_stop(self) -> Iterator[None]:
-        """After a failure they are dropped, as they may be what hid its cause."""
+        """Save the bookmarks if a signal stops the run.
+
+        Drop them after a failure, as they may be what hid its cause.
+        """
         try:
             yield
         except Checkpointed:

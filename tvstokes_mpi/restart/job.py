@@ -54,7 +54,7 @@ class Job:
 
     @classmethod
     def of(cls, options: Options, output: Output, is_tiled: bool) -> "Job":
-        """For options whose grid and colours are chosen."""
+        """Return the job for options whose grid and colours are already chosen."""
         return cls(_counted(options, is_tiled), input_facts(output.stack), output_facts(output), is_tiled)
 
     def with_pixels(self, surveys: list[Survey]) -> "Job":
@@ -63,7 +63,7 @@ class Job:
         return replace(self, pixels=_digest(pixels.tobytes()), missing_values=_digest(missing.tobytes()))
 
     def facts(self) -> Iterator[Fact]:
-        """All that is known, with what a user has typed first."""
+        """Yield all that is known of the job, the user's options first."""
         for option in fields(Options):
             yield option_fact(option.name, getattr(self.options, option.name))
         yield from _named_facts(Topic.INPUT, self.input)
@@ -77,7 +77,7 @@ class Job:
         yield solve_fact(self.is_tiled)
 
     def difference(self, earlier: "Job") -> str | None:
-        """As `first_difference`."""
+        """Describe the first difference from an earlier job, or return None."""
         return first_difference(earlier.facts(), self.facts())
 
 
@@ -95,7 +95,7 @@ def first_difference(earlier: Iterable[Fact], now: Iterable[Fact]) -> str | None
 
 
 def _counted(options: Options, is_tiled: bool) -> Options:
-    """With defaults spelt out, and with the options that make no difference to this run reset."""
+    """Return the options with defaults spelt out, and with those reset that make no difference to this run."""
     harmless = [option.name for option in fields(Options) if option.metadata["affects"] is Affects.NOTHING]
     if options.method != "schwarz":  # whose iterates depend on its subdomains
         harmless += ["grid", "overlap", "relaxation"]
@@ -142,7 +142,7 @@ def solve_fact(is_tiled: bool) -> Fact:
 
 
 def _named_facts(topic: Topic, texts: dict[str, str]) -> Iterator[Fact]:
-    """Those of `input_facts` or of `output_facts`."""
+    """Yield the texts of `input_facts` or `output_facts` as facts."""
     for name, text in texts.items():
         yield Fact(topic, f"the {topic.name.lower()}'s {name}", text)
 

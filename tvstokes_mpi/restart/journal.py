@@ -92,7 +92,7 @@ class EarlierJournal:
     header: Header
 
     def entries(self, input_stamp: int) -> Iterator[Finished]:
-        """Those that were surely made from the job's pixels.
+        """Yield the finished units that were surely made from the job's pixels.
 
         If the input's files have been touched since, it may have held other pixels for a while. Then only the entries
         before the last commit count.

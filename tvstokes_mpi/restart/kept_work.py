@@ -88,7 +88,7 @@ class KeptWork:
 
     @contextmanager
     def kept_on_failure(self) -> Iterator[None]:
-        """If the run is refused from here on, keep what is finished for the same command, and say so."""
+        """Keep the finished work if the run is refused, so that the same command can go on, and say so."""
         try:
             yield
         except InputError as error:

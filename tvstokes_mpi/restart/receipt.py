@@ -34,7 +34,7 @@ class Receipt:
     """The proof of which job made an output.
 
     `facts` are the job's, by name, without the options that have their defaults. `metadata` is the digest from
-    `Output.rehearse`, and `stamps` are those of the published files, by role.
+    `Output.dry_run`, and `stamps` are those of the published files, by role.
     """
 
     facts: dict[str, str]

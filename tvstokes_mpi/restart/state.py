@@ -41,7 +41,7 @@ class Checkpoint:
 
     @property
     def has_work_for_the_output(self) -> bool:
-        """Until something is finished, there is only the solver's state, which would serve any output."""
+        """Whether anything is finished. Until then there is only the solver's state, which would serve any output."""
         if self.current and self.current.colours:
             return True
         return self.finished > 0

@@ -104,7 +104,7 @@ def _prepare(batch: Batch, ranks: Ranks) -> list[Item]:
 
 
 def _check_report(items: list[Item], options: Options) -> None:
-    """The same command may be given again, so it replaces an earlier batch's report."""
+    """Check the report's name. An earlier batch's report may be replaced, since the same command may be given again."""
     path = options.report
     if path is None or path == STANDARD_OUTPUT:
         return

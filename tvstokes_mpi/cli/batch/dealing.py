@@ -39,7 +39,7 @@ def among_ranks(runner: Runner, log: Log, ranks: Ranks) -> None:
 
 
 def _while_dealing(runner: Runner, number: int, dealer: Dealer[ItemResult]) -> ItemResult:
-    """Rank 0 solves in a second thread, so that no other rank waits for it to finish an image."""
+    """Solve an image on rank 0 in a second thread, so that the first can go on dealing images to the other ranks."""
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(runner.alone, number)
         while not wait([future], _POLL_SECONDS).done:

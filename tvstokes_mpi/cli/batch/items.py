@@ -128,7 +128,7 @@ class Containers:
 
 
 def _split_name(source: Path) -> tuple[str, str]:
-    """Its stem, and the ending of an output of its kind. That is its own, if we write that kind under such a name."""
+    """Return the input's stem, and the output's ending. That is the input's own ending, if we write files with it."""
     name = Path(os.path.abspath(source).rstrip(os.sep))  # noqa: PTH100 (a link keeps its own name)
     if name.suffix.lower() in _ARCHIVES and not source.is_dir():
         name = name.with_suffix("")
@@ -176,7 +176,10 @@ def check_names(items: list[Item], folder: Path, options: Options) -> None:
 
 
 def _check_no_part_is_replaced(items: list[Item], options: Options) -> None:
-    """An input may keep its pixels in other files. Each run looks after its own, but not after the others'."""
+    """Refuse an output that would replace a file in which another input keeps its pixels.
+
+    Each run checks only its own input.
+    """
     existing = [Path(item.target) for item in items if os.path.lexists(item.target)]
     if not existing:
         return

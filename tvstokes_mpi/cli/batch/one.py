@@ -35,7 +35,7 @@ class Runner:
         return self.options.resume and bool(signals.received)
 
     def alone(self, number: int) -> ItemResult:
-        """Without a checkpoint, and in silence."""
+        """Denoise one image in this process, without a checkpoint or messages."""
         item = self.items[number]
         options = replace(self._options_of(item), quiet=True, checkpoint=None)
         try:
@@ -52,7 +52,7 @@ class Runner:
             return ItemResult(number, Status.FAILED, f"an unforeseen {type(error).__name__}: {error}")
 
     def together(self, number: int, ranks: Ranks) -> ItemResult:
-        """Collective."""
+        """Collective: denoise one image on all ranks."""
         item = self.items[number]
         try:
             return self._run(number, self._options_of(item), ranks, InBatch(self.containers.of(item)))
@@ -100,7 +100,7 @@ def _findings(report: Report, options: Options) -> str:
 
 @contextmanager
 def _warnings_collected() -> Iterator[list[str]]:
-    """Python would show each text only once, and not say which file it is about."""
+    """Collect the texts of warnings. Python would show each text only once, and not say which file it is about."""
     texts: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

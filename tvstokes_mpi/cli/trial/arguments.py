@@ -24,7 +24,7 @@ def trial(arguments: dict[str, Any], comm: Communicator | None) -> None:
 
 
 def _typed_flags(arguments: dict[str, Any]) -> list[str]:
-    """Those that bear on the result's pixels and are not varied, each with its value."""
+    """Return the user's flags that affect the pixels and that the sheet does not vary, each with its value."""
     flags = []
     for name, given in arguments.items():
         affects = Options.__dataclass_fields__[name].metadata["affects"]

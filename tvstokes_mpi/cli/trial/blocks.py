@@ -99,7 +99,7 @@ class BlockReader:
         return self._read(list(itertools.product(*starts)), self._sides)
 
     def within(self, regions: list[Region]) -> list[Block]:
-        """In some of these regions of the stored array, spread evenly over them. Large ones get several."""
+        """Read blocks from an even selection of these regions of the stored array. A large region gets several."""
         count = self.most_blocks
         chosen = [regions[n] for n in runs(len(regions), 1, count)[:, 0].tolist()]
         along_each = math.ceil((count / len(chosen)) ** (1 / len(self._shape)))
@@ -114,7 +114,7 @@ class BlockReader:
         return self._read(sorted(corners), self._sides)
 
     def _read(self, corners: list[Corner], sides: tuple[int, ...]) -> list[Block]:
-        """One at a time, unless they share chunks."""
+        """Read the blocks at these corners: one at a time, unless they share chunks."""
         at_once = len(corners) if self._cost(self._shape) <= len(corners) * self._cost(sides) else 1
         blocks = []
         for start in range(0, len(corners), at_once):
@@ -145,7 +145,7 @@ def read_with_nan(stack: Stack, place: Place) -> tuple[Array, Array]:
 
 
 def joined(blocks: list[Block], dimensions: int) -> Array:
-    """One image of them all, by plane, row and column. Lines of missing pixels keep them apart."""
+    """Join the blocks into one image, by plane, row and column. Lines of missing pixels keep them apart."""
     if len(blocks) == 1:
         return blocks[0].values
     side = math.ceil(round(len(blocks) ** (1 / dimensions), 6))

@@ -37,7 +37,7 @@ class _View:
     thickness: int | None
 
     def picture(self, planes: Array, black: float, white: float) -> Array:
-        """Of RGB values. A volume is cut through its middle: across z above, and across y below."""
+        """Return a panel as RGB values. A volume is cut through its middle: across z above, and across y below."""
         if self.thickness is None:
             colours = shades_of(np.moveaxis(planes, 0, -1), black, white)
         else:

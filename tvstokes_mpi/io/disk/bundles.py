@@ -51,7 +51,7 @@ class Bundle:
         return cls(file, size + np.cumsum(sizes) - sizes, sizes, checksums)
 
     def get(self, number: int) -> bytes:
-        """One of its chunks."""
+        """Read one chunk of the bundle, and check its checksum."""
         data = self.file.get(int(self.offsets[number]), int(self.sizes[number]))
         if zlib.crc32(data) != self.checksums[number]:
             raise Lost
@@ -74,11 +74,11 @@ class Bundles(WritableArray):
         self._threads = threads
 
     def name_of(self, cell: int) -> str:
-        """They are spread over folders, since one of many files is slow."""
+        """Return the name of a cell's bundle. Bundles are spread over folders, since a folder of many files is slow."""
         return f"{self._stem}-{cell // 1000}/{cell}"
 
     def chunks_in(self, cell: int) -> Grid:
-        """Those of a cell, counted from its corner."""
+        """Return the grid of a cell's chunks, counted from its corner."""
         return Grid(shape_of(self.cells[cell]), self.chunks)
 
     def open(self, cell: int) -> Bundle:
@@ -98,7 +98,10 @@ class Bundles(WritableArray):
                 file.put(0, np.array(numbers, _NUMBER))
 
     def _encode(self, chunks: list[Region], region: Region, values: Array) -> Iterator[bytes]:
-        """In their order, from the `values` of a region that holds them. Each thread takes a few at a time."""
+        """Yield the encoded chunks in order, from the `values` of a region that holds them.
+
+        Each thread takes a few at a time.
+        """
 
         def encode(chunk: Region) -> bytes:
             return self.codec.encode(np.asarray(values[within(chunk, region)], self.dtype), chunk)

@@ -36,7 +36,7 @@ class ChunkFiles(ChunkedArray, WritableArray):
                 file.put(0, data)
 
     def _is_all_fill(self, values: Array) -> bool:
-        """Bit for bit, as the digests count."""
+        """Return whether all values equal the fill value bit for bit, which is how the digests compare them."""
         if self.codec.fill is None:
             return False
         bits = values.reshape(-1).view(f"u{self.dtype.itemsize}")

@@ -22,7 +22,7 @@ class Codec(ABC):
 
     @abstractmethod
     def decode(self, data: bytes, chunk: Region) -> Array:
-        """They may go on beyond the array's end."""
+        """Decode a chunk. Its values may extend beyond the array's end."""
 
     def read_back(self, data: bytes, chunk: Region) -> Array:
         """Decode what this program has encoded. Any failure then means that the disk has changed it."""
@@ -41,7 +41,7 @@ class FileCodec(Codec):
 
     @abstractmethod
     def name_of(self, chunk: Region) -> str:
-        """That of its file, which may have folders in it."""
+        """Return the name of a chunk's file, which may include folders."""
 
 
 def padded(values: Array, sizes: Sizes, fill: Any = 0) -> Array:

@@ -34,7 +34,10 @@ def digest_of_region(axes: Axes, region: Region, values: Array) -> int:
 
 
 def joined(shares: Iterable[tuple[int, int]]) -> int:
-    """One digest for the shares of several planes, each given with its plane's number. These add up too."""
+    """Combine the digests of several planes, each given with its plane's number.
+
+    The results for disjoint parts add up too.
+    """
     return sum((2 * plane + 1) * share for plane, share in shares) % MODULUS
 
 

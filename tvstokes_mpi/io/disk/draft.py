@@ -105,7 +105,7 @@ class Draft(io.RawIOBase):
             stop = max(stop, last)
 
     def digest(self) -> str:
-        """Equal for drafts of the same bytes."""
+        """Return a hash of the draft's bytes."""
         total = hashlib.sha256()
         for offset, data in self._extents():
             total.update(offset.to_bytes(8) + data)

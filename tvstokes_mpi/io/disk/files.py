@@ -69,7 +69,7 @@ class OpenFile:
         self.close()
 
     def close(self) -> None:
-        """This is where NFS reports a failed write."""
+        """Close the file. This is where NFS reports a failed write."""
         self.descriptor = -1
         self._close()
 
@@ -94,7 +94,7 @@ class OpenFile:
             left = left[count:]
 
     def get(self, offset: int, size: int) -> bytes:
-        """Fewer bytes only if the file ends first."""
+        """Read `size` bytes, or fewer if the file ends first."""
         data = os.pread(self.descriptor, size, offset)
         while len(data) < size and (more := os.pread(self.descriptor, size - len(data), offset + len(data))):
             data += more

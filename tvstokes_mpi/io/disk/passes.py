@@ -112,7 +112,7 @@ class Passes:
         return mark.findings
 
     def anew(self) -> "Passes":
-        """For a pass that no later run takes up."""
+        """Return passes without bookmarks, for work that no later run resumes."""
         return replace(self, marks={})
 
     def has_begun(self, name: str) -> bool:

@@ -28,7 +28,7 @@ class RawArray(RegionArray):
         self._strides = [self.dtype.itemsize * math.prod(lengths[axis + 1 :]) for axis in range(len(lengths))]
 
     def checked(self) -> "RawArray":
-        """Itself, unless the file is too short."""
+        """Return this array, or raise `EOFError` if the file is too short for it."""
         missing = self._offset + math.prod(self.shape) * self.dtype.itemsize - self._file.size()
         if missing > 0:
             raise EOFError(f"it lacks the last {missing} bytes of its pixels")
@@ -64,7 +64,7 @@ class RawArray(RegionArray):
             part[...] = np.ndarray(part.shape, self.dtype, buffer, strides=strides)
 
     def write(self, region: Region, values: Array) -> None:
-        """Only for C order."""
+        """Write a region. The array must be in C order."""
         starts = self._starts(region, self._first_dense_axis(values.shape))
         runs = np.ascontiguousarray(values, self.dtype).reshape(len(starts), -1)
         for start, run in zip(starts, runs.view(np.uint8), strict=True):
@@ -76,14 +76,14 @@ class RawArray(RegionArray):
         return self.dtype.itemsize + sum((size - 1) * stride for size, stride in zip(sizes, strides, strict=True))
 
     def _first_dense_axis(self, sizes: Sizes) -> int:
-        """That from which on the values follow each other without a gap."""
+        """Return the first axis from which the region is contiguous."""
         axis = len(sizes)
         while axis > 0 and self._extent(sizes[axis - 1 :]) == math.prod(sizes[axis - 1 :]) * self.dtype.itemsize:
             axis -= 1
         return axis
 
     def _first_joined_axis(self, sizes: Sizes, dense: int) -> int:
-        """That from which on the gaps cost less to read than to skip."""
+        """Return the first axis from which reading through the region's gaps costs less than skipping them."""
         axis = dense
         while axis > 0:
             run = self._extent(sizes[axis:])

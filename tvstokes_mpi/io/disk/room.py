@@ -29,7 +29,10 @@ def check_room(folder: Path, size: int, purpose: str) -> None:
 
 
 def check_quota(folder: Path, size: int, purpose: str) -> None:
-    """The free space does not show a quota, but asking for the blocks does, where the file system takes that call."""
+    """Refuse a size beyond the quota.
+
+    Free space does not show a quota, so this allocates the blocks, where that is supported.
+    """
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             allocate(file.fileno(), size)

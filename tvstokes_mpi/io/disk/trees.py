@@ -94,7 +94,7 @@ def first_needed(candidates: Iterable[Path], sources: Iterable[Path]) -> Path | 
 
 
 def _needed_inodes(sources: Iterable[Path]) -> Iterator[Inode | None]:
-    """Those of everything in the sources, and of every folder that holds one of them or a link on the way to one."""
+    """Yield the inodes of all in the sources, and of every folder that holds one of them or a link to one."""
     seen_folders: set[Path] = set()
     for source in sources:
         for entry in walk(source):

@@ -92,7 +92,7 @@ class Writer:
         return by_default if self.options.compression == "auto" else self.options.compression != "none"
 
     def stored_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
-        """That type in the file's byte order."""
+        """Return `dtype` in the file's byte order."""
         return dtype
 
     def kept(self, dtype: np.dtype[Any]) -> Iterable[str]:
@@ -111,8 +111,8 @@ class Writer:
         """The file without its pixels, and the offsets of "denoised" and "tau". They do not depend on the report."""
         raise NotImplementedError
 
-    def rehearse(self, outcome: Outcome) -> str:
-        """Meet now whatever the format's library would refuse after the solve. Returns a digest of the metadata."""
+    def dry_run(self, outcome: Outcome) -> str:
+        """Dry-run the writer, so that format errors come before the solve. Return a digest of the metadata."""
         draft, _ = self.lay_out(outcome)
         return draft.digest()
 
@@ -133,7 +133,7 @@ class Writer:
         raise NotImplementedError
 
     def metadata_files(self, outcome: Outcome) -> dict[str, bytes]:
-        """All files but the levels' chunks, by name."""
+        """Return the contents of all files but the chunks, by name."""
         raise NotImplementedError
 
     def encode_whole(self, pixels: Array) -> bytes:

@@ -20,7 +20,7 @@ _NAMES = {b"MPF": "further pictures in the file", b"http://ns.adobe.com/x": "XMP
 
 
 def _open(path: Path, options: Options, files: ExitStack) -> Stored:
-    """Turned upright, since not every output has a tag to do that."""
+    """Decode a JPEG and turn it upright, since not every output format has an orientation tag."""
     jpeg = require("PIL.JpegImagePlugin", f"reading {path}", "pillow")
     operations = require("PIL.ImageOps", f"reading {path}", "pillow")
     with jpeg.JpegImageFile(path) as picture:  # `Image.open` would refuse a large one whatever the memory

@@ -144,8 +144,8 @@ class _Writer(Writer):
         if isinstance(self.description.native, _Chunks):
             yield from self.description.extras
 
-    def rehearse(self, outcome: Outcome) -> str:
-        """Nothing is left to refuse."""
+    def dry_run(self, outcome: Outcome) -> str:
+        """Return a digest of the metadata. The constructor has already refused all that PNG cannot hold."""
         return Draft(b"".join(kind + body for kind, body in self._ancillary())).digest()
 
     def encode_whole(self, pixels: Array) -> bytes:

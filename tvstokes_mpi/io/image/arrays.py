@@ -73,7 +73,7 @@ class ChunkedArray(RegionArray):
 
     @abstractmethod
     def read_chunk(self, chunk: Region) -> Array:
-        """Its values. They may go on beyond the array's end."""
+        """Return a chunk's values, which may extend beyond the array's end."""
 
     def read(self, region: Region) -> Array:
         parts = list(cut(region, self.grid.sizes))

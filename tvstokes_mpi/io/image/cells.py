@@ -54,7 +54,7 @@ class Cells:
         return Place(self.groups.planes_of(self.group_of(cell)), self.box_of(cell))
 
     def touched_by(self, place: Place) -> Iterator[tuple[int, Box]]:
-        """For a place within one group: each cell that it touches, with the box that they have in common."""
+        """Yield each cell that a place within one group touches, with the box that they have in common."""
         first = self.groups.group_of(place.planes[0]) * self.per_group
         for part in cut(place.box.slices, self.footprint):
             yield first + self._boxes.number_of(part), Box.at(part)

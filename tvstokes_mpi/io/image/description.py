@@ -40,7 +40,7 @@ class Axis:
 
     @property
     def label(self) -> str:
-        """Its name, or else the usual one for its role."""
+        """The axis's name, or else the usual one for its role."""
         if self.name:
             return self.name
         if self.role == "Q":
@@ -56,7 +56,7 @@ class Axis:
         return self.name.lower() not in usual
 
     def spaced(self, spacing: object, unit: str, origin: float = 0.0) -> "Axis":
-        """With this spacing, if it is a sensible one."""
+        """Return the axis with this spacing, or unchanged unless the spacing is a finite number other than 0."""
         if not isinstance(spacing, int | float) or not spacing or not math.isfinite(spacing):
             return self
         return replace(self, spacing=float(spacing), unit=units.named(unit), origin=float(origin))

@@ -39,12 +39,12 @@ class Markers:
         return np.asarray(found)
 
     def added(self, values: Iterable[float]) -> "Markers":
-        """With further values, each only once."""
+        """Return the markers with further values, each only once."""
         by_text = {repr(value): value for value in (*self.values, *values)}  # as NaN does not equal itself
         return Markers(tuple(by_text.values()), self.low, self.high)
 
     def held_by(self, dtype: np.dtype[Any]) -> list[float]:
-        """Those of the values that this type holds exactly."""
+        """Return the markers that this type holds exactly."""
         return [value for value in self.values if holds(dtype, value)]
 
     def all_held_by(self, dtype: np.dtype[Any]) -> bool:

@@ -94,18 +94,18 @@ class Grid:
         return cut(whole(self.shape), self.sizes)
 
     def position_of(self, region: Region) -> Sizes:
-        """Along each axis, that of the chunk in which a region begins."""
+        """Return the index, along each axis, of the chunk in which a region begins."""
         return tuple(part.start // size for part, size in zip(region, self.sizes, strict=True))
 
     def number_of(self, region: Region) -> int:
-        """That of the chunk in which a region begins."""
+        """Return the number, in C order, of the chunk in which a region begins."""
         number = 0
         for position, count in zip(self.position_of(region), self.counts, strict=True):
             number = number * count + position
         return number
 
     def around(self, region: Region) -> Region:
-        """All the chunks that a region touches."""
+        """Return the region that is made of all chunks that `region` touches."""
         parts = []
         for part, size, length in zip(region, self.sizes, self.shape, strict=True):
             parts.append(slice(part.start // size * size, min(-(-part.stop // size) * size, length)))

@@ -27,7 +27,7 @@ def find_axes(stored: Stored, channel_axis: int | None, stack_axes: tuple[int, .
 
 
 def _named_axes(name: str, shape: tuple[int, ...], channel_axis: int | None, stack_axes: tuple[int, ...]) -> set[int]:
-    """Those that the user has named, counted from 0."""
+    """Return the axes that the user has named, counted from 0."""
     given = [("--stack-axis", axis) for axis in stack_axes]
     if channel_axis is not None:
         given.insert(0, ("--channel-axis", channel_axis))
@@ -96,7 +96,7 @@ def find_volume(stored: Stored, channel_axis: int | None, stack_axes: tuple[int,
 
 
 def _free_axes(stored: Stored, named: list[int]) -> list[int]:
-    """Those that could be a volume's."""
+    """Return the axes that could belong to a volume."""
     shape = stored.array.shape
     roles = _roles_of(stored)
     positions = [n for n, axis in enumerate(stored.description.axes) if axis.counts_positions]

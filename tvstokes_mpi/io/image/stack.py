@@ -81,7 +81,7 @@ class Stack:
         return self.description.colour == "RGB" and shape[colours] >= 3
 
     def _take_as_missing(self, given: tuple[float, ...]) -> None:
-        """These values count beside the file's markers. If there are none, not even those count."""
+        """Add the values of `--missing` to the file's markers. An empty tuple turns the file's markers and mask off."""
         about = self.description
         if not given:
             about.markers = Markers()
@@ -109,7 +109,7 @@ class Stack:
         return seen
 
     def read_from(self, array: Readable, chunks: Sizes | None = None) -> None:
-        """From now on, read from a plain copy of the stored array."""
+        """Read from a plain copy of the stored array from now on."""
         self.stored.array = array
         self.stored.chunks = chunks
         self.stored.is_encoded = False
@@ -137,7 +137,7 @@ class Stack:
 
     @property
     def depths(self) -> Sizes:
-        """Along each axis, the planes that are best read together: those of one chunk, or those that interleave."""
+        """How many planes are best read together along each axis: those of one chunk, or those that interleave."""
         axes, stored = self.axes, self.stored
         ones = [1] * len(axes.shape)
         run = _RUN_BYTES // self.dtype.itemsize

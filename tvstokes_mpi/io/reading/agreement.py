@@ -66,7 +66,10 @@ def check_same_pixels(stack: Stack, copy: Copy, ranks: Ranks, check_for_signal: 
 
 
 def _name_of_copy(stack: Stack) -> bytes:
-    """Equal for files that are shared. Device numbers are left out, as each node gives its own."""
+    """Return a hash that is equal on nodes that share the files.
+
+    Device numbers are left out, as each node has its own.
+    """
     files = sorted(stack.stored.files)
     asked = files[:: len(files) // _MOST_ASKED + 1] + files[-1:]
     asked = [path for path in asked if not path.is_dir()]

@@ -23,7 +23,7 @@ class HasMaskedPixels(InputError):
 
 
 def load(image: Any) -> Array:
-    """Any array or nested list, whole and with its mask."""
+    """Load any array or nested list whole, with its mask."""
     if lazy.is_lazy(image) and not isinstance(image, np.memmap):
         with reading("the image"):
             return lazy.read(image, (slice(None),) * len(image.shape))

@@ -77,7 +77,7 @@ class Gatherer:
         return wanted.joined(parts, ranks, stack.shape)
 
     def _places(self, wanted: Rectangles) -> Iterator[tuple[Place, Array]]:
-        """For each cell of each group of planes: what to read of it, and the numbers of the rectangles there."""
+        """Yield for each cell of each group of planes what to read of it, and the numbers of the rectangles there."""
         if not len(wanted.planes):
             return
         cell = self._cell()[:, None]

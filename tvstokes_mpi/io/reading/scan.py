@@ -103,7 +103,7 @@ def scan(stack: Stack, place: Place, extras: Extras) -> Scan:
 
 
 def _typical(stack: Stack, box: Box, values: Array, gaps: Array | None) -> Array:
-    """Those of a lattice over the whole plane that lie in the box."""
+    """Return the box's values at the points of a lattice that covers the whole plane."""
     index = []
     for wanted, span in zip(lattice(stack.shape, 1, _TYPICAL_VALUES), box, strict=True):
         index.append(wanted[(wanted >= span.start) & (wanted < span.stop)] - span.start)

@@ -16,7 +16,10 @@ _REST_OF_THE_NAME = re.compile(r"\.\D.*|_[a-z]+\.(txt|xml)", re.IGNORECASE)
 
 
 def unused_side_files(path: Path, stored: Stored, others: list[Path]) -> list[str]:
-    """Their names, as in a list of what is not kept. `others` are files that the run itself names."""
+    """Name the side files that were not read, for the list of what is not kept.
+
+    `others` are files that the run itself names.
+    """
     found = []
     with suppress(OSError):
         names = _names_in(path.parent, path.parent.stat().st_mtime_ns)

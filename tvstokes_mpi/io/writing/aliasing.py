@@ -55,7 +55,7 @@ def aliasing(image: Any, out: Any) -> Aliasing:
 
 
 def _home(array: Any) -> _Home | None:
-    """None if it is not known."""
+    """Return where an array is stored, or None if that is not known."""
     if isinstance(array, np.ndarray):
         return _home_of_numpy(array)
     if isinstance(array, h5py.Dataset):

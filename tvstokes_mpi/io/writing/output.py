@@ -80,7 +80,7 @@ class Output:
 
     @property
     def plain_cell(self) -> Sizes:
-        """Along the axes of an uncompressed file: the planes that interleave, and are best written together."""
+        """The sizes, along an uncompressed file's axes, of the planes that interleave and so are written together."""
         axes = self.stack.axes
         cell = []
         is_within_rows = False
@@ -93,19 +93,22 @@ class Output:
         return tuple(cell)
 
     def _chunks(self, dtype: np.dtype[Any]) -> Sizes:
-        """Along the file's axes."""
+        """Return a chunk's sizes along the file's axes."""
         if self.writer.storage is Storage.PLAIN:
             return self.plain_cell
         return self.codec(dtype).grid.sizes
 
     def codec(self, dtype: np.dtype[Any]) -> Codec:
-        """That of the image, for a format that has chunks."""
+        """Return the image's codec, for a format that has chunks."""
         if self.writer.storage is Storage.CHUNK_FILES:
             return self.writer.levels(self.outcome(dtype))[0]
         return self.writer.codecs(self.outcome(dtype))["denoised"]
 
     def cell(self, dtype: np.dtype[Any], core: Sizes | None = None) -> Sizes:
-        """Along the file's axes: what is written at once. Only bundles leave a choice, and take the tiles' `core`."""
+        """Return the sizes, along the file's axes, of what is written at once.
+
+        Only bundles leave a choice, and follow `core`.
+        """
         chunks = self._chunks(dtype)
         if self.writer.storage is not Storage.SEGMENTS:
             return chunks
@@ -123,7 +126,10 @@ class Output:
         return grown(chunks, one_layer, _BUNDLE // dtype.itemsize)
 
     def chunking(self, dtype: np.dtype[Any]) -> Chunking | None:
-        """None if it is in place, and also where nothing can be written straight into it."""
+        """Return the chunks that writes must cover.
+
+        None if the output is written in place, or cannot be written directly at all.
+        """
         if self.is_in_place or self._options.save or self.writer.storage is Storage.WHOLE:
             return None
         order = self.writer.order
@@ -148,7 +154,7 @@ class Output:
         return datasets
 
     def raw_bytes(self, dtype: np.dtype[Any]) -> int:
-        """Of its pixels, uncompressed."""
+        """Return the uncompressed size of the output's pixels."""
         datasets = self.raw_datasets(self.outcome(dtype)).values()
         return sum(math.prod(axes.shape) * each.itemsize for axes, each in datasets)
 
@@ -167,17 +173,17 @@ class Output:
         lost = [name for name in features.present_in(self.writer.description) if name not in kept]
         return list(dict.fromkeys(lost + self.writer.left_out()))
 
-    def rehearse(self, dtype: np.dtype[Any], ranks: Ranks) -> str:
+    def dry_run(self, dtype: np.dtype[Any], ranks: Ranks) -> str:
         """Collective: meet now what the library would refuse later. Returns a digest of all but pixels and report."""
         metadata = ""
         with self.drafting(ranks):
             if ranks.rank == 0:
-                metadata = self.writer.rehearse(self.outcome(dtype))
+                metadata = self.writer.dry_run(self.outcome(dtype))
         return ranks.share(metadata)
 
     @contextmanager
     def drafting(self, ranks: Ranks) -> Iterator[None]:
-        """Collective: for calls into the format's library, each of which has its own way to refuse."""
+        """Collective: turn the errors of calls into the format's library into one refusal on all ranks."""
         with ranks.together(), self._refusals():
             yield
 

@@ -27,7 +27,7 @@ class Sink(Protocol):
         """Collective over the `team`: write this rank's block of a plane of "denoised" or "tau"."""
 
     def write_tile(self, box: Box, planes: Iterable[tuple[int, Reader]]) -> int:
-        """On one rank: write the same box of some planes, each given with its number."""
+        """Write the same box of some planes, each given with its number. This is not collective."""
 
 
 class CellSink:
@@ -43,7 +43,10 @@ class CellSink:
         self._parts = grown(array.cell, array.shape, STEP_BYTES // 2 // array.dtype.itemsize)
 
     def write(self, place: Place, values: Array, threads: Threads = ALONE) -> None:
-        """On one rank: write `values`, by plane, row and column. The place may lack some planes of its cells."""
+        """Write `values`, by plane, row and column.
+
+        The place may lack some planes of its cells. This is not collective.
+        """
         axes = self._axes
         region = Grid(axes.shape, self.cell).around(axes.region_of(place))
         planes = axes.planes_in(region)
@@ -61,7 +64,10 @@ class CellSink:
             )
 
     def _held(self, region: Region) -> Array:
-        """By plane. What was never written or is lost reads as zeros, and will not pass for finished work."""
+        """Read what a region holds so far, by plane.
+
+        What is unwritten or lost reads as zeros, and so fails the digest later.
+        """
         values = np.zeros(shape_of(region), self._array.dtype)
         is_plain = self.cell[self._axes.y] * self.cell[self._axes.x] == 1
         for part in cut(region, self._parts if is_plain else self.cell):

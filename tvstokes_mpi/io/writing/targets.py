@@ -67,7 +67,10 @@ def _check_apart(targets: Targets) -> None:
 
 
 def _check_not_input(targets: Targets, writer: Writer) -> None:
-    """This looks at every file of the input, but only if some name is taken."""
+    """Refuse a target that is part of the input.
+
+    This looks at every file of the input, but only if some target exists.
+    """
     taken = dict(targets)
     if writer.options.resume:  # what is there has been read as a checkpoint, so it is no image
         taken.pop("checkpoint", None)

@@ -114,7 +114,7 @@ def _inspect_level(level: WritableArray, region: Region) -> tuple[Array, Finding
 
 
 def digests_at(stage: Stage, places: Sequence[Place]) -> list[Digests | None]:
-    """Collective: those of each place as it is on the disk, or None where it cannot be read."""
+    """Collective: return the digests of each place as it is on the disk, or None where it cannot be read."""
     images = _digests_at(stage, "denoised", places)
     taus: list[int | None] = [0] * len(places)
     if "tau" in stage.arrays:  # only of whole planes

@@ -51,7 +51,7 @@ def migrate(version: int, text: bytes) -> tuple[Checkpoint, OldJob]:
 
 
 def _count_units(records: list[Json]) -> int:
-    """Those formats have a record for each of three joint colours, which are one unit."""
+    """Count the finished units. The old formats have a record for each of three joint colours, which are one unit."""
     return sum(record.get("component", COMPONENTS[0]) == COMPONENTS[0] for record in records)
 
 
@@ -64,7 +64,7 @@ def _tiles(shared: Json | None) -> TilePlan | None:
 
 
 def _current(saved: Json) -> PieceState | None:
-    """It is that of the first piece that is not listed as finished."""
+    """Return the solver's saved state, which belongs to the first piece that is not listed as finished."""
     current = saved["current"]
     if not current:
         return None

@@ -116,7 +116,7 @@ def _has_plane(axes: list[Axis]) -> bool:
 
 
 def _best_named(namings: list[list[str]], shape: tuple[int, ...]) -> list[Axis]:
-    """By the first naming that shows which axes are the plane's, or else by the very first."""
+    """Return the axes from the first naming that identifies the plane's axes, or else from the very first naming."""
     candidates = [list(by_names(names, shape)) for names in namings]
     return max(candidates, key=_has_plane, default=[Axis()] * len(shape))
 

@@ -45,7 +45,7 @@ def _amend(dataset: h5py.Dataset, name: str, stored: Stored) -> None:
 
 
 def _voxel_sizes(xml: Path) -> dict[int, tuple[list[float], str]]:
-    """Along X, Y and Z, and their unit, by the setup's number."""
+    """Return each setup's voxel sizes along X, Y and Z, and their unit, by the setup's number."""
     found = {}
     for setup in ElementTree.fromstring(xml.read_bytes()).iterfind(".//ViewSetup"):
         sizes = [float(word) for word in setup.findtext("voxelSize/size", "").split()]

@@ -50,7 +50,7 @@ def add(file: h5py.File, stack: Stack, about: Description, outcome: Outcome, nex
 
 
 def _with_fit_text(about: Description) -> Description:
-    """Without the characters that HDF5 cannot hold."""
+    """Return the description with the characters escaped that HDF5 cannot hold."""
     axes = []
     for axis in about.axes:
         axes.append(replace(axis, name=escaped(axis.name, NOT_IN_HDF5), unit=escaped(axis.unit, NOT_IN_HDF5)))

@@ -35,7 +35,10 @@ class _Chunks(ChunkedArray):
         self._filters = Filters(self.grid, self.dtype, shuffles=_SHUFFLE in codes, deflates=_DEFLATE in codes)
 
     def read_chunk(self, chunk: Region) -> Array:
-        """HDF5 knows what to do if it was never written, has skipped a filter, or is damaged."""
+        """Read and decode a chunk.
+
+        Leave it to HDF5 if the chunk was never written, has skipped a filter, or is damaged.
+        """
         with suppress(Exception):
             skipped, data = self._dataset.id.read_direct_chunk([part.start for part in chunk])
             if not skipped:
@@ -93,7 +96,7 @@ def _has_own_pipeline(dataset: h5py.Dataset) -> bool:
 
 
 def _offset_of(dataset: h5py.Dataset) -> int | None:
-    """That of its values, if they lie in one run of its file."""
+    """Return the file offset of a dataset's values, or None unless they are contiguous."""
     if dataset.chunks or dataset.external or dataset.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED:
         return None
     offset: int | None = dataset.id.get_offset()

@@ -154,7 +154,7 @@ def _could_be_an_image(dataset: h5py.Dataset) -> bool:
 
 
 def _main(datasets: dict[str, h5py.Dataset], images: dict[str, h5py.Dataset]) -> dict[str, h5py.Dataset]:
-    """Without masks, thumbnails, coordinates, matrices, text and a pyramid's lower levels, if any is then left."""
+    """Drop masks, thumbnails, coordinates, matrices, text and lower pyramid levels, unless no image would be left."""
     if len(images) < 2:
         return images
     serving: set[h5py.Dataset] = set()

@@ -100,16 +100,19 @@ class Hdf5Writer(Writer):
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         return blocks.lay_out(self._datasets(outcome), partial(self._describe, outcome))
 
-    def rehearse(self, outcome: Outcome) -> str:
+    def dry_run(self, outcome: Outcome) -> str:
         """The digest of the file without the input's tree comes first, as receipts of release 0.3 have only that."""
         bare, _ = blocks.lay_out(self._datasets(outcome), partial(self._describe, outcome, with_tree=False))
-        return bare.digest() + (super().rehearse(outcome) if self._tree else "")
+        return bare.digest() + (super().dry_run(outcome) if self._tree else "")
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
         return {name: Filters(_chunks(axes), dtype) for name, (axes, dtype) in self._datasets(outcome).items()}
 
     def tabulate(self, outcome: Outcome, sizes: dict[str, Array]) -> tuple[Draft, dict[str, Array]]:
-        """HDF5 is told only each chunk's size, and says where it goes. So this needs no parallel HDF5."""
+        """Draft the file, and return the chunks' offsets.
+
+        HDF5 is told only each chunk's size, so this needs no parallel HDF5.
+        """
         filters = {"compression": "gzip", "compression_opts": deflate.LEVEL, "shuffle": True}
         draft = Draft()
         offsets = {name: np.zeros_like(each) for name, each in sizes.items()}
@@ -127,7 +130,10 @@ class Hdf5Writer(Writer):
 
 
 def _chunks(axes: Axes) -> Grid:
-    """A volume's are narrower, so that whole numbers of them make a tile that is nearly a cube."""
+    """Return the output's chunk grid.
+
+    A volume's chunks are narrower, so that a nearly cubic tile can consist of whole ones.
+    """
     sizes = [1] * len(axes.shape)
     sizes[axes.y] = sizes[axes.x] = _CHUNK_SIDE
     if axes.z is not None:

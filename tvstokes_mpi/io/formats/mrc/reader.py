@@ -108,7 +108,10 @@ def _axes(header: Any) -> tuple[Axis, ...]:
 
 
 def _choose_sign(stored: Stored, header: Any) -> None:
-    """The standard says that modes 0 and 1 are signed, but many programs put unsigned values there."""
+    """Decide whether the values are unsigned.
+
+    The standard says that modes 0 and 1 are signed, but many programs ignore that.
+    """
     array = stored.array
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, IMOD_AT)
     limit = np.iinfo(array.dtype).max
@@ -125,7 +128,7 @@ def _choose_sign(stored: Stored, header: Any) -> None:
 
 
 def _sample(array: Readable) -> np.ndarray:
-    """Some rows from all over it."""
+    """Return some rows from all over the array."""
     *counts, width = array.shape
     numbers = np.unique(np.linspace(0, math.prod(counts) - 1, _SAMPLED_ROWS).astype(int))
     places = np.transpose(np.unravel_index(numbers, counts)).tolist()

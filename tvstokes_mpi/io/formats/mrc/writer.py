@@ -56,7 +56,10 @@ class MrcWriter(Writer):
         self._axes = [about.axes[axis] for axis in self.order]
 
     def stored_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
-        """The extended header has the input's byte order, and only its makers know its layout."""
+        """Return `dtype` in the input's byte order.
+
+        The extended header is copied, and cannot be swapped without its layout.
+        """
         return dtype.newbyteorder(self._native.header.mode.dtype.byteorder) if self._native else dtype
 
     def kept(self, dtype: np.dtype[Any]) -> Iterator[str]:

@@ -70,7 +70,7 @@ def choose(path: Path, paths: list[Path]) -> Chosen:
 
 
 def _is_no_slice(path: Path, usual: Path) -> bool:
-    """For a file that is not named like the `usual` ones."""
+    """Return whether a file that is not named like the `usual` slice also differs from it in kind, shape or type."""
     if is_accessory(path.stem):
         return True
     forms = set()

@@ -58,7 +58,7 @@ class Series:
     paths: list[Path]
 
     def _varying(self) -> list[tuple[int, ...]]:
-        """For each number that is not the same in all names, its value in each."""
+        """Return the numbers that vary between the names: for each of them, its value in every name."""
         numbers = [map(int, _NUMBER.findall(str(path))) for path in self.paths]
         return [field for field in zip(*numbers, strict=True) if len(set(field)) > 1]
 
@@ -88,7 +88,7 @@ class Series:
         return None
 
     def first_part(self) -> "Series | None":
-        """If the names count along several axes, such as depth and channel: the first files along the longest."""
+        """Return the first files along the longest axis, if the names count along several, as depth and channel."""
         repeating = [field for field in self._varying() if len(set(field)) < len(field)]
         if self._counter():  # beside which a number may be a time of day, unless all its values are as frequent
             others = [field for field in repeating if len(set(Counter(field).values())) == 1]
@@ -100,7 +100,7 @@ class Series:
         return Series([path for path, key in zip(self.paths, keys, strict=True) if key == keys[0]])
 
     def pattern(self) -> str:
-        """One for these files, as it is typed in a shell. It leaves out those that are named otherwise."""
+        """Return a shell pattern that matches just these files."""
         columns = list(zip(*(_NUMBER.split(str(path)) for path in self.paths), strict=True))
         parts = []
         for n, texts in enumerate(columns):

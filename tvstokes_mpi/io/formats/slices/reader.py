@@ -61,7 +61,7 @@ class _Slices:
         self._open.clear()
 
     def keep_open(self, count: int) -> None:
-        """So many from now on, as far as the system allows. Each may take two descriptors."""
+        """Keep up to `count` files open from now on, as far as the system allows. Each may take two descriptors."""
         self._most_open = max(files_to_keep_open(2 * count) // 2, 1)
         while len(self._open) > self._most_open:
             del self._open[next(iter(self._open))]
@@ -102,7 +102,7 @@ class _Slices:
 
 
 def _traits(stored: Stored) -> dict[str, str]:
-    """All that must be the same in every slice, in words."""
+    """Describe in words all that must be the same in every slice."""
     about = stored.description
     georeferencing = [tag for tag in native_of(about).tags if tag.code in GEOREFERENCING]
     return {

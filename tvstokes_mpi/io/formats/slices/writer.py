@@ -60,11 +60,11 @@ class SlicesWriter(Writer):
     def lay_out(self, outcome: Outcome) -> tuple[Draft, dict[str, int]]:
         return self._each.lay_out(outcome)
 
-    def rehearse(self, outcome: Outcome) -> str:
-        return self._each.rehearse(outcome)
+    def dry_run(self, outcome: Outcome) -> str:
+        return self._each.dry_run(outcome)
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:
-        """The slices count like further pages."""
+        """Return the codec, which treats the slices as further pages."""
         pages = self._each.packing.pages(outcome.dtype)
         samples = None if pages.samples is None else pages.samples + 1
         return {"denoised": replace(pages, shape=self.shape, samples=samples)}
@@ -76,7 +76,7 @@ class SlicesWriter(Writer):
         return self._each.segments_in(path)
 
     def is_one_image(self, folder: Path) -> bool:
-        """One numbered series is. An output of ours may have any names, as it takes them from its input."""
+        """Return whether a folder is one numbered series, or an output of ours, whose names are those of its input."""
         paths = sorted(folder.iterdir(), key=natural_order)
         if not all(path.is_file() and is_slice(path) for path in paths):
             return False

@@ -46,7 +46,10 @@ def by_fitting_account(file: Any, path: Path, files: ExitStack) -> tuple[Any, st
 
 
 def _planes_listed(file: Any, series: Any) -> int:
-    """By ImageJ's description, even if tifffile has set that aside, or by tifffile's own. Else 0."""
+    """Return how many planes the description lists: ImageJ's, even if tifffile has rejected it, or tifffile's own.
+
+    Else 0.
+    """
     if series.kind in ("imagej", "shaped"):
         return planes_in(series)
     if series.kind in _UNDESCRIBED and file.is_imagej:
@@ -56,12 +59,15 @@ def _planes_listed(file: Any, series: Any) -> int:
 
 
 def _needs_a_page_each(series: Any) -> bool:
-    """A description may also stand for planes that follow each other behind the first page."""
+    """Return whether each plane needs its own page. Otherwise the planes may follow the first page's pixels."""
     return series.kind in _UNDESCRIBED or series.dataoffset is None
 
 
 def _is_one_whole_page(file: Any) -> bool:
-    """ImageJ's stacks of over 4 GiB have one page too. But if one is cut off, more pixels follow that page's."""
+    """Return whether the file is one page and no more pixels.
+
+    A truncated ImageJ stack of over 4 GiB also has only one page.
+    """
     page = file.pages.first
     if len(file.pages) > 1 or page.subifds:
         return False

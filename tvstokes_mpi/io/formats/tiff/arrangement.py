@@ -44,7 +44,7 @@ class Arrangement:
 
     @property
     def page_axes(self) -> list[Axis]:
-        """Those along a page's height and its width."""
+        """The axes along a page's height and width."""
         if self.samples == len(self.axes) - 1:
             return self.axes[-3:-1]
         return self.axes[-2:]
@@ -91,7 +91,10 @@ def arrange(target: Path, stack: Stack, about: Description, options: Options, in
 
 
 def _colour(stack: Stack, options: Options, order: list[int]) -> str:
-    """Three channels of which nothing is known are RGB where they are interleaved, or were solved as colours."""
+    """Return the colour model.
+
+    Three channels of unknown meaning are RGB if they are interleaved, or were solved as colours.
+    """
     about = stack.description
     if about.colour:
         return about.colour
@@ -103,7 +106,10 @@ def _colour(stack: Stack, options: Options, order: list[int]) -> str:
 
 
 def _sample_axis(about: Description, order: list[int], colour: str, is_new_ome: bool) -> int | None:
-    """It comes right after the plane's axes, or right before them."""
+    """Return the axis to store as TIFF samples, if any.
+
+    It must come right after the plane's axes, or right before them.
+    """
     roles = "".join(about.roles[axis] for axis in order)
     belong_together = colour not in GREY or bool(about.alpha)
     if is_new_ome and not belong_together:  # they become its channels

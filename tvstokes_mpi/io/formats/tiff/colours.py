@@ -67,7 +67,7 @@ def _has_eight_bits(table: Array) -> bool:
 
 
 def _one_sample(array: Readable, along: int, number: int) -> Readable:
-    """Of each pixel. `along` is the axis of the samples, or -1 if there is just one."""
+    """Return a view of one sample of each pixel. `along` is the axis of the samples, or -1 if there is just one."""
     if along < 0:
         return array
     shape = array.shape[:along] + array.shape[along + 1 :]
@@ -87,7 +87,7 @@ def _uses_colours(indices: Stack, table: Array) -> bool:
 
 
 def _looked_up(indices: Readable, alphas: list[Readable], table: Array) -> Computed:
-    """With a last axis for the samples, unless there is only grey."""
+    """Return a view with the palette applied. It has a last axis for the samples, unless there is only grey."""
     count = table.shape[1] + len(alphas)
     alpha_scale = np.iinfo(table.dtype).max // (len(table) - 1)
 

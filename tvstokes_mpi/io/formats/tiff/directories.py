@@ -30,7 +30,7 @@ class Contents:
 
     @property
     def masks(self) -> list[Pages]:
-        """One for each level, or none."""
+        """The mask's pages for each level, or an empty list if there is no mask."""
         if not self.has_mask:
             return []
         masks = []

@@ -48,7 +48,7 @@ class Header:
         return self._json(provenance)
 
     def keywords(self) -> Keywords:
-        """For all other tags."""
+        """Return tifffile's keywords for all tags but the description."""
         keywords: Keywords = {"photometric": self._photometric(), "iccprofile": self.profile() or None}
         keywords |= self.resolution()
         if self.image.samples is not None:
@@ -81,7 +81,10 @@ class Header:
         return tags
 
     def holds_markers(self) -> bool:
-        """There is a tag for one. Further ones that differ from it only by rounding do not count."""
+        """Return whether the nodata tag, which holds one value, covers all markers.
+
+        They may differ from it by rounding.
+        """
         markers = self.image.description.markers
         if not markers.held_by(self.dtype):
             return False
@@ -118,7 +121,7 @@ class Header:
         return kinds
 
     def resolution(self) -> Keywords:
-        """Empty if the pixel size is unknown, or does not fit the tags."""
+        """Return tifffile's keywords for the pixel size, or none if that is unknown or does not fit the tags."""
         native = self.image.native
         if native and self._keeps_own_resolution():
             return native.resolution
@@ -149,7 +152,7 @@ class Header:
         return self.dialect is not Dialect.IMAGEJ and native.resolution.get("resolutionunit", NO_UNIT) != NO_UNIT
 
     def _for_imagej(self) -> tuple[str, imagej.Metadata]:
-        """Its letters for the axes, and its metadata."""
+        """Return ImageJ's letters for the axes, and its metadata."""
         image = self.image
         roles = imagej.roles_for(image.axes, self.dtype, is_rgb=True) or ""
         if image.alike and image.alike.imagej is not None:
@@ -186,7 +189,7 @@ class Header:
         return json.dumps(content)
 
     def _letters(self) -> str:
-        """One for every axis, even those of length one."""
+        """Return tifffile's letter for every axis, including those of length one."""
         image = self.image
         if image.alike:
             return image.alike.axes

@@ -101,7 +101,7 @@ def _named_if_positions(axis: Axis, letter: str) -> Axis:
 
 
 def _kind_of_extra(sample: int) -> int:
-    """Any but alpha is written as unspecified."""
+    """Return the ExtraSamples code to write: alpha keeps its kind, and all else is unspecified."""
     return int(sample) if sample in _ALPHA else 0
 
 

@@ -118,7 +118,7 @@ def roles_for(axes: list[Axis]) -> str | None:
 
 
 def calibration(axes: list[Axis], roles: str) -> Iterator[tuple[Axis, dict[str, object]]]:
-    """Each axis whose spacing OME can hold, with the attributes for it."""
+    """Yield each axis whose spacing OME can hold, with the attributes for it."""
     for role, axis in zip(roles, axes, strict=True):
         if role == "T" and axis.seconds:
             name = "TimeIncrement"

@@ -63,7 +63,7 @@ def open_file(path: Path, files: ExitStack, **flags: bool | str) -> Any:
 
 
 def _check_chain(file: Any) -> None:
-    """Each page has the offset of the next, and the last has 0."""
+    """Refuse a file whose chain of pages breaks off. Each page has the offset of the next, and the last has 0."""
     if file.is_scanimage and not file.is_bigtiff:  # see scanimage.py
         return
     place = file.pages.next_page_offset

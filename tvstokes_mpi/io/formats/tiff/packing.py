@@ -45,7 +45,7 @@ class Packing:
         return not any((self._is_deflated, self._bits, self.has_signed_colours, self.is_cog, self.has_further_pages))
 
     def pages(self, dtype: np.dtype[Any]) -> Pages:
-        """Those of the image."""
+        """Return the layout of the image's pages."""
         pages = Pages(self._image.shape, dtype, self._image.samples)
         if self.is_contiguous:
             return pages
@@ -69,7 +69,7 @@ class Packing:
         return levels
 
     def _tile(self, dtype: np.dtype[Any], width: int) -> tuple[int, int] | None:
-        """None for strips."""
+        """Return the shape of a TIFF tile, or None to write strips."""
         if dialects.choose(self._image, dtype) is Dialect.IMAGEJ:  # which reads no tiles
             return None
         native = self._image.native

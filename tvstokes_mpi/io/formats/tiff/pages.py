@@ -68,7 +68,7 @@ class Pages(Codec):
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
-        """As tifffile has it: pages, separate samples, depth, rows, columns and interleaved samples."""
+        """The shape in tifffile's order: pages, separate samples, depth, rows, columns and interleaved samples."""
         if self.is_interleaved:
             return self.count, 1, 1, *self.plane_shape, self.sample_count
         return self.count, self.sample_count, 1, *self.plane_shape, 1
@@ -86,7 +86,7 @@ class Pages(Codec):
 
     @cached_property
     def grid(self) -> Grid:  # type: ignore[override]
-        """In the order of the pages' tables."""
+        """The grid of the strips or tiles, in the order of the pages' offset tables."""
         return Grid(self.shape, (*[1] * self._y, *self.segment, *self.shape[self._y + 2 :]))
 
     def _as_stored(self, chunk: Region) -> tuple[int, int, int]:
@@ -147,7 +147,7 @@ class Pages(Codec):
         return np.asarray(values ^ flips[chunk[self.samples]].reshape(along_samples))
 
     def keywords(self) -> dict[str, Any]:
-        """For tifffile's writer."""
+        """Return the keywords for tifffile's writer."""
         found: dict[str, Any] = {"shape": (self.count, *self.page_shape), "dtype": self.dtype, "metadata": None}
         if self.samples is not None:
             found["planarconfig"] = "contig" if self.is_interleaved else "separate"
@@ -173,5 +173,5 @@ class Pages(Codec):
 
 
 def _codecs() -> ModuleType:
-    """Only an input that needed them leads here."""
+    """Import imagecodecs. It is needed only for a compression that the input had too."""
     return require("imagecodecs", "writing this TIFF")

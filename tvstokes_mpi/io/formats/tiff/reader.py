@@ -161,7 +161,7 @@ def _add_markers_beside(stored: Stored, path: Path) -> None:
 
 
 def _add_mask(stored: Stored, file: Any, series: Any, path: Path, files: ExitStack) -> None:
-    """That within the file, or else that of a side file."""
+    """Attach the mask from within the file, or else from a side file."""
     masks = [each for each in _masks_in(file) if each.shape == plane_of(series)]
     if masks and masks[0] is not series:
         stored.mask = _pixels(masks[0], path, file, files).array
@@ -179,7 +179,7 @@ def _add_mask(stored: Stored, file: Any, series: Any, path: Path, files: ExitSta
 
 
 def _band(image: Readable, axes: str, number: int | slice) -> Computed:
-    """Of an image with three axes, which are named by tifffile's letters."""
+    """Return a view of one band of an image with three axes, which are named by tifffile's letters."""
 
     def read(index: Index) -> Array:
         by_axis = dict(zip("YX", index, strict=True))

@@ -88,7 +88,7 @@ class TiffWriter(Writer):
             yield from (features.spacing_of(axis) for axis, _ in ome.calibration(image.axes, roles))
 
     def _keeps_extra(self, name: str, dialect: Dialect) -> bool:
-        """For one of the things that only a TIFF input has."""
+        """Return whether the output keeps a feature that only a TIFF input has."""
         if name in _OF_ONE_DIALECT:
             return dialect is _OF_ONE_DIALECT[name] and self._image.alike is not None
         if name == overviews.NAME:
@@ -127,9 +127,9 @@ class TiffWriter(Writer):
         draft.truncate(max(draft.size, offset + size))
         return draft, {"denoised": offset}
 
-    def rehearse(self, outcome: Outcome) -> str:
+    def dry_run(self, outcome: Outcome) -> str:
         if self.packing.is_contiguous:
-            return super().rehearse(outcome)
+            return super().dry_run(outcome)
         return directories.draft_segmented(self._tifffile, self._contents(outcome)).digest()
 
     def codecs(self, outcome: Outcome) -> dict[str, Codec]:

@@ -74,7 +74,10 @@ def is_one_image(zarr: ModuleType, folder: Path) -> bool:
 
 
 def _arrays_of_the_image(root: Any) -> list[str]:
-    """None for a plain group that is not ours. Even with one array, that is somebody's collection of data."""
+    """Return the names of the image's arrays.
+
+    A plain group that we did not write has none, even if it holds just one array.
+    """
     if hasattr(root, "shape"):
         return [""]
     if ome.multiscale_of(root.attrs):

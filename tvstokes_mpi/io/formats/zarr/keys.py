@@ -25,7 +25,7 @@ def written(store: Store, array: Any) -> Iterator[tuple[Region, int]]:
 
 
 def _region_of(name: str, array: Any) -> Region | None:
-    """That which the array reads from a file of this name, if any."""
+    """Return the region that the array reads from a file of this name, if any."""
     position = tuple(map(int, re.findall(r"\d+", name)))
     grid = Grid(array.shape, array.shards or array.chunks)
     if len(position) != array.ndim or array.metadata.encode_chunk_key(position) != name:

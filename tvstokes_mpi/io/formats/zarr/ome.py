@@ -21,7 +21,7 @@ Json = dict[str, Any]  # as it stands in a store
 
 
 def _block(attributes: Mapping[str, Any]) -> Any:
-    """From version 0.5 on, all is under one key."""
+    """Return the OME attributes. From version 0.5 on, they are all under one key."""
     return attributes["ome"] if isinstance(attributes.get("ome"), dict) else attributes
 
 
@@ -57,7 +57,7 @@ def name_of_layout(attributes: Mapping[str, Any]) -> str | None:
 
 
 def _axis_entries(multiscale: Json, dimensions: int) -> list[Json]:
-    """Each with a name and a type. Early versions have only names, or not even those."""
+    """Return the axes, each with a name and a type. Early versions have only names, or not even those."""
     entries = []
     for each in multiscale.get("axes") or _intrinsic_system(multiscale).get("axes") or "tczyx"[-dimensions:]:
         entry = {"name": each} if isinstance(each, str) else dict(each)

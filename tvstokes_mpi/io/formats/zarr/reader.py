@@ -149,7 +149,7 @@ def _describe_alone(zarr: ModuleType, array: Any, path: Path) -> Description:
 
 
 def _add_values(stored: Stored, native: Native, options: Options) -> None:
-    """Their unit and scale, and those that stand for missing pixels."""
+    """Record the values' unit and scale, and the values that stand for missing pixels."""
     array = next(iter(native.levels.values()))
     about = stored.description
     about.values = {name: array.attrs[name] for name in VALUE_ATTRIBUTES if name in array.attrs}

@@ -20,7 +20,7 @@ class Store(ABC):
 
     @abstractmethod
     def names_in(self, folder: str) -> list[str]:
-        """Those of the files and folders that lie right in it."""
+        """Return the names of the files and folders directly in a folder."""
 
     @abstractmethod
     def files_below(self, folder: str) -> Iterator[tuple[str, int]]:

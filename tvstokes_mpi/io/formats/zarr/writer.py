@@ -87,7 +87,7 @@ class ZarrWriter(Writer):
     def is_one_image(self, folder: Path) -> bool:
         return is_one_image(self._zarr, folder)
 
-    def rehearse(self, outcome: Outcome) -> str:
+    def dry_run(self, outcome: Outcome) -> str:
         files = self.metadata_files(outcome)
         return Draft(b"".join(name.encode() + files[name] for name in sorted(files))).digest()
 

@@ -54,25 +54,25 @@ class Stage(ABC):
         self._stem = settings.stem
 
     def axes_of(self, name: str) -> Axes:
-        """On any rank: those of one of its arrays."""
+        """Return the axes of one of the stage's arrays. This is not collective."""
         if name == "tau":
             assert self.outcome.tau
             return self.outcome.tau[0]
         return self.output.stack.axes
 
     def _reordered(self, name: str, filed: WritableArray) -> Reordered:
-        """For an array as the output has it."""
+        """Return a view in the image's order of an array that is in the output's order."""
         shape = self.axes_of(name).shape
         order = self.output.writer.order if name == "denoised" else range(len(shape))
         return Reordered(filed, order, shape)
 
     def sink(self) -> Sink | CellSink:
-        """On any rank: what the solve writes through."""
+        """Return the sink through which the solve writes. This is not collective."""
         return CellSink(self.arrays["denoised"], self.output.stack.axes, self.output.target)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """For work on its files that some ranks do."""
+        """Collective: turn a failed write on any rank into one refusal on all."""
         with self.ranks.together(naming=True), opening(self.output.target, "write"):
             yield
 
@@ -114,14 +114,14 @@ class Stage(ABC):
         """Wait until every rank's pixels are on the disk, and have what is read next come from there."""
 
     def close(self) -> None:  # noqa: B027 (most keep none open)
-        """On any rank: let go of the files. They are opened anew if they are needed again."""
+        """Close the files, which are opened again if they are needed. This is not collective."""
 
     @abstractmethod
     def finish(self, outcome: Outcome) -> Path:
-        """Once its pixels are verified: make the output whole, and return its hidden name."""
+        """Complete the output once its pixels are verified, and return its hidden name."""
 
     def as_stack(self) -> Stack:
-        """On any rank: the denoised planes, numbered like the input's."""
+        """Return the denoised planes, numbered like the input's. This is not collective."""
         source = self.output.stack
         array = self.arrays["denoised"]
         stored = Stored(array, str(self.output.target), source.description, array.chunks, mask=source.stored.mask)

@@ -128,7 +128,7 @@ class PlainStage(Stage):
         return self.path
 
     def _encode_whole(self) -> Path:
-        """For a format that has no chunks at all."""
+        """Encode the whole image on rank 0, for a format that has no chunks."""
         path = self.claim.file("finished")
         with self.ranks.together(), opening(self.output.target, "write"):
             if self.ranks.rank == 0:

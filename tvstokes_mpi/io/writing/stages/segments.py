@@ -75,7 +75,10 @@ class SegmentStage(FolderStage):
         return self._output
 
     def _lay_out(self, outcome: Outcome) -> tuple[Draft, str]:
-        """On rank 0 the file without its chunks, whose offsets it leaves in files for all. And a name for these."""
+        """Collective: draft the file without its chunks on rank 0, and store their offsets for all ranks.
+
+        Return a name for those too.
+        """
         sizes = {name: self._sizes(bundles) for name, bundles in self._bundles.items()}
         draft = Draft()
         copying = ""
@@ -94,7 +97,7 @@ class SegmentStage(FolderStage):
         return draft, self.ranks.share(copying)
 
     def _sizes(self, bundles: Bundles) -> Array:
-        """On rank 0: that of each chunk, in C order."""
+        """Collective: return the size of each chunk in C order, on rank 0."""
         ranks = self.ranks
         sizes = np.zeros(bundles.codec.grid.counts if ranks.rank == 0 else 0, np.int64)
         for turn in chop(range(len(bundles.cells)), STEPS_PER_TURN * ranks.size):

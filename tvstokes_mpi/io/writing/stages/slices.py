@@ -60,7 +60,7 @@ class _SliceBundles(Bundles):
         return file.get(offset, size)
 
     def size_of(self, chunk: Region, bundle: Bundle | None) -> int:
-        """That of what `encoded` gives."""
+        """Return the size of a chunk as `encoded` gives it."""
         if bundle is None:
             _, _, size = self._in_slice(chunk)
             return size
@@ -133,7 +133,7 @@ class SliceStage(FolderStage):
         unfinished.replace(bundles.output / self._names[number])
 
     def _remove_bundles(self, made: range) -> None:
-        """Those whose last slice is among these."""
+        """Delete the bundles whose last slice is among those `made`."""
         bundles = self._bundles
         depth = bundles.cell[0]
         layers = made.stop // depth
