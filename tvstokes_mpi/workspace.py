@@ -43,7 +43,7 @@ def plane_bytes(shape: Shape, dtype: DTypeLike) -> int:
 
 
 def deck_shape(count: int, shape: Shape) -> Shape:
-    """That of the one plane in which those of a deck lie, with a row of margin between them."""
+    """Return the shape of the one plane that holds a deck's planes, with a row of margin between them."""
     return count * (shape[0] + 1), shape[1]
 
 
@@ -104,7 +104,7 @@ class Workspace:
 
     @contextmanager
     def scope(self) -> Iterator[list[Array]]:
-        """On leaving, take back the planes handed out meanwhile, except those put into the list."""
+        """Take back, on leaving, the planes that were handed out meanwhile, except those put into the list."""
         earlier = set(self._lent)
         kept: list[Array] = []
         yield kept
@@ -159,7 +159,7 @@ class _Borrower(Workspace):
 
 
 def _bytes_of(plane: Array) -> Array:
-    """Its rows with the margins between them."""
+    """Return a plane's memory: its rows, with the margins between them."""
     values = len(plane) * plane.strides[0] // plane.itemsize
     return as_strided(plane, (values,), (plane.itemsize,)).view(np.uint8)
 
@@ -180,7 +180,7 @@ def left_margin(plane: Array) -> Array:
 
 
 def row_vector(values: Array, dtype: DTypeLike = np.float64) -> Array:
-    """One value per column, as a plane of a single row."""
+    """Return one value per column as a plane of a single row."""
     plane = np.zeros((1, len(values) + LANES), dtype)[:, : len(values)]
     plane[0] = values
     return plane

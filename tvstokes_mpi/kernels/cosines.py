@@ -18,7 +18,10 @@ Eight = tuple[Vector, ...]
 
 @inline
 def dct(work: Array, i: int, step: int, length: int) -> None:
-    """Of 16 values, the even frequencies are the DCT of 8 sums, and the odd ones come from 8 differences."""
+    """Apply the DCT in place.
+
+    Of 16 values, the even frequencies are the DCT of 8 sums, and the odd ones come from 8 differences.
+    """
     if length == 8:
         _put(work, i, step, _forward(_take(work, i, step)))
         return
@@ -58,7 +61,7 @@ def _backward(y: Eight) -> Eight:
 
 @inline
 def _odd_of_8(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, ...]:
-    """It is its own transpose."""
+    """Return the odd frequencies of a DCT of 8 values, from their 4 differences. The matrix is its own transpose."""
     return (
         a * _C1 + b * _C3 + c * _C5 + d * _C7,
         a * _C3 - b * _C7 - c * _C1 - d * _C5,

@@ -63,7 +63,7 @@ def _dual_at(p: Planes, bar: Planes, i: int, j: int, last: int | None, step: flo
 def sweep_gradients(
     u: Planes, p: Planes, data: Array, bar: Planes, scale: float, steps: Array, tile: int, fronts: tuple[int, int]
 ) -> None:
-    """In the order of `sweeps.sweep`."""
+    """Do several iterations on the gradient field in one pass through memory, in the order of `sweeps.sweep`."""
     height, width = data.shape
     count, last = len(steps), width - 1
     band, edge = RING - count - 1, last - last % LANES
@@ -92,7 +92,10 @@ def sweep_gradients(
 def gradient_gap_sums(
     v: Planes, p: Planes, data: Array, scale: float, box: tuple[int, int, int, int], stride: int
 ) -> tuple[float, float, float, float]:
-    """As `gap.gap_sums`. Only the symmetric part of `Grad v` counts, which is all of it where `v` is a gradient."""
+    """Return the sums of `gap.gap_sums` for the gradient model.
+
+    Only the symmetric part of `Grad v` counts, as for a gradient.
+    """
     top, bottom, left, right = box
     gap = variation = misfit = dual = wide(0.0)
     last = data.shape[1] - 1

@@ -141,7 +141,7 @@ def pair_sums(typing: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def repeated(typing: Any, value: Any, is_odd: Any) -> Any:
-    """Each of the first lanes twice. If it `is_odd`, the very first comes only once."""
+    """Repeat each of the first lanes twice. If `is_odd`, the very first comes only once."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         even = builder.shuffle_vector(args[0], args[0], _INDICES([lane // 2 for lane in range(LANES)]))

@@ -44,7 +44,7 @@ def primal_at(u: Array, bar: Array, i: int, j: int, target: Vector, pull: float,
 
 @inline
 def _dual_at(x: Array, y: Array, bar: Array, i: int, j: int, last: int | None, step: float, rho: float) -> None:
-    """One component's `p` moves against the gradient of `bar`, is clipped to the unit disc, and is over-relaxed."""
+    """Move one component's `p` against the gradient of `bar`, clip it to the unit disc, and over-relax it."""
     along, across = grad_at(bar, slot(i), slot(below(x, i)), j, last)
     old_x, old_y = load(x, i, j), load(y, i, j)
     a, b = old_x - along * step, old_y - across * step

@@ -27,7 +27,7 @@ def bin_pixels(coarse: Array, fine: Array, sources: Array, factor: float, rows: 
 
 @inline
 def _enlarged_at(coarse: Array, i: int, j: int) -> Vector:
-    """Of a row in which each pixel stands twice."""
+    """Load a vector from a coarse row as if each of its pixels stood twice."""
     return repeated(load(coarse, i, j >> 1), j & 1 == 1)
 
 

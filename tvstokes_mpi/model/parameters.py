@@ -121,12 +121,12 @@ class Parameters:
         return cls(variant, noise.sigma, data_range, delta, 1 / mu, softness**2)
 
     def stronger(self, strength: float, fixed: Container[str]) -> "Parameters":
-        """As for noise that is so many times stronger."""
+        """Return the parameters for noise that is `strength` times as strong, except for the `fixed` ones."""
         scaled = {"delta": self.delta * strength, "alpha": self.alpha / strength, "epsilon": self.epsilon * strength**2}
         return self.with_values({name: value for name, value in scaled.items() if name not in fixed})
 
     def with_values(self, values: Mapping[str, float]) -> "Parameters":
-        """With some of delta, alpha and epsilon replaced."""
+        """Return the parameters with some of delta, alpha and epsilon replaced."""
         return replace(
             self,
             delta=values.get("delta", self.delta),

@@ -28,7 +28,10 @@ def agrees(model: Noise, sample: Sample, options: Options) -> bool:
 
 
 def _is_near(found: float, expected: float, doubt: float) -> bool:
-    """Of two variances. The `doubt` is in their logarithm, and counts in full where texture could explain it."""
+    """Return whether two variances agree.
+
+    `doubt` is the error of their logarithm; it counts in full only for an excess.
+    """
     if not (found > 0 and expected > 0):
         return False
     excess = math.log(found) - math.log(expected)

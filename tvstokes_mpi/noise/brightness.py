@@ -53,7 +53,7 @@ class Line:
 
 
 def _bands(patches: Patches) -> Array:
-    """For the calm patches of each band: their count, brightness, middle and high power, and the latter's variance."""
+    """Return for each band's calm patches: count, brightness, middle and high power, and the latter's variance."""
     values = patches.values
     powers = patches.weighed(_RANGES)
     lowest, highest = patches.extremes
@@ -89,7 +89,7 @@ def _cuts(count: int) -> tuple[Array, Array]:
 
 
 def fit(patches: Patches, slope: float | None = None) -> Line | None:
-    """By weighted least squares, which stray bands pull on little. None if too few patches vary."""
+    """Fit variance against brightness by robust weighted least squares. Return None if too few patches vary."""
     count, brightness, middle, variance, spread = _bands(patches)
     if len(count) == 0:
         return None

@@ -14,7 +14,7 @@ _ROOT_2, _ROOT_3, _ROOT_6 = (math.sqrt(n) for n in (2, 3, 6))
 
 
 def to_opponents(colours: Sequence[Array]) -> list[Array]:
-    """From red, green and blue to a brightness and two differences."""
+    """Convert red, green and blue to a brightness and two colour differences."""
     red, green, blue = colours
     return [(red + green + blue) / _ROOT_3, (red - blue) / _ROOT_2, ((red - green) + (blue - green)) / _ROOT_6]
 

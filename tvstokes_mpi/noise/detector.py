@@ -126,7 +126,7 @@ def _refuse_absurd_numbers(options: Options | Photons) -> None:
 def _dark_level(
     gain: float, zero: float, read: float | None, mean: float, darkest: float, is_measured: bool
 ) -> tuple[float, float | None]:
-    """From the brightness `zero` at which the variance would vanish. The read noise is returned too, if known."""
+    """Return the dark level and any read noise, from the brightness `zero` at which the variance would vanish."""
     unit = math.sqrt(gain * max(darkest - zero, gain))
     if read is not None and is_measured:
         return _rounded(min(zero + read**2 / gain, darkest + read), unit), read
@@ -156,5 +156,5 @@ def _from_line(patches: Patches, line: Line, options: Options, offset: float, sc
 
 
 def _rounded(value: float, unit: float | None = None) -> float:
-    """To four digits, counted from the first of `unit`."""
+    """Round to four digits, counted from the leading digit of `unit`."""
     return round(value, 3 - math.floor(math.log10(unit or abs(value) or 1))) + 0.0

@@ -77,7 +77,7 @@ class Noise:
 
     @property
     def level(self) -> float:
-        """That of white noise with the same low frequencies, which are the hard ones to smooth away."""
+        """The level of white noise with the same power at low frequencies, which are the hard ones to smooth away."""
         if self.along_z:  # its low frequencies count for less, as the other two axes still average the noise away
             coarse = np.reshape(self.along_z, (PATCH, -1))[: PATCH // 2].mean(axis=0)
             return self.sigma * math.sqrt((self.spectrum * coarse**0.2) @ band(1, 4))
@@ -91,7 +91,7 @@ class Noise:
 
     @property
     def correlation(self) -> tuple[float, float]:
-        """Of neighbouring pixels, along y and along x."""
+        """The correlation of neighbouring pixels, along y and along x."""
         y, x = (float(self.spectrum @ np.cos(np.pi / PATCH * k)) for k in (ALONG_Y, ALONG_X))
         # The DCT's mirrored edges count each border pixel as its own neighbour.
         return (y / PATCH - 1) / (PATCH - 1), (x / PATCH - 1) / (PATCH - 1)

@@ -127,7 +127,7 @@ class Patches:
 
     @cached_property
     def unmasked(self) -> Array:
-        """Those without padding, mask or saturation: a row's worth of pixels at an extreme or a common blank."""
+        """Which patches have no padding, mask or saturation: under a row of pixels at an extreme or blank value."""
         marks = set(self.extremes)
         if not self.varying.all():
             blanks, counts = np.unique(self.values[~self.varying, 0], return_counts=True)

@@ -53,7 +53,10 @@ class Photons:
         return growth, (least**2 - 1) / growth, least
 
     def stabilise(self, values: Array) -> Array:
-        """With `y = values - anchor`, this is `anchor + 2 y / (1 + sqrt(1 + growth * y))` above the knee."""
+        """Apply the transform.
+
+        With `y = values - anchor`, it is `anchor + 2 y / (1 + sqrt(1 + growth * y))` above the knee.
+        """
         growth, knee, least = self._shape
         straight = values - self.anchor
         curved = straight.clip(knee)

@@ -81,7 +81,7 @@ def _with_power(noise: Noise, power: Array) -> Noise:
 
 
 def _beyond_white(sample: Sample, options: Options) -> list[Noise] | None:
-    """None if white noise is asked for, or if the sample shows no other."""
+    """Return models other than white noise, or None if white noise is asked for or the sample shows no other."""
     name = options.noise_model
     if name == "white":
         return None
@@ -130,7 +130,7 @@ def _spectra(components: list[Patches]) -> list[Spectrum | None]:
 
 
 def _white(sample: Sample, component: int, flat: Spectrum | None = None) -> Noise:
-    """With the measured spectrum that says so, if there is one."""
+    """Return the model of white noise. `flat` is the measured spectrum that supports it, if there is one."""
     sigma = sample.squares[component].sigma() * sample.scale
     if flat is None:
         return Noise("white", sigma)
@@ -170,7 +170,10 @@ def _are_photons(line: Line, patches: Patches, found: Measurement | None) -> boo
 
 
 def _is_clipped_at_black(line: Line, patches: Patches) -> bool:
-    """That weakens white noise in the dark too, if not much. Counts pile up there as well, but a photon apart."""
+    """Return whether the dark end is clipped, which weakens white noise there.
+
+    Counts also pile up at black, but a photon apart.
+    """
     lowest = patches.values.min()
     black = patches.values == lowest
     if line.span > 5 or black.mean() < 0.05:
@@ -190,9 +193,10 @@ def _photons(sample: Sample, line: Line | None, options: Options) -> list[Noise]
 
 
 def _of_difference(noise: Noise, patches: Patches, bound: float, scale: float) -> Noise:
-    """Cameras and JPEG keep colour differences coarsely, which clumps their noise until it looks like texture.
+    """Treat a colour difference's low-frequency power as noise, up to `bound`, the level of the luminance noise.
 
-    But it came from the same sensor as the brightness's noise. So up to that level, `bound`, a tilt is believed.
+    Cameras and JPEG store colour differences coarsely, so their noise is correlated and looks like texture. But it came
+    from the same sensor as the luminance noise.
     """
     if not bound or len(patches) < FEWEST:
         return noise

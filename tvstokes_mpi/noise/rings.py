@@ -63,7 +63,7 @@ def measure_each(sets: list[Array]) -> list[Rings]:
 
 
 def groups_of(power: Array) -> Array:
-    """Each coefficient's mean in each group.
+    """Return each coefficient's mean power in each group of patches.
 
     Coefficients that differ in symmetry are uncorrelated under any even noise. So three of the four kinds can rank the
     patches in which the fourth is measured, without bias.

@@ -47,7 +47,10 @@ class Sample:
 
     @cached_property
     def pooled(self) -> Patches:
-        """Those of all channels, which get one transform, or it would tint the picture."""
+        """The patches of all channels together.
+
+        Colours share one transform, since separate ones would tint the picture.
+        """
         if len(self.scattered) == 1:
             return Patches(self.scattered[0])
         return Patches(np.concatenate(self.scattered))
@@ -72,7 +75,10 @@ class Sample:
         return channels if len(channels) == 1 else to_opponents(channels)
 
     def components(self, transform: Transform | None = None) -> list[Patches]:
-        """Of three colours, only the patches that are least clipped, which no longer shows once they are mixed."""
+        """Return each component's patches.
+
+        For colours, take only the least clipped, since mixing them hides the clipping.
+        """
         channels = self.scattered
         if len(channels) == 1 and transform is None:
             return [self.pooled]

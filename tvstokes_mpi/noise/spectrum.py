@@ -82,6 +82,6 @@ def estimate(patches: Patches) -> Spectrum | None:
 
 
 def _scaled(calm: Array, logarithms: Array) -> Array:
-    """To have these rings, by a factor that is smooth in the frequency."""
+    """Scale a spectrum by a factor that is smooth in the frequency, so that its rings have these `logarithms`."""
     factors = logarithms - np.log(rings.RINGS @ calm)
     return np.asarray(calm * np.exp(np.interp(FREQUENCY, _MIDDLES, factors)))

@@ -111,7 +111,7 @@ def _borne_out(values: Array, ground: Array | float, sigma: float) -> tuple[Arra
 
 
 def _third_largest(arrays: list[Array]) -> Array:
-    """In each place, of arrays that are not negative."""
+    """Return the third largest value in each place, for arrays that are not negative."""
     first = second = third = np.zeros_like(arrays[0])
     for each in arrays:
         third = np.maximum(third, np.minimum(second, each))

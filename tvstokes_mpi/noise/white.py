@@ -69,7 +69,9 @@ def _ranges(height: int, width: int) -> Array:
 
 
 def _estimate_sigma(patches: Array, among: Array, texture: Array, noise: Array) -> float:
-    """In the DCT of a patch, white noise gives every coefficient an independent share of the same variance.
+    """Estimate sigma from the calmest patches.
+
+    White noise gives every DCT coefficient an independent value of one variance.
 
     So the low frequencies can pick the calmest patches, and the high ones still measure those without bias.
     """

@@ -40,7 +40,7 @@ class Dealer(Generic[R]):
         self._receive(result)
 
     def poll(self, nearly_done: bool) -> None:
-        """To be called often during a task."""
+        """Answer or send requests for tasks. Call this often during a task."""
 
     def close(self) -> None:
         """Collective: end the round. After this, rank 0 has received every result."""

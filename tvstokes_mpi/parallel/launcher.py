@@ -24,7 +24,7 @@ def announced_size() -> tuple[str, int] | None:
 
 
 def announced_rank() -> int:
-    """This process's number according to the launcher, which holds even where MPI does not work."""
+    """Return this process's rank according to the launcher, which is known even where MPI does not work."""
     names = (*_RANKS, "SLURM_PROCID") if "SLURM_STEP_NUM_TASKS" in os.environ else _RANKS
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
 

@@ -58,7 +58,7 @@ class Subdomain(Domain):
         return sums
 
     def private_part(self, plane: Array) -> Part:
-        """All of a plane on which neighbours disagree, as part of an array that has every frame side by side."""
+        """Return a frame as part of an array of all frames side by side, for planes whose halos differ by rank."""
         sizes = (ranks.collect(size) for ranks, size in zip(self.along, plane.shape, strict=True))
         frames = Partition(*map(lay_out, sizes))
         return Part(frames.shape, frames.block(self.ranks.rank), plane)

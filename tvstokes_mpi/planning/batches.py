@@ -39,7 +39,7 @@ class Batching:
 
 
 def with_whole_pieces(depths: Sizes, stack: Stack, options: Options) -> Sizes:
-    """Along each axis, the planes of a group that has at least these depths, and cuts no piece."""
+    """Round the depths of a group of planes up, so that it cuts no piece."""
     return stack.axes.depths_of(tuple(map(max, depths, piece_depths(stack, options))))
 
 
@@ -93,7 +93,7 @@ def for_whole_solve(layout: Layout, stack: Stack, chunking: Chunking | None, roo
 
 
 def halved(depths: Sizes) -> Sizes:
-    """Along the first axis that allows it, since neighbours along the last lie closest in most files."""
+    """Halve the depths along the first axis that allows it. Neighbours along the last lie closest in most files."""
     axis = next(axis for axis, depth in enumerate(depths) if depth > 1)
     return (*depths[:axis], math.ceil(depths[axis] / 2), *depths[axis + 1 :])
 
@@ -116,7 +116,7 @@ def _piece_planes(layout: Layout, stack: Stack) -> int:
 
 
 def _held_bytes(layout: Layout, stack: Stack, cells: Cells, itemsize: int) -> float:
-    """For a rank's share of the cells that are in hand, and for its block of a piece on its way to or from those."""
+    """Return the bytes of a rank's share of the cached cells, and of its block of a piece in transit."""
     planes = _piece_planes(layout, stack)
     block = planes * math.prod(layout.partition.block(0).shape) * itemsize
     groups = 1

@@ -100,7 +100,7 @@ class Budget:
         return replace(best, decodings=self._decodings(cut, best), memory=self._batch_bytes(cut, best))
 
     def _batchings(self) -> list[Batching]:
-        """From the best to the smallest."""
+        """Return the ways to batch reads and writes, from the fastest to the one with the least memory."""
         reads: list[Sizes | None] = [None]
         if self._wants_holding():
             reads.insert(0, self.stack.depths)
@@ -122,14 +122,14 @@ class Budget:
         return depth * cut.decodings(self._along_piece(in_planes), keeps_columns=False)
 
     def _input_chunks(self) -> Sizes | None:
-        """Those that are decoded whole."""
+        """Return the sizes of the input's chunks, if they must be decoded whole."""
         return self.stack.stored.chunks if self.stack.stored.is_encoded else None
 
     def _along_piece(self, sizes: Sizes) -> Sizes:
         return tuple(sizes[axis] for axis in self.stack.axes.of_piece)
 
     def batch_depths(self, batching: Batching) -> Sizes:
-        """Along each axis, the planes of the pieces whose same tile one rank solves in a row."""
+        """Return how many planes, along each axis, one rank solves the same tile of in a row."""
         ones = (1,) * len(self.stack.axes.shape)
         written = ones
         if self.chunking and batching.is_direct:
@@ -174,7 +174,7 @@ class Budget:
         return self.held + stack.stored.resident + records + SPARE_BYTES + max(solving, LEAST_ROOM)
 
     def workers(self, cut: Tiling) -> int:
-        """As many of those asked for as fit beside the tiles."""
+        """Return how many of the requested threads fit in memory beside the tiles."""
         spare = math.inf if self.room is None else self.room - self.bytes_for(cut, self.batching(cut))
         return workers.within(spare, self.thread_bytes(cut), self.options).workers
 

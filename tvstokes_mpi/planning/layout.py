@@ -77,7 +77,10 @@ def arrange(shape: Shape, planes: int, ranks: int, options: Options, partition: 
 
 
 def _grid_and_teams(shape: Shape, planes: int, ranks: int, options: Options) -> tuple[tuple[int, int], int]:
-    """All ranks share each plane, unless the planes are many and small."""
+    """Return the process grid and the number of teams.
+
+    All ranks share each plane, unless the planes are many and small.
+    """
     if options.grid:
         needed = math.prod(options.grid)
         if needed != ranks:

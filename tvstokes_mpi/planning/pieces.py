@@ -117,7 +117,7 @@ def piece_count(stack: Stack, options: Options) -> int:
 
 
 def piece_depths(stack: Stack, options: Options) -> tuple[int, ...]:
-    """Along each axis, the planes that a piece may span."""
+    """Return how many planes a piece may span along each axis."""
     axes = stack.axes
     depths = [1] * len(axes.shape)
     if axes.z is not None:
@@ -145,7 +145,10 @@ def weights_of(stack: Stack, options: Options) -> tuple[float, ...]:
 
 
 def _spacings(axes: list[Axis]) -> tuple[float, ...]:
-    """In one unit, and 0 where there is none. Units that cannot be compared, as of time and length, give only zeros."""
+    """Return the spacings in one unit, and 0 where there is none.
+
+    Units that do not convert, as of time and length, give all zeros.
+    """
     sizes = [0.0] * len(axes)
     units = set()
     for n, axis in enumerate(axes):

@@ -67,20 +67,20 @@ def _iterations(layout: Layout) -> tuple[int, int]:
 
 
 def _halos(layout: Layout, axis: int, exchanges: int, planes: float) -> Traffic:
-    """Of so many exchanges along an axis, which carry so many planes in all."""
+    """Return the traffic of `exchanges` halo exchanges along an axis, which carry `planes` planes in all."""
     neighbours = min(layout.partition.grid[axis] - 1, 2)
     halo_bytes = layout.halo[axis] * _frame(layout)[1 - axis] * np.dtype(layout.options.precision).itemsize
     return Traffic(exchanges * neighbours, planes * neighbours * halo_bytes)
 
 
 def _sweeps(layout: Layout, iterations: int) -> int:
-    """Each lasts as long as the halo does."""
+    """Return the number of sweeps. Each has as many iterations as the halo allows."""
     depth = min((depth for depth in layout.halo if depth), default=SWEEP)
     return math.ceil(iterations / min(depth - 1, SWEEP))
 
 
 def _field_planes(layout: Layout) -> int:
-    """Of step 1: two of `u`, four of `p`, and any pressure."""
+    """Return the number of planes in step 1's iterate: two of `u`, four of `p`, and any pressure."""
     return 6 if layout.options.variant == GRADIENT else 7
 
 
@@ -91,7 +91,10 @@ def _between_sweeps(layout: Layout, iterations: tuple[int, int]) -> tuple[int, i
 
 
 def _coarse_iterations(layout: Layout) -> tuple[int, ...]:
-    """On each coarser grid. The model gives step 1 a coarse start and step 2 none, as is usual for a photograph."""
+    """Return the iterations on each coarser grid.
+
+    The model gives only step 1 a coarse start, as is usual for a photograph.
+    """
     return coarse.ITERATIONS if has_room_for_coarse_start(layout.partition.shape) else ()
 
 

@@ -47,7 +47,9 @@ class Seams:
                 self._sampled.add((axis, int(np.ravel_multi_index(after, all_tiles))))
 
     def sample(self, tile: int, readers: list[Reader], first: int) -> list[SeamSample]:
-        """At the cuts that a tile borders on. It has a reader for each slice from `first` on, or one for an image.
+        """Sample a tile's result along the cuts that it borders on.
+
+        There is a reader for each slice from `first` on, or one for an image.
 
         They give NaN for missing pixels, whose values in the solver never reach the output.
         """

@@ -90,7 +90,7 @@ class Tiling:
 
     @property
     def values(self) -> int:
-        """Of all frames."""
+        """The number of values in all frames."""
         return math.prod(int(self.frame_lengths(axis).sum()) for axis in range(len(self.shape)))
 
     def keeps_columns(self, chunk_width: int) -> bool:
@@ -172,7 +172,7 @@ def fastest(
     choices = [_cores(whole, axis, chunks, units[axis]) for axis in axes]
 
     def over_all(measure: Callable[[Tiling, int], float]) -> np.ndarray:
-        """For every combination of the choices, the product of a measure along each axis."""
+        """Return for every combination of the choices the product of a measure along each axis."""
         product = np.ones(())
         for axis, lengths in enumerate(choices):
             cuts = [whole.with_core_along(axis, length) for length in lengths]
@@ -200,7 +200,7 @@ def fastest(
 
 
 def _broken_rows(cut: Tiling, axis: int) -> int:
-    """This axis's factor in the number of parts of rows that tiles write. Whole rows do not count."""
+    """Return this axis's factor in the number of partial rows that the tiles write. Whole rows do not count."""
     if axis < len(cut.shape) - 1:
         return cut.shape[axis]
     return cut.counts[axis] if cut.counts[axis] > 1 else 0

@@ -36,11 +36,11 @@ class Work:
 
     @property
     def values(self) -> int:
-        """Of the whole result."""
+        """The number of values in the whole result."""
         return self.stack.axes.count * math.prod(self.stack.shape)
 
     def in_words(self, values: int, units: int) -> tuple[int, str]:
-        """Some `units`, which hold that many `values`, as a user counts them: in tiles, or in planes."""
+        """Count some `units` of work, which hold that many `values`, as a user would: in tiles, or in planes."""
         if self.tiling:
             return units, "tiles"
         return values // math.prod(self.stack.shape), "planes"

@@ -44,7 +44,7 @@ class DistributedPoisson(Poisson):
         self._solve_spectrum()
 
     def solve_for_border(self, sides: Array, ends: Array) -> None:
-        """Their transform is known without moving rows."""
+        """Solve for sources that lie only on the border. Their transform is known without moving rows between ranks."""
         subdomain, spectrum = self._subdomain, self._spectrum
         first, last = (row_vector(self._cosines(j), spectrum.dtype) for j in (0, subdomain.shape[1] - 1))
         self._threads.by_rows(write_outers, spectrum.shape, spectrum, subdomain.along[1].sum(sides.copy()), first, last)

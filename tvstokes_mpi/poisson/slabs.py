@@ -78,12 +78,15 @@ class SlabPoisson(Poisson):
         self._threads.map(transform, chop(range(len(rows)), strip_height(self._length)))
 
     def _whole(self, columns: Array) -> Array:
-        """From this rank's part of each to all of it."""
+        """Collective: gather whole columns from each rank's part of them."""
         sizes = [len(span) for span in self._subdomain.partition.rows]
         return np.ascontiguousarray(self._subdomain.along[0].join(columns.T, sizes).T)
 
     def _sources(self, edges: Array, totals: Array) -> Array:
-        """For the slab's first and last column, from the values there. Both are by this rank's frequencies along y."""
+        """Return the sources for the slab's first and last column, from the values there.
+
+        Both are by this rank's frequencies along y.
+        """
         subdomain, width, length, row = self._subdomain, self._width, self._length, self._subdomain.along[1]
         sigmas = sigma(subdomain.shape[0], subdomain.block.rows)
         log_r = log_ratio(np.where(sigmas > 0, sigmas, 1))

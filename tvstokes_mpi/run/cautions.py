@@ -148,7 +148,10 @@ def _may_be_the_picture(noise: NoiseReport) -> bool:
 
 
 def of_wrapping(stack: Stack, surveys: list[Survey]) -> Iterator[str]:
-    """One line if the values seem to be unsigned ones in a signed type. It reads some rows if they span that type."""
+    """Yield a warning if the values seem to be unsigned ones in a signed type.
+
+    This reads some rows if they span that type.
+    """
     if stack.dtype.kind != "i":
         return
     plane = max(range(len(surveys)), key=lambda n: surveys[n].scale)
@@ -168,7 +171,7 @@ def of_wrapping(stack: Stack, surveys: list[Survey]) -> Iterator[str]:
 
 
 def of_marker_candidates(candidates: list[MarkerCandidate]) -> Iterator[str]:
-    """One line for the undeclared marker that most planes have."""
+    """Yield a warning about the undeclared marker that most planes have."""
     if not candidates:
         return
     certain = [each for each in candidates if each.certain]

@@ -73,14 +73,14 @@ class CellFeeder(Feeder):
         return self._stack.loaded(place, values)
 
     def _hold(self, cells: set[int]) -> None:
-        """These and no others."""
+        """Decode these cells, and drop all others from the cache."""
         self._held = {cell: values for cell, values in self._held.items() if cell in cells}
         new = sorted(cells - set(self._held))
         values = self._threads.map(lambda cell: self._stack.read_place(self._cells.place_of(cell)), new)
         self._held.update(zip(new, values, strict=True))
 
     def _answers(self, requests: list[_Request]) -> list[Array]:
-        """For one rank, whose requests are all for the same planes."""
+        """Return the values that one rank has requested. Its requests are all for the same planes."""
         if not requests:
             return []
         held_planes = self._cells.groups.planes_of(self._cells.group_of(requests[0].cell))

@@ -59,7 +59,7 @@ def _middle(stack: Stack) -> Place:
 
 
 def _coding_seconds(codec: Codec, sample: Array) -> float:
-    """For each value, to encode it and to decode it again."""
+    """Measure the seconds that a value takes to encode and decode."""
     chunk = codec.grid[0]
     with np.errstate(all="ignore"):
         values = np.resize(sample, shape_of(chunk)).astype(codec.dtype)

@@ -33,7 +33,7 @@ class FrameReader:
         self._last: _Read | None = None
 
     def stack_for(self, plane: int, tile: int) -> Stack:
-        """One that has in memory this tile's frame of the piece with that plane."""
+        """Return a stack that has in memory this tile's frame of the piece to which `plane` belongs."""
         axes = self._stack.axes
         frame = self._tiling.frame_around(self._tiling.core_of(tile))
         region = list(self._groups.region_of(self._groups.group_of(plane)))
@@ -45,7 +45,7 @@ class FrameReader:
         return self._stack.loaded(place, self._last.values)
 
     def _widened(self, place: Place) -> Place:
-        """To the end of its last chunks, which are decoded anyway."""
+        """Widen a place to the end of its last chunks, which are decoded anyway."""
         width = self._stack.unit[1]
         if not self._tiling.keeps_columns(width):
             return place

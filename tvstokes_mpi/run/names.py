@@ -54,7 +54,7 @@ def check_names(
 ) -> set[str]:
     """Collective: refuse names that are taken. Returns the roles of those that an earlier run of this job published.
 
-    The run must hold its claim, or another could publish meanwhile. `metadata` is the digest from `Output.rehearse`,
+    The run must hold its claim, or another could publish meanwhile. `metadata` is the digest from `Output.dry_run`,
     once that is known.
     """
     published: set[str] = set()

@@ -20,7 +20,7 @@ from tvstokes_mpi.run.survey import survey_once
 
 @dataclass(frozen=True)
 class Recheck:
-    """What a run found in its input at first. `metadata` is the digest from `Output.rehearse`."""
+    """What a run found in its input at first. `metadata` is the digest from `Output.dry_run`."""
 
     source: Path
     options: Options
@@ -39,7 +39,7 @@ class Recheck:
                 self._require_same(replace(self.job, input=input_facts(reopened), output=output_facts(output)))
             reopened.description.markers = self.output.stack.description.markers  # with those that the survey found
             assert self.job.output_type
-            if output.rehearse(np.dtype(self.job.output_type), ranks) != self.metadata:
+            if output.dry_run(np.dtype(self.job.output_type), ranks) != self.metadata:
                 raise InputError("its metadata differs")
             check_same_pixels(reopened, find_copy(reopened, ranks), ranks, check_for_signal=lambda: None)
             self._compare_pixels(reopened)

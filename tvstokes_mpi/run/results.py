@@ -56,7 +56,10 @@ class PlaneResults:
             return self._sink.write(team, name, plane, block, read)
 
     def enter(self, units: Sequence[int], finished: Iterable[Finished], unwritten: list[CellPart]) -> None:
-        """Collective: these `units` are solved. Rank 0 gives them as `finished`; each gives its `unwritten`."""
+        """Collective: record that these `units` are solved.
+
+        Rank 0 passes them as `finished`; each rank passes its `unwritten`.
+        """
         for each in finished:
             self._ledger.add(each)
 

@@ -104,7 +104,7 @@ def survey_once(stack: Stack, passes: Passes, progress: SurveyProgress, extras: 
 
 
 def _scans(stack: Stack, cells: Cells, numbers: range, threads: Threads, extras: Extras) -> list[tuple[int, Scan]]:
-    """Of these cells, as far as this rank can read them, each with its group."""
+    """Scan the parts of these cells that this rank can read, and return each scan with its group."""
     held = [number for number in numbers if all(cells.box_of(number) & stack.held)]
 
     def scan_cell(number: int) -> tuple[int, Scan]:

@@ -135,7 +135,7 @@ def _solve_a_volume(precision: str, refined: bool) -> None:
 
 
 def _change_grids(workspace: Workspace) -> None:
-    """These small solves have no coarse start, so they do not reach its kernels."""
+    """Compile the kernels of the coarse start, which the small warm-up solves do not reach."""
     fine = alone((4, 4))
     coarse = fine.coarsened()
     plane, binned = workspace.plane(fine.shape), workspace.plane(coarse.shape)

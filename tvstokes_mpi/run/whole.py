@@ -220,7 +220,7 @@ class WholeEngine:
         return tasks
 
     def _in_turns(self, tasks: list[_Task], solve: _Solve, results: Results, checkpoints: Checkpoints) -> None:
-        """In each turn all ranks solve one piece together, or each solves its own."""
+        """Solve the pieces in turns. In each turn all ranks solve one piece together, or each solves its own."""
         for number, turn in enumerate(_chopped(tasks, self._layout.teams)):
             if number > 0:
                 checkpoints.between_units(results.flush)
@@ -245,7 +245,7 @@ class WholeEngine:
         results.enter([each.unit for each in turn], of_all, unwritten)
 
     def _in_decks(self, tasks: list[_Task], dtype: np.dtype[Any], results: Results) -> None:
-        """Each rank has planes of its own, and solves those of several turns together."""
+        """Solve small planes in decks. Each rank has planes of its own, and solves those of several turns together."""
         turns = _chopped(tasks, self._layout.teams)
         for some_turns in _chopped(turns, self._layout.deck):
             fetched = []

@@ -18,7 +18,7 @@ def _libraries() -> list[Any]:
 
 
 def _set_threads(library: Any, count: int) -> None:
-    """From threadpoolctl 3.8 on, OpenBLAS obeys only the thread that set it first. Runs may come from any thread."""
+    """Set a library's thread count. From threadpoolctl 3.8 on, OpenBLAS obeys only the thread that set it first."""
     free = getattr(library, "clear_controlling_thread", lambda force: None)
     free(force=True)
     library.set_num_threads(count)

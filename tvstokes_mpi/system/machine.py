@@ -63,7 +63,10 @@ def memory_limits() -> Iterator[Limit]:
 
 
 def _process_limit(name: str, kind: int, key: str, untouched: int) -> Iterator[Limit]:
-    """Such a limit also counts the `untouched` bytes that a run will reserve and hardly use."""
+    """Yield a limit on the process's address space.
+
+    It also counts the `untouched` bytes that a run reserves and hardly uses.
+    """
     size, _ = resource.getrlimit(kind)
     if size != resource.RLIM_INFINITY:
         used = _table(PROC / "self/status").get(key, 0) * 1024
@@ -89,7 +92,7 @@ def _cgroups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(*files: Path) -> list[int]:
-    """Those in some files of a cgroup. Nothing if a file is absent, or says "max"."""
+    """Read the numbers in some files of a cgroup. Return none if a file is absent, or says "max"."""
     numbers: list[int] = []
     try:
         for file in files:

@@ -11,7 +11,7 @@ received: set[int] = set()
 
 
 def listen() -> None:
-    """From now on, note these signals instead of dying of them."""
+    """Record these signals from now on, instead of letting them end the process."""
     for number in _SIGNALS:
         signal.signal(number, _note)
 

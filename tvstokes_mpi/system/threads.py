@@ -57,7 +57,7 @@ class Threads:
         return [results[n] for n in range(len(results))]
 
     def check_for_failure(self) -> None:
-        """For long tasks: give up if another has failed."""
+        """Raise if another task has failed. Long tasks call this, so that they end early."""
         if self._has_failed:
             raise CancelledError
 

@@ -33,7 +33,7 @@ def steps_at(volume: Array, rows: Rows, j: int, last: int | None) -> tuple[Vecto
 
 @inline
 def div_at(z: Array, y: Array, x: Array, rows: Rows, j: int, weights: Triple) -> Vector:
-    """Of a field whose components are zero at the last index along their axes."""
+    """Return the divergence of a field whose components are zero at the last index along their axes."""
     i = rows[0]
     return (
         (load(z, i, j) - load(z, rows[1], j)) * weights[0]

@@ -119,7 +119,7 @@ def _image_terms(
 def gap_sums(
     v: Planes, p: Planes, data: Array, height: int, weights: Array, scale: float, field: bool | None, band: Band
 ) -> tuple[float, float, float, float]:
-    """In float64: the gap, `|Grad v|`, `|v - F|^2` and `|F - Div p|^2`, with `field` and `F` as in `sweeps.sweep`.
+    """Sum the gap, `|Grad v|`, `|v - F|^2` and `|F - Div p|^2` in float64, with `field` and `F` as in `sweeps.sweep`.
 
     Of a field's `Grad v` only the symmetric part counts, which is all of it where `v` is a gradient.
     """

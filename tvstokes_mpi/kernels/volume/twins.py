@@ -21,7 +21,7 @@ def _store(planes: Planes, values: Array) -> None:
 
 
 def _grad(v: Array, weights: Array) -> Array:
-    """From (components, z, y, x) to (components, 3, z, y, x)."""
+    """Return the weighted gradient: from (components, z, y, x) to (components, 3, z, y, x)."""
     return np.stack([w * np.diff(v, axis=a, append=v.take([-1], a)) for a, w in enumerate(weights, 1)], 1)
 
 

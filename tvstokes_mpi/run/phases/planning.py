@@ -43,7 +43,7 @@ class Planned(Opened):
         return self.output.disk_bytes(self.batching.is_direct) - self.claim.held_bytes()
 
     def output_passes(self) -> Passes:
-        """For those over the output, which a stopped run leaves bookmarks of."""
+        """Return the passes over the output, whose progress a stopped run bookmarks."""
         return replace(self.passes, marks=self.bookmarks.progress.output_marks)
 
     def tidy_up(self) -> None:

@@ -156,7 +156,7 @@ def _clear_folder(run: Surveyed, *kept: Path) -> None:
 
 
 def _announce(run: Surveyed, work: KeptWork, not_kept: list[str]) -> None:
-    """Only rank 0 speaks."""
+    """Say what was read, and how it will be solved. Only rank 0 prints."""
     stack, ledger, say = run.stack, work.ledger, run.display.say
     say(f"read {stack.name}: {' x '.join(map(str, stack.axes.shape))}, {stack.dtype}")
     if frames := stack.description.reference_frames:

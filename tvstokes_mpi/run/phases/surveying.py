@@ -70,7 +70,7 @@ def survey(run: Planned) -> Surveyed:
     job = replace(job, output_type=dtype.name)
     if run.resumed:
         run.resumed.check(job, run.output, run.ranks)
-    metadata = run.output.rehearse(dtype, run.ranks)
+    metadata = run.output.dry_run(dtype, run.ranks)
     run.watch.settle_doubts_by(Recheck(run.source, run.options, run.output, run.passes, job, metadata).compare)
     if run.published:
         _deal_with_published(run, job, metadata)
@@ -139,7 +139,7 @@ def _removed_unless_stopped(path: Path) -> Iterator[None]:
 
 
 def journals_of(job: Job, run: Planned) -> list[EarlierJournal]:
-    """On rank 0: the journals that earlier runs of the job have left.
+    """Return, on rank 0, the journals that earlier runs of the job have left.
 
     A later release may choose other parameters. So its work is joined to an earlier one's only on request, by --resume.
     """
@@ -170,7 +170,7 @@ def _output_type(run: Planned, surveys: list[Survey], engine: Engine, display: D
 
 
 def _deal_with_published(run: Planned, job: Job, metadata: str) -> None:
-    """Now that the whole job is known. If only the report or the preview was published, that is taken back."""
+    """Check for results that this job has already published. If only its report or its preview was, remove that."""
     published = check_names(job, metadata, run.output, run.options, run.receipts, run.ranks)
     if "output" in published:
         run.tidy_up()
