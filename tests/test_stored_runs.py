@@ -89,7 +89,7 @@ def rewrite(path, **metadata):
 @pytest.mark.parametrize(
     ("metadata", "options", "cause"),
     [
-        ({}, {"output_dtype": "int16"}, "(type|dtype) was uint16 and is now int16"),
+        ({}, {"output_dtype": "int16"}, "(type|dtype`) was uint16 and is now int16"),
         ({}, {"strength": 2}, "`strength` was 1.0 and is now 2.0"),
         ({"spacing": 8}, {}, "voxel size|spacing"),
         ({"spacing": 1.02}, {}, "spacing"),

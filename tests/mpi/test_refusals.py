@@ -123,7 +123,12 @@ CASES = [
     ("series.tif", lambda path: tifffile.imwrite(path, IMAGE), {"series": 1}, "no series 1; it holds 0"),
     ("in.h5", good, {"target": "out"}, "does not count slices"),
     ("in.h5", good, {"target": "out.mrc", "output_dtype": "float64"}, "MRC cannot hold float64"),
-    ("in.h5", good, {"target": "out.ome.tif", "output_dtype": "int64"}, "OME-TIFF cannot hold int64"),
+    (
+        "in.h5",
+        good,
+        {"target": "out.ome.tif", "output_dtype": "int64", "output_range": (-1, 2)},
+        "OME-TIFF cannot hold int64",
+    ),
     ("long.h5", holding(x=IMAGE.astype("longdouble")), {"target": "out.zarr"}, "cannot write out.zarr"),
     ("virtual.h5", lost_source, {}, "gone.h5 is missing"),
     ("vector.h5", holding(x=np.ones(5)), {}, "needs 2 dimensions"),

@@ -1,7 +1,7 @@
 """What a stage needs beside the pixels that it changes. Each stage states its own, and `planning/` provides it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 
@@ -14,7 +14,8 @@ class Needs:
     copies: int = 0  # arrays that it copies into a deeper frame, if the halo is less than it wants
     margin: tuple[int, int, int] = (0, 0, 0)  # what it adds to a tile's margin, along z, y and x
     period: int = 1  # of any grid that it lays over the image
-    temporary_values: int = 0  # that one thread holds beside the workspace
+    # How many values one thread holds beside the workspace, in a volume's frame of some shape.
+    temporary_values: Callable[[Sequence[int]], int] = lambda shape: 0
 
 
 def of_all(stages: Sequence[Needs]) -> Needs:
@@ -26,5 +27,5 @@ def of_all(stages: Sequence[Needs]) -> Needs:
         copies=max(each.copies for each in stages),
         margin=(z, y, x),
         period=math.lcm(*(each.period for each in stages)),
-        temporary_values=max(each.temporary_values for each in stages),
+        temporary_values=lambda shape: max(each.temporary_values(shape) for each in stages),
     )

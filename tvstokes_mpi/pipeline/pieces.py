@@ -68,7 +68,7 @@ def needs_of(axes: int, block: int) -> Needs:
     """Return what the stages need for an image with so many axes. `block` is the refinement's, or 0 without it."""
     stages = [border.NEEDS, outliers.NEEDS, spikes.NEEDS, holes.NEEDS, counts.needs(axes), tails.NEEDS]
     if block:
-        stages.append(refinement.needs(axes, block))
+        stages.append(refinement.needs(block))
     return of_all(stages)
 
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,9 +25,8 @@ _WHITE_CAUTION = {2: 1.1, 3: 1.0}
 _CORRELATED_VOLUME_CAUTION = 1.15
 _TOO_UNSURE = 0.8  # an error in the logarithm of the noise's power
 _GUIDE_SHARE = 0.35  # in the result, where the noise runs through the slices
-# By the number of axes: the rows and columns of a part that is filtered at once, and what that takes.
+# By the number of axes: the most rows and columns of a part that is filtered at once.
 _PART = {2: (352, 352), 3: (160, 160)}
-_TEMPORARY_VALUES = {2: 3 << 18, 3: 5 << 20}
 # Where each grid of blocks begins along z, y and x, by the blocks' side. No two grids share a row or a column.
 _OFFSETS = {
     8: np.array([(5 * n % _DEPTH, n, 3 * n % 8) for n in range(8)]),
@@ -35,7 +34,7 @@ _OFFSETS = {
 }
 
 
-def needs(axes: int, side: int) -> Needs:
+def needs(side: int) -> Needs:
     """Return what the stage needs for blocks of this side. Beyond half a block, their window leaves little."""
     return Needs(
         halo=SMALL - 1,
@@ -43,8 +42,22 @@ def needs(axes: int, side: int) -> Needs:
         copies=2,
         margin=(_DEPTH // 2, side // 2, side // 2),
         period=side,
-        temporary_values=_TEMPORARY_VALUES[axes],
+        temporary_values=functools.partial(_temporary_values, side),
     )
+
+
+def _temporary_values(side: int, shape: Sequence[int]) -> int:
+    """Return the size of the folded slabs of the largest part of a volume, wherever that lies among the blocks."""
+    squares = 1
+    for size, most in zip(shape[-2:], _PART[3], strict=True):
+        length = math.ceil(size / math.ceil(size / most))
+        squares *= math.ceil(length / side) + 3
+    return 4 * (_SLAB + _DEPTH) * side * side * _room_for(squares)
+
+
+def _room_for(squares: int) -> int:
+    """Return the length of a folded row: an odd number of cache lines, or all rows would compete for a few."""
+    return (squares // LANES + 2 | 1) * LANES
 
 
 def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
@@ -137,7 +150,7 @@ class _Filter:
         slices, rows, columns = indices
         across = len(columns) // side
         squares = len(rows) // side * across
-        room = (squares // LANES + 2 | 1) * LANES  # an odd number of cache lines, or all rows would compete for a few
+        room = _room_for(squares)
         layers = aligned_zeros((4, min(len(slices), _SLAB + overlap), side * side, room), noisy.dtype)
         work = aligned_zeros((2 * len(self._spectrum), LANES), noisy.dtype)
 

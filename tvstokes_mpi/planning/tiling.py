@@ -154,7 +154,7 @@ def frame_bytes(frame: Sizes, options: Options) -> int:
 
 def passing_bytes(brick: Sizes, options: Options) -> int:
     """What a thread's temporary arrays take."""
-    for_stages = stage_needs(3, options).temporary_values * np.dtype(options.precision).itemsize
+    for_stages = stage_needs(3, options).temporary_values(brick) * np.dtype(options.precision).itemsize
     return max(_BYTES_PER_SLICE_VALUE * max(brick[:2]) * brick[2], for_stages)
 
 
