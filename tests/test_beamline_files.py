@@ -11,6 +11,7 @@ from nexusformat.nexus import nxload
 
 from support import clean_image, counts, load, tvstokes
 from tvstokes_mpi import InputError, denoise, denoise_file
+from tvstokes_mpi.errors import AlreadyDone
 
 KEYS = np.array([2, 2, 1, 0, 0, 0, 1, 0, 0, 0])
 BEAM = {2: 0, 1: 3000, 0: 3000 * np.exp(-clean_image())}
@@ -94,6 +95,19 @@ def test_a_result_can_be_denoised_again_and_is_still_a_scan(tmp_path):
     denoise_file(tmp_path / "once.nxs", tmp_path / "twice.nxs", sigma=10)
     assert differences(source, tmp_path / "twice.nxs") == differences(source, tmp_path / "once.nxs")
     np.testing.assert_array_equal(load(tmp_path / "twice.nxs")[KEYS > 0], FRAMES[KEYS > 0])
+
+
+def test_a_scan_that_was_finished_before_keys_were_read_counts_as_done(tmp_path, monkeypatch):
+    source, target = nxtomo(tmp_path / "in.nxs", image_key=KEYS), tmp_path / "out.h5"
+    options = {"stack_axis": 0, "checkpoint": tmp_path / "state", "resume": True}
+    with monkeypatch.context() as patch:
+        patch.setattr("tvstokes_mpi.run.phases.opening.RULES", 1)
+        denoise_file(source, target, **options)
+    assert not np.array_equal(load(target)[0], FRAMES[0])
+    with pytest.raises(AlreadyDone):
+        denoise_file(source, target, **options)
+    denoise_file(source, target, overwrite=True, **options)
+    np.testing.assert_array_equal(load(target)[0], FRAMES[0])
 
 
 def data_exchange(path, white=FRAMES[KEYS == 1], **keywords):

@@ -48,6 +48,11 @@ class Receipt:
         stamps = {role: stamp(path, across_renaming=True) for role, path in paths.items()}
         return cls(_facts_of(job), metadata, stamps, input_stamp)
 
+    @property
+    def rules(self) -> int:
+        """The version of the rules by which the job has read its input."""
+        return int(self.facts.get("the input's rules", 1))
+
     def difference(self, job: Job) -> str | None:
         """Return words that complete "it was made ...", unless it was made by this job."""
         known = _default_options() | self.facts

@@ -21,6 +21,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 from tvstokes_mpi.planning.pieces import with_colour_chosen
 from tvstokes_mpi.restart.checkpoints import stopped
 from tvstokes_mpi.restart.job import input_facts, output_facts
+from tvstokes_mpi.restart.receipt import read_receipt
 from tvstokes_mpi.restart.resuming import Resumed, read_checkpoint
 from tvstokes_mpi.run import preview
 from tvstokes_mpi.run.names import Receipts
@@ -69,9 +70,15 @@ def open_files(
         if options.save_noise and options.sharing == "separate":
             raise InputError(f"--save-noise has nothing to keep, as {resumed.path} gives each plane its own model")
 
+    is_repeatable = in_batch is not None or options.resume
+    rules = RULES
+    if resumed:
+        rules = resumed.rules
+    elif is_repeatable and not options.overwrite:
+        rules = ranks.share(_rules_of_finished(Path(target)) if ranks.rank == 0 else RULES)
     with ranks.together(naming=True):
         container = in_batch.container if in_batch else None
-        stack = open_stack(source, options, cleanup, container=container, rules=resumed.rules if resumed else RULES)
+        stack = open_stack(source, options, cleanup, container=container, rules=rules)
     if in_batch and math.prod(stack.axes.shape) > in_batch.most_values:
         raise TooLarge
     _check_same_on_all_ranks(input_facts(stack), stack, ranks)
@@ -94,10 +101,18 @@ def open_files(
     receipts = Receipts(
         input_stamp=watch.stamp,
         is_left_on_output=is_in_batch or bool(options.checkpoint),
-        is_read_from_output=is_in_batch or options.resume,
+        is_read_from_output=is_repeatable,
         counts_under_overwrite=is_in_batch and options.resume,
     )
     return Opened(ranks, cleanup, check_for_signal, source, options, stack, copy, watch, output, resumed, receipts)
+
+
+def _rules_of_finished(target: Path) -> int:
+    """Return the rules by which a finished output's input was read, so that the run can tell it for its own."""
+    receipt = read_receipt(target, on_output=True)
+    if receipt and receipt.covers("output", target):
+        return receipt.rules
+    return RULES
 
 
 def _side_files(source: Path, stack: Stack, options: Options) -> list[str]:
