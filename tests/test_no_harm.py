@@ -54,6 +54,19 @@ def test_light_noise_in_a_fine_foam_is_found_in_its_flat_parts():
     assert rms(denoise(noisy, volume=True, best=True).image - clean) < 0.8 * 0.02
 
 
+def test_a_faint_picture_under_blurred_noise_is_denoised():
+    clean = 0.5 * (CLEAN - CLEAN.mean()) / CLEAN.std()
+    noisy = clean + hard_scenes.field(np.random.default_rng(0), SHAPE, 0.7)
+    assert rms(denoise(noisy).image - clean) < 0.4
+
+
+def test_a_fine_foam_with_few_pores_and_cupping_keeps_them():
+    random = np.random.default_rng(0)
+    foam = ndimage.gaussian_filter(1.0 * (hard_scenes.field(random, SHAPE, 1) > 0.7), 1)
+    clean = foam + 0.3 * ((Y / 105 - 1) ** 2 + (X / 116 - 1) ** 2)
+    assert rms(denoise(random.normal(clean, 0.01), best=True).image - clean) < 0.011
+
+
 @pytest.mark.parametrize("period", [3, 4, 5.5, 8])
 @pytest.mark.parametrize("shape", [SHAPE, (20, 70, 66)])
 def test_fringes_and_lattices_keep_their_contrast_and_lose_noise(period, shape):

@@ -26,7 +26,9 @@ _CELLS = 8  # along each axis of a periodogram, within each of which the noise's
 _LINE = 12  # times its cell's level, which noise passes at one frequency in 160,000
 _COARSEST = 1 / 16  # cycles per pixel; below that, patches see a slope
 _IN_LINES, _BESIDE_LINES = 0.15, 0.9  # of the variance that was taken for noise: the least and the most
-_TWO_LEVELS = 2.6  # a kurtosis; that of Gaussian noise is 3
+_TWO_LEVELS = 2.6  # the kurtosis minus the squared skewness, which is 1 for two levels and 3 for Gaussian noise
+_GAUSSIAN = 0.2  # by how much either may stray
+_PICTURE = 3  # times the variance that the noise alone would give the patches' means
 _BLURRED = 1.5  # a tilt
 _NEARLY_ALL = 0.75  # of the picture's variance
 _QUIET, _QUIET_SHARE = 0.15, 0.02  # of the noise's power, and of the patches
@@ -47,6 +49,23 @@ class Periodograms:
     def floor(self) -> float:
         """The standard deviation of the white noise that lies under everything else."""
         return math.sqrt(quantile_of(quantile_of(self.cells, _FLOOR), 0.5))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The shape of the distribution of what was taken for noise. Both are NaN if too little of it was seen."""
+
+    skewness: float
+    kurtosis: float
+
+    @property
+    def are_gaussian(self) -> bool:
+        return abs(self.skewness) < _GAUSSIAN and abs(self.kurtosis - 3) < _GAUSSIAN
+
+    @property
+    def has_two_levels(self) -> bool:
+        """A foam of even shares has light tails. One of uneven shares is skewed, with no heavier tails to match."""
+        return self.kurtosis - self.skewness**2 < _TWO_LEVELS
 
 
 def _usable_windows(sample: Sample) -> list[Array]:
@@ -110,10 +129,13 @@ def levels_under_texture(noise: Noise, sample: Sample) -> list[float] | None:
         variances = noise.transform.in_units(sample.offset, sample.scale).variance(windows.mean(axis=(1, 2)))
     is_texture = _is_periodic(_periodograms(windows), variances)
     if is_blurred and not is_texture:
-        # People take pictures of things. If nothing would be left, the likelier story is that this is the thing.
-        is_all = variances.mean() * math.exp(noise.error) > _NEARLY_ALL * patches.values.var(dtype=float)
-        has_two_levels = _has_two_levels(windows, variances * math.exp(2 * noise.error))
-        is_texture = is_all or has_two_levels or _has_quiet_ground(noise, sample, patches)
+        moments = _moments_of(windows, variances * math.exp(2 * noise.error))
+        is_texture = moments.has_two_levels or _has_quiet_ground(noise, sample, patches)
+        # People take pictures of things. If no picture would be left, it is likelier that this is the thing.
+        if variances.mean() * math.exp(noise.error) > _NEARLY_ALL * patches.values.var(dtype=float):
+            in_means = variances.mean() * noise.spectrum[0] / PATCH**2
+            has_faint_picture = bool(patches.means.var() > _PICTURE * in_means)
+            is_texture |= not (has_faint_picture and moments.are_gaussian)
     if not is_texture:
         return None
     return [_periodograms(each).floor * sample.scale for each in components]
@@ -125,7 +147,7 @@ def is_plain_texture(sample: Sample) -> bool:
     if not len(windows):
         return False
     variances = windows.var(axis=(1, 2), dtype=float)
-    return _is_periodic(_periodograms(windows), variances) or _has_two_levels(windows, variances)
+    return _is_periodic(_periodograms(windows), variances) or _moments_of(windows, variances).has_two_levels
 
 
 def _is_periodic(found: Periodograms, variances: Array) -> bool:
@@ -177,15 +199,18 @@ def _fades_to_nothing(patches: Patches, sigma: float) -> bool:
     return bool(np.mean(steps[steps > 0] < _NOTHING * sigma) > _NOTHING_SHARE) if steps.any() else False
 
 
-def _has_two_levels(windows: Array, variances: Array) -> bool:
-    """Return whether the parts of the windows that are mostly taken for noise have lighter tails than a Gaussian."""
+def _moments_of(windows: Array, variances: Array) -> Moments:
+    """Return the moments of those parts of the windows that are mostly taken for noise."""
     side = windows.shape[1] // 2
     by_patch = windows.reshape(-1, 2, side // PATCH, PATCH, 2, side // PATCH, PATCH)
     by_patch = by_patch - by_patch.mean(axis=(3, 6), keepdims=True)  # wider structure is not taken for noise
-    squares = np.square(np.moveaxis(by_patch, 4, 2).reshape(-1, side * side), dtype=np.float64)
+    values = np.moveaxis(by_patch, 4, 2).reshape(-1, side * side).astype(np.float64)
+    squares = np.square(values)
     own = squares.mean(axis=1)
     is_mostly_noise = (own > 0) & (own < 2.5 * np.repeat(variances, 4))
     if is_mostly_noise.sum() < max(len(own) / 4, 4):
-        return False
-    kurtoses = np.square(squares[is_mostly_noise]).mean(axis=1) / own[is_mostly_noise] ** 2
-    return bool(np.median(kurtoses) < _TWO_LEVELS)
+        return Moments(math.nan, math.nan)
+    values, squares, own = values[is_mostly_noise], squares[is_mostly_noise], own[is_mostly_noise]
+    skewness = np.median((squares * values).mean(axis=1) / own**1.5)
+    kurtosis = np.median(np.square(squares).mean(axis=1) / own**2)
+    return Moments(float(skewness), float(kurtosis))
