@@ -80,12 +80,18 @@ SBATCH_EXPORT=NONE submit --ntasks-per-node=2 --mem=2G denoise "a 1.h5" "first o
 ends_with 0
 is_right "first out.h5" "a 1.h5"
 
-echo "== the recipe for a mosaic, as the manual prints it"
-python -c 'import h5py, tifffile; tifffile.imwrite("../my clone/mosaic.tif", h5py.File("a 2.h5")["image"][()])'
-(cd "$site" && sed -n '/^source slurm/,/^sbatch/p' "$ROOT/docs/recipes.md" | bash -e)
+echo "== the recipe for micro-CT, as the manual prints it"
+python -c '
+import h5py, numpy
+even, odd = numpy.random.default_rng(0).normal(numpy.tri(80), 0.1, (2, 12, 80, 80))
+for name, volume in ("even", even), ("odd", odd), ("../my clone/whole", (even + odd) / 2):
+    with h5py.File(f"{name}.h5", "w") as file:
+        file["exchange/data"] = volume'
+tvstokes calibrate even.h5 odd.h5 --volume --best --for mean --save-noise "$site/noise.json"
+(cd "$site" && sed -n '/^source slurm/,/--memory/p' "$ROOT/docs/recipes.md" | bash -e)
 await queue_is_empty
-tvstokes denoise "a 2.h5" plain.tif --quiet
-tvstokes compare plain.tif "$site/clean.tif" | grep -E '^PSNR +(inf|1[0-9][0-9])'
+tvstokes denoise "$site/whole.h5" plain.h5 --volume --best --noise-from "$site/noise.json" --quiet
+tvstokes compare plain.h5 "$site/clean.h5" --volume | grep -E '^PSNR +(inf|1[0-9][0-9])'
 
 echo "== an output on a disk that the nodes do not share"
 submit denoise "a 1.h5" "$CLUSTER/local/out.h5"
