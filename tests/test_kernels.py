@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tvstokes_mpi.kernels import folding, gap, gradients, recurrences, stencils, sweeps, transfers, twins, wiener
+from tvstokes_mpi.kernels import gap, gradients, recurrences, stencils, sweeps, transfers, twins, wiener
 from tvstokes_mpi.workspace import LANES, RING, Workspace, row_vector
 
 pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-5), ("float64", 1e-12)])
@@ -139,22 +139,19 @@ def test_recurrences(dtype, tolerance, shape):
 
 
 @pytest.mark.parametrize("side", [8, 16])
-@pytest.mark.parametrize("blocks", [(2, 2), (3, LANES + 1), (2, LANES + 6)])
-def test_wiener(dtype, tolerance, blocks, side):
-    case = Case((side**2, blocks[0] * blocks[1]), dtype)
-    spectrum, window = case.random.uniform(0.02, 0.5, (2, side**2)).astype(dtype)
-    offsets, work = np.array([(0, 0), (3, side - 1), (side - 1, 5)]), np.zeros((2 * side**2, LANES), dtype)
-    arguments = *case.planes(2), side, blocks[1], offsets, spectrum, window, *case.planes(2), work
-    agree(wiener.wiener, arguments, tolerance, ignored=[9])
-
-
-@pytest.mark.parametrize("side", [8, 16])
-def test_folding_and_unfolding(dtype, tolerance, side):
+@pytest.mark.parametrize("shape", [(1, 31, 16), (1, 40, 300), (16, 35, 50)])
+def test_wiener(dtype, tolerance, shape, side):
     random = np.random.default_rng(0)
-    values, folded = random.normal(size=(4, 21, 37)).astype(dtype), np.zeros((3 * side**2, 6), dtype)
-    indices = [
-        random.integers(0, size, count) for size, count in zip(values.shape, (3, 2 * side, 3 * side), strict=True)
-    ]
-    agree(folding.fold, (folded, values, *indices, side, 0.7), tolerance)
-    result, weights = np.zeros((2, side + 1, 2 * side - 3), dtype), np.abs(folded) + 1
-    agree(folding.unfold, (result, folded, weights, (1, 3, 5), side, 3, 1.3), tolerance)
+    noisy, pilot, sums, weights = random.uniform(-0.7, 0.7, (4, *shape)).astype(dtype)
+    depth = min(shape[0], wiener.DEPTH)
+    spectrum, window = random.uniform(0.02, 0.5, (2, depth, side, side)).astype(dtype)
+    corners = np.array([(0, 0, 0), (7, 3, side - 1), (13, side - 1, 5)]) % (shape[0], side, side)
+    arguments = noisy, pilot, corners, spectrum, window, sums, weights, wiener.new_work(window)
+    agree(wiener.wiener, arguments, tolerance, ignored=[7])
+
+
+def test_copy_crossings(dtype, tolerance):
+    random = np.random.default_rng(0)
+    values, target = random.normal(size=(4, 21, 37)).astype(dtype), np.zeros((3, 30, 19), dtype)
+    indices = [random.integers(0, size, count) for size, count in zip(values.shape, target.shape, strict=True)]
+    agree(wiener.copy_crossings, (target, values, *indices, 0.7), tolerance)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tvstokes_mpi.kernels.volume import passes, sweeps, twins, wiener
+from tvstokes_mpi.kernels.volume import passes, sweeps, twins
 from tvstokes_mpi.solvers.schedule import Schedule
 from tvstokes_mpi.workspace import LANES, RING, Workspace
 
@@ -60,15 +60,3 @@ def test_passes(dtype, tolerance, shape):
     agree(passes.add_grad, [u, data, shape[1], weights, 1.3, 0.5, (0, len(data))], tolerance)
     agree(passes.add_div, [p[0], data, 0.5, u, shape[1], weights, 1.3, (0, len(data))], tolerance)
     agree(passes.normalise, [p[:3], u, 0.1, (0, len(data))], tolerance)
-
-
-@pytest.mark.parametrize("side", [8, 16])
-@pytest.mark.parametrize("blocks", [3, 19])
-def test_wiener(dtype, tolerance, blocks, side):
-    random = np.random.default_rng(0)
-    folded = np.zeros((4, 24 * side**2, 2 * blocks + LANES), dtype)[:, :, : 2 * blocks]
-    folded[:2] = random.normal(size=folded[:2].shape)
-    spectrum, window = random.uniform(0.5, 1.5, (2, 8 * side**2)).astype(dtype)
-    offsets, work = np.array([(0, 0, 0), (7, 3, side - 3)]), np.zeros((16 * side**2, LANES), dtype)
-    arguments = [*folded[:2], side, blocks, offsets, spectrum, window, *folded[2:], work]
-    agree(wiener.wiener, arguments, tolerance, [9])

@@ -1,11 +1,15 @@
-"""The orthonormal DCT-II of 8 or 16 vectors, in place. They are the rows `i`, `i + step` and so on of a work array."""
+"""The orthonormal DCT-II of a square whose `side` is 8 or 16, and of a block of 8 such slices.
+
+A vector is 8 pixels of a row. So a transform down the columns is plain arithmetic on vectors, and one along the rows
+is the same after transposing. Places count through an array as if it were flat. `spare` has room for a square.
+"""
 
 import math
 
 import numpy as np
 
 from tvstokes_mpi.kernels.jit import inline
-from tvstokes_mpi.kernels.lanes import Vector, load, store
+from tvstokes_mpi.kernels.lanes import HALF, Vector, load_half, store_half, transposed
 from tvstokes_mpi.workspace import Array
 
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (math.cos(n * math.pi / 16) / 2 for n in range(1, 8))
@@ -17,29 +21,65 @@ Eight = tuple[Vector, ...]
 
 
 @inline
-def dct(work: Array, i: int, step: int, length: int) -> None:
-    """Apply the DCT in place.
+def dct_of_square(image: Array, at: int, width: int, side: int, spare: Array, target: Array, first: int) -> None:
+    """Transform the square that begins `at` a place of an image with that `width`, into the `target` from `first` on.
 
-    Of 16 values, the even frequencies are the DCT of 8 sums, and the odd ones come from 8 differences.
+    The result is transposed: it has a row for each frequency along x.
     """
-    if length == 8:
-        _put(work, i, step, _forward(_take(work, i, step)))
-        return
-    front = _take(work, i, step)
-    back = _take(work, i + 15 * step, -step)
-    _put(work, i, 2 * step, _scaled(_forward(_sums(front, back)), _HALF_ROOT))
-    _put(work, i + step, 2 * step, _odd_of_16(_differences(front, back)))
+    for x in range(0, side, HALF):
+        front = _take(image, at + x, width)
+        if side == 8:
+            _put(target, first, side, _forward(transposed(_forward(front))))
+        else:
+            _put_dct_of_16(spare, x, front, _take(image, at + x + 8 * width, width))
+    if side == 16:
+        for y in range(0, side, HALF):
+            front, back = _take(spare, y * side, side), _take(spare, y * side + 8, side)
+            _put_dct_of_16(target, first + y, transposed(front), transposed(back))
 
 
 @inline
-def inverse_dct(work: Array, i: int, step: int, length: int) -> None:
-    if length == 8:
-        _put(work, i, step, _backward(_take(work, i, step)))
+def inverse_of_square(source: Array, first: int, side: int, spare: Array) -> None:
+    """Undo `dct_of_square`, in place."""
+    if side == 8:
+        _put(source, first, side, _backward(transposed(_backward(_take(source, first, side)))))
         return
-    even = _scaled(_backward(_take(work, i, 2 * step)), _HALF_ROOT)
-    odd = _odd_of_16(_take(work, i + step, 2 * step))
-    _put(work, i, step, _sums(even, odd))
-    _put(work, i + 15 * step, -step, _differences(even, odd))
+    for y in range(0, side, HALF):
+        front, back = _inverse_of_16(source, first + y)
+        _put(spare, y * side, side, transposed(front))
+        _put(spare, y * side + 8, side, transposed(back))
+    for x in range(0, side, HALF):
+        front, back = _inverse_of_16(spare, x)
+        _put(source, first + x, side, front)
+        _put(source, first + x + 8 * side, side, back)
+
+
+@inline
+def dct_through_slices(block: Array, area: int) -> None:
+    """Transform a block of 8 slices along its first axis, in place."""
+    for n in range(0, area, HALF):
+        _put(block, n, area, _forward(_take(block, n, area)))
+
+
+@inline
+def inverse_through_slices(block: Array, area: int) -> None:
+    for n in range(0, area, HALF):
+        _put(block, n, area, _backward(_take(block, n, area)))
+
+
+@inline
+def _put_dct_of_16(square: Array, at: int, front: Eight, back: Eight) -> None:
+    """The even frequencies are the DCT of 8 sums, and the odd ones come from 8 differences."""
+    mirrored = _reversed(back)
+    _put(square, at, 32, _scaled(_forward(_sums(front, mirrored)), _HALF_ROOT))
+    _put(square, at + 16, 32, _odd_of_16(_differences(front, mirrored)))
+
+
+@inline
+def _inverse_of_16(square: Array, at: int) -> tuple[Eight, Eight]:
+    even = _scaled(_backward(_take(square, at, 32)), _HALF_ROOT)
+    odd = _odd_of_16(_take(square, at + 16, 32))
+    return _sums(even, odd), _reversed(_differences(even, odd))
 
 
 @inline
@@ -99,15 +139,20 @@ def _scaled(x: Eight, by: float) -> Eight:
 
 
 @inline
-def _take(work: Array, i: int, step: int) -> Eight:
+def _reversed(x: Eight) -> Eight:
+    return x[7], x[6], x[5], x[4], x[3], x[2], x[1], x[0]
+
+
+@inline
+def _take(values: Array, at: int, step: int) -> Eight:
     return (
-        load(work, i, 0), load(work, i + step, 0), load(work, i + 2 * step, 0), load(work, i + 3 * step, 0),
-        load(work, i + 4 * step, 0), load(work, i + 5 * step, 0), load(work, i + 6 * step, 0),
-        load(work, i + 7 * step, 0),
+        load_half(values, at), load_half(values, at + step), load_half(values, at + 2 * step),
+        load_half(values, at + 3 * step), load_half(values, at + 4 * step), load_half(values, at + 5 * step),
+        load_half(values, at + 6 * step), load_half(values, at + 7 * step),
     )  # fmt: skip
 
 
 @inline
-def _put(work: Array, i: int, step: int, values: Eight) -> None:
+def _put(values: Array, at: int, step: int, vectors: Eight) -> None:
     for n in range(8):
-        store(work, i + n * step, 0, values[n])
+        store_half(values, at + n * step, vectors[n])

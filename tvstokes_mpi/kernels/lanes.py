@@ -3,6 +3,8 @@
 LLVM's loop vectoriser gives up on stencils over ten arrays that might overlap. Kernels written
 with these values are vectorised by construction, for whatever processor compiles them. Vectors
 take `+`, `-`, `*` and `/`, with each other or with numbers, which are cast to the vector's type.
+
+A kernel that holds many values at once uses half vectors, of which twice as many fit the registers.
 """
 
 import operator
@@ -19,6 +21,8 @@ from tvstokes_mpi.workspace import LANES
 
 Vector: TypeAlias = Any
 
+HALF = LANES // 2
+
 _INT = ir.IntType(32)
 _INDICES = ir.VectorType(_INT, LANES)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -26,26 +30,28 @@ _FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of the MXCSR register
 
 
 class _VectorType(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
         self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+        self.lanes = lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
 
 
-def _repeat(builder: Any, number: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(number.type, LANES), ir.Undefined)
-    return builder.shuffle_vector(builder.insert_element(empty, number, _INT(0)), empty, _INDICES(None))
+def _repeat(builder: Any, number: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(number.type, lanes), ir.Undefined)
+    zeros = ir.VectorType(_INT, lanes)(None)
+    return builder.shuffle_vector(builder.insert_element(empty, number, _INT(0)), empty, zeros)
 
 
 def _cast(context: Any, builder: Any, value: Any, kind: Any, wanted: _VectorType) -> Any:
     if not isinstance(kind, _VectorType):
-        return _repeat(builder, context.cast(builder, value, kind, wanted.dtype))
+        return _repeat(builder, context.cast(builder, value, kind, wanted.dtype), wanted.lanes)
     if kind == wanted:
         return value
     resize = builder.fpext if wanted.dtype == types.float64 else builder.fptrunc
@@ -88,6 +94,53 @@ def store(typing: Any, plane: Any, i: Any, j: Any, value: Any) -> Any:
     return types.void(plane, types.intp, types.intp, value), build
 
 
+def _address_of_half(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    values = context.make_array(signature.args[0])(context, builder, args[0])
+    vector = context.get_value_type(_VectorType(signature.args[0].dtype, HALF))
+    return builder.bitcast(builder.gep(values.data, [args[1]]), vector.as_pointer())
+
+
+@intrinsic
+def load_half(typing: Any, values: Any, j: Any) -> Any:
+    """`values.flat[j : j + HALF]`, of a contiguous array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address_of_half(context, builder, signature, args), align=4)
+
+    return _VectorType(values.dtype, HALF)(values, types.intp), build
+
+
+@intrinsic
+def store_half(typing: Any, values: Any, j: Any, value: Any) -> Any:
+    """`values.flat[j : j + HALF] = value`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address_of_half(context, builder, signature, args), align=4)
+
+    return types.void(values, types.intp, _VectorType(values.dtype, HALF)), build
+
+
+@intrinsic
+def transposed(typing: Any, rows: Any) -> Any:
+    """Transpose a square, given as a tuple of `HALF` half vectors."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, args[0])
+        # Swap the off-diagonal quarters of each square of 2 x 2, then of 4 x 4 and then of 8 x 8.
+        for step in 1, 2, 4:
+            indices = ir.VectorType(_INT, HALF)
+            upper = indices([HALF + lane - step if lane & step else lane for lane in range(HALF)])
+            lower = indices([HALF + lane if lane & step else lane + step for lane in range(HALF)])
+            for n in range(HALF):
+                if not n & step:
+                    pair = vectors[n], vectors[n + step]
+                    vectors[n] = builder.shuffle_vector(*pair, upper)
+                    vectors[n + step] = builder.shuffle_vector(*pair, lower)
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), build
+
+
 @intrinsic
 def opaque(typing: Any, j: Any) -> Any:
     """`j`, hidden from LLVM, which would give each row in a loop its own counter and run out of registers."""
@@ -113,8 +166,8 @@ def before(typing: Any, value: Any, j: Any, stop: Any) -> Any:
         return value(value, types.intp, stop), lambda _, __, ___, args: args[0]
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count = _repeat(builder, builder.trunc(builder.sub(args[2], args[1]), _INT))
-        kept = builder.icmp_signed("<", _INDICES(list(range(LANES))), count)
+        count = _repeat(builder, builder.trunc(builder.sub(args[2], args[1]), _INT), value.lanes)
+        kept = builder.icmp_signed("<", count.type(list(range(value.lanes))), count)
         return builder.select(kept, args[0], args[0].type(None))
 
     return value(value, types.intp, types.intp), build
@@ -157,7 +210,7 @@ def total(typing: Any, value: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = builder.extract_element(args[0], _INT(0))
-        for lane in range(1, LANES):
+        for lane in range(1, value.lanes):
             result = builder.fadd(result, builder.extract_element(args[0], _INT(lane)))
         return result
 

@@ -146,50 +146,29 @@ def write_outers(plane: Array, columns: Array, first: Array, second: Array, rows
     _put((plane,), [np.outer(columns[0], first) + np.outer(columns[1], second)], rows)
 
 
-def fold(folded: Array, values: Array, slices: Array, rows: Array, columns: Array, side: int, factor: float) -> None:
-    by_square = values[np.ix_(*(each.astype(int) for each in (slices, rows, columns)))].reshape(
-        len(slices), -1, side, len(columns) // side, side
-    )
-    folded[:] = factor * by_square.transpose(0, 2, 4, 1, 3).reshape(folded.shape)
-
-
-def unfold(
-    result: Array, sums: Array, weights: Array, corner: tuple[int, int, int], side: int, across: int, factor: float
-) -> None:
-    z, y, x = np.indices(result.shape) + np.reshape(corner, (3, 1, 1, 1))
-    result[:] = factor * (sums / weights)[folded_index(z, y, x, side, across)]
-
-
-def folded_index(z: Array, y: Array, x: Array, side: int, across: int) -> tuple[Array, Array]:
-    """Return where a folded array has these voxels. Beyond the end of a row of squares comes the next."""
-    return (z * side + y % side) * side + x % side, y // side * across + x // side
-
-
-def filter_block(
-    noisy: Array, pilot: Array, block: tuple[Array, Array], spectrum: Array, window: Array, sums: Array, weights: Array
-) -> None:
-    """Add one block of the Wiener filter, which has that index."""
-    from scipy.fft import dctn, idctn
-
-    seen, guess = dctn(noisy[block], norm="ortho"), dctn(pilot[block], norm="ortho")
-    spectrum, window = spectrum.reshape(seen.shape), window.reshape(seen.shape)
-    gain = guess**2 / (guess**2 + spectrum)
-    gain.flat[0] = 0
-    filtered = gain * seen
-    filtered.flat[0] = guess.flat[0]
-    weight = window / (1 + np.sum(gain**2 * spectrum))
-    sums[block] += weight * idctn(filtered, norm="ortho")
-    weights[block] += weight
+def copy_crossings(target: Array, values: Array, slices: Array, rows: Array, columns: Array, factor: float) -> None:
+    target[:] = factor * values[np.ix_(*(each.astype(int) for each in (slices, rows, columns)))]
 
 
 def wiener(
-    noisy: Array, pilot: Array, side: int, across: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
-    weights: Array, work: Array,
-) -> None:  # fmt: skip
-    z, y, x = np.indices((1, side, side))
-    for (top, left), square in itertools.product(offsets.astype(int), range(noisy.shape[1] - across - 1)):
-        block = folded_index(z, y + top, x + left + side * square, side, across)
-        filter_block(noisy, pilot, block, spectrum, window, sums, weights)
+    noisy: Array, pilot: Array, corners: Array, spectrum: Array, window: Array, sums: Array, weights: Array, work: Array
+) -> None:
+    from scipy.fft import dctn, idctn
+
+    slots, height, width = noisy.shape
+    depth, side, _ = window.shape
+    spectrum = spectrum.swapaxes(1, 2)
+    for front, top, left in corners.astype(int):
+        for y, x in itertools.product(range(top, height - side + 1, side), range(left, width - side + 1, side)):
+            block = np.s_[(front + np.arange(depth)) % slots, y : y + side, x : x + side]
+            seen, guess = dctn(noisy[block], norm="ortho"), dctn(pilot[block], norm="ortho")
+            gain = guess**2 / (guess**2 + spectrum)
+            gain.flat[0] = 0
+            filtered = gain * seen
+            filtered.flat[0] = guess.flat[0]
+            weight = window / (1 + np.sum(gain**2 * spectrum))
+            sums[block] += weight * idctn(filtered, norm="ortho")
+            weights[block] += weight
 
 
 def checksum(bits: Array, top: int, left: int) -> np.uint64:

@@ -1,94 +1,123 @@
-"""An empirical Wiener filter in overlapping square blocks, whose `side` is 8 or 16.
+"""An empirical Wiener filter in overlapping blocks: squares of 8 or 16 pixels a side, or `DEPTH` slices of them.
 
-The images are folded as `folding.py` says. So a vector holds the same pixel of consecutive blocks, at any offset of the
-blocks, and both halves of the DCT are plain arithmetic on vectors. A block that starts in the last square of a row
-wraps round to the first of the next, so the result is valid only one square in from the rim.
+It works on contiguous copies of a part of the image. A plane is one slice. A volume's slices go round a ring.
 """
 
-from tvstokes_mpi.kernels.cosines import dct, inverse_dct
+import numpy as np
+
+from tvstokes_mpi.kernels.cosines import dct_of_square, dct_through_slices, inverse_of_square, inverse_through_slices
 from tvstokes_mpi.kernels.jit import inline, kernel
-from tvstokes_mpi.kernels.lanes import Vector, before, flush_denormals, load, restore_mode, store
-from tvstokes_mpi.workspace import LANES, Array
+from tvstokes_mpi.kernels.lanes import HALF, before, flush_denormals, load_half, restore_mode, store_half, total
+from tvstokes_mpi.workspace import Array, aligned_zeros
+
+DEPTH = 8
+
+_AT_ONCE = 2048  # pixels of the blocks that are filtered together
+
+
+def new_work(window: Array) -> Array:
+    """Return the room that `wiener` works in, for blocks with this window."""
+    return aligned_zeros((4, _AT_ONCE // window.size, window.size), window.dtype)
+
+
+@kernel
+def copy_crossings(target: Array, values: Array, slices: Array, rows: Array, columns: Array, factor: float) -> None:
+    """`target = factor * values[np.ix_(slices, rows, columns)]`."""
+    for z in range(len(slices)):
+        for y in range(len(rows)):
+            line, copy = values[slices[z], rows[y]], target[z, y]
+            for x in range(len(columns)):
+                copy[x] = line[np.uintp(columns[x])] * factor  # unsigned, so that it cannot count from the end
 
 
 @inline
-def _place(z: int, y: int, x: int, j: int, side: int, across: int) -> tuple[int, int]:
-    """Return where the pixel is that lies `y` and `x` from the corner of square `j`. Both are below twice the side."""
-    if y >= side:
-        y -= side
-        j += across
-    if x >= side:
-        x -= side
-        j += 1
-    return (z * side + y) * side + x, j
+def _place(image: Array, z: int, y: int, x: int) -> int:
+    slices, height, width = image.shape
+    if z >= slices:
+        z -= slices
+    return int((z * height + y) * width + x)
 
 
 @inline
-def take_square(
-    image: Array, z: int, top: int, left: int, j: int, side: int, across: int, work: Array, first: int
-) -> None:
-    """Put the DCTs of the blocks at this offset from the squares from `j` on into `work`, from row `first` on."""
-    for y in range(side):
-        for x in range(side):
-            i, k = _place(z, top + y, left + x, j, side, across)
-            store(work, first + side * y + x, 0, load(image, i, k))
-    for y in range(side):
-        dct(work, first + side * y, 1, side)
-    for x in range(side):
-        dct(work, first + x, side, side)
+def _transform(image: Array, corner: tuple[int, int, int], depth: int, side: int, block: Array, spare: Array) -> None:
+    """Fill the `block` with the DCT of the pixels from a `corner` on."""
+    front, top, left = corner
+    for z in range(depth):
+        dct_of_square(image, _place(image, front + z, top, left), image.shape[2], side, spare, block, z * side * side)
+    if depth > 1:
+        dct_through_slices(block, side * side)
 
 
 @inline
-def add_square(
-    sums: Array, weights: Array, z: int, top: int, left: int, j: int, side: int, across: int, work: Array, first: int,
-    window: Array, weight: Vector,
+def _shrink(seen: Array, guess: Array, spectrum: Array) -> float:
+    """Filter the noisy coefficients by the pilot's, and return the block's weight. The mean becomes the pilot's."""
+    mean = before(load_half(guess, 0), 0, 1)
+    store_half(guess, 0, load_half(guess, 0) - mean)
+    passed = mean * 0
+    for n in range(0, spectrum.size, HALF):
+        pilot, noise = load_half(guess, n), load_half(spectrum, n)
+        gain = pilot * pilot / (pilot * pilot + noise)
+        store_half(seen, n, load_half(seen, n) * gain)
+        passed += gain * gain * noise
+    store_half(seen, 0, load_half(seen, 0) + mean)
+    return float(1 / (1 + total(passed)))
+
+
+@inline
+def _add_back(
+    sums: Array, weights: Array, corner: tuple[int, int, int], side: int, block: Array, spare: Array, window: Array,
+    weight: float,
 ) -> None:  # fmt: skip
-    """The reverse: add the blocks to `sums`, and their `weight` times the `window` from `first` on to `weights`."""
-    for x in range(side):
-        inverse_dct(work, first + x, side, side)
-    for y in range(side):
-        inverse_dct(work, first + side * y, 1, side)
-    for y in range(side):
-        for x in range(side):
-            n = first + side * y + x
-            i, k = _place(z, top + y, left + x, j, side, across)
-            share = weight * window[n]
-            store(sums, i, k, load(sums, i, k) + load(work, n, 0) * share)
-            store(weights, i, k, load(weights, i, k) + share)
+    """Transform a block back. Add it to `sums`, and its `weight` times the `window` to `weights`."""
+    front, top, left = corner
+    if len(window) > 1:
+        inverse_through_slices(block, side * side)
+    for z in range(len(window)):
+        inverse_of_square(block, z * side * side, side, spare)
+        for y in range(side):
+            for x in range(0, side, HALF):
+                n = (z * side + y) * side + x
+                at = _place(sums, front + z, top + y, left + x)
+                share = load_half(window, n) * weight
+                store_half(sums, at, load_half(sums, at) + load_half(block, n) * share)
+                store_half(weights, at, load_half(weights, at) + share)
 
 
 @inline
-def shrink(work: Array, spectrum: Array) -> Vector:
-    """Filter the noisy coefficients in the first half of `work` by the pilot's in the second. Returns the weights."""
-    size = len(spectrum)
-    constant = load(work, size, 0)
-    store(work, 0, 0, constant)
-    passed = constant * 0 + 1
-    for n in range(1, size):
-        pilot = load(work, size + n, 0)
-        gain = pilot * pilot / (pilot * pilot + spectrum[n])
-        store(work, n, 0, load(work, n, 0) * gain)
-        passed += gain * gain * spectrum[n]
-    return 1 / passed
+def _filter_grid(
+    noisy: Array, pilot: Array, first: Array, side: int, spectrum: Array, window: Array, sums: Array, weights: Array,
+    work: Array,
+) -> None:  # fmt: skip
+    """Take several blocks through each phase together, so that the processor can overlap their work."""
+    _, height, width = noisy.shape
+    seen, guess, spare, block_weights = work[0], work[1], work[2, 0], work[3, :, 0]
+    for top in range(first[1], height - side + 1, side):
+        for left in range(first[2], width - side + 1, side * len(seen)):
+            count = min(len(seen), (width - left) // side)
+            for k in range(2):
+                for n in range(count):
+                    corner = first[0], top, left + n * side
+                    _transform(pilot if k else noisy, corner, len(window), side, work[k, n], spare)
+            for n in range(count):
+                block_weights[n] = _shrink(seen[n], guess[n], spectrum)
+            for n in range(count):
+                corner = first[0], top, left + n * side
+                _add_back(sums, weights, corner, side, seen[n], spare, window, block_weights[n])
 
 
 @kernel
 def wiener(
-    noisy: Array, pilot: Array, side: int, across: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
-    weights: Array, work: Array,
-) -> None:  # fmt: skip
-    """Add to `sums` and `weights` the blocks at each row of `offsets`, along y and x.
+    noisy: Array, pilot: Array, corners: Array, spectrum: Array, window: Array, sums: Array, weights: Array, work: Array
+) -> None:
+    """Filter one layer of blocks of each grid, and add them to `sums` and `weights`.
 
-    None starts in the last `across + 1` squares, and the arrays have room for a vector beyond their end. `spectrum`
-    has each coefficient's noise variance, with a mean of 1. `work` has two rows for each coefficient, of one vector.
+    A row of `corners` is where a grid's first block begins. The `window` has a block's shape. `spectrum` has each
+    coefficient's noise variance, with a mean of 1, by z, x and y. `work` is from `new_work`.
     """
-    count = noisy.shape[1] - across - 1
     mode = flush_denormals()
-    for offset in offsets:  # outermost, so that the order of a pixel's terms does not depend on its square's number
-        top, left = offset[0], offset[1]
-        for j in range(0, count, LANES):
-            for half in range(2):
-                take_square(pilot if half else noisy, 0, top, left, j, side, across, work, half * side * side)
-            weight = before(shrink(work, spectrum), j, count)
-            add_square(sums, weights, 0, top, left, j, side, across, work, 0, window, weight)
+    for first in corners:  # outermost, so that the order of a pixel's terms does not depend on where the part begins
+        if window.shape[1] == 8:  # as a constant, the side unrolls the loops
+            _filter_grid(noisy, pilot, first, 8, spectrum, window, sums, weights, work)
+        else:
+            _filter_grid(noisy, pilot, first, 16, spectrum, window, sums, weights, work)
     restore_mode(mode)

@@ -4,22 +4,19 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from tvstokes_mpi.kernels import wiener as plane_kernel
-from tvstokes_mpi.kernels.folding import fold, unfold
-from tvstokes_mpi.kernels.volume import wiener as volume_kernel
+from tvstokes_mpi.kernels.wiener import DEPTH, copy_crossings, new_work, wiener
 from tvstokes_mpi.noise.blocks import SMALL
 from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.parallel.domain import Domain
 from tvstokes_mpi.parallel.geometry import Box, split
 from tvstokes_mpi.pipeline.needs import Needs
 from tvstokes_mpi.pipeline.steps import Steps
-from tvstokes_mpi.workspace import LANES, Array, Shape, aligned_zeros
+from tvstokes_mpi.workspace import Array, Shape
 
-_DEPTH = volume_kernel.DEPTH
-_SLAB = 2 * _DEPTH  # slices by which the filter moves through a part
 # Factors on sigma, since the guide keeps some noise.
 _WHITE_CAUTION = {2: 1.1, 3: 1.0}
 _CORRELATED_VOLUME_CAUTION = 1.15
@@ -29,8 +26,8 @@ _GUIDE_SHARE = 0.35  # in the result, where the noise runs through the slices
 _PART = {2: (352, 352), 3: (160, 160)}
 # Where each grid of blocks begins along z, y and x, by the blocks' side. No two grids share a row or a column.
 _OFFSETS = {
-    8: np.array([(5 * n % _DEPTH, n, 3 * n % 8) for n in range(8)]),
-    16: np.array([(5 * n % _DEPTH, 2 * n + n % 2, (6 * n + n // 2 % 2) % 16) for n in range(8)]),
+    8: np.array([(5 * n % DEPTH, n, 3 * n % 8) for n in range(8)]),
+    16: np.array([(5 * n % DEPTH, 2 * n + n % 2, (6 * n + n // 2 % 2) % 16) for n in range(8)]),
 }
 
 
@@ -40,24 +37,18 @@ def needs(side: int) -> Needs:
         halo=SMALL - 1,
         wanted_halo=side - 1,
         copies=2,
-        margin=(_DEPTH // 2, side // 2, side // 2),
+        margin=(DEPTH // 2, side // 2, side // 2),
         period=side,
         temporary_values=functools.partial(_temporary_values, side),
     )
 
 
 def _temporary_values(side: int, shape: Sequence[int]) -> int:
-    """Return the size of the folded slabs of the largest part of a volume, wherever that lies among the blocks."""
-    squares = 1
+    """Return the size of the rings of slices for the largest part of a volume."""
+    area = 1
     for size, most in zip(shape[-2:], _PART[3], strict=True):
-        length = math.ceil(size / math.ceil(size / most))
-        squares *= math.ceil(length / side) + 3
-    return 4 * (_SLAB + _DEPTH) * side * side * _room_for(squares)
-
-
-def _room_for(squares: int) -> int:
-    """Return the length of a folded row: an odd number of cache lines, or all rows would compete for a few."""
-    return (squares // LANES + 2 | 1) * LANES
+        area *= math.ceil(size / math.ceil(size / most)) + 2 * (side - 1)
+    return 4 * 2 * DEPTH * area
 
 
 def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
@@ -75,12 +66,16 @@ def refine(steps: Steps, guide: Array, noise: Noise) -> Array:
     domain.exchange([guide])
     strength = steps.options.strength * noise.strength
     sigma = noise.sigma * _caution(noise, image.ndim) * strength / steps.scale
-    wiener = _Filter(side, noise, image.ndim, image.dtype)
+    blocks = _Blocks.of(side, noise, image)
     threads = steps.workspace.threads
 
     def filter_part(part: Box) -> None:
         refined = steps.domain.reader(result)(part)
-        wiener.apply(image, guide, domain.frame, sigma, part, refined)
+        of_part = _Filter(blocks, image, guide, domain.frame, part, sigma)
+        if image.ndim == 2:
+            of_part.filter_plane(refined)
+        else:
+            of_part.filter_volume(refined)
         if noise.along_z:  # the guide is then about as good, and errs in other places
             for own, smooth in zip(refined, domain.reader(guide)(part), strict=True):
                 own += _GUIDE_SHARE * (smooth - own)
@@ -122,60 +117,78 @@ def _in_frame(deeper: Domain, domain: Domain, values: Array) -> Array:
     return copy
 
 
+@dataclass(frozen=True)
+class _Blocks:
+    """What the kernel needs to know of the blocks. A plane's have one slice."""
+
+    side: int
+    spectrum: Array
+    window: Array
+
+    @classmethod
+    def of(cls, side: int, noise: Noise, image: Array) -> "_Blocks":
+        sides = (DEPTH, side, side)[-image.ndim :]
+        spectrum = np.maximum(noise.spectrum_on(sides), 1e-6).reshape(-1, side, side)
+        window = _window(sides).astype(image.dtype).reshape(spectrum.shape)
+        return cls(side, np.ascontiguousarray(spectrum.swapaxes(1, 2), image.dtype), window)
+
+
 class _Filter:
-    """Calls the kernels, for blocks of this `side`. A plane is a volume of one slice to it."""
+    """Filters one `part` of an image and its guide, which are arrays over a `frame`.
 
-    def __init__(self, side: int, noise: Noise, axes: int, dtype: np.dtype[np.floating]) -> None:
-        sides = (_DEPTH, side, side)[-axes:]
-        self._sides = sides
-        self._kernel = plane_kernel.wiener if axes == 2 else volume_kernel.wiener
-        self._offsets = np.ascontiguousarray(_OFFSETS[side][:, -axes:])
-        self._spectrum = np.maximum(noise.spectrum_on(sides), 1e-6).ravel().astype(dtype)
-        self._window = _window(sides).astype(dtype)
+    It works on copies that are mirrored at the frame's ends. Beyond a halo the mirror is wrong, but no block of this
+    rank's pixels reaches there.
+    """
 
-    def apply(self, noisy: Array, guide: Array, frame: Box, sigma: float, part: Box, result: Array) -> None:
-        """Filter a `part` of two arrays over a `frame` into the `result`, which has the part's shape."""
-        side = self._sides[-1]
-        # The blocks count from the image's corner, so that no cut shows. Beyond a halo the mirror is wrong, but no
-        # block of this rank's pixels reaches there.
-        around = Box(*map(_covered_for, part, self._sides))
-        indices = list(map(_mirrored, around, frame))
-        corner = [span.start for span in part.within(around)]
-        overlap = _DEPTH
-        if noisy.ndim == 2:
-            noisy, guide, result = noisy[None], guide[None], result[None]
-            indices.insert(0, np.zeros(1, int))
-            corner.insert(0, 0)
-            overlap = 0
-        slices, rows, columns = indices
-        across = len(columns) // side
-        squares = len(rows) // side * across
-        room = _room_for(squares)
-        layers = aligned_zeros((4, min(len(slices), _SLAB + overlap), side * side, room), noisy.dtype)
-        work = aligned_zeros((2 * len(self._spectrum), LANES), noisy.dtype)
+    def __init__(self, blocks: _Blocks, image: Array, guide: Array, frame: Box, part: Box, sigma: float) -> None:
+        self._blocks, self._frame, self._part, self._sigma = blocks, frame, part, sigma
+        self._inputs = [each.reshape(-1, *each.shape[-2:]) for each in (image, guide)]
+        reach = blocks.side - 1
+        rows, columns = (range(span.start - reach, span.stop + reach) for span in part[-2:])
+        self._rows = _mirrored(rows, frame.rows)
+        self._columns = _mirrored(columns, frame.columns)
+        self._corners = _OFFSETS[blocks.side].copy()
+        self._corners[:, 1:] -= rows.start, columns.start  # the grids count from the image's corner, so no cut shows
+        self._corners[:, 1:] %= blocks.side
+        slots = 1 if image.ndim == 2 else 2 * DEPTH
+        self._copies = np.zeros((4, slots, len(rows), len(columns)), image.dtype)  # image, guide, sums and weights
+        self._work = new_work(blocks.window)
 
-        held = 0  # slices that the slab before has left at the front
-        for start in range(0, len(slices) - overlap, _SLAB):
-            wanted = slices[start : start + _SLAB + overlap]
-            folded = layers[:, : len(wanted)].reshape(4, -1, room)[:, :, :squares]
-            for n, values in enumerate((noisy, guide)):
-                fold(folded[n, held * side * side :], values, wanted[held:], rows, columns, side, 1 / sigma)
-            given = side, across, self._offsets, self._spectrum, self._window
-            self._kernel(folded[0], folded[1], *given, folded[2], folded[3], work)
+    def filter_plane(self, result: Array) -> None:
+        self._corners[:, 0] = 0
+        self._load(0, np.zeros(1, int))
+        self._add_layer()
+        self._finish(0, result[None])
 
-            first = max(corner[0] - start, 0)
-            finished = result[start + first - corner[0] : max(start + len(wanted) - overlap - corner[0], 0)]
-            unfold(finished, folded[2], folded[3], (first, corner[1], corner[2]), side, across, sigma)
-            if len(wanted) == _SLAB + overlap:
-                held = overlap
-                for each in layers:
-                    each[:held] = each[_SLAB:]
-                layers[2:, held:] = 0
+    def filter_volume(self, result: Array) -> None:
+        """Go through the slices. Each layer of blocks begins in the older half of the ring, and completes it."""
+        span, frame = self._part[0], self._frame[0]
+        older, newer = 0, DEPTH
+        first = (span.start // DEPTH - 1) * DEPTH
+        self._load(older, _mirrored(range(first, first + DEPTH), frame))
+        for front in range(first, span.stop, DEPTH):
+            self._load(newer, _mirrored(range(front + DEPTH, front + 2 * DEPTH), frame))
+            self._add_layer()
+            own = range(max(front, span.start), min(front + DEPTH, span.stop))
+            if own:
+                self._finish(older + own.start - front, result[own.start - span.start : own.stop - span.start])
+            self._copies[2:, older : older + DEPTH] = 0
+            self._corners[:, 0] += newer - older
+            older, newer = newer, older
 
+    def _load(self, slot: int, slices: Array) -> None:
+        for copy, values in zip(self._copies[:2], self._inputs, strict=True):
+            copy_crossings(copy[slot : slot + len(slices)], values, slices, self._rows, self._columns, 1 / self._sigma)
 
-def _covered_for(span: range, side: int) -> range:
-    """Return all that the blocks over a span cover, along one axis."""
-    return range((span.start // side - 1) * side, (math.ceil(span.stop / side) + 1) * side)
+    def _add_layer(self) -> None:
+        image, guide, sums, weights = self._copies
+        wiener(image, guide, self._corners, self._blocks.spectrum, self._blocks.window, sums, weights, self._work)
+
+    def _finish(self, slot: int, result: Array) -> None:
+        reach = self._blocks.side - 1
+        sums, weights = self._copies[2:, slot : slot + len(result), reach:-reach, reach:-reach]
+        np.divide(sums, weights, out=result)
+        result *= self._sigma
 
 
 def _mirrored(span: range, frame: range) -> Array:

@@ -3,11 +3,9 @@
 They take whole volumes, whatever the band.
 """
 
-import itertools
-
 import numpy as np
 
-from tvstokes_mpi.kernels.twins import Band, filter_block, folded_index
+from tvstokes_mpi.kernels.twins import Band
 from tvstokes_mpi.workspace import Array, Planes
 
 
@@ -83,14 +81,3 @@ def gap_sums(
     variation = _norm(slopes).sum()
     gap = variation + np.sum(slopes * dual) + np.sum((primal - r) ** 2) / 2
     return gap, variation, np.sum((primal - f) ** 2), np.sum(r**2)
-
-
-def wiener(
-    noisy: Array, pilot: Array, side: int, across: int, offsets: Array, spectrum: Array, window: Array, sums: Array,
-    weights: Array, work: Array,
-) -> None:  # fmt: skip
-    z, y, x = np.indices((8, side, side))
-    fronts, squares = range(0, len(noisy) // side**2 - 8, 8), range(noisy.shape[1] - across - 1)
-    for (deeper, top, left), front, square in itertools.product(offsets.astype(int), fronts, squares):
-        block = folded_index(z + front + deeper, y + top, x + left + side * square, side, across)
-        filter_block(noisy, pilot, block, spectrum, window, sums, weights)
