@@ -50,7 +50,7 @@ def test_blocks_that_are_too_small_to_refine_give_the_plain_result_and_a_warning
 
 def test_memory_that_is_too_small_to_refine_gives_the_plain_result_and_a_warning():
     np.save("in.npy", np.random.default_rng(1).normal(noisy_image((150, 150)), 0.1, (20, 150, 150)))
-    words = "denoise", "in.npy", "out.npy", "--volume", "--precision", "float64", "--tile", 150, "--memory", "250M"
+    words = "denoise", "in.npy", "out.npy", "--volume", "--precision", "float64", "--tile", 150, "--memory", "242M"
     assert "not enough memory" in tvstokes(*words, "--refine", status=2).stderr
     assert "too little memory to refine" in tvstokes(*words, "--best").stderr
     plain = denoise(np.load("in.npy"), volume=True, precision="float64")
