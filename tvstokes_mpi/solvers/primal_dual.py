@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from tvstokes_mpi.kernels.stencils import add_grad
-from tvstokes_mpi.options.options import GRADIENT, SWEEP, Options
+from tvstokes_mpi.options.options import SWEEP, Options
 from tvstokes_mpi.parallel.domain import Part
 from tvstokes_mpi.solvers import coarse
 from tvstokes_mpi.solvers.base import Solver
@@ -34,8 +34,7 @@ class PrimalDual(Solver):
         self._iterates = PlaneIterates(problem, self.u, self.p, workspace)
         self._lam = self._iterates.lam
         self._take_pressure()
-        # With a tangent field, short sweeps fail nearly as many certificates as they save iterations.
-        self.shortest = SWEEP // 2 if options.variant == GRADIENT else SWEEP
+        self.shortest = problem.shortest_sweep
         self.numbers = self._iterates.schedule.numbers()
 
     def start(self, tol: float) -> None:

@@ -22,6 +22,7 @@ class StepRule:
 
 
 SHORT = StepRule(first_step=1.5, rho=1.8, acceleration=(1, 1, 1, 1, 1))
+SHORT_FOR_TANGENTS = StepRule(first_step=1.5, rho=1.95, acceleration=(0.6, 0.6, 1, 1, 1))  # 10% fewer iterations
 SHORT_FOR_GRADIENTS = StepRule(first_step=1.5, rho=1.8, acceleration=(0.8,) * 5)  # 7% fewer iterations in a plane
 # Slow while `u` has far to go, and then quick for a while, which smooths the ripples out of it. The numbers come from a
 # search for the fewest iterations, on photographs and real frames at strengths of 0.6 to 2.
