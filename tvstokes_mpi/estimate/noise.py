@@ -58,11 +58,14 @@ def noises_in(ranks: Ranks, patches: Sample, options: Options, shared: Sequence[
     noises = []
     with ranks.together():
         if ranks.rank == 0:
-            if shared and options.noise_from:
-                check_suits(list(shared), patches)
-            if shared and (options.sharing == "shared" or agrees(shared[0], patches, options)):
-                models = list(shared)
-            else:
-                models = recognise(patches, options)
-            noises = for_picture(models, patches, options)
+            noises = for_picture(models_for(patches, shared, options), patches, options)
     return ranks.share(noises)
+
+
+def models_for(patches: Sample, shared: Sequence[Noise], options: Options) -> list[Noise]:
+    """Return the `shared` models if they must or may serve for these patches, and else the patches' own."""
+    if shared and options.noise_from:
+        check_suits(list(shared), patches)
+    if shared and (options.sharing == "shared" or agrees(shared[0], patches, options)):
+        return list(shared)
+    return recognise(patches, options)

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from tvstokes_mpi.estimate.noise import noises_in, patches_of
+from tvstokes_mpi.estimate.noise import models_for, noises_in, patches_of
 from tvstokes_mpi.estimate.parameters import chosen_for_volume, defaults_for, given_parameters, tuned_for
 from tvstokes_mpi.estimate.sampler import Mosaic, Sampler
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.noise.model import Noise
+from tvstokes_mpi.noise.picture import for_picture
 from tvstokes_mpi.options.options import Options
 from tvstokes_mpi.parallel.geometry import Box
 from tvstokes_mpi.pipeline.colours import mix
@@ -54,6 +56,21 @@ class Estimator:
             elif ranks.rank == 0:
                 settings = self._for_planes(mosaic, found, settings, scale)
         return ranks.share(settings)
+
+    def estimate_deck(self, samplers: list[Sampler], shared: list[list[Noise]]) -> list[Settings]:
+        """Return what `estimate` gives for each plane of a deck, which is neither tuned nor resumed.
+
+        All planes go through one stage before the next, so that its code stays in the processor's caches.
+        """
+        options = self.options
+        taken = [patches_of(sampler, options) for sampler in samplers]
+        samples = [sample for sample, _ in taken]
+        models = list(map(partial(models_for, options=options), samples, shared))
+        noises = list(map(partial(for_picture, options=options), models, samples))
+        settings = []
+        for (sample, rough), (noise,) in zip(taken, noises, strict=True):
+            settings.append(Settings([noise], [defaults_for(options, sample.scale, noise)], rough))
+        return settings
 
     def denoised(self, values: Array, found: Survey, settings: Settings) -> Array:
         """Denoise a mosaic's `values`, and return the result in the input's units. Missing pixels stay NaN."""

@@ -266,11 +266,13 @@ class WholeEngine:
         self, fetched: list[tuple[_Task, Stack]], dtype: np.dtype[Any], results: Results
     ) -> list[SolvedPiece]:
         with self._workspace() as workspace:
-            blocks, settings = [], []
-            for task, stack in fetched:
-                piece = self.work.pieces[task.unit]
+            pieces = [self.work.pieces[task.unit] for task, _ in fetched]
+            blocks = []
+            for piece, (_, stack) in zip(pieces, fetched, strict=True):
                 blocks.append(self._load(stack, piece, self._found(piece), workspace))
-                settings.append(self._estimate(piece, blocks[-1]))
+            samplers = [sampler_of_block(block, self.options) for block in blocks]
+            shared = [self.shared[channel_of(self._stack, piece)] for piece in pieces]
+            settings = self._estimator.estimate_deck(samplers, shared)
             solutions = denoise_deck(blocks, settings, self._layout.deck)
             solved = []
             for (task, stack), block, solution in zip(fetched, blocks, solutions, strict=True):
