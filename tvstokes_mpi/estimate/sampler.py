@@ -15,6 +15,7 @@ from tvstokes_mpi.estimate.sources import Source
 from tvstokes_mpi.noise.patches import PATCH, PATCHES, filled
 from tvstokes_mpi.noise.sample import USES, Sample
 from tvstokes_mpi.options.options import Options
+from tvstokes_mpi.parallel.geometry import lay_out
 from tvstokes_mpi.parallel.rectangles import Rectangles
 from tvstokes_mpi.parallel.sampling import lattice, runs, scatter
 from tvstokes_mpi.workspace import Array, Shape
@@ -38,7 +39,8 @@ Mend = Callable[[int, Array], None]  # takes the number of a channel, and its pa
 class Places:
     """Where the samples lie in a piece, which has these `planes` of that `shape`.
 
-    `corners` has the patches' corners by their use, as in `Sample`: a row of slices, one of rows and one of columns.
+    `corners` has the patches' corners: a row of slices, one of rows and one of columns. `uses` says which of them
+    belong to each field of a `Sample`.
     """
 
     def __init__(self, planes: Sequence[int], shape: Shape, options: Options) -> None:
@@ -49,7 +51,7 @@ class Places:
         self._depth = len(planes) if options.volume else 1
         self.patch_shape = min(shape[0], PATCH), min(shape[1], PATCH)
         self.window_side = _window_side(shape)
-        self.corners = _corners(self._depth, shape)
+        self.corners, self.uses = _joined_corners(self._depth, shape)
 
     def in_slices(self, corners: Array) -> Array:
         """Deal corners in the plane to the sampled slices."""
@@ -58,11 +60,10 @@ class Places:
     def patches(self, corners: Array) -> list[Rectangles]:
         """Return for each channel the patches at these corners, with their context."""
         shape = self.patch_shape[0] + 2 * self.context, self.patch_shape[1] + 2 * self.context
-        channels = [self._planes] if self._is_volume else [[plane] for plane in self._planes]
-        return [Rectangles(np.take(each, corners[0]), corners[1:] - self.context, shape) for each in channels]
-
-    def all_corners(self) -> Array:
-        return np.hstack(list(self.corners.values()))
+        in_plane = corners[1:] - self.context
+        if self._is_volume:
+            return [Rectangles(np.take(self._planes, corners[0]), in_plane, shape)]
+        return [Rectangles(np.full(corners.shape[1], plane), in_plane, shape) for plane in self._planes]
 
     def mosaic_runs(self) -> list[Array]:
         """Return the `runs` that make up the mosaic, along each axis of the piece."""
@@ -92,7 +93,7 @@ class Places:
 
     def all_rectangles(self) -> list[Rectangles]:
         """Return all that a `Sampler` may take, unless the piece is nearly blank."""
-        return self.patches(self.all_corners()) + self.mosaic(self.mosaic_runs())
+        return self.patches(self.corners) + self.mosaic(self.mosaic_runs())
 
 
 def _whole_if_short(spread: Array, size: int, longest: int) -> Array:
@@ -102,7 +103,14 @@ def _whole_if_short(spread: Array, size: int, longest: int) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def _corners(depth: int, shape: Shape) -> dict[str, Array]:
+def _joined_corners(depth: int, shape: Shape) -> tuple[Array, dict[str, slice]]:
+    by_use = _corners_by_use(depth, shape)
+    spans = lay_out([each.shape[1] for each in by_use.values()])
+    uses = {use: slice(span.start, span.stop) for use, span in zip(by_use, spans, strict=True)}
+    return np.hstack(list(by_use.values())), uses
+
+
+def _corners_by_use(depth: int, shape: Shape) -> dict[str, Array]:
     slices = min(depth, _SLICES)
     rows, columns = lattice(shape, PATCH, PATCHES // slices)
     regular = np.reshape(np.meshgrid(rows[:, 0], columns[:, 0], indexing="ij"), (2, -1))
@@ -161,9 +169,8 @@ class Sampler:
     def sample(self, mend: Mend | None = None) -> Sample:
         """Return the patches. `mend` may change them while they have their context."""
         places = self._places
-        ends = np.cumsum([each.shape[1] for each in places.corners.values()])
-        channels = [np.split(each, ends[:-1]) for each in self._take(places.all_corners(), mend)]
-        by_use = dict(zip(places.corners, map(list, zip(*channels, strict=True)), strict=True))
+        channels = self._take(places.corners, mend)
+        by_use = {use: [each[span] for each in channels] for use, span in places.uses.items()}
         scattered = by_use["scattered"]
         if np.count_nonzero(self._is_occupied(scattered)) < _FEW * len(scattered[0]):
             scattered = self._where_occupied(scattered, mend)

@@ -6,14 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from tvstokes_mpi.model.survey import Survey
 from tvstokes_mpi.noise.patches import PATCH
 from tvstokes_mpi.parallel.domain import Domain
 from tvstokes_mpi.parallel.geometry import TILE_PIXELS, Place
 from tvstokes_mpi.parallel.ranks import Ranks
-from tvstokes_mpi.parallel.rectangles import Rectangles
+from tvstokes_mpi.parallel.rectangles import Rectangles, cut_out
 from tvstokes_mpi.parallel.sampling import scatter, thresholds
 from tvstokes_mpi.workspace import Array, Planes, Shape
 
@@ -51,19 +50,19 @@ class InMemory(Source):
         block = self._domain.block
         plane = int(wanted.planes[0])
         values = self._channels[plane][self._domain.inner]
-        corners = wanted.corners - np.array([[span.start] for span in block])
-        places = np.subtract(block.shape, wanted.shape) + 1  # along each axis, at which a rectangle lies in the block
-        is_inside = ((corners >= 0) & (corners < places[:, None])).all(axis=0)
-        windows = as_strided(values, (*np.maximum(places, 0), *wanted.shape), values.strides * 2)
+        height, width = wanted.shape
+        rows, columns = wanted.corners[0] - block.rows.start, wanted.corners[1] - block.columns.start
+        is_inside = (rows >= 0) & (rows <= len(block.rows) - height)
+        is_inside &= (columns >= 0) & (columns <= len(block.columns) - width)
         if self.ranks.size == 1 and is_inside.all():
-            return np.asarray(windows[corners[0], corners[1]])
+            return cut_out(values, wanted.shape, rows, columns)
 
         parts = wanted.blank(values.dtype)
         at_once = max(TILE_PIXELS // math.prod(wanted.shape), 1)
         (inside,) = np.nonzero(is_inside)
         for start in range(0, len(inside), at_once):
             some = inside[start : start + at_once]
-            parts[some] = windows[*corners[:, some]]
+            parts[some] = cut_out(values, wanted.shape, rows[some], columns[some])
         (cut,) = np.nonzero(wanted.reaching_into(block) & ~is_inside)
         parts[cut] = wanted.parts_in(cut, Place([plane], block), values[None], None)
         return wanted.joined(parts, self.ranks, self.shape)

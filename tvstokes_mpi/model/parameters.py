@@ -122,11 +122,15 @@ class Parameters:
 
     def stronger(self, strength: float, fixed: Container[str]) -> "Parameters":
         """Return the parameters for noise that is `strength` times as strong, except for the `fixed` ones."""
+        if strength == 1:
+            return self
         scaled = {"delta": self.delta * strength, "alpha": self.alpha / strength, "epsilon": self.epsilon * strength**2}
         return self.with_values({name: value for name, value in scaled.items() if name not in fixed})
 
     def with_values(self, values: Mapping[str, float]) -> "Parameters":
         """Return the parameters with some of delta, alpha and epsilon replaced."""
+        if not values:
+            return self
         return replace(
             self,
             delta=values.get("delta", self.delta),

@@ -52,11 +52,11 @@ def power_of(values: Array, height: int, width: int) -> Array:
 
 def _take_off_common_slope(coefficients: Array) -> None:
     """Noise tilts a patch one way as often as the other. A slope that nearly all share belongs to the picture."""
-    ramp = dct_matrix(PATCH)[1:] @ np.arange(PATCH)
     for along in (np.s_[1:PATCH], np.s_[PATCH::PATCH]):
         slopes = coefficients[:, along][:, 0]
         majority = max(np.count_nonzero(slopes > 0), np.count_nonzero(slopes < 0))
         if majority > max(_NEARLY_ALL * len(slopes), _FEWEST_SLOPES):
+            ramp = dct_matrix(PATCH)[1:] @ np.arange(PATCH)
             coefficients[slopes != 0, along] -= np.median(slopes) * ramp / ramp[0]
 
 

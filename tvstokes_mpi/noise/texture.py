@@ -79,12 +79,12 @@ def _usable_windows(sample: Sample) -> list[Array]:
 def _periodograms(windows: Array) -> Periodograms:
     count, side, _ = windows.shape
     tapered = (windows - windows.mean(axis=(1, 2), keepdims=True)) * _taper(side).astype(windows.dtype)
-    power = np.square(np.abs(scipy_fft().rfft2(tapered)[:, :, :-1]), dtype=np.float64)
+    power = np.square(np.abs(scipy_fft().rfft2(tapered, overwrite_x=True)[:, :, :-1]))
     by_cell = _by_cell(power)
     middle = by_cell.shape[2] // 2
-    cells = np.partition(by_cell, middle)[:, :, middle] / math.log(2)  # as the noise's power is exponential
+    cells = np.sort(by_cell)[:, :, middle] / math.log(2)  # as the noise's power is exponential
     is_line = (by_cell > _LINE * cells[:, :, None]) & _is_fine(side)
-    return Periodograms(cells, (by_cell * is_line).reshape(count, -1).mean(axis=1))
+    return Periodograms(cells.astype(float), (by_cell * is_line).reshape(count, -1).mean(axis=1).astype(float))
 
 
 def _by_cell(power: Array) -> Array:

@@ -73,7 +73,7 @@ def tangent_field(d0: ArrayLike, comm: Communicator | None = None, *, grid: Grid
         The further row and column belong to the ranks at the image's lower and right edges.
     """
     whole = distribute("d0", d0, (), comm, grid=grid, overlap=_THIN_HALO)
-    return blocks_of(operators.tau0(*whole.planes()), whole.subdomain.extended())
+    return blocks_of(operators.tau0(*whole.planes()), whole.subdomain.extended)
 
 
 def inverse_laplacian(

@@ -135,6 +135,9 @@ class Ranks:
 
         With `naming`, a refusal that not all ranks met says where it was.
         """
+        if self.size == 1:
+            yield
+            return
         failure: Exception | None = None
         try:
             yield

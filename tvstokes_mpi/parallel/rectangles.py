@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from tvstokes_mpi.parallel.geometry import Box, Place
 from tvstokes_mpi.parallel.ranks import Ranks
@@ -55,8 +55,7 @@ class Rectangles:
             and corners.min() >= 0
             and (corners.max(axis=1) + self.shape <= box.shape).all()
         ):
-            windows = sliding_window_view(values, self.shape, axis=(1, 2))
-            return _as_floats(windows[np.searchsorted(place.planes, self.planes[chosen]), *corners])
+            return _as_floats(cut_out(values, self.shape, np.searchsorted(place.planes, self.planes[chosen]), *corners))
         rows = (corners[0, :, None] + np.arange(self.shape[0]))[:, :, None]
         columns = (corners[1, :, None] + np.arange(self.shape[1]))[:, None]
         planes = np.searchsorted(place.planes, self.planes[chosen])[:, None, None]
@@ -74,6 +73,17 @@ class Rectangles:
             positions = self.corners[axis, :, None] + np.arange(self.shape[axis])
             np.moveaxis(values, 1 + axis, 1)[(positions < 0) | (positions >= size)] = np.nan
         return values
+
+
+def cut_out(values: Array, shape: tuple[int, int], *corners: Array) -> Array:
+    """Return copies of the rectangles at these `corners`, which have an index for each axis and must lie inside."""
+    *others, height, width = values.shape
+    places = *others, height - shape[0] + 1, width - shape[1] + 1
+    windows = as_strided(values, (*places, *shape), values.strides + values.strides[-2:])
+    if values.strides[-1] != values.itemsize:
+        return np.asarray(windows[corners])
+    rows = windows.view(f"V{shape[1] * values.itemsize}")  # NumPy copies a row quicker as one item
+    return np.asarray(rows[corners].view(values.dtype))
 
 
 def _as_floats(values: Array) -> Array:

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Subdomain(Domain):
         self.frame = self.block.grown(halo) & self.whole
         self.inner = self.block.within(self.frame)
 
+    @cached_property
     def extended(self) -> "Subdomain":
         """The same on the tangent field's grid. Both frames start at the same pixel."""
         return Subdomain(self.ranks, self.along, self.partition.extended(), self.halo, self.spans_nodes)
@@ -50,6 +52,8 @@ class Subdomain(Domain):
         for axis, spans in enumerate(self.partition):
             if len(spans) > 1 and min(map(len, spans)) >= depth:
                 halo[axis] = max(halo[axis], depth)
+        if halo == list(self.halo):
+            return self
         return Subdomain(self.ranks, self.along, self.partition, (halo[0], halo[1]), self.spans_nodes)
 
     def add_overlaps(self, sums: Array, covered_by: Callable[[range], range]) -> Array:

@@ -39,7 +39,7 @@ class PlaneSteps(Steps):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        self.extended = self.domain.extended()
+        self.extended = self.domain.extended
         self.field: Subdomain = self.domain if self.options.variant == GRADIENT else self.extended
         self.d0 = self.workspace.plane(self.extended.frame.shape)
         height, width = self.domain.frame.shape

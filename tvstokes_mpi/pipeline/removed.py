@@ -1,5 +1,7 @@
 """Measuring how much the steps have removed, so that a run can say so."""
 
+import math
+
 import numpy as np
 
 from tvstokes_mpi.pipeline.steps import Steps
@@ -16,13 +18,12 @@ def measure_removed(steps: Steps, result: Array, sigma: float) -> tuple[float, i
     """
     domain = steps.domain
     before, after = domain.reader(steps.image), domain.reader(result)
+    least = np.float64(_NOTHING * sigma / steps.scale) ** 2
     sums = np.zeros(2)
-    for part in domain.block.cut((1, 64 * _STRIDE, 1024)[-result.ndim :]):
+    for part in domain.block.tiles():
         rows = np.s_[..., -part.rows.start % _STRIDE :: _STRIDE, :]
         squares = np.square(before(part)[rows] - after(part)[rows])
-        sums += (
-            squares.sum(dtype=np.float64),
-            np.count_nonzero(squares > np.float64(_NOTHING * sigma / steps.scale) ** 2),
-        )
-    total, count = domain.ranks.sum(sums)
-    return float(np.sqrt(total / max(count, 1)) * steps.scale), int(count)
+        sums[0] += squares.sum(dtype=np.float64)
+        sums[1] += np.count_nonzero(squares > least)
+    total, count = domain.ranks.sum(sums).tolist()
+    return math.sqrt(total / max(count, 1)) * steps.scale, int(count)

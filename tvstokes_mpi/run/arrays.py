@@ -178,11 +178,11 @@ def _solve(
         workers = 1
     ledger = Ledger(engine.work)
     engine.solve(dtype, ArraySink(targets, Threads(workers)), ledger, Checkpoints())
-    report = build_report(engine, ledger, surveys, dtype, ranks)
+    report = completed(build_report(engine, ledger, surveys, dtype, ranks), ranks)
     display.summarise(report, has_colours(stack))
     if ranks.rank == 0:
         warn_of(report, surveys, stack.dtype)
-    return Result(cast(Array, image), completed(report, ranks), tau)
+    return Result(cast(Array, image), report, tau)
 
 
 def _partition(stack: Stack, grid: tuple[int, int], ranks: Ranks) -> Partition:
