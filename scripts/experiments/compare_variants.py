@@ -30,18 +30,18 @@ EARLY = "irv2, paper's rule"
 COLUMNS = ("irv1", "irv2", EARLY, "irv1-aligned", "tv")
 INTRODUCTION = """# Best values of each variant
 
-Each cell has a variant's best score on one picture, and the parameters of step 2 that gave it.
+Each cell has a variant's best PSNR on one picture, in dB, and the parameters of step 2 that gave it.
 
 | | |
 | --- | --- |
 | delta | step 1's parameter, chosen for each picture by the score of its tangent field |
-| PSNR, MSSIM | the paper's scores against the truth; higher is better |
 | irv1, irv2, irv1-aligned | [the variants](paper.md#the-model) of step 2 |
 | paper's rule | stopped by the paper's rule, and not at a gap of 1e-4 |
 | tv | plain TV, without step 1 |
 | μ, ε | 1 / alpha, and epsilon |
 
-`scripts/experiments/compare_variants.py` writes this page; [Experiments](experiments.md) has the method and the means.
+`scripts/experiments/compare_variants.py` writes this page; [Experiments](experiments.md) has the method, and the
+means of all three scores.
 """
 
 Best = dict[tuple[str, str], tuple[float, str]]  # by metric and column: the best value, and its parameters
@@ -100,11 +100,11 @@ def write_tables(results: dict[tuple[str, float], tuple[float, Best]], names: li
     text = INTRODUCTION
     for variance in VARIANCES:
         rows = []
-        for name, metric in itertools.product(names, ("psnr", "mssim")):
+        for name in names:
             delta, best = results[name, variance]
-            cells = (f"{number(metric, best[metric, column][0])} ({best[metric, column][1]})" for column in COLUMNS)
-            rows.append([name, delta, metric.upper(), *cells])
-        text += f"\n## Noise variance {variance}\n\n" + table(["picture", "delta", "metric", *COLUMNS], rows)
+            cells = ["{:.2f} ({})".format(*best["psnr", column]) for column in COLUMNS]
+            rows.append([name, delta, *cells])
+        text += f"\n## Noise variance {variance}\n\n" + table(["picture", "delta", *COLUMNS], rows)
     (folder / "variants.md").write_text(text)
 
     means, wins = [], []
