@@ -13,7 +13,8 @@ from tvstokes_mpi.kernels.sweeps import RHO
 from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.poisson.dense import solve_dense
 from tvstokes_mpi.solvers.iterates import schedule_for
-from tvstokes_mpi.solvers.problems import ImageReconstruction, Measure, TangentFieldSmoothing, measured
+from tvstokes_mpi.solvers.problems import Measure, measured
+from tvstokes_mpi.solvers.schedule import ROUGH_GAP, SHORTEST_SWEEP
 from tvstokes_mpi.workspace import RING, Array, Workspace
 
 
@@ -29,7 +30,7 @@ class Coefficients:
 class DeckSolver:
     """Step 1 if it `is_field`, or else step 2. The deck `data` may have more planes than there are `coefficients`."""
 
-    stride = SWEEP
+    stride = shortest = SWEEP
 
     def __init__(self, data: Array, coefficients: list[Coefficients], is_field: bool, workspace: Workspace) -> None:
         room, height, width = data.shape
@@ -48,9 +49,7 @@ class DeckSolver:
         self._scales = np.array([each.scale for each in coefficients])
         self._shifts = np.array([each.shift for each in coefficients])
         self._weights = [each.weight for each in coefficients]
-        kind = TangentFieldSmoothing if is_field else ImageReconstruction
-        self.shortest = kind.shortest_sweep
-        self._schedules = [schedule_for(is_field, kind.step_rule) for _ in coefficients]
+        self._schedules = [schedule_for(is_field) for _ in coefficients]
         self._lost = [0.0] * count  # |F - P F|^2
         if self._lam is None:
             np.multiply(self._data, self._scales.astype(data.dtype)[:, None, None], out=self.u[0])
@@ -72,6 +71,15 @@ class DeckSolver:
         for k in range(self.count):
             add_grad(x[k], y[k], lam[k], 1.0, self._rows)
         self._lost = (-np.einsum("kij,kij->k", sources, lam, dtype=np.float64)).tolist()
+
+    def start(self, tol: float) -> None:
+        """Suit the steps to the tolerance, as `PrimalDual` does."""
+        if tol < ROUGH_GAP:
+            return
+        self.shortest = SHORTEST_SWEEP
+        if self._lam is not None:
+            for schedule in self._schedules:
+                schedule.expect_long_solve()
 
     def advance(self, counts: list[int]) -> None:
         """Iterate each plane so many times."""

@@ -83,6 +83,7 @@ def finished(work: InSteps[T]) -> T:
 
 def iterate_deck(solver: DeckSolver, options: Options) -> list[Progress]:
     """Take each plane to its own certificate or to the cap, by the same sweeps and checks as a `RunningStep`."""
+    solver.start(options.tolerance)
     progresses = [Progress() for _ in range(solver.count)]
     unfinished = list(range(solver.count))
     while unfinished:

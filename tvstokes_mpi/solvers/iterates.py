@@ -4,7 +4,7 @@ from typing import Self
 
 from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.solvers.problems import Problem
-from tvstokes_mpi.solvers.schedule import Schedule, StepRule
+from tvstokes_mpi.solvers.schedule import SHORT, Schedule, StepRule
 from tvstokes_mpi.solvers.strips import Strips
 from tvstokes_mpi.solvers.transfers import bin_plane, enlarge_dual
 from tvstokes_mpi.workspace import Planes, Workspace
@@ -14,7 +14,7 @@ _PRESSURE_SHARE = 0.25  # of the dual step size
 _THINNEST = 4  # block that can be coarsened, as a halo of two needs a block of two
 
 
-def schedule_for(has_pressure: bool, step_rule: StepRule) -> Schedule:
+def schedule_for(has_pressure: bool, step_rule: StepRule = SHORT) -> Schedule:
     """The step sizes for a plane."""
     return Schedule(_NORM, _PRESSURE_SHARE if has_pressure else 0.0, step_rule)
 

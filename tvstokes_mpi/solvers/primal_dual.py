@@ -7,12 +7,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from tvstokes_mpi.kernels.stencils import add_grad
-from tvstokes_mpi.options.options import SWEEP, Options
+from tvstokes_mpi.options.options import GRADIENT, SWEEP, Options
 from tvstokes_mpi.parallel.domain import Part
 from tvstokes_mpi.solvers import coarse
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.iterates import PlaneIterates
 from tvstokes_mpi.solvers.problems import Measure, Problem
+from tvstokes_mpi.solvers.schedule import ROUGH_GAP, SHORTEST_SWEEP
 from tvstokes_mpi.workspace import Shape, Workspace
 
 _LEAST_SIDE, _LEAST_PIXELS = 64, 1 << 15  # for a coarse start; in less, its Python costs more than it saves
@@ -34,10 +35,17 @@ class PrimalDual(Solver):
         self._iterates = PlaneIterates(problem, self.u, self.p, workspace)
         self._lam = self._iterates.lam
         self._take_pressure()
-        self.shortest = problem.shortest_sweep
+        if options.tolerance >= ROUGH_GAP:
+            self.shortest = SHORTEST_SWEEP
+        elif options.variant == GRADIENT:
+            self.shortest = SWEEP // 2
+        else:  # with a tangent field, short sweeps fail nearly as many certificates as they save iterations
+            self.shortest = SWEEP
         self.numbers = self._iterates.schedule.numbers()
 
     def start(self, tol: float) -> None:
+        if tol >= ROUGH_GAP and self._lam is not None:
+            self._iterates.schedule.expect_long_solve()
         if not has_room_for_coarse_start(self.subdomain.shape):
             return
         energy = self.problem.energy_per_pixel(self.u, self.p, self._lam)

@@ -20,7 +20,7 @@ from tvstokes_mpi.kernels.sweeps import TILE, sweep
 from tvstokes_mpi.parallel.subdomain import Subdomain
 from tvstokes_mpi.poisson.base import border_of
 from tvstokes_mpi.poisson.projection import poisson_for, project
-from tvstokes_mpi.solvers.schedule import SHORT, SHORT_FOR_GRADIENTS, SHORT_FOR_TANGENTS
+from tvstokes_mpi.solvers.schedule import SHORT, SHORT_FOR_GRADIENTS
 from tvstokes_mpi.solvers.transfers import bin_plane
 from tvstokes_mpi.workspace import Array, Planes, Workspace, left_margin
 
@@ -53,7 +53,6 @@ class Problem(ABC):
     components: int
     is_constrained = True
     step_rule = SHORT  # unless it starts from coarser grids
-    shortest_sweep: int  # iterations; the dearer a certificate, the less it pays to aim at the earliest one
     energy_of_short_solves: float  # see `coarse.will_be_long`
     _coarse_gain = 1  # on a grid of half the size `F` must double, as differences of the data do by themselves
 
@@ -133,8 +132,6 @@ class TangentFieldSmoothing(Problem):
     """Step 1, TFS, on the extended grid. `data` is the image with its last row and column repeated."""
 
     components = 2
-    step_rule = SHORT_FOR_TANGENTS
-    shortest_sweep = 8
     energy_of_short_solves = 4.2
 
     def __init__(
@@ -168,7 +165,6 @@ class GradientFieldSmoothing(Problem):
 
     components = 2
     step_rule = SHORT_FOR_GRADIENTS
-    shortest_sweep = 4
     energy_of_short_solves = 2.6
 
     def __init__(
@@ -209,7 +205,6 @@ class ImageReconstruction(Problem):
 
     components = 1
     is_constrained = False
-    shortest_sweep = 2
     energy_of_short_solves = 1.9
     _coarse_gain = 2
 

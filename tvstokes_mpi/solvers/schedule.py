@@ -22,11 +22,15 @@ class StepRule:
 
 
 SHORT = StepRule(first_step=1.5, rho=1.8, acceleration=(1, 1, 1, 1, 1))
-SHORT_FOR_TANGENTS = StepRule(first_step=1.5, rho=1.95, acceleration=(0.6, 0.6, 1, 1, 1))  # 10% fewer iterations
 SHORT_FOR_GRADIENTS = StepRule(first_step=1.5, rho=1.8, acceleration=(0.8,) * 5)  # 7% fewer iterations in a plane
 # Slow while `u` has far to go, and then quick for a while, which smooths the ripples out of it. The numbers come from a
 # search for the fewest iterations, on photographs and real frames at strengths of 0.6 to 2.
 LONG = StepRule(first_step=1.25, rho=1.95, acceleration=(0.4, 0.6, 1.3, 1, 0.8))
+
+# A solve to this gap or a looser one is rough. It takes some twenty iterations, so it aims at its end to within
+# `SHORTEST_SWEEP`. A tangent field then needs a sixth fewer under the rule `LONG`, even without a coarse start.
+ROUGH_GAP = 1e-2
+SHORTEST_SWEEP = 2
 
 
 class Schedule:
