@@ -10,7 +10,7 @@ from tvstokes_mpi.workspace import RING, Shape, deck_shape, plane_bytes
 BUSY_PLANE = 1 << 14  # pixels below which a plane is mostly Python's work
 
 _MOST_BYTES = 6 << 20
-_MOST_PLANES = 32
+_MOST_PLANES = 16
 _DECKS = 13  # the arrays of both steps
 _OWN_PLANES = 4  # for each plane beside those: its input, and what the refinement and the way back to counts leave
 
