@@ -18,10 +18,18 @@ import zarr
 from support import clean_image, contents, load, messages, names, noisy_image, save, tvstokes, with_fault
 from tvstokes_mpi import Checkpointed, InputError, denoise, denoise_file
 from tvstokes_mpi.errors import AlreadyDone
+from tvstokes_mpi.io.disk import deflate
 from tvstokes_mpi.options.options import Affects, Options
 from tvstokes_mpi.restart.checkpoints import PeriodicCheckpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::tvstokes_mpi.ConvergenceWarning")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_deflate(monkeypatch):
+    """These tests compare files byte by byte, and ISA-L's stream depends, rarely, on the address of its stack."""
+    installed = deflate._installed
+    monkeypatch.setattr(deflate, "_installed", lambda name: None if name.startswith("isal") else installed(name))
 
 
 @contextmanager
