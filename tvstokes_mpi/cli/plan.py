@@ -29,6 +29,7 @@ from tvstokes_mpi.planning.layout import Layout, arrange
 from tvstokes_mpi.planning.pieces import piece_count, with_colour_chosen
 from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.planning.strategy import Plan, batching_of, decide, exact_bytes, within_bound
+from tvstokes_mpi.planning.workers import STACK_BYTES
 from tvstokes_mpi.restart.journal import journal_bytes
 from tvstokes_mpi.run import file_timing
 from tvstokes_mpi.run.display import duration
@@ -203,7 +204,7 @@ def _tiled_figures(question: _Question, budget: Budget) -> _Figures:
     solving += math.ceil(count / budget.ranks) * for_a_tile
     pause = for_a_tile / 2 if budget.ranks > 1 else 0.0  # as ranks wait for the last tile in hand
     checkpoints = 2 * _CHECKPOINT_BYTES + journal_bytes(planes=0, tiles=count)
-    threads = (options.workers - 1) * budget.thread_bytes(cut)
+    threads = (options.workers - 1) * (budget.thread_bytes(cut) - STACK_BYTES)
     figures = _with_files(question, options, batching, budget.ranks, solving, pause, checkpoints)
     return replace(
         figures,

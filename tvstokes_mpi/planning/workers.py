@@ -17,7 +17,8 @@ from tvstokes_mpi.planning.site import Site
 from tvstokes_mpi.planning.tiling import passing_bytes
 from tvstokes_mpi.solvers.strips import strip_count
 
-THREAD_BYTES = 12 << 20  # its stack, which a limit on data counts whole, and its temporary arrays
+STACK_BYTES = 8 << 20  # of a thread; a limit on data counts it whole, but next to none of it becomes resident
+THREAD_BYTES = STACK_BYTES + (4 << 20)  # with its temporary arrays
 _SHARED_PLANE = 1 << 21  # pixels from which the threads work on one plane together
 
 
