@@ -74,10 +74,8 @@ class DeckSolver:
 
     def start(self, tol: float) -> None:
         """Suit the steps to the tolerance, as `PrimalDual` does."""
-        if tol < ROUGH_GAP:
-            return
-        self.shortest = SHORTEST_SWEEP
-        if self._lam is not None:
+        if tol >= ROUGH_GAP and self._lam is not None:
+            self.shortest = SHORTEST_SWEEP
             for schedule in self._schedules:
                 schedule.expect_long_solve()
 

@@ -35,7 +35,7 @@ class PrimalDual(Solver):
         self._iterates = PlaneIterates(problem, self.u, self.p, workspace)
         self._lam = self._iterates.lam
         self._take_pressure()
-        if options.tolerance >= ROUGH_GAP:
+        if self._is_rough_tangent_field(options.tolerance):
             self.shortest = SHORTEST_SWEEP
         elif options.variant == GRADIENT:
             self.shortest = SWEEP // 2
@@ -43,8 +43,11 @@ class PrimalDual(Solver):
             self.shortest = SWEEP
         self.numbers = self._iterates.schedule.numbers()
 
+    def _is_rough_tangent_field(self, tol: float) -> bool:
+        return tol >= ROUGH_GAP and self._lam is not None
+
     def start(self, tol: float) -> None:
-        if tol >= ROUGH_GAP and self._lam is not None:
+        if self._is_rough_tangent_field(tol):
             self._iterates.schedule.expect_long_solve()
         if not has_room_for_coarse_start(self.subdomain.shape):
             return
