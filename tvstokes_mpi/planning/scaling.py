@@ -31,7 +31,7 @@ class Hardware:
     column_transform: float = 60e-9  # per row of the whole grid, in float64 and at an awkward length
     slab: float = 4e-9  # the further passes of a solve by slabs
     remainder: float = 27e-9  # all else: set-up, sweeps along y, gap checks
-    refinement: float = 25e-9
+    refinement: float = 18e-9
     plane: float = 1.2e-3  # for each plane, however small
     latency: float = 16e-6  # per message, as fitted by scripts/benchmarks/traffic.py; mostly Python's
     per_byte: float = 1 / 0.5e9  # assumed: a rank's share of its node's link, far below the fit within a node
