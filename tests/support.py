@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 from scipy import ndimage, sparse
 
+import forked
 from tvstokes_mpi.options.keywords import Method
 
 ROOT = Path(__file__).parent.parent
@@ -53,17 +54,34 @@ def finish(process, timeout=TIMEOUT):
 
 def execute(*words, status=0, timeout=TIMEOUT, **keywords):
     """Run a command to its end. A `status` of None accepts any."""
-    result = finish(start(*words, **keywords), timeout)
+    return checked(finish(start(*words, **keywords), timeout), status)
+
+
+def checked(result, status):
     assert status in (None, result.returncode), f"status {result.returncode}\n{result.stdout}\n{result.stderr}"
     return result
 
 
 def tvstokes(*words, **keywords):
+    if can_be_forked(words, keywords):
+        return execute_forked(ROOT / "tvstokes_mpi/__main__.py", *words, **keywords)
     return execute(*COMMAND, *words, **keywords)
 
 
 def with_fault(*words, **keywords):
+    if can_be_forked(words, keywords):
+        return execute_forked(FAULTY[1], *words, **keywords)
     return execute(*FAULTY, *words, **keywords)
+
+
+def can_be_forked(words, keywords):
+    """Not where ranks, limits, the environment or the process's own memory matter."""
+    is_plain = keywords.get("ranks", 1) == 1 and set(keywords) <= {"ranks", "cwd", "status", "timeout"}
+    return is_plain and not any(str(word).startswith("--memory") for word in words)
+
+
+def execute_forked(script, *words, status=0, timeout=TIMEOUT, cwd=".", ranks=1):
+    return checked(forked.run(str(script), list(map(str, words)), ENVIRONMENT, Path(cwd).resolve(), timeout), status)
 
 
 def wait_for(condition, seconds=60):
