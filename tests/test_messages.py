@@ -69,6 +69,7 @@ import os, sys, types
 import numba, scipy.fft, h5py
 for name in "setxattr getxattr listxattr sched_getaffinity posix_fadvise posix_fallocate fdatasync".split():
     delattr(os, name)
+os.process_cpu_count = os.cpu_count  # as Python 3.13 has it there
 from tvstokes_mpi.system import machine
 machine.PROC = machine.CGROUPS = machine.Path("/absent")
 machine.c_library = types.SimpleNamespace

@@ -57,7 +57,8 @@ def conic(once):
 def test_the_operators_are_the_dense_ones(comm, grids, dtype):
     gradient = gradient_matrix(IMAGE.shape).toarray()
     d, v = IMAGE.astype(dtype), RANDOM.astype(dtype)
-    inverse = np.linalg.pinv(-gradient.T @ gradient, rcond=1e-11) @ d.ravel()
+    # Shifting the constant mode makes the Laplacian regular. An SVD would lose a digit more.
+    inverse = np.linalg.solve(-gradient.T @ gradient - 1 / d.size, d.ravel() - d.mean(dtype=float))
     projected = projection_matrix(d.shape) @ v.ravel()
     cases = [
         (paper.grad, d, {}, (gradient @ d.ravel()).reshape(v.shape)),
