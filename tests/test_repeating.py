@@ -79,6 +79,28 @@ def test_a_run_that_has_to_compile_decides_as_one_that_has_not(tmp_path):
     assert "1 done by an earlier run" in tvstokes(*words, env=environment).stderr
 
 
+WITH_ALL_OF_LLVM_RESIDENT = """
+import ctypes, sys
+import numba
+from tvstokes_mpi.cli.main import main
+
+for line in open("/proc/self/maps"):
+    if "r-xp" in line and "llvm" in line.lower():
+        start, end = (int(address, 16) for address in line.split()[0].split("-"))
+        for page in range(start, end, 4096):
+            ctypes.string_at(page, 1)
+sys.exit(main())
+"""
+
+
+def test_the_choice_does_not_depend_on_how_much_of_the_compiler_the_system_has_mapped():
+    """That is most of it just after an installation, where the page cache holds files in large pieces."""
+    np.save("a.npy", noisy_image((700, 700)).astype("f4"))
+    words = "denoise", "a.npy", "out.h5", "--memory", "230M", "--report", "-"
+    result = execute(sys.executable, "-c", WITH_ALL_OF_LLVM_RESIDENT, *words)
+    assert json.loads(result.stdout)["tiles"] is None
+
+
 def random_job(chance):
     """An unwritten input and flags, with about as much --memory as the whole solve needs."""
     shape = [chance.randrange(900, 3000) for _ in range(2)]
@@ -94,14 +116,22 @@ def random_job(chance):
 
 
 # Prints the verdict that the command reaches on each job of a list, and stops each before its survey.
+# A run measures its interpreter. Here that happens once, as the later jobs would count the kernels of the earlier ones.
 VERDICTS = """
-import json, sys
+import json
+import zarr  # the largest of the formats' libraries
 from tvstokes_mpi.cli.main import main
 from tvstokes_mpi.parallel.launcher import speaks
 from tvstokes_mpi.planning.layout import Layout
-from tvstokes_mpi.run import files
+from tvstokes_mpi.run import files, room
 from tvstokes_mpi.errors import Checkpointed
 
+own_bytes, first = room._own_bytes, []
+def measured_once(*arguments):
+    if not first:
+        first.append(own_bytes(*arguments))
+    return first[0]
+room._own_bytes = measured_once
 verdicts = []
 def note(run):
     verdicts[-1] = "whole" if isinstance(run.plan, Layout) else list(run.plan.typical_cut.core)
@@ -142,9 +172,8 @@ def test_plan_gives_the_verdict_of_the_run(capsys, monkeypatch, ranks):
             pass
         jobs.append(list(map(str, words)))
         verdicts.append(verdict)
-    for part in np.s_[:20], np.s_[20:]:  # a process that had loaded the kernels of all would hold more than any run
-        Path("jobs.json").write_text(json.dumps(jobs[part]))
-        assert json.loads(execute(sys.executable, "-c", VERDICTS, ranks=ranks).stdout) == verdicts[part]
+    Path("jobs.json").write_text(json.dumps(jobs))
+    assert json.loads(execute(sys.executable, "-c", VERDICTS, ranks=ranks).stdout) == verdicts
     assert min(verdicts.count("whole"), verdicts.count("refused"), sum(isinstance(each, list) for each in verdicts)) > 2
 
 

@@ -15,7 +15,7 @@ from tvstokes_mpi.planning.site import Site, ThisSite
 from tvstokes_mpi.planning.sizing import SLIGHT_BYTES, SPARE_BYTES, interpreter_bytes
 from tvstokes_mpi.planning.strategy import Plan, exact_bytes
 from tvstokes_mpi.run.warmup import load_kernels
-from tvstokes_mpi.system.machine import resident_bytes
+from tvstokes_mpi.system.machine import give_back_code, resident_bytes
 
 _COARSE = 16 << 20
 _COMPILER_BYTES = 256 << 20  # more than compiling takes, which is about 160 MiB; loading from the cache takes 50
@@ -58,8 +58,12 @@ def _plan_with_kernels(
 
 def _own_bytes(ranks: Ranks, options: Options) -> int:
     """Return what `tvstokes plan` assumes, unless a rank holds clearly more, as with a caller's own arrays."""
-    resident = int(ranks.max(np.array([resident_bytes()]))[0])
     assumed = interpreter_bytes(ranks.size, options)
+    if resident_bytes() > assumed + SPARE_BYTES:
+        # LLVM has loaded the kernels and is not called again. Linux may have mapped 35 MiB of its code or over twice
+        # that, depending on the state of the page cache, which must not change the plan.
+        give_back_code("llvm")
+    resident = int(ranks.max(np.array([resident_bytes()]))[0])
     if resident <= assumed + SPARE_BYTES:
         return assumed
     return math.ceil(resident / _COARSE) * _COARSE

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import math
+import mmap
 import os
 import resource
 import socket
@@ -143,6 +144,21 @@ def give_back_memory() -> None:
     gc.collect()
     with suppress(AttributeError):
         c_library().malloc_trim(0)
+
+
+def give_back_code(name: str) -> None:
+    """Take the code of the libraries whose file names contain `name` out of this process's resident memory.
+
+    The system maps it again if it is called. Do nothing except on Linux.
+    """
+    lines: list[str] = []
+    with suppress(OSError):
+        lines = (PROC / "self/maps").read_text(errors="replace").splitlines()
+    for line in lines:
+        addresses, permissions, *_, path = line.split()
+        if permissions == "r-xp" and name in Path(path).name.lower():
+            start, end = (int(address, 16) for address in addresses.split("-"))
+            c_library().madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), mmap.MADV_DONTNEED)
 
 
 @cache
