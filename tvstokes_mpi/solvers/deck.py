@@ -14,7 +14,7 @@ from tvstokes_mpi.options.options import SWEEP
 from tvstokes_mpi.poisson.dense import solve_dense
 from tvstokes_mpi.solvers.iterates import schedule_for
 from tvstokes_mpi.solvers.problems import Measure, measured
-from tvstokes_mpi.solvers.schedule import ROUGH_GAP, SHORTEST_SWEEP
+from tvstokes_mpi.solvers.schedule import SHORTEST_SWEEP, is_rough_tangent_field
 from tvstokes_mpi.workspace import RING, Array, Workspace
 
 
@@ -74,7 +74,7 @@ class DeckSolver:
 
     def start(self, tol: float) -> None:
         """Suit the steps to the tolerance, as `PrimalDual` does."""
-        if tol >= ROUGH_GAP and self._lam is not None:
+        if is_rough_tangent_field(tol, self._lam):
             self.shortest = SHORTEST_SWEEP
             for schedule in self._schedules:
                 schedule.expect_long_solve()

@@ -13,7 +13,7 @@ from tvstokes_mpi.solvers import coarse
 from tvstokes_mpi.solvers.base import Solver
 from tvstokes_mpi.solvers.iterates import PlaneIterates
 from tvstokes_mpi.solvers.problems import Measure, Problem
-from tvstokes_mpi.solvers.schedule import ROUGH_GAP, SHORTEST_SWEEP
+from tvstokes_mpi.solvers.schedule import SHORTEST_SWEEP, is_rough_tangent_field
 from tvstokes_mpi.workspace import Shape, Workspace
 
 _LEAST_SIDE, _LEAST_PIXELS = 64, 1 << 15  # for a coarse start; in less, its Python costs more than it saves
@@ -35,7 +35,7 @@ class PrimalDual(Solver):
         self._iterates = PlaneIterates(problem, self.u, self.p, workspace)
         self._lam = self._iterates.lam
         self._take_pressure()
-        if self._is_rough_tangent_field(options.tolerance):
+        if is_rough_tangent_field(options.tolerance, self._lam):
             self.shortest = SHORTEST_SWEEP
         elif options.variant == GRADIENT:
             self.shortest = SWEEP // 2
@@ -43,11 +43,8 @@ class PrimalDual(Solver):
             self.shortest = SWEEP
         self.numbers = self._iterates.schedule.numbers()
 
-    def _is_rough_tangent_field(self, tol: float) -> bool:
-        return tol >= ROUGH_GAP and self._lam is not None
-
     def start(self, tol: float) -> None:
-        if self._is_rough_tangent_field(tol):
+        if is_rough_tangent_field(tol, self._lam):
             self._iterates.schedule.expect_long_solve()
         if not has_room_for_coarse_start(self.subdomain.shape):
             return

@@ -27,11 +27,17 @@ SHORT_FOR_GRADIENTS = StepRule(first_step=1.5, rho=1.8, acceleration=(0.8,) * 5)
 # search for the fewest iterations, on photographs and real frames at strengths of 0.6 to 2.
 LONG = StepRule(first_step=1.25, rho=1.95, acceleration=(0.4, 0.6, 1.3, 1, 0.8))
 
-# A solve to this gap or a looser one is rough. A tangent field then needs a sixth fewer iterations under the rule
-# `LONG`, even without a coarse start, and if it aims at its end to within `SHORTEST_SWEEP`. To aim step 2 as closely
-# would cost the refined picture up to 0.05 dB.
-ROUGH_GAP = 1e-2
+_ROUGH_GAP = 1e-2
 SHORTEST_SWEEP = 2
+
+
+def is_rough_tangent_field(tol: float, pressure: Array | None) -> bool:
+    """Return whether a solve is of a tangent field, the only problem with a pressure, and to a loose tolerance.
+
+    It then needs a sixth fewer iterations under the rule `LONG`, even without a coarse start, and if it aims at its end
+    to within `SHORTEST_SWEEP`. To aim step 2 as closely would cost the refined picture up to 0.05 dB.
+    """
+    return tol >= _ROUGH_GAP and pressure is not None
 
 
 class Schedule:
