@@ -50,10 +50,8 @@ class InMemory(Source):
         block = self._domain.block
         plane = int(wanted.planes[0])
         values = self._channels[plane][self._domain.inner]
-        height, width = wanted.shape
         rows, columns = wanted.corners[0] - block.rows.start, wanted.corners[1] - block.columns.start
-        is_inside = (rows >= 0) & (rows <= len(block.rows) - height)
-        is_inside &= (columns >= 0) & (columns <= len(block.columns) - width)
+        is_inside = wanted.lying_inside(block)
         if self.ranks.size == 1 and is_inside.all():
             return cut_out(values, wanted.shape, rows, columns)
 

@@ -45,21 +45,24 @@ class Rectangles:
             ((self.corners < stops) & (self.corners + np.array(self.shape)[:, None] > starts)).all(axis=0)
         )
 
+    def lying_inside(self, box: Box) -> Array:
+        """Return for each whether all of its pixels are in the box."""
+        rows, columns = self.corners
+        height, width = self.shape
+        is_inside = (rows >= box.rows.start) & (rows <= box.rows.stop - height)
+        is_inside &= (columns >= box.columns.start) & (columns <= box.columns.stop - width)
+        return np.asarray(is_inside)
+
     def parts_in(self, chosen: Array, place: Place, values: Array, gaps: Array | None) -> Array:
         """Cut the `chosen` ones from the values of a place. They get NaN where pixels are missing, and 0 outside it."""
         box = place.box
         corners = self.corners[:, chosen] - [[box.rows.start], [box.columns.start]]
-        if (
-            gaps is None
-            and corners.size
-            and corners.min() >= 0
-            and (corners.max(axis=1) + self.shape <= box.shape).all()
-        ):
-            return _as_floats(cut_out(values, self.shape, np.searchsorted(place.planes, self.planes[chosen]), *corners))
+        planes = np.searchsorted(place.planes, self.planes[chosen])
+        if gaps is None and corners.size and self.lying_inside(box)[chosen].all():
+            return _as_floats(cut_out(values, self.shape, planes, *corners))
         rows = (corners[0, :, None] + np.arange(self.shape[0]))[:, :, None]
         columns = (corners[1, :, None] + np.arange(self.shape[1]))[:, None]
-        planes = np.searchsorted(place.planes, self.planes[chosen])[:, None, None]
-        index = planes, rows.clip(0, len(box.rows) - 1), columns.clip(0, len(box.columns) - 1)
+        index = planes[:, None, None], rows.clip(0, len(box.rows) - 1), columns.clip(0, len(box.columns) - 1)
         found = _as_floats(values[index])
         if gaps is not None:
             found[gaps[index]] = np.nan
