@@ -120,6 +120,20 @@ def store_half(typing: Any, values: Any, j: Any, value: Any) -> Any:
     return types.void(values, types.intp, _VectorType(values.dtype, HALF)), build
 
 
+def _swapping_orders(step: int) -> tuple[Any, Any]:
+    """Return the two shuffles that swap the upper row's odd runs of `step` lanes with the lower row's even runs.
+
+    LLVM numbers the lanes of the upper row from 0, and those of the lower row from `HALF`.
+    """
+    upper = list(range(HALF))
+    lower = list(range(HALF, 2 * HALF))
+    for lane in range(HALF):
+        if lane & step:
+            upper[lane], lower[lane - step] = lower[lane - step], upper[lane]
+    indices = ir.VectorType(_INT, HALF)
+    return indices(upper), indices(lower)
+
+
 @intrinsic
 def transposed(typing: Any, rows: Any) -> Any:
     """Transpose a square, given as a tuple of `HALF` half vectors."""
@@ -128,9 +142,7 @@ def transposed(typing: Any, rows: Any) -> Any:
         vectors = cgutils.unpack_tuple(builder, args[0])
         # Swap the off-diagonal quarters of each square of 2 x 2, then of 4 x 4 and then of 8 x 8.
         for step in 1, 2, 4:
-            indices = ir.VectorType(_INT, HALF)
-            upper = indices([HALF + lane - step if lane & step else lane for lane in range(HALF)])
-            lower = indices([HALF + lane if lane & step else lane + step for lane in range(HALF)])
+            upper, lower = _swapping_orders(step)
             for n in range(HALF):
                 if not n & step:
                     pair = vectors[n], vectors[n + step]
