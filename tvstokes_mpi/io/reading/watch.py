@@ -22,6 +22,7 @@ from tvstokes_mpi.parallel.ranks import Ranks
 
 _MOST_WATCHERS = 16  # ranks for each copy of the input. Each lists the parts, so more would only crowd the disk
 _SHARE_OF_TIME = 0.01  # that rank 0 spends on looking at the files by itself
+_GRACE_SECONDS = 0.1  # beyond that share, or a look that a busy machine delays a little would put off the next for long
 
 
 class InputWatch:
@@ -38,9 +39,9 @@ class InputWatch:
         self._place = min(stack.stored.files).resolve()
         self.name = f"{stack.name}, from {self._place}"
 
-        started = time.monotonic()
+        self._began = time.monotonic()
         self.stamp = self._proven_stamp = self._take_stamp()
-        self._next_look = started + (time.monotonic() - started) * self._watchers / _SHARE_OF_TIME
+        self._looking_seconds = (time.monotonic() - self._began) * self._watchers
 
     def log_reads(self) -> None:
         """Log all further reads, which shows an input that held other pixels only for a while."""
@@ -71,10 +72,11 @@ class InputWatch:
         The answer is also no where nodes have their own copies, or where looking again would take too much time.
         """
         started = time.monotonic()
-        if self._copy.viewers < self._ranks.size or started < self._next_look:
+        allowed = _GRACE_SECONDS + _SHARE_OF_TIME * (started - self._began)
+        if self._copy.viewers < self._ranks.size or self._looking_seconds > allowed:
             return False
         stamp = sum(map(self._share_of_stamp, range(self._watchers))) % MODULUS
-        self._next_look = started + (time.monotonic() - started) / _SHARE_OF_TIME
+        self._looking_seconds += time.monotonic() - started
         return stamp == self._proven_stamp
 
     def _prove_unchanged(self) -> None:
