@@ -1,10 +1,14 @@
 """Images, launchers and independent references shared by the tests."""
 
+import atexit
+import functools
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import get_args
@@ -13,7 +17,6 @@ import h5py
 import numpy as np
 from scipy import ndimage, sparse
 
-import forked
 from tvstokes_mpi.options.keywords import Method
 
 ROOT = Path(__file__).parent.parent
@@ -30,6 +33,7 @@ ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
 COMMAND, FAULTY = (sys.executable, "-m", "tvstokes_mpi"), (sys.executable, ROOT / "tests/faults.py")
+MAIN = ROOT / "tvstokes_mpi/__main__.py"
 PAPER = {"delta": 0.15, "alpha": 10, "epsilon": 1e-3}
 
 
@@ -54,34 +58,44 @@ def finish(process, timeout=TIMEOUT):
 
 def execute(*words, status=0, timeout=TIMEOUT, **keywords):
     """Run a command to its end. A `status` of None accepts any."""
-    return checked(finish(start(*words, **keywords), timeout), status)
-
-
-def checked(result, status):
+    result = finish(start(*words, **keywords), timeout)
     assert status in (None, result.returncode), f"status {result.returncode}\n{result.stdout}\n{result.stderr}"
     return result
 
 
 def tvstokes(*words, **keywords):
     if can_be_forked(words, keywords):
-        return execute_forked(ROOT / "tvstokes_mpi/__main__.py", *words, **keywords)
+        return execute(*forked_python(), MAIN, *words, **keywords)
     return execute(*COMMAND, *words, **keywords)
 
 
 def with_fault(*words, **keywords):
     if can_be_forked(words, keywords):
-        return execute_forked(FAULTY[1], *words, **keywords)
+        return execute(*forked_python(), FAULTY[1], *words, **keywords)
     return execute(*FAULTY, *words, **keywords)
 
 
 def can_be_forked(words, keywords):
-    """Not where ranks, limits, the environment or the process's own memory matter."""
-    is_plain = keywords.get("ranks", 1) == 1 and set(keywords) <= {"ranks", "cwd", "status", "timeout"}
+    """Not where limits, namespaces, the environment or the process's own memory matter."""
+    is_plain = set(keywords) <= {"ranks", "cwd", "status", "timeout"}
     return is_plain and not any(str(word).startswith("--memory") for word in words)
 
 
-def execute_forked(script, *words, status=0, timeout=TIMEOUT, cwd=".", ranks=1):
-    return checked(forked.run(str(script), list(map(str, words)), ENVIRONMENT, Path(cwd).resolve(), timeout), status)
+@functools.cache
+def forked_python():
+    """The command that runs a script in a fork of the server in `forked.py`, which this starts."""
+    if h5py.get_config().mpi:  # importing it may start MPI, and a process cannot fork after that
+        return (sys.executable,)
+    folder = tempfile.TemporaryDirectory()
+    address = f"{folder.name}/socket"
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(address)
+        listener.listen()
+        command = sys.executable, ROOT / "tests/forked.py", str(listener.fileno())
+        server = subprocess.Popen(command, env=ENVIRONMENT, stdin=subprocess.PIPE, pass_fds=[listener.fileno()])
+    atexit.register(folder.cleanup)
+    atexit.register(server.communicate)
+    return sys.executable, "-S", ROOT / "tests/stand_in.py", address
 
 
 def wait_for(condition, seconds=60):

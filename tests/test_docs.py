@@ -1,6 +1,8 @@
 """The examples in the docs run. Blocks marked `bash` are left out: they install, take long, or need a cluster."""
 
+import os
 import re
+import shlex
 import shutil
 import struct
 import sys
@@ -11,7 +13,7 @@ import pytest
 import tensorstore
 import tifffile
 
-from support import COMMAND, ROOT, clean_image, counts, execute, noisy_image, save
+from support import COMMAND, ENVIRONMENT, MAIN, ROOT, clean_image, counts, execute, forked_python, noisy_image, save
 from tvstokes_mpi import denoise
 from tvstokes_mpi.options.options import Options, flag
 
@@ -20,8 +22,17 @@ EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
 WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text())]
 
 
+@pytest.fixture(scope="module")
+def forked_command(tmp_path_factory):
+    """The environment in which a shell finds a `tvstokes` that starts quickly."""
+    script = tmp_path_factory.mktemp("bin") / "tvstokes"
+    script.write_text(f'#!/bin/sh\nexec {shlex.join(map(str, [*forked_python(), MAIN]))} "$@"\n')
+    script.chmod(0o755)
+    return {"PATH": f"{script.parent}{os.pathsep}{ENVIRONMENT['PATH']}"}
+
+
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path):
+def test_the_examples_run(page, tmp_path, forked_command):
     save(tmp_path / "noisy.h5", noisy_image())
     save(tmp_path / "truth.h5", clean_image())
     tifffile.imwrite(tmp_path / "noisy.tif", noisy_image())
@@ -49,7 +60,7 @@ def test_the_examples_run(page, tmp_path):
     for section in re.split(r"^#+ ", page.read_text(), flags=re.M):  # whose examples may build on each other
         for language, code in EXAMPLE.findall(section):
             if language == "sh":
-                execute("bash", "-ec", code, cwd=tmp_path)
+                execute("bash", "-ec", code, cwd=tmp_path, env=forked_command)
             else:
                 execute(sys.executable, "-c", code, cwd=tmp_path, ranks=2 if "mpi4py" in code else 1)
         for path in set(tmp_path.iterdir()) - inputs:
