@@ -1,12 +1,15 @@
 """Memory, scratch files, limits and `plan`."""
 
+import gzip
 import json
 import math
 import re
 import resource
+import struct
 import tracemalloc
 
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -211,6 +214,22 @@ def test_plan_counts_what_each_plane_of_a_long_stack_costs(tmp_path):
         plans.append(json.loads(tvstokes("plan", source, "--stack-axis", 0, "--json").stdout))
     assert 0.7 < (plans[2]["memory_per_rank"] - plans[1]["memory_per_rank"]) / (peaks[2] - peaks[1]) < 1.7
     assert plans[2]["seconds"] > 2000 * 1e-3
+
+
+@pytest.mark.parametrize(("length", "cause"), [(2**31 - 1, "cut off"), (-8, "negative length")])
+@pytest.mark.parametrize("name", ["in.mrc", "in.mrc.gz"])
+def test_a_damaged_length_in_an_mrc_header_is_refused_in_little_memory(tmp_path, target, name, length, cause):
+    mrcfile.write(tmp_path / "whole.mrc", np.eye(20, dtype="f4"))
+    content = bytearray((tmp_path / "whole.mrc").read_bytes())
+    struct.pack_into("=i", content, 92, length)
+    (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith(".gz") else content)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=cause):
+            denoise_file(tmp_path / name, target)
+        assert tracemalloc.get_traced_memory()[1] < 50 << 20
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("colours", [1, 3])

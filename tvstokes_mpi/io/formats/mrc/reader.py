@@ -1,6 +1,7 @@
 """Opening an MRC file, which may be gzipped."""
 
 import gzip
+import io
 import math
 import zlib
 from contextlib import ExitStack, suppress
@@ -21,6 +22,7 @@ from tvstokes_mpi.io.image.stored import Stored
 from tvstokes_mpi.options.options import Options
 
 _HEADER_BYTES = 1024
+_EXTENDED_LENGTH = slice(92, 96)  # the bytes of the field nsymbt
 _GZIP = b"\x1f\x8b"
 IMOD_STAMP, IMOD_AT = 1146047817, 152  # IMOD's flags follow it, and their lowest bit says that bytes are signed
 _SAMPLED_ROWS = 64
@@ -50,22 +52,22 @@ def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
     mrcfile = require("mrcfile", f"reading {path}")
     raw = files.enter_context(OpenFile.for_reading(path))
     is_gzipped = raw.get(0, len(_GZIP)) == _GZIP
-    kind = require("mrcfile.gzipmrcfile", f"reading {path}").GzipMrcFile if is_gzipped else mrcfile.open
-    with without_warnings(), kind(path, permissive=True, header_only=True) as file:
-        header = file.header.copy()
+    header = _header(path, is_gzipped)
     try:
         dtype = mrcfile.utils.data_dtype_from_header(header)
     except ValueError:
         raise InputError(f"{path} is no MRC file, or has a mode that mrcfile does not read ({header.mode})") from None
     shape = mrcfile.utils.data_shape_from_header(header)
+    if header.nsymbt < 0:
+        raise InputError(f"{path} is damaged: its extended header has a negative length")
     offset = _HEADER_BYTES + int(header.nsymbt)
 
     if is_gzipped:
         start, values = _unpacked(path, offset, shape, dtype)
         stored = Stored(values, str(path), resident=values.nbytes)
     else:
-        start = raw.get(0, offset)
         stored = Stored(RawArray(raw, offset, shape, dtype).checked(), str(path), order="C")
+        start = raw.get(0, offset)
     stored.description = Description(_axes(header)[-len(shape) :], native=Native(header, start[_HEADER_BYTES:]))
     if header.nsymbt:
         stored.description.extras.append("MRC's extended header")
@@ -76,18 +78,35 @@ def open_image(path: Path, options: Options, files: ExitStack) -> Stored:
     return stored
 
 
+def _header(path: Path, is_gzipped: bool) -> Any:
+    """Return the main header, in the byte order that mrcfile finds.
+
+    mrcfile is not shown the length of the extended header. It would allocate that unchecked, up to 2 GiB.
+    """
+    with gzip.open(path) if is_gzipped else path.open("rb") as file:
+        stored = file.read(_HEADER_BYTES)
+    shown = bytearray(stored)
+    shown[_EXTENDED_LENGTH] = bytes(4)
+    interpreter = require("mrcfile.mrcinterpreter", f"reading {path}").MrcInterpreter
+    with without_warnings():
+        dtype = interpreter(io.BytesIO(shown), permissive=True, header_only=True).header.dtype
+    return np.frombuffer(stored, dtype).reshape(()).view(np.recarray).copy()
+
+
 def _unpacked(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[bytes, np.ndarray]:
     """The headers and all pixels. A gzip stream cannot be read in part."""
     check_whole(path, math.prod(shape) * dtype.itemsize, remedy="unpack it with gunzip --keep, and name the result")
     values = np.empty(shape, dtype)
     content = values.reshape(-1).view(np.uint8)
     with gzip.open(path) as file:
-        start = file.read(offset)
+        file.seek(offset)
         for first in range(0, len(content), _AT_ONCE):
             part = content[first : first + _AT_ONCE]
             if file.readinto(part.data) < len(part):
                 raise EOFError("it ends within its pixels")
         file.read(1)  # at the end, gzip compares its checksum
+        file.seek(0)
+        start = file.read(offset)  # last, since only now is it sure that the file is as long as that
     return start, values
 
 
