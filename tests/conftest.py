@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -11,6 +12,10 @@ def pytest_ignore_collect(collection_path, config):
     if collection_path.name == "network" and "CLIENTS" not in os.environ:
         return True
     return True if collection_path.name == "mpi" and not config.getoption("--with-mpi") else None
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection, which a run under --memory asks for, would go through all the libraries
 
 
 @pytest.fixture

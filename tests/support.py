@@ -78,7 +78,8 @@ def with_fault(*words, **keywords):
 def can_be_forked(words, keywords):
     """Not where limits, namespaces, the environment or the process's own memory matter."""
     is_plain = set(keywords) <= {"ranks", "cwd", "status", "timeout"}
-    return is_plain and not any(str(word).startswith("--memory") for word in words)
+    is_measured = "plan" not in words and any(str(word).startswith("--memory") for word in words)
+    return is_plain and not is_measured
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Work is taken over only by a job that would have made the same file."""
 
 import itertools
+import math
 import os
 import random
 import re
@@ -34,13 +35,18 @@ def repeatable_deflate(monkeypatch):
 
 @contextmanager
 def at_chance(number, action):
-    """Call `action` at that chance to write a checkpoint, counted from 0. Gives the count of those that came."""
+    """Call `action` at that chance to write a checkpoint, counted from 0. Gives the count of those that came.
+
+    Of the earlier chances only the last is taken, since its checkpoint would replace all the others.
+    """
     write_if_due, chances = PeriodicCheckpoints._write_if_due, itertools.count()
 
     def watched(*arguments):
-        if next(chances) == number:
+        chance = next(chances)
+        if chance == number:
             action()
-        write_if_due(*arguments)
+        if chance >= number - 1:
+            write_if_due(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(PeriodicCheckpoints, "_write_if_due", watched)
@@ -176,7 +182,7 @@ def chances(tmp_path_factory):
     for name, case in CASES.items():
         folder = tmp_path_factory.mktemp("whole")
         case.source.write(folder / "in")
-        with at_chance(-1, None) as count, warnings.catch_warnings(action="ignore"):
+        with at_chance(math.inf, None) as count, warnings.catch_warnings(action="ignore"):
             denoise_file(
                 folder / "in", folder / case.target, checkpoint=folder / "state", checkpoint_every=0, **case.options
             )
