@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 from skimage import data
 
 from support import ROOT, blurred_noise, counts, load, save, tvstokes
@@ -45,6 +46,17 @@ def test_the_level_follows_planes_that_clearly_differ_unless_it_is_forced():
     stack = SCENES + levels[:, None, None] * normal(SCENES.shape)
     np.testing.assert_allclose([sigma for _, sigma in models(stack)], levels, rtol=0.15)
     assert len(set(models(stack, stack_noise="shared"))) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*check the result")
+def test_a_stack_whose_level_is_unsure_does_not_overrule_a_plane_with_far_more_noise():
+    fields, noise = normal((2, 7, 80, 86))
+    is_solid = ndimage.gaussian_filter(fields, (0, 1.5, 1.5)) > 0
+    foams = ndimage.gaussian_filter(110.0 * is_solid, (0, 0.8, 0.8))
+    levels = np.array([14, 3, 3, 3, 3, 3, 14])
+    found = [sigma for _, sigma in models(foams + levels[:, None, None] * noise)]
+    assert max(found[1:-1]) < 5
+    np.testing.assert_allclose([found[0], found[-1]], 14, rtol=0.2)
 
 
 def test_a_bleaching_specimen_keeps_its_detector_and_is_denoised_as_well_as_plane_by_plane():

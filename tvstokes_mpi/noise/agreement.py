@@ -9,11 +9,12 @@ from tvstokes_mpi.noise.model import Noise
 from tvstokes_mpi.noise.patches import band
 from tvstokes_mpi.noise.photons import Photons
 from tvstokes_mpi.noise.sample import Sample
-from tvstokes_mpi.noise.spectrum import NEGLIGIBLE
+from tvstokes_mpi.noise.spectrum import MOST_DISCOUNT, NEGLIGIBLE
 from tvstokes_mpi.options.options import Options
 
 _FEWEST_FOR_A_FORM = 200  # patches; a smaller plane that has the stack's level cannot overrule the stack's form
 _MOST_SHORTFALL = 0.5  # in the logarithm of the variance, however unsure a plane is; it may have no noise at all
+_MOST_TOO_LOW = -2 * math.log(MOST_DISCOUNT)  # the same, by which an unsure stack's level can have been discounted
 
 
 def agrees(model: Noise, sample: Sample, options: Options) -> bool:
@@ -69,7 +70,9 @@ def _is_white(model: Noise, sample: Sample, options: Options) -> bool:
             return False
         if found:
             sigma *= found.discount
-            doubt += 2 * max(found.error, model.error) ** 2  # only a large error reaches the finest scales
+            of_plane = 2 * found.error**2  # only a large error reaches the finest scales
+            of_stack = min(2 * model.error**2, _MOST_TOO_LOW)
+            doubt += max(of_plane, of_stack)
     return _is_near(sigma**2, expected, doubt)
 
 

@@ -16,7 +16,7 @@ _MIDDLES = rings.RINGS @ FREQUENCY  # the mean frequency of each ring
 _LOW, _HIGH = band(1, 4), band(8)
 _MIDDLE, _FINEST = band(5, 9), band(10)
 NEGLIGIBLE = 0.2  # in the logarithm of a variance; it moves the solver's level by a tenth
-_MOST_DISCOUNT = 0.5
+MOST_DISCOUNT = 0.5
 _LEAST = 1e-9  # of the mean, for any coefficient
 
 
@@ -51,7 +51,7 @@ class Spectrum:
     @property
     def discount(self) -> float:
         """What to multiply the level of white noise by. Without calm ground, texture fills the finest scales too."""
-        return max(math.exp(-(max(self.error - NEGLIGIBLE, 0) ** 2)), _MOST_DISCOUNT)
+        return max(math.exp(-(max(self.error - NEGLIGIBLE, 0) ** 2)), MOST_DISCOUNT)
 
 
 def tilt(power: Array) -> float:
