@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from support import ROOT, contents, load, names, tvstokes
+from support import ROOT, contents, header_of, load, names, tvstokes, with_fault
 from tvstokes_mpi import InputError, denoise, denoise_file
 from tvstokes_mpi.noise.colour import to_opponents
 from tvstokes_mpi.restart.bookmarks import Reached
@@ -127,6 +127,42 @@ def test_planes_in_stored_bundles_are_taken_over(tmp_path):
     assert "solved 2 planes" in tvstokes("denoise", source, tmp_path / "out.tif", *words).stderr
     expected = denoise(np.load(source), stack_axis=0, output_dtype=np.load(source).dtype.name).image
     np.testing.assert_allclose(tifffile.imread(tmp_path / "out.tif"), expected, rtol=0.02)
+
+
+FOAM = ROOT / "tests/data/format-3/foam.npy"
+
+
+def foam_job(folder):
+    state = folder / "state"
+    return "denoise", FOAM, folder / "out.npy", "--stack-axis", 0, "--checkpoint", state, "--resume", "--report", "-"
+
+
+@pytest.mark.parametrize(("ranks", "is_stopped_again"), [(1, False), (3, False), (1, True)])
+def test_a_stack_ends_with_the_noise_model_that_it_began_with(tmp_path, ranks, is_stopped_again):
+    """The first and the last of seven planes have stronger, white noise. The job was stopped in the second.
+
+    Its release took the foam for noise, and so shared a far higher level than is found today.
+    """
+    shutil.copy(FOAM.with_name("checkpoint-foam.h5"), tmp_path / "state")
+    shutil.copytree(FOAM.with_name("foam-partial"), tmp_path / ".out.npy.partial")
+    (begun,) = header_of(tmp_path / "state")["current"]["noises"]
+    if is_stopped_again:
+        with_fault("piece", 2, 0, "SIGUSR1", *foam_job(tmp_path), ranks=2, status=75)
+    result = tvstokes(*foam_job(tmp_path), ranks=ranks)
+    report = json.loads(result.stdout)
+    used = [plane["parameters"] for plane in report["planes"]]
+    assert {each["sigma"] for each in used[1:-1]} == {begun["sigma"]}
+    assert used[0]["noise"] == used[-1]["noise"] == "white" != begun["name"]
+    assert report["noise_model"]["channels"][0][0]["sigma"] == begun["sigma"]
+    assert "keeps the noise level of 23.83 that it began with" in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*check the result")
+def test_a_stack_that_is_stopped_in_an_unusual_plane_ends_as_if_it_had_not_been(tmp_path):
+    with_fault("piece", 1, 0, "SIGUSR1", *foam_job(tmp_path), status=75)
+    assert header_of(tmp_path / "state")["current"]["piece"] == 0
+    assert "began with" not in tvstokes(*foam_job(tmp_path)).stderr
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), denoise(np.load(FOAM), stack_axis=0).image)
 
 
 def test_the_schemas_have_every_field_of_what_is_stored():

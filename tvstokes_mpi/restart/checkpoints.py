@@ -28,6 +28,8 @@ def stopped(checkpoint: Path) -> Checkpointed:
 class Checkpoints:
     """What a run asks of its checkpoints. This base class is a run without any."""
 
+    stopped_in: PieceState | None = None  # the whole piece that the resumed checkpoint had in hand
+
     def saver(self, piece: int, flush: Flush) -> Saver:
         """Return the saver for a whole piece that all ranks solve together."""
         return Saver()
@@ -53,6 +55,8 @@ class PeriodicCheckpoints(Checkpoints):
         self._seconds = seconds
         self._header = header
         self._earlier = earlier
+        if earlier:
+            self.stopped_in = earlier.current
         self._work = work
         self._ranks = file.ranks
         self._written_at = time.monotonic()

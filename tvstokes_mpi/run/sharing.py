@@ -41,11 +41,7 @@ def shared_models(
         return shared
     pieces = pieces_of(stack, options)
     for channel, numbers in pieces_by_channel(stack, pieces).items():
-        varying = []
-        for number in numbers:
-            found = combined([surveys[plane] for plane in pieces[number]])
-            if found.high > found.low:
-                varying.append(pieces[number])
+        varying = [pieces[number] for number in numbers if varies(pieces[number], surveys)]
         if len(numbers) == 1 or not varying:
             continue
         asked = [varying[n] for n in asked_among(len(varying))]
@@ -54,6 +50,12 @@ def shared_models(
             own[n] = sample.part(n, len(asked))
         shared[channel] = _recognise_pool(ranks, own, options)
     return shared
+
+
+def varies(piece: Piece, surveys: list[Survey]) -> bool:
+    """Return whether a piece has more than one value, and so may show noise."""
+    found = combined([surveys[plane] for plane in piece])
+    return found.high > found.low
 
 
 def is_shared(options: Options) -> bool:

@@ -51,6 +51,7 @@ from tvstokes_mpi.run.approach import Approach
 from tvstokes_mpi.run.display import Display
 from tvstokes_mpi.run.feeder import CellFeeder, Feeder
 from tvstokes_mpi.run.intake import load_block, result_reader, sampler_of_block, with_data_range
+from tvstokes_mpi.run.kept_noise import EarlierWork, models_as_begun
 from tvstokes_mpi.run.results import CellPart, CellResults, PlaneResults, Results, SolvedPiece
 from tvstokes_mpi.run.sharing import Shared, shared_models
 from tvstokes_mpi.run.warmup import warm_up
@@ -152,7 +153,9 @@ class WholeEngine:
 
     def solve(self, dtype: np.dtype[Any], sink: Sink | CellSink, ledger: Ledger, checkpoints: Checkpoints) -> None:
         """Solve and write every unit that rank 0's ledger does not have, and enter it there."""
-        self.shared = shared_models(self._stack, self.options, self._surveys, self._ranks, self._samples)
+        estimated = shared_models(self._stack, self.options, self._surveys, self._ranks, self._samples)
+        earlier = EarlierWork(ledger, checkpoints.stopped_in)
+        self.shared = models_as_begun(estimated, earlier, self.options, self._surveys, self._ranks, self._samples)
         tasks = self._ranks.share(self._tasks(ledger, sink))
         if tasks:
             warm_up(self._ranks, self.options, with_decks=self._layout.deck > 1)
