@@ -59,6 +59,14 @@ def test_a_stack_whose_level_is_unsure_does_not_overrule_a_plane_with_far_more_n
     np.testing.assert_allclose([found[0], found[-1]], 14, rtol=0.2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_quiet_plane_does_not_pull_down_the_level_of_the_others(seed):
+    levels = np.array([0.02, 0.02, 0.06, 0.02, 0.02, 0.008])
+    noise = normal((6, 64, 64), seed) + 0.3 * normal((6, 64, 1), seed + 10)  # with a camera's row noise
+    found = [sigma for _, sigma in models(np.tri(64) + levels[:, None, None] * noise)]
+    np.testing.assert_allclose(found, levels, rtol=0.15)
+
+
 def test_a_bleaching_specimen_keeps_its_detector_and_is_denoised_as_well_as_plane_by_plane():
     clean = SCENES[2] * np.geomspace(200, 5, 6)[:, None, None]
     stack = counts(clean)

@@ -91,7 +91,8 @@ def common_models(samples: list[Sample], options: Options) -> list[Noise]:
     models = recognise(pooled, options)
     if models[0].doubt == "correlated" and 2 * sum(map(_is_correlated, samples)) >= len(samples):
         models = recognise(pooled, replace(options, noise="correlated"))
-    agreeing = sum(agrees(models[0], each, options) for each in samples)
+    strict = replace(models[0], error=0.0)  # a pool of unlike planes is unsure, which is no reason to accept it
+    agreeing = sum(agrees(strict, each, options) for each in samples)
     if 2 * agreeing > len(samples):
         return models
     return recognise(samples[len(samples) // 2], options)
