@@ -60,6 +60,14 @@ def test_a_faint_picture_under_blurred_noise_is_denoised():
     assert rms(denoise(noisy).image - clean) < 0.4
 
 
+def test_the_warning_says_how_to_denoise_a_frame_that_is_nearly_all_blurred_noise():
+    clean = 0.1 * (CLEAN - CLEAN.mean()) / CLEAN.std()
+    noisy = clean + hard_scenes.field(np.random.default_rng(0), SHAPE, 0.7)
+    with pytest.warns(UserWarning, match="If it is all noise, pass --noise correlated"):
+        denoise(noisy)
+    assert rms(denoise(noisy, noise="correlated").image - clean) < 0.25
+
+
 def test_a_fine_foam_with_few_pores_and_cupping_keeps_them():
     random = np.random.default_rng(0)
     foam = ndimage.gaussian_filter(1.0 * (hard_scenes.field(random, SHAPE, 1) > 0.7), 1)

@@ -129,7 +129,10 @@ def _doubt_about(plane: PlaneReport) -> str | None:
     if noise["texture"] == "taken":
         return "what was taken for noise looks like fine texture, which is then lost; try it without --noise"
     if noise["texture"]:
-        return "some of this picture's detail looks like noise, so it was smoothed with caution" + _CHECK
+        text = "some of this picture's detail looks like noise, so it was smoothed with caution"
+        if noise["spectrum"]:
+            return text + _CHECK
+        return f"{text}; check the result. If it is all noise, pass --noise correlated. {_CALIBRATE}"
     if "component" not in plane and _may_be_the_picture(noise):
         return (
             "what was taken for noise is much of the picture's variance, and has little at the finest scales; "
