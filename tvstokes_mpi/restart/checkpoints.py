@@ -28,7 +28,9 @@ def stopped(checkpoint: Path) -> Checkpointed:
 class Checkpoints:
     """What a run asks of its checkpoints. This base class is a run without any."""
 
-    stopped_in: PieceState | None = None  # the whole piece that the resumed checkpoint had in hand
+    def stopped_in(self) -> PieceState | None:
+        """Return the state of the whole piece that the resumed checkpoint had in hand, until solving begins."""
+        return None
 
     def saver(self, piece: int, flush: Flush) -> Saver:
         """Return the saver for a whole piece that all ranks solve together."""
@@ -55,11 +57,12 @@ class PeriodicCheckpoints(Checkpoints):
         self._seconds = seconds
         self._header = header
         self._earlier = earlier
-        if earlier:
-            self.stopped_in = earlier.current
         self._work = work
         self._ranks = file.ranks
         self._written_at = time.monotonic()
+
+    def stopped_in(self) -> PieceState | None:
+        return self._earlier.current if self._earlier else None
 
     def saver(self, piece: int, flush: Flush) -> Saver:
         """The earlier state can serve only the first piece, as the next checkpoint replaces its planes."""

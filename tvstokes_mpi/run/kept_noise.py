@@ -4,6 +4,7 @@ A checkpoint does not hold them, and another release may estimate other ones. So
 pieces that were begun. A tiled run needs none of this, as its plan holds the settings of every piece.
 """
 
+import itertools
 import math
 import statistics
 import warnings
@@ -72,14 +73,13 @@ def models_as_begun(
         if not recorded or any(each[0].sigma == models[0].sigma for each in recorded.values()):
             continue
 
-        asked = list(recorded)
+        pieces = [work.pieces[number] for number in recorded]
+        used = list(recorded.values())
         own = []
-        for n, sample in take_samples([work.pieces[number] for number in asked]):
-            if _stands_for_stack(recorded[asked[n]], sample, models, options):
-                own.append(recorded[asked[n]])
-        candidates = []
-        for part in ranks.collect(own):
-            candidates += part
+        for n, sample in take_samples(pieces):
+            if _stands_for_stack(used[n], sample, models, options):
+                own.append(used[n])
+        candidates = list(itertools.chain.from_iterable(ranks.collect(own)))
         if not candidates:
             continue
 

@@ -154,7 +154,7 @@ class WholeEngine:
     def solve(self, dtype: np.dtype[Any], sink: Sink | CellSink, ledger: Ledger, checkpoints: Checkpoints) -> None:
         """Solve and write every unit that rank 0's ledger does not have, and enter it there."""
         estimated = shared_models(self._stack, self.options, self._surveys, self._ranks, self._samples)
-        earlier = EarlierWork(ledger, checkpoints.stopped_in)
+        earlier = EarlierWork(ledger, checkpoints.stopped_in())
         self.shared = models_as_begun(estimated, earlier, self.options, self._surveys, self._ranks, self._samples)
         tasks = self._ranks.share(self._tasks(ledger, sink))
         if tasks:
